@@ -1,0 +1,64 @@
+"""Choose the open points of a pandapower grid: least loss, radial, inside its limits.
+
+The names in ``__all__`` are the public interface. Everything else is private and may change.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from forward_pp._errors import ForwardError
+
+if TYPE_CHECKING:
+    from forward_pp import cases
+    from forward_pp._plot import plot, plot_voltage
+    from forward_pp.flow.graph import Solution, solve
+    from forward_pp.grid.files import read_net
+    from forward_pp.studies.opf import runopp
+    from forward_pp.studies.outages import outage_study
+    from forward_pp.studies.reconfigure import reconfigure
+    from forward_pp.studies.restore import restore
+    from forward_pp.studies.result import Result
+    from forward_pp.studies.steps import reconfigure_steps
+
+__all__ = [
+    "ForwardError",
+    "Result",
+    "Solution",
+    "cases",
+    "outage_study",
+    "plot",
+    "plot_voltage",
+    "read_net",
+    "reconfigure",
+    "reconfigure_steps",
+    "restore",
+    "runopp",
+    "solve",
+]
+
+# Loaded on first use: pandapower takes seconds to import, and `solve` and `--help` do without it.
+_HOMES = {
+    "Result": "studies.result",
+    "Solution": "flow.graph",
+    "outage_study": "studies.outages",
+    "plot": "_plot",
+    "plot_voltage": "_plot",
+    "read_net": "grid.files",
+    "reconfigure": "studies.reconfigure",
+    "reconfigure_steps": "studies.steps",
+    "restore": "studies.restore",
+    "runopp": "studies.opf",
+    "solve": "flow.graph",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "cases":
+        return _import_module("forward_pp.cases")
+    if name in _HOMES:
+        return getattr(_import_module(f"forward_pp.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'forward_pp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

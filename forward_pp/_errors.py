@@ -1,0 +1,44 @@
+"""The one error type, and the ways in which it is raised."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from types import ModuleType
+
+
+class ForwardError(Exception):
+    """Base of every error that forward-pp raises. The message names the element and the cause.
+
+    >>> import forward_pp as fp
+    >>> net = fp.cases.ieee33()
+    >>> net.line.loc[3, "r_ohm_per_km"] = -1.0
+    >>> try:
+    ...     fp.reconfigure(net)
+    ... except fp.ForwardError as error:
+    ...     print(error)
+    line 3: r_ohm_per_km is negative
+    """
+
+
+def raise_all(problems: Sequence[str]) -> None:
+    """Raise one error that lists every problem, if there is any."""
+    if len(problems) == 1:
+        raise ForwardError(problems[0])
+    if problems:
+        raise ForwardError("\n- ".join([f"{len(problems)} problems:", *problems]))
+
+
+def some(labels: Sequence[object], most: int = 10) -> str:
+    """Join labels for a message, cutting a long list short."""
+    shown = ", ".join(str(label) for label in labels[:most])
+    return shown if len(labels) <= most else f"{shown} and {len(labels) - most} more"
+
+
+def import_extra(module: str, extra: str, needed_for: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ForwardError(
+            f"{needed_for} needs {module.partition('.')[0]}. "
+            f'In the forward-pp checkout, run: pip install ".[{extra}]"'
+        ) from error

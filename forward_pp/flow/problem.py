@@ -1,0 +1,50 @@
+"""Problem (1) of the paper, as arrays."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+# A flow may pass its capacity by this fraction, so that rounding never decides feasibility.
+CAPACITY_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Find the spanning tree that minimises Σ cost·‖flow‖², with ‖flow‖ ≤ capacity on each edge.
+
+    The graph is connected. It may have parallel edges but no edge from a node to itself, and the
+    edges that may not open form no loop. An answer is a mask of closed edges; the paper's forest
+    is that tree less its edges of zero flow.
+    """
+
+    ends: Ints  # m × 2; a flow is positive from the first end to the second
+    cost: Floats  # m, at least 0
+    capacity: Floats  # m, infinite where there is none
+    switchable: Mask  # m, False where the edge must stay closed
+    values: Floats  # n × k, supply positive; each column sums to 0, and the first leads FORWARD
+
+    @property
+    def nodes(self) -> int:
+        return len(self.values)
+
+    @property
+    def edges(self) -> int:
+        return len(self.ends)
+
+    @property
+    def loops(self) -> int:
+        return self.edges - self.nodes + 1
+
+
+class Part(NamedTuple):
+    """A balanced piece of a larger problem, with the numbers that its nodes and edges have there."""
+
+    problem: Problem
+    nodes: Ints
+    edges: Ints

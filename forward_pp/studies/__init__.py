@@ -1,0 +1,1 @@
+"""Private: one file for each question that a planner asks."""
