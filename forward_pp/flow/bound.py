@@ -1,0 +1,20 @@
+"""A lower bound on Problem (1): no flow costs less than the electrical one on all edges."""
+
+import numpy as np
+
+from forward_pp.flow.laplacian import contract, cost_range, potentials
+from forward_pp.flow.problem import Problem
+
+
+def lower_bound(problem: Problem) -> float:
+    """Return the cost of the electrical flow with every edge closed and no capacities."""
+    # Lowering a cost keeps the bound valid, so extreme costs are lowered: to the top, or to zero.
+    least, greatest = cost_range(problem)
+    free = problem.cost < least
+    nodes, fused = contract(problem, free)
+    ends, cost = fused[problem.ends[~free]], np.minimum(problem.cost[~free], greatest)
+    values = np.column_stack([np.bincount(fused, column, nodes) for column in problem.values.T])
+    potential = potentials(nodes, ends, cost, values)
+    # The dual objective is a bound for any potentials, so an inexact solve cannot overstate it.
+    drop = potential[ends[:, 0]] - potential[ends[:, 1]]
+    return max(0.0, float(2 * (values * potential).sum() - (drop**2 / cost[:, None]).sum()))

@@ -1,0 +1,66 @@
+"""The graph's Laplacian, which gives both the electrical flow and the count of trees."""
+
+import numpy as np
+from scipy.sparse import csc_array
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import SuperLU, splu
+
+from forward_pp.flow.problem import Floats, Ints, Mask, Problem
+
+
+def contract(problem: Problem, edges: Mask) -> tuple[int, Ints]:
+    """Fuse the ends of some edges. Return how many nodes remain, and each node's new number."""
+    if not edges.any():
+        return problem.nodes, np.arange(problem.nodes)
+    first, second = problem.ends[edges].T
+    links = csc_array((np.ones(len(first)), (first, second)), shape=(problem.nodes,) * 2)
+    count, labels = connected_components(links, directed=False)
+    return count, labels.astype(np.int64)
+
+
+def grounded(nodes: int, ends: Ints, conductance: Floats) -> tuple[csc_array, int]:
+    """Return the Laplacian with one node's row and column made the identity's, and that node.
+
+    Its determinant is the Laplacian's cofactor. The ground is the node with the most edges, which
+    would otherwise slow the factorisation.
+    """
+    proper = ends[:, 0] != ends[:, 1]
+    ends, conductance = ends[proper], conductance[proper]
+    ground = int(np.bincount(ends.ravel(), minlength=nodes).argmax())
+    diagonal = np.bincount(ends.ravel(), conductance.repeat(2), nodes).astype(float)
+    diagonal[ground] = 1.0
+    inner = (ends[:, 0] != ground) & (ends[:, 1] != ground)
+    first, second = ends[inner].T
+    every = np.arange(nodes)
+    entries = np.concatenate([diagonal, -conductance[inner], -conductance[inner]])
+    rows = np.concatenate([every, first, second]).astype(np.intc)
+    columns = np.concatenate([every, second, first]).astype(np.intc)
+    return csc_array((entries, (rows, columns)), shape=(nodes, nodes)), ground
+
+
+def factorise(matrix: csc_array) -> SuperLU:
+    """Factorise a grounded Laplacian. It is positive definite, so it needs no pivoting."""
+    options = {"SymmetricMode": True}
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, panel_size=1, options=options)
+
+
+def potentials(nodes: int, ends: Ints, cost: Floats, values: Floats) -> Floats:
+    """Solve Kirchhoff's laws with each edge's cost, which must be positive, as its resistance."""
+    matrix, ground = grounded(nodes, ends, 1.0 / cost)
+    injected = values.copy()
+    injected[ground] = 0.0
+    return factorise(matrix).solve(injected)
+
+
+def cost_range(problem: Problem) -> tuple[float, float]:
+    """The least and the greatest resistance that one solve can hold in floating point."""
+    positive = problem.cost[problem.cost > 0]
+    typical = float(np.median(positive)) if len(positive) else 1.0
+    return 1e-6 * typical, 1e6 * typical
+
+
+def currents(problem: Problem) -> Floats:
+    """The flow on each edge, m × k, when all are closed and it divides as electricity does."""
+    cost = problem.cost.clip(*cost_range(problem))
+    potential = potentials(problem.nodes, problem.ends, cost, problem.values)
+    return (potential[problem.ends[:, 0]] - potential[problem.ends[:, 1]]) / cost[:, None]
