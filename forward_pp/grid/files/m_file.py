@@ -1,6 +1,7 @@
 """The fields of a MATPOWER case from its .m file, which is interpreted and never executed."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class _Script:
         self.variables: dict[str, Any] = {}
         self.output = "mpc"
         self._text = text
-        self._statements: Iterator[list[Token]] = statements(text)
+        self._statements: Iterator[list[Token]] = _with_else_apart(statements(text))
         self._open_ifs: list[int] = []
         self._cells_made = 0
 
@@ -76,9 +77,8 @@ class _Script:
     def _statement(self, parser: Parser) -> None:
         tokens = list(parser.tokens)
         keyword = _keyword(tokens)
-        if risky := _SIDE_EFFECTS.intersection(t.text for t in tokens if _is_name(t)):
-            if risky := risky - {*self.variables, *_assigned_or_fields(tokens)}:
-                raise NotUnderstood(f"{min(risky)} may change the data, and no code is run")
+        if risky := _SIDE_EFFECTS.intersection(_calls(tokens)).difference(self.variables):
+            raise NotUnderstood(f"{min(risky)} may change the data, and no code is run")
         if keyword == "if":
             self._open_ifs.append(tokens[0].line)
             self._choose_branch(tokens)
@@ -117,8 +117,6 @@ class _Script:
             tokens = self._skip_branch()
         if tokens[0].text in _ENDS:
             self._open_ifs.pop()
-        elif tokens[1:]:
-            self._step(tokens[1:])
 
     def _skip_branch(self) -> list[Token]:
         """Pass over statements, and return the else, elseif or end that stops them."""
@@ -127,11 +125,7 @@ class _Script:
             keyword = _keyword(tokens)
             if depth == 0 and keyword in {"else", "elseif", *_ENDS}:
                 return tokens
-            # `else if` opens a block of its own, unlike `elseif`.
-            keyword = _keyword(tokens[1:]) if keyword == "else" and tokens[1:] else keyword
             depth += (keyword in _BLOCKS) - (keyword in _ENDS)
-            if depth == 0 and tokens[0].text == "else":
-                return tokens
         raise ForwardError(f"line {self._open_ifs[-1]}: this if has no end")
 
     def _name_columns(self, tokens: list[Token]) -> None:
@@ -181,6 +175,14 @@ class _Script:
         return values.assign(matrix, subscripts, value)
 
 
+def _with_else_apart(found: Iterator[list[Token]]) -> Iterator[list[Token]]:
+    """A statement may follow `else` with no comma between them."""
+    for tokens in found:
+        yield from (
+            (tokens[:1], tokens[1:]) if _keyword(tokens) == "else" and tokens[1:] else [tokens]
+        )
+
+
 def _is_name(token: Token) -> bool:
     return token.kind == "name"
 
@@ -194,7 +196,10 @@ def _equals_sign(tokens: list[Token]) -> int:
     return next((i for i, token in enumerate(tokens) if token[:2] == ("symbol", "=")), 0)
 
 
-def _assigned_or_fields(tokens: list[Token]) -> set[str]:
-    """Names that are no calls: `load = 5` and `mpc.load` are innocent."""
-    fields = {token.text for before, token in zip(tokens, tokens[1:]) if before.text == "."}
-    return fields | ({tokens[0].text} if _equals_sign(tokens) == 1 else set())
+def _calls(tokens: list[Token]) -> Iterator[str]:
+    """The names that may be functions, which `load` is not in `load = 5` or in `mpc.load`."""
+    if _equals_sign(tokens) != 1:
+        yield _keyword(tokens)
+    yield from (
+        now.text for before, now in pairwise(tokens) if _is_name(now) and before.text != "."
+    )

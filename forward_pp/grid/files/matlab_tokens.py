@@ -115,5 +115,6 @@ def _track(token: Token, brackets: list[Token]) -> None:
     if token.text in _CLOSERS:
         brackets.append(token)
     elif token.text in _CLOSERS.values():
-        if not brackets or _CLOSERS[brackets.pop().text] != token.text:
+        expected = _CLOSERS[brackets.pop().text] if brackets else ""
+        if token.text != expected:
             raise ForwardError(f"line {token.line}: this {token.text} closes nothing")

@@ -7,29 +7,57 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from forward_pp.grid.files.size import MAX_CELLS
+
 Matrix = NDArray[Any]  # always two-dimensional; float, or bool from a comparison
 Subscript = Matrix | slice  # the slice is a lone colon
 
-# A short line can ask for any amount of memory, as `1:1e12` does.
-MAX_CELLS = 50_000_000
-
 CONSTANTS = {
-    **{"pi": math.pi, "eps": 2.0**-52, "true": True, "false": False},
-    **{"Inf": math.inf, "inf": math.inf, "NaN": math.nan, "nan": math.nan},
+    "pi": math.pi,
+    "eps": 2.0**-52,
+    "true": True,
+    "false": False,
+    "Inf": math.inf,
+    "inf": math.inf,
+    "NaN": math.nan,
+    "nan": math.nan,
 }
 _ELEMENTWISE: dict[str, Callable[[Matrix], Matrix]] = {
-    **{"sqrt": np.sqrt, "abs": np.abs, "exp": np.exp, "log": np.log, "log10": np.log10},
-    **{"sin": np.sin, "cos": np.cos, "tan": np.tan},
-    **{"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan},
-    **{"isinf": np.isinf, "isnan": np.isnan},
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "isinf": np.isinf,
+    "isnan": np.isnan,
 }
 FUNCTIONS = {*_ELEMENTWISE, "find", "size", "zeros", "ones"}
 _OPERATORS: dict[str, Callable[[Matrix, Matrix], Matrix]] = {
-    **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power},
-    **{".*": np.multiply, "./": np.divide, ".^": np.power},
-    **{"==": np.equal, "~=": np.not_equal, "!=": np.not_equal},
-    **{"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal},
-    **{"&": np.logical_and, "&&": np.logical_and, "|": np.logical_or, "||": np.logical_or},
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    ".*": np.multiply,
+    "./": np.divide,
+    ".^": np.power,
+    "==": np.equal,
+    "~=": np.not_equal,
+    "!=": np.not_equal,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "&": np.logical_and,
+    "&&": np.logical_and,
+    "|": np.logical_or,
+    "||": np.logical_or,
 }
 
 

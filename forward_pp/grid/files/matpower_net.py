@@ -84,17 +84,24 @@ def _settle_generators(case: dict[str, Any]) -> None:
 
 def _convert(case: dict[str, Any]) -> pp.pandapowerNet:
     try:
-        return from_ppc(case)
+        return _from_ppc(case)
     except (ValueError, IndexError):
         if "gencost" not in case:
             raise
-    net = from_ppc({name: value for name, value in case.items() if name != "gencost"})
+    net = _from_ppc({name: value for name, value in case.items() if name != "gencost"})
     warnings.warn(
         "pandapower cannot hold this case's gencost, so the net has no costs. "
         "Only an optimal power flow needs them.",
         stacklevel=2,
     )
     return net
+
+
+def _from_ppc(case: dict[str, Any]) -> pp.pandapowerNet:
+    with warnings.catch_warnings():
+        # About from_ppc's use of pandas, which nobody who reads a file can act on.
+        warnings.simplefilter("ignore", FutureWarning)
+        return from_ppc(case)
 
 
 def _add_transformers(net: pp.pandapowerNet, branch: Table, conductance: Table) -> None:

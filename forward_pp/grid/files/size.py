@@ -4,6 +4,8 @@ from forward_pp._errors import ForwardError
 
 # MATPOWER's largest case, 82,000 buses, takes 23 MB.
 MAX_BYTES = 500_000_000
+# A small file can ask for any amount of memory: by `1:1e12`, or by one cell far down a sheet.
+MAX_CELLS = 50_000_000
 
 
 def check_size(size: int, what: str = "the file") -> None:

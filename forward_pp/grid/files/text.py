@@ -38,7 +38,7 @@ def warn_of_guess(file_name: str) -> None:
     warnings.warn(
         f"{file_name} is not UTF-8, so its names were read as Windows-1252. "
         "If they look wrong, save it as UTF-8.",
-        stacklevel=2,
+        stacklevel=3,
     )
 
 

@@ -1,0 +1,19 @@
+"""Write a net in one of pandapower's formats."""
+
+import pandapower as pp
+
+from forward_pp.grid.files.excel_writer import excel_bytes
+from forward_pp.grid.files.failures import PathLike, as_path, naming
+from forward_pp.grid.files.output import check_writable, replacing
+
+NET_SUFFIXES = (".json", ".xlsx")
+
+
+def write_net(net: pp.pandapowerNet, path: PathLike) -> None:
+    """Write pandapower JSON or Excel, by the extension. `path` is replaced whole or not at all."""
+    file = as_path(path)
+    check_writable(file, NET_SUFFIXES)
+    with naming(file, "this net cannot be written"):
+        data = excel_bytes(net) if file.suffix.lower() == ".xlsx" else pp.to_json(net).encode()
+    with replacing(file) as temporary:
+        temporary.write_bytes(data)
