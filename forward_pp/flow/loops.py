@@ -1,0 +1,130 @@
+"""Questions about many loops at once: the exchanges they offer, and which of them interact."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from forward_pp.flow.compiled import inner, kernel
+from forward_pp.flow.problem import Floats, Ints, Mask, Problem
+from forward_pp.flow.tree import Loop, Tree, edge_scores, hang, price_loop, scratch_loop, trace_loop
+
+
+class Exchanges(NamedTuple):
+    """Pairs of a tie and an edge on its loop."""
+
+    tie: Ints
+    edge: Ints
+    change: Floats  # of the cost, were the tie closed and the edge opened
+    stake: Floats  # the size of the terms that cancel in `change`, and so the scale of its error
+
+
+def exchanges(problem: Problem, tree: Tree, ties: Ints) -> Exchanges:
+    """Every way to close one of the ties and open a switchable edge on its loop."""
+    room = 64 * len(ties)
+    while True:
+        found = Exchanges(*np.empty((2, room), np.int64), *np.empty((2, room)))
+        count = _list_exchanges(tree, ties, scratch_loop(problem), found)
+        if count <= room:
+            keep = np.flatnonzero(problem.switchable[found.edge[:count]])
+            return Exchanges(*(column[keep] for column in found))  # type: ignore[arg-type]
+        room = count
+
+
+def regions(problem: Problem, one: Mask, other: Mask) -> Ints:
+    """Label the edges so that each label's edges can be taken from either tree on their own.
+
+    The labels are the biconnected blocks of the two trees' union. An edge that only `one` closes
+    lies on the loop of an edge that only `other` closes, so it shares that edge's label.
+    """
+    label = np.arange(problem.edges)
+    _join_loops(hang(problem, one), np.flatnonzero(other & ~one), scratch_loop(problem), label)
+    return label
+
+
+def combine(problem: Problem, one: Mask, other: Mask) -> Mask:
+    """Take the better of two trees in each region: less overload, then less cost, else `one`."""
+    if np.array_equal(one, other):
+        return one
+    label = regions(problem, one, other)
+    (overload, cost), (other_overload, other_cost) = (
+        [np.bincount(label, score) for score in edge_scores(problem, closed)]
+        for closed in (one, other)
+    )
+    same_overload = np.abs(other_overload - overload) <= 1e-9 * overload
+    better = np.where(same_overload, other_cost < cost * (1 - 1e-12), other_overload < overload)
+    return np.where(better[label], other, one)
+
+
+def components(nodes: int, ends: Ints) -> Ints:
+    """Label the connected components of a graph."""
+    graph = coo_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(nodes, nodes))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def spanning_forest(nodes: int, ends: Ints, preference: Ints) -> Mask:
+    """Kruskal's forest: take the edges in the order given, each unless it closes a loop."""
+    taken = np.zeros(len(ends), bool)
+    _kruskal(np.array(ends, np.int64, order="C"), preference, np.arange(nodes), taken)
+    return taken
+
+
+def on_loops(nodes: int, ends: Ints) -> Mask:
+    """Which edges of a graph lie on a loop."""
+    none = np.zeros(len(ends))
+    graph = Problem(ends, none, none, none > 0, np.zeros((nodes, 0)))
+    forest = spanning_forest(nodes, ends, np.arange(len(ends)))
+    label = regions(graph, forest, ~forest)
+    return ~forest[label]
+
+
+@kernel
+def _list_exchanges(tree: Tree, ties: Ints, loop: Loop, found: Exchanges) -> int:
+    count = 0
+    for tie in ties:
+        split, size = trace_loop(tree, tie, loop)
+        price_loop(tree, tie, loop, split, size)
+        drop = 0.0
+        for position in range(size):
+            drop += tree.cost[tree.via[loop.nodes[position]]] * _flow_size(loop, position)
+        for position in range(size):
+            if count < len(found.tie):
+                found.tie[count], found.edge[count] = tie, tree.via[loop.nodes[position]]
+                found.change[count] = loop.change[position]
+                found.stake[count] = 2.0 * drop * _flow_size(loop, position)
+            count += 1
+    return count
+
+
+@inner
+def _flow_size(loop: Loop, position: int) -> float:
+    squared = 0.0
+    for column in range(len(loop.flow)):
+        squared += loop.flow[column, position] * loop.flow[column, position]
+    return np.sqrt(squared)
+
+
+@inner
+def _find(leader: Ints, item: int) -> int:
+    while leader[item] != item:
+        leader[item] = leader[leader[item]]
+        item = leader[item]
+    return item
+
+
+@kernel
+def _join_loops(tree: Tree, ties: Ints, loop: Loop, leader: Ints) -> None:
+    for tie in ties:
+        for position in range(trace_loop(tree, tie, loop)[1]):
+            leader[_find(leader, tree.via[loop.nodes[position]])] = tie
+    for edge in range(len(leader)):
+        leader[edge] = _find(leader, edge)
+
+
+@kernel
+def _kruskal(ends: Ints, preference: Ints, leader: Ints, taken: Mask) -> None:
+    for edge in preference:
+        one, other = _find(leader, ends[edge, 0]), _find(leader, ends[edge, 1])
+        taken[edge] = one != other
+        leader[one] = other

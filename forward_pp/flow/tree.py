@@ -1,0 +1,196 @@
+"""A spanning tree as a parent array with subtree sums, and the loops that its ties close."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from forward_pp.flow.compiled import inner, kernel
+from forward_pp.flow.problem import CAPACITY_TOLERANCE, Floats, Ints, Mask, Problem
+
+NONE = -1
+
+
+class Tree(NamedTuple):
+    """Closed edges hung from node 0. A forest's further trees hang from their lowest node."""
+
+    ends: Ints
+    cost: Floats
+    closed: Mask
+    parent: Ints
+    via: Ints  # the edge from each node to its parent
+    surplus: Floats  # k × n: what each node's subtree sends up that edge
+    order: Ints  # parents before children, as first hung
+    seen: Ints  # scratch, all 0 between calls
+
+
+class Loop(NamedTuple):
+    """Scratch for the loop that one tie closes. Each of its other edges is the `via` of a node."""
+
+    nodes: Ints  # those above the tie's first end, upwards, then those above its second end
+    spare: Ints
+    flow: Floats  # k × n, signed along the loop
+    change: Floats  # of the cost, were the edge opened in place of the tie
+
+
+def hang(problem: Problem, closed: Mask) -> Tree:
+    """The Tree-Processor on arrays: root the closed edges, and sum the values up to the root."""
+    parent, via, order, seen, first = np.zeros((5, problem.nodes), np.int64)
+    tree = Tree(
+        np.array(problem.ends, np.int64, order="C"),
+        np.array(problem.cost, np.float64),
+        closed.copy(),
+        parent,
+        via,
+        np.array(problem.values.T, np.float64, order="C"),
+        order,
+        seen,
+    )
+    _hang(tree, first, np.empty(2 * problem.edges, np.int64))
+    return tree
+
+
+def scratch_loop(problem: Problem) -> Loop:
+    n, k = problem.values.shape
+    return Loop(np.empty(n, np.int64), np.empty(n, np.int64), np.empty((k, n)), np.empty(n))
+
+
+def flows(problem: Problem, closed: Mask) -> Floats:
+    """Each edge's flow (m × k), positive from its first end to its second."""
+    tree = hang(problem, closed)
+    below = np.flatnonzero(tree.parent != NONE)
+    edges = tree.via[below]
+    flow = np.zeros((problem.edges, problem.values.shape[1]))
+    flow[edges] = (tree.surplus[:, below] * np.where(tree.ends[edges, 0] == below, 1, -1)).T
+    return flow
+
+
+def edge_scores(problem: Problem, closed: Mask) -> tuple[Floats, Floats]:
+    """Each edge's flow beyond its capacity, and its cost."""
+    flow = flows(problem, closed)
+    squared = np.einsum("ij,ij->i", flow, flow)
+    return np.maximum(np.sqrt(squared) - tolerant_capacity(problem), 0.0), problem.cost * squared
+
+
+def tolerant_capacity(problem: Problem) -> Floats:
+    # The second term lets an edge of no capacity carry a rounding error.
+    return problem.capacity * (1 + CAPACITY_TOLERANCE) + 1e-13 * np.abs(problem.values).sum()
+
+
+def cost(problem: Problem, closed: Mask) -> float:
+    return float(edge_scores(problem, closed)[1].sum())
+
+
+def overload(problem: Problem, closed: Mask) -> float:
+    return float(edge_scores(problem, closed)[0].sum())
+
+
+@kernel
+def _hang(tree: Tree, first: Ints, following: Ints) -> None:
+    nodes = len(tree.parent)
+    for node in range(nodes):
+        first[node] = tree.parent[node] = tree.via[node] = NONE
+    for half in range(len(following)):
+        if tree.closed[half // 2]:
+            node = tree.ends[half // 2, half % 2]
+            following[half], first[node] = first[node], half
+    done = found = 0
+    for root in range(nodes):
+        if tree.seen[root]:
+            continue
+        tree.seen[root], tree.order[found] = 1, root
+        found += 1
+        while done < found:
+            node = tree.order[done]
+            done += 1
+            half = first[node]
+            while half != NONE:
+                child = tree.ends[half // 2, 1 - half % 2]
+                if not tree.seen[child]:
+                    tree.seen[child], tree.order[found] = 1, child
+                    tree.parent[child], tree.via[child] = node, half // 2
+                    found += 1
+                half = following[half]
+    for position in range(nodes - 1, -1, -1):
+        node = tree.order[position]
+        tree.seen[node] = 0
+        if tree.parent[node] != NONE:
+            for column in range(len(tree.surplus)):
+                tree.surplus[column, tree.parent[node]] += tree.surplus[column, node]
+
+
+@inner
+def trace_loop(tree: Tree, tie: int, loop: Loop) -> tuple[int, int]:
+    """Climb from both ends of a tie until the paths meet, which they must.
+
+    Returns the loop's number of nodes above the first end, and its number in all.
+    """
+    one, other = tree.ends[tie, 0], tree.ends[tie, 1]
+    ones = others = 0
+    while True:
+        if one != NONE:
+            if tree.seen[one]:
+                split, beyond = ones, tree.seen[one] - 1
+                break
+            loop.nodes[ones] = one
+            ones += 1
+            tree.seen[one] = ones
+            one = tree.parent[one]
+        if other != NONE:
+            if tree.seen[other]:
+                split, beyond = tree.seen[other] - 1, others
+                break
+            loop.spare[others] = other
+            others += 1
+            tree.seen[other] = others
+            other = tree.parent[other]
+    for position in range(ones):
+        tree.seen[loop.nodes[position]] = 0
+    for position in range(others):
+        tree.seen[loop.spare[position]] = 0
+    for position in range(beyond):
+        loop.nodes[split + position] = loop.spare[position]
+    return split, split + beyond
+
+
+@inner
+def price_loop(tree: Tree, tie: int, loop: Loop, split: int, size: int) -> None:
+    """With R = Σ cost and G = Σ cost·flow, opening an edge of flow f costs R·‖f‖² − 2·f·G."""
+    resistance = tree.cost[tie]
+    for position in range(size):
+        resistance += tree.cost[tree.via[loop.nodes[position]]]
+        loop.change[position] = 0.0
+    for column in range(len(tree.surplus)):
+        gradient = 0.0
+        for position in range(size):
+            node = loop.nodes[position]
+            flow = tree.surplus[column, node] * (-1.0 if position < split else 1.0)
+            loop.flow[column, position] = flow
+            gradient += tree.cost[tree.via[node]] * flow
+        for position in range(size):
+            flow = loop.flow[column, position]
+            loop.change[position] += flow * (resistance * flow - 2.0 * gradient)
+
+
+@inner
+def exchange(tree: Tree, tie: int, loop: Loop, split: int, size: int, cut: int) -> int:
+    """Close the tie and open the edge at position `cut` of its loop. Returns that edge."""
+    start, stop, far_start, far_stop = (0, split, split, size)
+    if cut >= split:
+        start, stop, far_start, far_stop = (split, size, 0, split)
+    for column in range(len(tree.surplus)):
+        moved = tree.surplus[column, loop.nodes[cut]]
+        for position in range(far_start, far_stop):
+            tree.surplus[column, loop.nodes[position]] += moved
+        for position in range(cut + 1, stop):
+            tree.surplus[column, loop.nodes[position]] -= moved
+        for position in range(cut, start, -1):
+            below = tree.surplus[column, loop.nodes[position - 1]]
+            tree.surplus[column, loop.nodes[position]] = moved - below
+        tree.surplus[column, loop.nodes[start]] = moved
+    above, edge = tree.ends[tie, 1 if cut < split else 0], tie
+    for position in range(start, cut + 1):
+        node = loop.nodes[position]
+        tree.parent[node], above = above, node
+        tree.via[node], edge = edge, tree.via[node]
+    tree.closed[tie], tree.closed[edge] = True, False
+    return edge
