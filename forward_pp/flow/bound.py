@@ -13,7 +13,8 @@ def lower_bound(problem: Problem) -> float:
     free = problem.cost < least
     nodes, fused = contract(problem, free)
     ends, cost = fused[problem.ends[~free]], np.minimum(problem.cost[~free], greatest)
-    values = np.column_stack([np.bincount(fused, column, nodes) for column in problem.values.T])
+    values = np.zeros((nodes, problem.values.shape[1]))
+    np.add.at(values, fused, problem.values)
     potential = potentials(nodes, ends, cost, values)
     # The dual objective is a bound for any potentials, so an inexact solve cannot overstate it.
     drop = potential[ends[:, 0]] - potential[ends[:, 1]]

@@ -1,4 +1,4 @@
-"""The number of radial configurations (Lemma 1), by Kirchhoff's matrix-tree theorem."""
+"""The number of radial configurations, by Kirchhoff's matrix-tree theorem."""
 
 import numpy as np
 

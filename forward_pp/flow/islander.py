@@ -1,7 +1,7 @@
 """Islander (Algorithm 4): split at articulation nodes into islands that are solved apart.
 
-The paper splits at sources only. Its Theorem 2 and Corollary 1 hold at any articulation node, so
-this splits at all of them.
+The paper splits at sources only. Its proof that a split keeps feasibility and the optimum holds at
+any articulation node, so this splits at all of them.
 """
 
 from collections.abc import Iterator

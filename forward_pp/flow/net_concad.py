@@ -76,7 +76,7 @@ class NetConcad:
         kept, absorbed = self.polytree[self.tail[arc]], self.polytree[self.head[arc]]
         if len(kept.nodes) < len(absorbed.nodes):
             kept, absorbed = absorbed, kept
-        touched = {}  # a dictionary, for a repeatable order
+        touched: dict[Region, None] = {}  # not a set, for a repeatable order
         for node in absorbed.nodes:
             self.polytree[node] = kept
             for out in self.leaving[node]:

@@ -6,7 +6,8 @@ so the same fault shows as an overloaded edge, and a swap around a loop moves fl
 
 import numpy as np
 
-from forward_pp.flow.problem import CAPACITY_TOLERANCE, Floats, Ints, Mask, Problem
+from forward_pp.flow.problem import Floats, Ints, Mask, Problem
+from forward_pp.flow.tree import tolerant_capacity
 from forward_pp.flow.tree_processor import peel
 
 # Feasibility is NP-complete, so the work is capped. Its unit is one edge of a loop walked.
@@ -46,7 +47,7 @@ class _Tree:
     def __init__(self, problem: Problem, closed: Mask) -> None:
         self.problem = problem
         self.closed = closed.copy()
-        self.limit = problem.capacity * (1 + CAPACITY_TOLERANCE)
+        self.limit = tolerant_capacity(problem)
         self.penalty = np.ones(problem.edges)
         self.parent, self.edge, upward = peel(problem, closed)
         edges = np.array(self.edge)

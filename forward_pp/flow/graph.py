@@ -1,0 +1,154 @@
+"""`solve`: Problem (1) on a networkx graph, for any flow whose cost is quadratic."""
+
+import math
+from dataclasses import dataclass
+
+import networkx as nx
+import numpy as np
+
+from forward_pp.flow import tree
+from forward_pp.flow.bound import lower_bound
+from forward_pp.flow.exact import GAP, import_scip, solve_exactly
+from forward_pp.flow.forward import forward
+from forward_pp.flow.graph_input import Labelled, read_graph
+from forward_pp.flow.infeasibility import proved_infeasible
+from forward_pp.flow.islander import islands
+from forward_pp.flow.options import deadline_after, option_problems
+from forward_pp.flow.problem import Mask
+from forward_pp.flow.search import refine
+from forward_pp.flow.weights import Weight, weight_problems
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """What `solve` found, and what it proved.
+
+    Attributes:
+        feasible: Whether `forest` keeps every capacity. If not, it is the least overloaded
+            configuration found.
+        cost: The sum of weight × flow² over `forest`.
+        forest: A DiGraph on all nodes. Its edges point along their ``flow``, which is above 0 and
+            in the unit of ``demand``. Nodes and edges keep their attributes, and an edge of a
+            MultiGraph gains its ``key``.
+        proved_infeasible: No configuration keeps every capacity. If this and `feasible` are both
+            false, none was found but one may exist.
+        proved_optimal: No feasible configuration is cheaper by more than a millionth.
+        bound: No feasible configuration costs less. Infinite if `proved_infeasible`.
+
+    >>> import forward_pp as fp
+    >>> import networkx as nx
+    >>> pipe = nx.Graph([("well", "town", {"capacity": 2})])
+    >>> nx.set_node_attributes(pipe, {"well": -3, "town": 3}, "demand")
+    >>> fp.solve(pipe)
+    <Solution: proved infeasible; 1 of 1 edges in use over capacity>
+    """
+
+    feasible: bool
+    cost: float
+    forest: nx.DiGraph
+    proved_infeasible: bool
+    proved_optimal: bool
+    bound: float
+
+    def __repr__(self) -> str:
+        used = self.forest.number_of_edges()
+        if self.feasible:
+            proof = "proved optimal" if self.proved_optimal else f"lower bound {self.bound:.6g}"
+            return f"<Solution: cost {self.cost:.6g}, {proof}; {used} edges in use>"
+        verdict = "proved infeasible" if self.proved_infeasible else "none found, one may exist"
+        edges = self.forest.edges.values()
+        over = sum(edge["flow"] > edge.get("capacity", math.inf) for edge in edges)
+        return f"<Solution: {verdict}; {over} of {used} edges in use over capacity>"
+
+
+def solve(
+    graph: nx.Graph,
+    *,
+    method: str = "refined",
+    weight: Weight = "paper",
+    time_limit: float | None = None,
+    seed: int = 0,
+) -> Solution:
+    """Find the radial configuration that meets all demand at the least Σ weight × flow².
+
+    Args:
+        graph: A connected Graph or MultiGraph, which is not changed. Nodes have a ``demand``
+            (default 0, negative for a supply), and the demands sum to 0. Edges have a ``weight``
+            (cost per flow², default 1), a ``capacity`` (in the unit of demand, default none) and
+            ``switchable`` (default True; False keeps the edge closed).
+        method: ``"forward"`` is the paper's algorithm alone, ``"refined"`` searches on from its
+            answer, and ``"exact"`` hands that to SCIP for a proof (needs the ``exact`` extra).
+        weight: The order in which FORWARD samples edges, not the name of an attribute:
+            ``"paper"``, ``"electrical"``, or a function that scores a candidate edge from its
+            ``supply``, ``demand``, ``cost``, ``path_cost``, ``capacity`` and ``meshed_flow``.
+        time_limit: Seconds after which the search and SCIP stop with their best so far.
+        seed: Without a time limit, the same seed gives the same answer.
+
+    Raises:
+        ForwardError: The graph or an option is not valid; the message lists every fault.
+
+    >>> import forward_pp as fp
+    >>> import networkx as nx
+    >>> ring = nx.cycle_graph(["well", "a", "b", "c"])
+    >>> nx.set_node_attributes(ring, {"well": -4, "a": 1, "b": 1, "c": 2}, "demand")
+    >>> solution = fp.solve(ring)
+    >>> solution.cost
+    9.0
+    >>> sorted(solution.forest.edges(data="flow"))
+    [('a', 'b', 1.0), ('well', 'a', 2.0), ('well', 'c', 2.0)]
+
+    References:
+        J. Vendrell Gallart, R. Bent and S. Kia, "FORWARD: A Feasible Radial Reconfiguration
+        Algorithm for Multi-Source Distribution Networks", Problem (1).
+    """
+    complaints = option_problems(method=method, seed=seed, time_limit=time_limit)
+    deadline = math.inf if complaints else deadline_after(time_limit)
+    labelled = read_graph(graph, complaints + weight_problems(weight))
+    problem = labelled.problem
+    if method == "exact":
+        import_scip()  # fail before the search rather than after it
+    if problem.edges == 0:
+        return Solution(True, 0.0, _without_edges(graph), False, True, 0.0)
+
+    parts = islands(problem)
+    closed = forward(problem, parts, weight)
+    if method != "forward":
+        closed = refine(problem, parts, [closed], seed, deadline)[0]
+    infeasible = proved_infeasible(problem, parts, closed)
+    if infeasible:
+        bound = math.inf
+    elif method == "exact":
+        best, bound, _, infeasible = solve_exactly(problem, parts, closed, deadline)
+        closed = closed if best is None else best
+    else:
+        bound = lower_bound(problem) if parts else tree.cost(problem, closed)
+
+    feasible, cost = tree.overload(problem, closed) == 0, tree.cost(problem, closed)
+    return Solution(
+        feasible=feasible,
+        cost=cost,
+        forest=_forest(graph, labelled, closed),
+        proved_infeasible=infeasible,
+        proved_optimal=feasible and bound >= cost * (1 - GAP),
+        bound=min(bound, cost) if feasible else bound,
+    )
+
+
+def _without_edges(graph: nx.Graph) -> nx.DiGraph:
+    forest = nx.DiGraph()
+    forest.add_nodes_from(graph.nodes.items())
+    return forest
+
+
+def _forest(graph: nx.Graph, labelled: Labelled, closed: Mask) -> nx.DiGraph:
+    """The closed edges that carry more than a rounding error, each pointing along its flow."""
+    forest = _without_edges(graph)
+    flows = tree.flows(labelled.problem, closed)[:, 0]
+    rounding = 1e-14 * np.abs(labelled.problem.values).sum()
+    for index in np.flatnonzero(np.abs(flows) > rounding):
+        u, v, *key = edge = labelled.edges[index]
+        data = {**graph.edges[edge], "flow": abs(float(flows[index]))}
+        if key:
+            data["key"] = key[0]
+        forest.add_edges_from([(u, v, data) if flows[index] > 0 else (v, u, data)])
+    return forest
