@@ -1,0 +1,148 @@
+"""The exact model against brute force, and how it stops."""
+
+import math
+import signal
+import sys
+import time
+from dataclasses import replace
+
+import numpy as np
+import pandapower.networks as pn
+import pyscipopt
+import pytest
+from graphs import (
+    configurations,
+    graph_of,
+    is_configuration,
+    optimum,
+    price,
+    problem_of,
+    problems,
+    random_problem,
+    small_world,
+)
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import forward_pp as fp
+from forward_pp.flow import tree
+from forward_pp.flow.bound import lower_bound
+from forward_pp.flow.cone_model import ConeModel
+from forward_pp.flow.exact import solve_exactly
+from forward_pp.flow.forward import forward
+from forward_pp.flow.islander import islands
+from forward_pp.flow.problem import Problem
+from forward_pp.flow.search import Budget
+
+quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
+
+
+def check(problem, proof, best):
+    if best == math.inf:
+        assert proof.infeasible and not proof.optimal and proof.closed is None
+    else:
+        assert proof.optimal and not proof.infeasible
+        assert is_configuration(problem, proof.closed)
+        assert price(problem, proof.closed) == pytest.approx(best, rel=1e-6, abs=1e-20)
+        assert proof.bound == pytest.approx(best, rel=2e-6, abs=1e-20)
+
+
+@quick
+@given(problems(columns=2) | problems(columns=2, capacities=True), st.booleans())
+def test_exact_equals_brute_force_warm_or_cold(problem, warm):
+    start = next(configurations(problem)) if warm else None
+    check(problem, solve_exactly(problem, islands(problem), start), optimum(problem))
+
+
+@quick
+@given(problems(nodes=10), st.integers(-1, 3))
+def test_a_budget_holds_across_islands(problem, swaps):
+    start = next(configurations(problem))
+    effort = np.where(start, -1, 1)  # counts operations, less a constant
+    budget = Budget(effort, int(effort[start].sum()) + 2 * swaps)
+    allowed = [c for c in configurations(problem) if effort[c].sum() <= budget.limit]
+    proof = solve_exactly(problem, islands(problem), start, budget=budget)
+    check(problem, proof, min((price(problem, c) for c in allowed), default=math.inf))
+    assert proof.infeasible or effort[proof.closed].sum() <= budget.limit
+
+
+@pytest.mark.parametrize(("flow", "cost"), [(1e-9, 1e-6), (1e9, 1e9), (1e-6, 1e12), (1e6, 1e-12)])
+def test_units_do_not_decide(flow, cost):
+    problem = problem_of(small_world(7, seed=0))
+    scaled = replace(problem, values=problem.values * flow, cost=problem.cost * cost)
+    proof = solve_exactly(scaled, islands(scaled), None)
+    assert proof.optimal
+    assert price(problem, proof.closed) == pytest.approx(optimum(problem))
+
+
+def test_a_capacity_missed_by_less_than_scips_tolerance_is_missed():
+    graph = graph_of({"s": 3, "a": -1, "b": -2}, [("s", "a"), ("s", "b", 1, 2 - 1e-7), ("a", "b")])
+    problem = problem_of(graph)
+    check(problem, solve_exactly(problem, islands(problem), None), 13)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_scip_accepts_the_warm_start(seed):
+    island = max(islands(random_problem(seed, 20, 8, columns=2)), key=lambda p: len(p.edges))[0]
+    start = forward(island, islands(island))
+    cost = tree.cost(island, start)
+    cone = ConeModel(pyscipopt, cost, math.inf)
+    cone.add_island(island, ceiling=cost)
+    cone.start_from([start])
+    (solution,) = cone.model.getSols()
+    assert cone.model.checkSol(solution, original=True)
+    assert cone.model.getSolObjVal(solution) * cone.cost_unit == pytest.approx(cost)
+
+
+def test_case33bw_is_proved_in_silence(capfd):
+    net = pn.case33bw()
+    values = np.zeros((33, 2))
+    values[net.load.bus] = -net.load[["p_mw", "q_mvar"]].to_numpy()
+    values[0] = -values.sum(axis=0)
+    ends = net.line[["from_bus", "to_bus"]].to_numpy(np.int64)
+    cost = net.line.r_ohm_per_km.to_numpy()
+    problem = Problem(ends, cost, np.full(37, np.inf), np.ones(37, dtype=bool), values)
+    start = net.line.in_service.to_numpy()
+    tree.cost(problem, start)  # compiling may speak
+    capfd.readouterr()
+    proof = solve_exactly(problem, islands(problem), start)
+    assert proof.optimal
+    assert np.flatnonzero(~proof.closed).tolist() == [6, 8, 13, 31, 36]
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("seconds", [0, 0.5])
+def test_a_deadline_leaves_the_start_or_better_and_a_bound(seconds):
+    problem = problem_of(small_world(200, seed=0))
+    parts = islands(problem)
+    start = forward(problem, parts)
+    proof = solve_exactly(problem, parts, start, time.monotonic() + seconds)
+    assert not proof.optimal and not proof.infeasible
+    assert lower_bound(problem) <= proof.bound < tree.cost(problem, proof.closed)
+    assert tree.cost(problem, proof.closed) <= tree.cost(problem, start)
+
+
+def test_a_cold_start_without_time_finds_and_proves_nothing():
+    problem = problem_of(small_world(30, seed=0))
+    proof = solve_exactly(problem, islands(problem), None, time.monotonic())
+    assert proof.closed is None and not proof.optimal and not proof.infeasible
+
+
+def test_ctrl_c_inside_scip_is_a_keyboard_interrupt(monkeypatch):
+    class Interrupted(pyscipopt.Model):
+        def optimizeNogil(self):
+            def press(model, event):
+                signal.raise_signal(signal.SIGINT)
+
+            self.attachEventHandlerCallback(press, [pyscipopt.SCIP_EVENTTYPE.FIRSTLPSOLVED])
+            self.optimize()
+
+    monkeypatch.setattr(pyscipopt, "Model", Interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fp.solve(small_world(30, seed=0), method="exact", time_limit=60)
+
+
+def test_without_the_extra_the_error_names_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyscipopt", None)
+    with pytest.raises(fp.ForwardError, match=r'method="exact" needs pyscipopt.*\[exact\]'):
+        fp.solve(small_world(7, seed=0), method="exact")

@@ -1,0 +1,353 @@
+"""The paper's worked figures, and each of its parts against brute force."""
+
+import math
+import random
+from dataclasses import replace
+
+import networkx as nx
+import numpy as np
+import pytest
+from graphs import (
+    configurations,
+    graph_of,
+    incidence,
+    is_configuration,
+    optimum,
+    problem_of,
+    problems,
+    small_world,
+    tight_small_world,
+)
+from hypothesis import given, settings
+
+import forward_pp as fp
+from forward_pp.flow import tree
+from forward_pp.flow.bound import lower_bound
+from forward_pp.flow.count import log_configurations
+from forward_pp.flow.forward import forward, sampling_order
+from forward_pp.flow.islander import islands
+from forward_pp.flow.net_concad import HORIZON, NetConcad
+from forward_pp.flow.pre_processor import two_core
+from forward_pp.flow.rewire import rewire
+from forward_pp.flow.sampler import Sampler
+from forward_pp.flow.tree_processor import peel
+from forward_pp.flow.weights import Candidate, paper
+
+quick = settings(max_examples=100, deadline=None, derandomize=True, database=None)
+
+
+def flows_of(solution):
+    return {(u, v): flow for u, v, flow in solution.forest.edges(data="flow")}
+
+
+def sampled(graph, weight="paper"):
+    problem, names = problem_of(graph), list(graph)
+    return [(names[i], names[j]) for _, i, j in sampling_order(problem, islands(problem), weight)]
+
+
+def values_of(part, graph):
+    names = list(graph)
+    pairs = zip(part.nodes, part.problem.values[:, 0], strict=True)
+    return {names[node]: value for node, value in pairs}
+
+
+def test_the_minimum_spanning_tree_of_the_ring_costs_32_and_the_optimum_22():
+    #      3 --4-- 6
+    #    /1         \2
+    #  (1)           5
+    #    \1         /1
+    #      2 --1-- 4
+    ring = graph_of(
+        {1: 5, 2: -1, 3: -1, 4: -1, 5: -1, 6: -1},
+        [(1, 2, 1), (1, 3, 1), (2, 4, 1), (4, 5, 1), (5, 6, 2), (3, 6, 4)],
+    )
+    assert fp.solve(nx.minimum_spanning_tree(ring)).cost == 32
+    solution = fp.solve(ring)
+    assert solution.cost == 22
+    assert flows_of(solution) == {(1, 2): 3, (2, 4): 2, (4, 5): 1, (1, 3): 2, (3, 6): 1}
+
+
+def test_a_forest_beats_the_minimum_spanning_tree():
+    #  (s) -- a -- b -- (t)
+    #         |    | 1.5
+    #         c -- d
+    graph = graph_of(
+        {"s": 2, "t": 2, "a": -1, "b": -1, "c": -1, "d": -1},
+        [("s", "a"), ("a", "b"), ("b", "t"), ("a", "c"), ("c", "d"), ("b", "d", 1.5)],
+    )
+    solution = fp.solve(graph)
+    assert flows_of(solution) == {("s", "a"): 2, ("a", "c"): 1, ("t", "b"): 2, ("b", "d"): 1}
+    assert solution.cost == 10.5
+    assert fp.solve(nx.minimum_spanning_tree(graph)).cost == 14
+
+
+def partition(numbers):
+    """The paper's reduction: feasible just when the numbers split into two equal sums."""
+    half = sum(numbers) / 2 + 1
+    supplies = {"s1": half, "s2": half, 0: -2} | {i: -a for i, a in enumerate(numbers, start=1)}
+    limits = enumerate([1, *numbers])
+    return graph_of(supplies, [(s, i, 1, limit) for i, limit in limits for s in ("s1", "s2")])
+
+
+def test_the_partition_instance_splits_its_numbers_evenly():
+    solution = fp.solve(partition([3, 4, 5, 4]))
+    assert solution.feasible
+    shares = sorted(sorted(solution.forest[source]) for source in ("s1", "s2"))
+    assert shares == [[0, 1, 3], [0, 2, 4]]
+
+
+def test_numbers_that_do_not_split_are_none_found_until_scip_proves_it():
+    graph = partition([3, 3, 3, 5])
+    searched = fp.solve(graph)
+    assert not searched.feasible and not searched.proved_infeasible
+    assert "none found" in repr(searched)
+    assert fp.solve(graph, method="exact").proved_infeasible
+
+
+@pytest.fixture
+def sixteen_nodes():
+    """The figure that shows Pre-Processor, Islander and Net-Concad."""
+    supplies = [5, 12, 12, -1, -4, -1, -3, -2, -3, -1, -3, -2, -1, -2, -3, -3]
+    core = [(1, 4), (4, 5), (5, 6), (6, 1), (1, 7), (7, 9), (9, 16), (16, 10), (10, 8), (8, 1)]
+    pendant = [(8, 11), (3, 9), (3, 14), (3, 15), (9, 12), (12, 13)]
+    return graph_of(dict(enumerate(supplies, start=1)), [*core, (2, 8), (2, 10), *pendant])
+
+
+def test_pre_processor_moves_pendant_values_into_the_core(sixteen_nodes):
+    values = values_of(two_core(problem_of(sixteen_nodes)), sixteen_nodes)
+    assert values == {1: 5, 2: 12, 4: -1, 5: -4, 6: -1, 7: -3, 8: -5, 9: 1, 10: -1, 16: -3}
+
+
+def test_islander_makes_node_1_a_source_in_one_island_and_a_sink_in_the_other(sixteen_nodes):
+    values = [values_of(part, sixteen_nodes) for part in islands(problem_of(sixteen_nodes))]
+    assert sorted(values, key=len) == [
+        {1: 6, 4: -1, 5: -4, 6: -1},
+        {1: -1, 2: 12, 7: -3, 8: -5, 9: 1, 10: -1, 16: -3},
+    ]
+
+
+def test_net_concad_condenses_the_larger_island_as_drawn(sixteen_nodes):
+    part = max(islands(problem_of(sixteen_nodes)), key=lambda part: part.problem.nodes)
+    names = list(values_of(part, sixteen_nodes))
+    net = NetConcad(part.problem, part.problem.values[:, 0], 0.0)
+    arcs = [(names[i], names[j]) for i, j in zip(net.tail, net.head, strict=True)]
+
+    def region_demands():
+        unsampled = [node for node in range(len(names)) if node not in net.polytree]
+        return {names[node]: net.region[node].demand for node in unsampled}
+
+    # The figure prints 10 for this region, but its nodes add up to 13, as the sources do.
+    assert region_demands() == dict.fromkeys([1, 7, 8, 10, 16], 13)
+    net.extend(arcs.index((2, 8)))
+    net.extend(arcs.index((8, 10)))
+    assert region_demands() == {1: 4, 7: 4, 16: 3}
+    assert [polytree.surplus for polytree in net.polytrees] == [6, 1]
+
+
+def test_the_sampler_takes_the_ring_in_the_figures_order():
+    #  (1) -- 2 -- (3)     The figure gives no costs. With these, 1 -> 2 has by far the greatest
+    #   |           |      weight, and waits because source 1 cannot supply node 2.
+    #   4 -- (5) -- 6
+    ring = graph_of(
+        {1: 3, 2: -15, 3: 10, 4: -11, 5: 20, 6: -7},
+        [(1, 2, 0.01), (2, 3, 4), (3, 6, 4), (6, 5, 3), (5, 4, 1), (4, 1, 5)],
+    )
+    assert sampled(ring) == [(5, 4), (5, 6), (1, 2), (3, 2), (6, 3)]
+    flows = flows_of(fp.solve(ring, method="forward"))
+    assert flows == {(5, 4): 11, (5, 6): 9, (6, 3): 2, (3, 2): 12, (1, 2): 3}
+
+
+def test_the_sampler_serves_a_pendent_region_before_a_heavier_edge():
+    # Once s has taken a, only s can reach p, although the edges to b weigh more.
+    graph = graph_of(
+        {"s": 8, "t": 1, "a": -1, "p": -4, "b": -4},
+        [("s", "a", 0.01), ("s", "p", 9), ("a", "p", 8), ("a", "t", 9), ("s", "b"), ("b", "t")],
+    )
+    assert sampled(graph)[:3] == [("s", "a"), ("a", "p"), ("s", "b")]
+
+
+def test_the_sampler_leaves_an_edge_that_is_too_thin_for_last():
+    graph = graph_of({"s": 3, "a": -2, "b": -1}, [("s", "a", 0.01, 1), ("s", "b"), ("b", "a")])
+    assert sampled(graph) == [("s", "b"), ("b", "a")]
+
+
+@pytest.fixture
+def rewire_example():
+    capacities = {(1, 5): 20, (1, 6): 12, (5, 3): 20, (5, 6): 10, (5, 4): 10}
+    capacities |= {(4, 3): 20, (2, 5): 10, (2, 6): 10, (2, 4): 20}
+    return graph_of(
+        {1: 20, 2: 30, 3: -20, 4: -10, 5: -10, 6: -10},
+        [(u, v, 1, capacity) for (u, v), capacity in capacities.items()],
+    )
+
+
+def test_rewire_repairs_the_tree_that_the_figure_samples(rewire_example):
+    problem = problem_of(rewire_example)
+    figure = [{1, 6}, {2, 4}, {2, 5}, {4, 3}, {1, 5}]
+    closed = np.array([set(edge) in figure for edge in rewire_example.edges])
+    assert tree.overload(problem, closed) == pytest.approx(10)
+    repaired = rewire(problem, closed)
+    assert is_configuration(problem, repaired)
+    assert tree.overload(problem, repaired) == 0
+
+
+@pytest.mark.parametrize("weight", ["paper", "electrical"])
+def test_forward_alone_solves_rewires_example(rewire_example, weight):
+    assert fp.solve(rewire_example, method="forward", weight=weight).feasible
+
+
+def test_rewire_lessens_an_overload_that_it_cannot_remove():
+    graph = tight_small_world(200, seed=0)
+    free = problem_of(small_world(200, seed=0))
+    problem = problem_of(graph)
+    problem = replace(problem, capacity=problem.capacity / 10)
+    start = forward(free, islands(free))
+    closed = rewire(problem, start)
+    assert is_configuration(problem, closed)
+    assert 0 < tree.overload(problem, closed) < tree.overload(problem, start)
+
+
+def test_equation_2_and_its_division_by_zero():
+    edge = Candidate(supply=6, demand=2, cost=0.5, path_cost=1, capacity=9, meshed_flow=0)
+    assert paper(edge) == 2
+    assert paper(edge._replace(demand=0, path_cost=0)) == math.inf
+
+
+def test_a_weight_sees_the_numbers_that_its_fields_name():
+    ring = graph_of({"s": 6, "a": -1, "b": -2, "c": -3}, [("s", "a", 1), ("a", "b", 2)])
+    ring.add_edge("b", "c", weight=3, capacity=7)
+    ring.add_edge("c", "s", weight=10)
+    seen = {}
+
+    def cheapest(edge):
+        seen[edge.cost] = edge
+        return -edge.cost
+
+    assert sampled(ring, cheapest) == [("s", "a"), ("a", "b"), ("b", "c")]
+    # With x on b -> c, the drops around the ring cancel: (x + 3) + 2(x + 2) + 3x = 10(3 - x).
+    assert seen[3][1:] == pytest.approx((3, 3, 2, 7, 23 / 16))
+
+
+@quick
+@given(problems(nodes=60, loops=30, columns=3, capacities=True))
+def test_forward_returns_a_configuration_with_any_weight(problem):
+    parts, lots = islands(problem), random.Random(0)
+    for weight in ("paper", "electrical", lambda edge: lots.random()):
+        assert is_configuration(problem, forward(problem, parts, weight))
+
+
+@quick
+@given(problems(nodes=4 * HORIZON, loops=60))
+def test_the_sampler_balances_every_polytree(problem):
+    for island, _, _ in islands(problem):
+        sampler = Sampler(island, island.values[:, 0], np.zeros(island.edges), paper)
+        closed = ~island.switchable
+        closed[[arc >> 1 for arc in sampler.arcs()]] = True
+        forest = nx.MultiGraph(island.ends[closed].tolist())
+        forest.add_nodes_from(range(island.nodes))
+        assert nx.is_forest(forest)
+        assert all(island.values[list(c)].sum() == 0 for c in nx.connected_components(forest))
+
+
+@quick
+@given(problems(nodes=HORIZON // 2, loops=8))
+def test_regions_updated_in_place_equal_regions_found_anew(problem):
+    for island, _, _ in islands(problem):
+        graph = nx.MultiGraph(island.ends.tolist())
+        sampler = Sampler(island, island.values[:, 0], np.zeros(island.edges), paper)
+        net = sampler.net
+        for _ in sampler.arcs():
+            for nodes in nx.connected_components(graph.subgraph(set(graph) - set(net.polytree))):
+                touching = {net.polytree[node] for node in nx.node_boundary(graph, nodes)}
+                region = net.region[min(nodes)]
+                assert region.pendent == (len(touching) == 1)
+                assert region.pendent or region.demand == -island.values[list(nodes)].sum()
+
+
+@pytest.mark.parametrize("sources", [1, 300])
+def test_the_sampler_weighs_each_edge_a_few_times_only(sources):
+    # Loops that all pass through one hub, and are chained to each other.
+    rng = np.random.default_rng(0)
+    graph = nx.path_graph(3000)
+    graph.add_edges_from((0, node) for node in range(9, 3000, 10))
+    demand = rng.random(3000)
+    demand[[0, *rng.choice(3000, sources - 1)]] = -1500 / sources
+    demand[0] -= demand.sum()
+    nx.set_node_attributes(graph, dict(enumerate(demand)), "demand")
+    calls = []
+    sampled(graph, lambda edge: calls.append(edge) or paper(edge))
+    assert len(calls) < 8 * graph.number_of_edges()
+
+
+def test_a_later_column_leads_where_the_first_is_all_zero():
+    problem = problem_of(small_world(40, seed=1))
+    padded = replace(problem, values=np.hstack([0 * problem.values, problem.values]))
+    assert (forward(padded, islands(padded)) == forward(problem, islands(problem))).all()
+
+
+@quick
+@given(problems(nodes=30, loops=0, columns=3))
+def test_tree_processor_conserves_flow(problem):
+    _, edges, upward = peel(problem, np.ones(problem.edges, dtype=bool))
+    flows = np.zeros((problem.edges, upward.shape[1]))
+    for node, edge in enumerate(edges):
+        if edge >= 0:
+            flows[edge] = upward[node] if problem.ends[edge, 0] == node else -upward[node]
+    assert (incidence(problem) @ flows == problem.values).all()
+
+
+@quick
+@given(problems(nodes=40, loops=8, columns=2))
+def test_islands_are_the_balanced_blocks_that_hold_a_loop(problem):
+    graph = nx.MultiGraph(problem.ends.tolist())
+    blocks = [b for b in nx.biconnected_components(graph) if graph.subgraph(b).size() > 1]
+    parts = islands(problem)
+    assert sorted(sorted(part.nodes) for part in parts) == sorted(map(sorted, blocks))
+    for island, nodes, edges in parts:
+        assert (nodes[island.ends] == problem.ends[edges]).all()
+        assert not island.values.sum(axis=0).any()
+
+
+@quick
+@given(problems(nodes=12, loops=3, columns=2, capacities=True))
+def test_islands_keep_the_optimum(problem):
+    overload, cost = tree.edge_scores(problem, next(configurations(problem)))
+    cost[overload > 0] = math.inf
+    parts = islands(problem)
+    for part in parts:
+        cost[part.edges] = 0
+    by_islands = cost.sum() + sum(optimum(part.problem) for part in parts)
+    assert by_islands == pytest.approx(optimum(problem))
+
+
+@quick
+@given(problems())
+def test_the_count_equals_brute_force(problem):
+    count = len(list(configurations(problem)))
+    assert math.exp(log_configurations(problem)) == pytest.approx(count)
+
+
+def test_the_count_of_a_complete_graph_is_cayleys_beyond_what_a_float_holds():
+    problem = problem_of(nx.complete_graph(200))
+    assert log_configurations(problem) == pytest.approx(198 * math.log(200))
+
+
+@quick
+@given(problems(columns=2))
+def test_the_bound_is_the_cheapest_meshed_flow(problem):
+    matrix = incidence(problem)
+    conditions = np.block([[np.diag(problem.cost), matrix.T], [matrix, 0 * matrix @ matrix.T]])
+    wanted = np.vstack([np.zeros((problem.edges, problem.values.shape[1])), problem.values])
+    flows = np.linalg.lstsq(conditions, wanted, rcond=None)[0][: problem.edges]
+    bound = lower_bound(problem)
+    assert bound == pytest.approx((problem.cost @ flows**2).sum(), abs=1e-8)
+    assert bound <= optimum(problem) + 1e-9
+
+
+@quick
+@given(problems())
+def test_the_bound_holds_for_costs_of_any_size(problem):
+    spread = 10.0 ** np.random.default_rng(problem.edges).integers(-20, 20, problem.edges)
+    problem = replace(problem, cost=problem.cost * spread)
+    least = min(tree.cost(problem, closed) for closed in configurations(problem))
+    assert 0 <= lower_bound(problem) <= least * (1 + 1e-9)
