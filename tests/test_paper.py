@@ -351,3 +351,10 @@ def test_the_bound_holds_for_costs_of_any_size(problem):
     problem = replace(problem, cost=problem.cost * spread)
     least = min(tree.cost(problem, closed) for closed in configurations(problem))
     assert 0 <= lower_bound(problem) <= least * (1 + 1e-9)
+
+
+def test_the_bound_of_a_densely_meshed_graph_is_its_effective_resistance():
+    # Between two of n nodes that are all joined by 1 ohm, it is 2 / n.
+    graph = nx.complete_graph(120)
+    nx.set_node_attributes(graph, {3: -1, 7: 1}, "demand")
+    assert lower_bound(problem_of(graph)) == pytest.approx(2 / 120)

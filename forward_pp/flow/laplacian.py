@@ -1,9 +1,9 @@
 """The graph's Laplacian, which gives both the electrical flow and the count of trees."""
 
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, diags_array
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU, cg, splu
 
 from forward_pp.flow.problem import Floats, Ints, Mask, Problem
 
@@ -49,6 +49,16 @@ def potentials(nodes: int, ends: Ints, cost: Floats, values: Floats) -> Floats:
     matrix, ground = grounded(nodes, ends, 1.0 / cost)
     injected = values.copy()
     injected[ground] = 0.0
+    # The factors of a large, densely meshed graph can fill in, and take minutes. That is when it
+    # is well connected, which is when conjugate gradients converge fast.
+    if len(ends) - nodes > max(5000, nodes // 5):
+        jacobi = diags_array(1.0 / matrix.diagonal())
+        columns, unfinished = zip(
+            *(cg(matrix, column, rtol=1e-7, maxiter=2000, M=jacobi) for column in injected.T),
+            strict=True,
+        )
+        if not any(unfinished):
+            return np.column_stack(columns)
     return factorise(matrix).solve(injected)
 
 
