@@ -19,6 +19,7 @@ import pandas as pd
 from pandapower.io_utils import from_dict_of_dfs
 
 from forward_pp._errors import ForwardError, raise_all, some
+from forward_pp.grid.files.finishing import element_tables, finished
 from forward_pp.grid.files.named_objects import check_named_objects, parse_json
 from forward_pp.grid.files.size import MAX_CELLS, check_size
 
@@ -38,9 +39,7 @@ def net_from_excel(data: bytes) -> pp.pandapowerNet:
         tables["parameters"] = tables["parameters"][["parameter"]].T
     tables["parameters"] = tables["parameters"].reset_index(drop=True)
     raise_all(_settle_types(tables))
-    net = from_dict_of_dfs(tables)
-    pp.convert_format(net)
-    return net
+    return finished(from_dict_of_dfs(tables))
 
 
 def _tables(data: bytes) -> dict[str, pd.DataFrame]:
@@ -100,22 +99,29 @@ def _check_json_cells(table: pd.DataFrame) -> None:
 
 def _settle_types(tables: dict[str, pd.DataFrame]) -> list[str]:
     """Give each column the type that the workbook, or else pandapower, declares for it."""
-    empty_net = pp.create_empty_network(add_stdtypes=False)
-    elements = {name: t for name, t in empty_net.items() if isinstance(t, pd.DataFrame)}
+    elements = element_tables()
     declared = {
         (name, column): str(dtype)
         for name, table in elements.items()
         for column, dtype in table.dtypes.items()
     }
+    written: set[tuple[str, str]] = set()
     if "dtypes" in tables:
         listed = tables["dtypes"][["element", "column", "dtype"]]
         listed = listed.map(lambda cell: str(cell).strip())
         declared |= {(name, column): dtype for name, column, dtype in listed.to_numpy()}
+        written = {(name, column) for name, column, dtype in listed.to_numpy() if dtype != "object"}
         tables["dtypes"] = listed
     problems = []
     for name, table in tables.items():
         if name in elements:
             problems += _settle_index(name, table)
+            _respell(table, {"switchable", *(column for t, column in declared if t == name)})
+            problems += [
+                f"sheet {name}: the column {column} is missing"
+                for column in elements[name].columns.difference(table.columns)
+                if (name, column) in written
+            ]
         for column in table.columns:
             cells = table[column]
             dtype = declared.get((name, column))
@@ -132,6 +138,14 @@ def _settle_types(tables: dict[str, pd.DataFrame]) -> list[str]:
     return problems
 
 
+def _respell(table: pd.DataFrame, known: set[str]) -> None:
+    """Take a header such as "In service" for in_service."""
+    for column in table.columns:
+        spelt = re.sub(r"[\s-]+", "_", str(column).lower())
+        if column not in known and spelt in known and spelt not in table:
+            table.rename(columns={column: spelt}, inplace=True)
+
+
 def _settle_index(name: str, table: pd.DataFrame) -> list[str]:
     numbers = pd.to_numeric(table.index.to_series(), errors="coerce")
     if not (numbers % 1 == 0).all():
@@ -142,6 +156,8 @@ def _settle_index(name: str, table: pd.DataFrame) -> list[str]:
 
 
 def _cell_reader(cells: pd.Series, dtype: str | None) -> Callable[[Any], Any] | None:
+    if cells.name == "recycle":  # JSON, which pandapower decodes
+        return None
     if dtype == "bool":
         return _truth
     if dtype == "boolean" or cells.name == "switchable":

@@ -67,10 +67,10 @@ def _help_from_excel(tables: dict[str, pd.DataFrame]) -> None:
     """pandapower.from_excel guesses each column's type first. Keep the guess from doing harm."""
     dtypes = tables["dtypes"]
     for row, (name, column, dtype) in enumerate(dtypes.to_numpy().tolist()):
-        if dtype != "object" or column not in tables[name]:
+        if column not in tables[name] or (dtype != "object" and column != "recycle"):
             continue
         cells = tables[name][column]
-        if column in ("object", "recycle"):
+        if column in ("object", "recycle") and "object" in tables[name]:
             # JSON's null, true and false must reach pandapower as text.
             tables[name] = tables[name].assign(**{column: " " + cells})
         elif infer_dtype(cells.dropna()) == "boolean" and cells.isna().any():

@@ -3,9 +3,9 @@
 import json
 
 import pandapower as pp
-import pandas as pd
 
-from forward_pp._errors import ForwardError, some
+from forward_pp._errors import ForwardError
+from forward_pp.grid.files.finishing import finished
 from forward_pp.grid.files.named_objects import check_named_objects, parse_json
 
 _NOT_A_NET = "this JSON holds no pandapower net; pandapower.to_json writes one"
@@ -26,15 +26,4 @@ def net_from_json(text: str) -> pp.pandapowerNet:
     net = pp.from_json_string(text, convert=False)
     if not isinstance(net, pp.pandapowerNet):
         raise ForwardError(_NOT_A_NET)
-    # pandapower's decoder passes over a table that it cannot build, and leaves it a dict.
-    damaged = [
-        name
-        for name, table in pp.create_empty_network(add_stdtypes=False).items()
-        if isinstance(table, pd.DataFrame)
-        and not name.startswith("_")
-        and not isinstance(net.get(name, table), pd.DataFrame)
-    ]
-    if damaged:
-        raise ForwardError(f"these tables are damaged: {some(damaged)}")
-    pp.convert_format(net)
-    return net
+    return finished(net)

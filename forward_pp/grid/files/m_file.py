@@ -39,9 +39,10 @@ class _Script:
     def __init__(self, text: str) -> None:
         self.variables: dict[str, Any] = {}
         self.output = "mpc"
-        self._text = text
+        self._lines = text.split("\n")
         self._statements: Iterator[list[Token]] = _with_else_apart(statements(text))
         self._open_ifs: list[int] = []
+        self._structs: set[str] = set()
         self._cells_made = 0
 
     def interpret(self) -> None:
@@ -70,7 +71,7 @@ class _Script:
         self._cells_made = parser.cells_made
 
     def _refusal(self, line: int, reason: object) -> ForwardError:
-        source = " ".join(self._text.split("\n", line)[line - 1].split())
+        source = " ".join(self._lines[line - 1][:200].split())
         shown = source if len(source) <= 70 else f"{source[:67]}..."
         return ForwardError(f"line {line}: cannot read {shown!r}: {reason}")
 
@@ -152,8 +153,10 @@ class _Script:
             value = error
         if name == self.output and isinstance(value, ForwardError):
             raise value
-        if name == self.output and any(key.startswith(f"{name}.") for key in self.variables):
-            raise NotUnderstood("it replaces the whole case")
+        if name in self._structs:
+            raise NotUnderstood(f"it replaces all the fields of {name}")
+        if "." in name:
+            self._structs.add(name.rpartition(".")[0])
         if (parent := name.rpartition(".")[0]) in self.variables and parent != self.output:
             self.variables[parent] = self._refusal(parser.line, f"{parent} has no fields")
         self.variables[name] = value

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 import scipy.io
-import scipy.sparse
 
 from forward_pp._errors import ForwardError, some
-from forward_pp.grid.files.size import MAX_CELLS, check_size
+from forward_pp.grid.files.size import check_size
 
 # Codes of the MAT-file format, level 5.
 _HEADER_BYTES = 128
@@ -42,9 +41,6 @@ def case_fields(data: bytes) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     """A real matrix, a list for a cell array of text, or None."""
-    if scipy.sparse.issparse(value) and math.prod(value.shape) <= MAX_CELLS:
-        value.check_format(full_check=True)
-        value = value.toarray()
     if not isinstance(value, np.ndarray):
         return None
     if value.dtype.kind == "c" and not value.imag.any():

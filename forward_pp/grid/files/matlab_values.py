@@ -149,7 +149,7 @@ def check_cells(count: float) -> None:
 
 def _cells(matrix: Matrix, subscripts: list[Subscript]) -> tuple[Matrix, ...]:
     if len(subscripts) == 1 and 1 in matrix.shape and not isinstance(subscripts[0], slice):
-        both = [subscripts[0], slice(None)]
+        both: list[Subscript] = [subscripts[0], slice(None)]
         subscripts = both[::-1] if len(matrix) == 1 else both
     if len(subscripts) != 2:
         raise NotUnderstood("a row and a column index are needed")

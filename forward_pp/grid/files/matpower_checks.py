@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pandapower.pypower.idx_brch import F_BUS, RATE_A, T_BUS, TAP
 from pandapower.pypower.idx_bus import BASE_KV, BUS_I, BUS_TYPE
 from pandapower.pypower.idx_gen import GEN_BUS
@@ -103,6 +103,6 @@ def _row_problems(bus: Table, gen: Table, branch: Table) -> list[str]:
     ]
 
 
-def _rows(table: str, wrong: NDArray[np.bool_], cause: str) -> list[str]:
+def _rows(table: str, wrong: ArrayLike, cause: str) -> list[str]:
     rows = (np.flatnonzero(wrong) + 1).tolist()
     return [f"{table} row{'s' * (len(rows) > 1)} {some(rows)}: {cause}"] if rows else []
