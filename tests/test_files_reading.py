@@ -78,6 +78,18 @@ def test_older_format_version_reads_as_in_pandapower():
     assert_same_grid(read_net(path), pp.from_json(str(path)))
 
 
+def test_workbook_with_the_coordinate_sheets_of_pandapower_2(tmp_path):
+    net = cases.ieee13()
+    net.version = net.format_version = "2.14.0"
+    del net.bus["geo"], net.line["geo"]
+    net["bus_geodata"] = pd.DataFrame({"x": [1.0], "y": [2.0], "coords": None})
+    net["line_geodata"] = pd.DataFrame({"coords": [[(1.0, 2.0), (3.0, 4.0)]]})
+    pp.to_excel(net, str(tmp_path / "old.xlsx"))
+    back = read_net(tmp_path / "old.xlsx")
+    assert json.loads(back.bus.geo[0])["coordinates"] == [1, 2]
+    assert json.loads(back.line.geo[0])["coordinates"] == [[1, 2], [3, 4]]
+
+
 def edited(clean, tmp_path, sheet, changes):
     """The clean workbook with {(row, column name): value} typed into one sheet."""
     book = openpyxl.load_workbook(clean / "net.xlsx")

@@ -35,11 +35,30 @@ def net_from_excel(data: bytes) -> pp.pandapowerNet:
         )
     for table in tables.values():
         _check_json_cells(table)
-    if "parameter" in tables["parameters"]:  # early versions list them down one column
-        tables["parameters"] = tables["parameters"][["parameter"]].T
+    if "parameter" in tables["parameters"]:
+        raise ForwardError(
+            "this workbook is in the layout of an early pandapower. Load it with "
+            "pandapower.from_excel and save it again"
+        )
     tables["parameters"] = tables["parameters"].reset_index(drop=True)
+    geodata = _take_old_geodata(tables)
     raise_all(_settle_types(tables))
-    return finished(from_dict_of_dfs(tables))
+    net = from_dict_of_dfs(tables)
+    net.update(geodata)
+    return finished(net)
+
+
+def _take_old_geodata(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """Take out and rebuild pandapower 2's coordinate sheets, on which from_dict_of_dfs fails."""
+    geodata = {}
+    if "bus_geodata" in tables:
+        points = tables.pop("bus_geodata")[["x", "y"]].astype(float).dropna()
+        geodata["bus_geodata"] = points.assign(coords=None)
+    if "line_geodata" in tables:
+        flat = tables.pop("line_geodata").filter(regex=r"^[xy]\d+$").astype(float).dropna(how="all")
+        paths = [row.dropna().to_numpy().reshape(-1, 2).tolist() for _, row in flat.iterrows()]
+        geodata["line_geodata"] = pd.DataFrame({"coords": paths}, index=flat.index)
+    return geodata
 
 
 def _tables(data: bytes) -> dict[str, pd.DataFrame]:
