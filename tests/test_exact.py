@@ -31,8 +31,7 @@ from forward_pp.flow.cone_model import ConeModel
 from forward_pp.flow.exact import solve_exactly
 from forward_pp.flow.forward import forward
 from forward_pp.flow.islander import islands
-from forward_pp.flow.problem import Problem
-from forward_pp.flow.search import Budget
+from forward_pp.flow.problem import Budget, Problem
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 

@@ -12,7 +12,7 @@ from forward_pp.flow.tree import NONE, Loop, Tree, exchange, price_loop, trace_l
 BARRED = math.inf
 FROZEN = 12.0  # a move this many temperatures worse than the best is never drawn
 LONG_LOOP = 128  # on longer loops, capacities are priced for a sample of the moves
-RAISE, EASE = 1.2, 0.99  # a penalty's factor after a sweep in which its limit was broken, or held
+RAISE, EASE = 2.5, 0.99  # a penalty's factor after a sweep in which its limit was broken, or held
 
 
 class Limits(NamedTuple):

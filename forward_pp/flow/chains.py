@@ -5,12 +5,13 @@ import numpy as np
 from forward_pp.flow.problem import Part, Problem
 
 
-def shrink_chains(problem: Problem) -> Part:
+def shrink_chains(part: Part) -> Part:
     """Remove each node that only joins two fixed edges. Capacities are dropped.
 
     Sharing the node's value between its neighbours, the nearer taking more, changes the cost of
     every tree by one constant.
     """
+    problem = part.problem
     degree = np.bincount(problem.ends.ravel(), minlength=problem.nodes)
     fixed = np.flatnonzero(~problem.switchable)
     fixed_degree = np.bincount(problem.ends[fixed].ravel(), minlength=problem.nodes)
@@ -40,4 +41,4 @@ def shrink_chains(problem: Problem) -> Part:
         switchable=problem.switchable[kept],
         values=values[~inside],
     )
-    return Part(shrunk, np.flatnonzero(~inside), np.flatnonzero(kept))
+    return Part(shrunk, part.nodes[~inside], part.edges[kept])

@@ -13,8 +13,7 @@ from forward_pp.flow import tree
 from forward_pp.flow.bound import lower_bound
 from forward_pp.flow.cone_model import ConeModel, OutOfTimeError
 from forward_pp.flow.forward import forward
-from forward_pp.flow.problem import Mask, Part, Problem
-from forward_pp.flow.search import Budget
+from forward_pp.flow.problem import Budget, Mask, Part, Problem
 
 GAP = 1e-6  # a tree is optimal when no other can be cheaper by this fraction
 MOST_ROUNDS = 50  # of excluding a tree that only SCIP's tolerances made look good

@@ -4,6 +4,8 @@ import math
 import time
 from numbers import Integral, Real
 
+import numpy as np
+
 METHODS = ("forward", "refined", "exact")
 
 
@@ -16,6 +18,7 @@ def option_problems(
     seed: object = 0,
     time_limit: object = None,
     max_operations: object = None,
+    apply: object = True,
 ) -> list[str]:
     """Say what is wrong with each bad option."""
     problems = []
@@ -28,6 +31,8 @@ def option_problems(
         problems.append(f"time_limit must be a positive number of seconds, not {time_limit!r}")
     if max_operations is not None and not is_count(max_operations):
         problems.append(f"max_operations must be a whole number, 0 or more, not {max_operations!r}")
+    if not isinstance(apply, bool | np.bool_):
+        problems.append(f"apply must be True or False, not {apply!r}")
     return problems
 
 

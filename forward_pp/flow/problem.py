@@ -48,3 +48,16 @@ class Part(NamedTuple):
     problem: Problem
     nodes: Ints
     edges: Ints
+
+
+class Budget(NamedTuple):
+    """Only trees with Σ effort[closed] ≤ limit are allowed."""
+
+    effort: Ints
+    limit: int
+
+    def within(self, edges: Ints, closed: Mask) -> "Budget":
+        """What is left for some of the edges, while the others stay as in `closed`."""
+        effort = self.effort[edges]
+        elsewhere = self.effort[closed].sum() - effort[closed[edges]].sum()
+        return Budget(effort, self.limit - int(elsewhere))

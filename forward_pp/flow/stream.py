@@ -1,0 +1,102 @@
+"""One sequence of annealing runs on one island: how hot, how long, and how many."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from forward_pp.flow import tree
+from forward_pp.flow.anneal import Best, Limits, anneal
+from forward_pp.flow.loops import combine
+from forward_pp.flow.problem import Budget, Floats, Mask, Problem
+from forward_pp.flow.threads import Deadline
+
+# Temperatures are in units of the best tree's cost per loop.
+HEATS = (1.0, 0.1, 0.3, 0.03)  # at which successive runs start
+COLD = 1e-3
+RUNS, SWEEPS = 4, 100
+# While capacities are exceeded, runs are so hot that only the penalties steer them.
+SEEKING_HEAT, SEEKING_SWEEPS, SEEKING_RUNS = 100.0, 200, 25
+SEEKING_STEPS = 2_000_000  # on large islands, this ends them first
+PENALTY = 10.0  # at the start of a run, in units of its first temperature
+TIGHT = 30.0  # runs under capacities start this much hotter
+STEPS_PER_CALL = 50_000  # between two looks at the clock
+
+
+def distinct(trees: list[Mask]) -> list[Mask]:
+    return list({closed.tobytes(): closed for closed in trees}.values())
+
+
+def score(problem: Problem, closed: Mask) -> tuple[float, float]:
+    """Overload, then cost."""
+    overload, cost = tree.edge_scores(problem, closed)
+    return float(overload.sum()), float(cost.sum())
+
+
+class Stream:
+    def __init__(
+        self, problem: Problem, budget: Budget | None, clock: Deadline, seed: Sequence[int]
+    ) -> None:
+        self.problem, self.budget, self.clock = problem, budget, clock
+        self.random = np.random.default_rng(seed)
+        self.capacitated = bool(np.isfinite(problem.capacity).any())
+
+    def follow(
+        self, best: Mask, length: float, persist: bool, advance: Callable[[float], object]
+    ) -> list[Mask]:
+        """Reheat the best tree again and again. Returns it first, then what each run gave."""
+        loops = self.problem.loops
+        if self.capacitated and loops > 1:
+            runs = min(SEEKING_RUNS if persist else 1, SEEKING_STEPS // (SEEKING_SWEEPS * loops))
+            start = best  # not each run's best, whose last overload may be a dead end
+            for _ in range(runs):
+                if tree.overload(self.problem, best) > 0 and not self.clock.passed():
+                    found = self._run(start, np.full(SEEKING_SWEEPS, SEEKING_HEAT))
+                    best = self._better(best, found)
+        runs = math.ceil(RUNS * length) if loops > 1 else 1
+        sweeps = round(SWEEPS * RUNS * length / runs) if loops > 1 else 20
+        results = []
+        for number in range(runs):
+            if self.clock.passed():
+                break
+            heat = HEATS[number % len(HEATS)] * (TIGHT if self.capacitated else 1)
+            cooling = heat * (COLD / heat) ** np.linspace(0, 1, sweeps)
+            results.append(self._run(best, np.r_[cooling, [1e-12] * 3]))
+            best = self._better(best, results[-1])
+            advance(loops / runs)
+        return [best, *results]
+
+    def _better(self, best: Mask, found: Mask) -> Mask:
+        if self.budget:  # regions taken from both could add up to more than it allows
+            return min(best, found, key=lambda closed: score(self.problem, closed))
+        return combine(self.problem, best, found)
+
+    def _run(self, start: Mask, heats: Floats) -> Mask:
+        problem, budget = self.problem, self.budget
+        hung = tree.hang(problem, start)
+        scale = _cost_per_loop(problem, hung)
+        limits = Limits(
+            switchable=np.array(problem.switchable),
+            capacity=tree.tolerant_capacity(problem) if self.capacitated else np.empty(0),
+            effort=budget.effort if budget else np.empty(0, np.int64),
+            budget=budget.limit if budget else 0,
+            penalty=np.full(problem.edges + 1, PENALTY * heats[0] * scale),
+            least_penalty=0.01 * scale,
+            unit=float(np.abs(problem.values).sum() / problem.nodes) or 1.0,
+        )
+        ties, loop = np.flatnonzero(~start), tree.scratch_loop(problem)
+        best = Best(start.copy(), np.full(2, np.inf))
+        sweeps = max(1, STEPS_PER_CALL // len(ties))
+        for first in range(0, len(heats), sweeps):
+            if not self.clock.passed():
+                seed = int(self.random.integers(2**32))
+                anneal(hung, ties, loop, limits, scale * heats[first : first + sweeps], seed, best)
+        return best.closed if self.capacitated or budget else hung.closed
+
+
+def _cost_per_loop(problem: Problem, hung: tree.Tree) -> float:
+    """Where the tree costs nothing, what a typical flow would cost on the dearest edge."""
+    cost = (problem.cost[hung.via[1:]] * hung.surplus[:, 1:] ** 2).sum()
+    return float(
+        cost / problem.loops or problem.cost.max() * np.abs(problem.values).max() ** 2 or 1
+    )
