@@ -1,0 +1,1 @@
+"""The compiled AC power flow, and the search that it guides."""

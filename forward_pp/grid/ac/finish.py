@@ -1,0 +1,133 @@
+"""The AC finish: from the lossless model's best trees to the best under the real power flow."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from forward_pp.flow.loops import regions
+from forward_pp.flow.problem import Floats, Mask
+from forward_pp.grid.ac.explore import Search, violation_rank
+from forward_pp.grid.ac.moves import reconfiguring, select, strained, touching
+from forward_pp.grid.ac.power_flow import PowerFlow
+from forward_pp.grid.ac.pricing import LOSS, UNSERVED, VIOLATION, Moves
+from forward_pp.grid.conversion import Complexes
+from forward_pp.grid.switching import CLOSED, States
+from forward_pp.grid.topology import Topology
+
+OPERATION = 1e-7  # of the loss: an operation has to save more than this
+PLAUSIBLE = 0.1  # the lossless model's largest likely error in a move's price
+ROUNDS = 30
+# Allowances of work, as in `explore`: a base, and a part for each node of the net.
+ROUND = (100_000, 40)
+EXPLORING = (60_000, 0)
+BINDING = (1_200_000, 100)  # where limits or a budget bind, which the lossless model sees poorly
+
+
+def finish(
+    topology: Topology,
+    flow: PowerFlow,
+    trees: Sequence[Mask],
+    max_operations: int | None,
+    deadline: float,
+) -> States:
+    """The best states that can be found from these trees. `flow` starts at the first."""
+    search = _Finish(topology, flow, max_operations, deadline)
+    others = [topology.states(closed) for closed in trees[1:]]
+    nearest = topology.states(topology.nearest_tree())
+    for states in others:
+        search.absorb(states)
+    search.descend()
+    search.absorb(nearest)
+    search.descend()
+
+    binding = max_operations is not None or flow.figures[VIOLATION] > 1e-7
+    allowance = search.allowance(BINDING if binding else EXPLORING)
+    if binding:
+        stop = search.work + allowance / 2
+        for states in (nearest, *others):
+            if search.work < stop and not search.clock.passed():
+                flow.move_to(states)
+                search.descend()
+    before = search.best_rank
+    search.explore([search.best, nearest] if binding else [search.best], allowance)
+    if search.best_rank < before:
+        flow.move_to(search.best)
+        search.descend()
+    return search.best
+
+
+class _Finish(Search):
+    """Least violation, then least loss, then fewest operations."""
+
+    def allowance(self, work: tuple[int, int]) -> float:
+        base, per_node = work
+        return (base + per_node * len(self.flow.circuit.origin)) * len(self.flow.by_case) ** 0.5
+
+    @cached_property
+    def _settled(self) -> Complexes:
+        """The nodes' voltages when no move near them was last found to help."""
+        return np.full_like(self.flow.operating.voltage[0], np.nan)
+
+    def rank(self, figures: Floats, operations: Floats) -> Floats:
+        loss = figures[:, LOSS] + operations * (OPERATION * np.abs(figures[:, LOSS]) + 1e-15)
+        return np.c_[np.round(figures[:, UNSERVED]), violation_rank(figures), loss]
+
+    def neighbours(self) -> Moves:
+        violated = self.flow.violated
+        near = touching(self.flow, violated if violated.any() else ~violated)
+        return reconfiguring(self.topology, self.flow, near)[0]
+
+    def priorities(self, figures: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
+        queue = operations * np.isfinite(self.max_operations)
+        violation, loss = figures[:, VIOLATION], figures[:, LOSS] / (abs(self.best_rank[2]) or 1)
+        # A slight violation is often the bridge between two configurations that hold the limits.
+        return [(queue, loss + weight * violation) for weight in (1e4, 3.0)]
+
+    def descend(self) -> None:
+        """Make improving moves until there is none, looking only where something has changed."""
+        flow = self.flow
+        for _ in range(ROUNDS):
+            changed = flow.operating.voltage[0] != self._settled
+            changed |= flow.operating.voltage[0] == 0
+            self._settled[:] = flow.operating.voltage[0]
+            moves, doubt = reconfiguring(self.topology, flow, touching(flow, changed))
+            moves = select(moves, strained(flow)[moves.branches[:, 0]] | (doubt < PLAUSIBLE))
+            moves, figures, operations = self.price(moves, self.allowance(ROUND))
+            ranks, present = self.rank(figures, operations), self.present_rank()
+            made = False
+            for index in np.lexsort(ranks.T[::-1]):
+                if tuple(ranks[index]) >= present or self.clock.passed():
+                    break
+                made |= self._try_again(select(moves, np.array([index])))
+            if not made:
+                break
+        self.remember()
+
+    def absorb(self, states: States) -> None:
+        """Take over each region of another radial configuration in which that one is better."""
+        topology, flow = self.topology, self.flow
+        ours, theirs = topology.closed(flow.states), topology.closed(states)
+        differing = np.flatnonzero(ours != theirs)
+        label = regions(topology.problem, ours, theirs)[differing]
+        order = np.argsort(label, kind="stable")
+        for region in np.split(differing[order], np.flatnonzero(np.diff(label[order])) + 1):
+            if len(region) and not self.clock.passed():
+                branches = topology.branch[region]
+                self._try(Moves(branches[None], states[branches][None]))
+        self.remember()
+
+    def _try_again(self, move: Moves) -> bool:
+        """Try a move that was priced before others were made, unless they have overtaken it."""
+        first, second = self.flow.states[move.branches[0]] == CLOSED
+        is_exchange = move.branches[0, 0] != move.branches[0, 1]
+        return not first and second == is_exchange and self._try(move)
+
+    def _try(self, move: Moves) -> bool:
+        operations = self.operations_after(move)
+        if operations[0] > self.max_operations:
+            return False
+        if tuple(self.rank(self.flow.price(move), operations)[0]) >= self.present_rank():
+            return False
+        self.flow.switch(move.branches[0], move.states[0])
+        return True

@@ -1,0 +1,106 @@
+"""The moves that lead away from a configuration."""
+
+import numpy as np
+
+from forward_pp.flow import tree
+from forward_pp.flow.loops import exchanges
+from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.grid.ac.power_flow import PowerFlow
+from forward_pp.grid.ac.pricing import Moves
+from forward_pp.grid.switching import CLOSED, DETACHED
+from forward_pp.grid.topology import Topology
+
+
+def select(moves: Moves, chosen: Ints | Mask) -> Moves:
+    return Moves(moves.branches[chosen], moves.states[chosen])
+
+
+def join(*several: Moves) -> Moves:
+    return Moves(*(np.concatenate(parts) for parts in zip(*several, strict=True)))
+
+
+def touching(flow: PowerFlow, nodes: Mask) -> Mask:
+    """The branches with an end at one of these nodes of the circuit."""
+    at = nodes[flow.circuit.node]
+    return at[0::2] | at[1::2]
+
+
+def strained(flow: PowerFlow) -> Mask:
+    """The branches of the feeders that break a limit."""
+    return touching(flow, flow.violated)
+
+
+def closings(branches: Ints) -> Moves:
+    return Moves(np.c_[branches, branches], np.full((len(branches), 2), CLOSED, np.int8))
+
+
+def openings(
+    topology: Topology, flow: PowerFlow, opened: Ints, closed: Ints | None = None
+) -> tuple[Moves, Ints]:
+    """Open each branch at each end that matters, after closing its partner in `closed`.
+
+    Also returns the position in `opened` from which each move comes.
+    """
+    switching = topology.switching
+    charged = flow.circuit.hanging[2 * opened] != 0
+    allowed = np.isfinite(switching.operations[opened, :CLOSED]) & charged[:, None]
+    # An idle cable stays energised from one end, unless its charging adds to a violation.
+    allowed[:, DETACHED] &= (flow.states[opened] != CLOSED) & strained(flow)[opened]
+    allowed[np.arange(len(opened)), switching.open_state[opened]] = True
+    source, state = np.nonzero(allowed)
+    branches = np.c_[(opened if closed is None else closed)[source], opened[source]]
+    states = np.c_[state if closed is None else np.full(len(state), CLOSED), state]
+    return Moves(branches, states.astype(np.int8)), source
+
+
+def end_changes(topology: Topology, flow: PowerFlow, near: Mask) -> Moves:
+    """Leave an open line open, at another end."""
+    is_open = flow.states != CLOSED
+    moves, _ = openings(topology, flow, np.flatnonzero(near & topology.free & is_open))
+    return select(moves, flow.states[moves.branches[:, 1]] != moves.states[:, 1])
+
+
+def branch_exchanges(
+    topology: Topology, flow: PowerFlow, hung: tree.Tree, ties: Ints
+) -> tuple[Moves, Floats]:
+    """The exchanges on these ties' loops, likeliest first, with how unlikely each is.
+
+    That figure is the relative error of the lossless model at which the move would break even.
+    """
+    found = exchanges(topology.problem, hung, ties)
+    doubt = found.change / np.maximum(found.stake, 1e-300)
+    order = np.lexsort((found.change, np.maximum(doubt, 0.0)))
+    edges, closers = topology.branch[found.edge[order]], topology.branch[found.tie[order]]
+    moves, source = openings(topology, flow, edges, closers)
+    return moves, doubt[order][source]
+
+
+def reconfiguring(topology: Topology, flow: PowerFlow, near: Mask) -> tuple[Moves, Floats]:
+    """Every move near these branches that keeps the net radial and supplied, likeliest first."""
+    closed = topology.closed(flow.states)
+    ties = np.flatnonzero(~closed & near[topology.branch])
+    swaps, doubt = branch_exchanges(topology, flow, tree.hang(topology.problem, closed), ties)
+    flips = end_changes(topology, flow, near)
+    return join(flips, swaps), np.r_[np.zeros(len(flips.states)), doubt]
+
+
+def restoring(topology: Topology, flow: PowerFlow) -> Moves:
+    """Pick up a dark section or part of one; where limits break, also move or shed load."""
+    problem, branch = topology.problem, topology.branch
+    closed = topology.closed(flow.states)
+    hung = tree.hang(problem, closed)
+    section = np.empty(problem.nodes, np.int64)  # 0 is lit
+    section[hung.order] = np.cumsum(hung.parent[hung.order] == tree.NONE) - 1
+    nearer, farther = np.sort(section[problem.ends], axis=1).T
+
+    feeds = np.flatnonzero(~closed & (nearer == 0) & (farther > 0))
+    inside = np.flatnonzero(closed & problem.switchable & (farther > 0))
+    feed, cut = np.nonzero(farther[feeds, None] == farther[inside])
+    moves = [closings(branch[feeds])]
+    moves.append(openings(topology, flow, branch[inside[cut]], branch[feeds[feed]])[0])
+    if (near := strained(flow)).any():
+        lit = near[branch] & (farther == 0) & problem.switchable
+        moves.append(openings(topology, flow, branch[lit & closed])[0])
+        moves.append(end_changes(topology, flow, near))
+        moves.append(branch_exchanges(topology, flow, hung, np.flatnonzero(lit & ~closed))[0])
+    return join(*moves)

@@ -1,0 +1,105 @@
+"""A configuration that stays solved as it is switched, and prices moves away from it."""
+
+from functools import cached_property
+
+import numpy as np
+
+from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.grid.ac.circuit import Circuit
+from forward_pp.grid.ac.elimination import empty_system
+from forward_pp.grid.ac.newton import Feeder
+from forward_pp.grid.ac.pricing import LOSS, UNSERVED, VIOLATION, Moves, Operating, price
+from forward_pp.grid.conversion import Complexes, Loadings
+from forward_pp.grid.switching import States
+
+
+class PowerFlow:
+    """Figures are (unserved, violation, loss); `worth` is what each dark node adds to the first."""
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        loadings: Loadings,
+        states: States,
+        worth: Floats | None = None,
+        guess: Complexes | None = None,
+    ) -> None:
+        cases, nodes, terminals = len(loadings.demand), len(circuit.origin), len(circuit.node)
+        self.circuit = circuit
+        self.operating = Operating(
+            states=states.copy(),
+            demand=np.ascontiguousarray(loadings.demand[:, circuit.origin]),
+            generation=np.ascontiguousarray(loadings.generation[:, circuit.origin]),
+            worth=np.where(circuit.slack, 0.0, 1.0 if worth is None else worth[circuit.origin]),
+            voltage=np.tile(np.zeros(nodes, complex) if guess is None else guess, (cases, 1)),
+            tally=np.zeros((cases, nodes, 3)),
+            loading=np.zeros((cases, terminals)),
+            feeder=np.arange(nodes),
+        )
+        self._weights = np.zeros((cases, 3))
+        self._weights[0, UNSERVED] = 1.0
+        self._weights[:, VIOLATION], self._weights[:, LOSS] = loadings.limited, loadings.weight
+        self._feeder = Feeder(
+            *np.zeros((2, nodes), np.int64),
+            entry=np.zeros(terminals, np.int64),
+            voltage=np.zeros(nodes, complex),
+            reactive=np.zeros(nodes),
+            regulating=np.zeros(nodes, bool),
+        )
+        self._system = empty_system(nodes, 2 * nodes)
+        self._visited = np.zeros(nodes + 1, np.int64)
+        self.by_case = np.zeros((cases, 3))
+        self.switch(np.arange(len(states)), states)
+
+    @property
+    def states(self) -> States:
+        return self.operating.states
+
+    @property
+    def figures(self) -> Floats:
+        return (self.by_case * self._weights).sum(axis=0)
+
+    def price(self, moves: Moves) -> Floats:
+        """The figures after each move, were it made alone."""
+        return ((self._run(moves, keep=False) + self.by_case) * self._weights).sum(axis=1)
+
+    def switch(self, branches: Ints, states: States) -> None:
+        self._run(Moves(branches[None], states[None]), keep=True)
+        self.by_case = np.einsum("snf->sf", self.operating.tally)
+        vars(self).pop("violated", None)
+
+    def move_to(self, states: States) -> None:
+        changed = np.flatnonzero(states != self.states)
+        self.switch(changed, states[changed])
+
+    def vm_pu(self) -> Floats:
+        """s × nodes; 0 where dark or unsolved."""
+        return np.abs(self.operating.voltage)
+
+    def loading(self) -> Floats:
+        """s × branches, as fractions of their ratings."""
+        return np.maximum(self.operating.loading[:, 0::2], self.operating.loading[:, 1::2])
+
+    def cost_of(self, moves: Moves) -> Ints:
+        """About how many nodes the pricing of each move has to solve."""
+        feeder = self.operating.feeder
+        one, other = feeder[self.circuit.node.reshape(-1, 2)[moves.branches[:, 0]]].T
+        size = np.bincount(feeder) * len(self.by_case)
+        return size[one] + size[other] * (one != other)
+
+    @cached_property
+    def violated(self) -> Mask:
+        """Which nodes are on a feeder that breaks a limit."""
+        feeder = self.operating.feeder
+        violation = self._weights[:, VIOLATION] @ self.operating.tally[:, :, VIOLATION]
+        return np.bincount(feeder, violation)[feeder] > 1e-8
+
+    def _run(self, moves: Moves, keep: bool) -> Floats:
+        moves = Moves(*(np.ascontiguousarray(part) for part in moves))
+        before = np.empty(moves.states.shape[1], np.int8)
+        while True:
+            change = np.zeros((len(moves.states), *self.by_case.shape))
+            scratch = self._feeder, self._system, self._visited, before
+            if price(self.circuit, self.operating, moves, keep, change, *scratch):
+                return change
+            self._system = empty_system(len(self.circuit.origin), 4 * len(self._system.column))

@@ -1,0 +1,89 @@
+"""The search for the most load that the limits let back, with the fewest operations."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from forward_pp.flow.problem import Floats
+from forward_pp.grid.ac.circuit import Circuit
+from forward_pp.grid.ac.explore import Search, violation_rank
+from forward_pp.grid.ac.moves import restoring
+from forward_pp.grid.ac.power_flow import PowerFlow
+from forward_pp.grid.ac.pricing import LOSS, UNSERVED, VIOLATION, Moves
+from forward_pp.grid.switching import States
+from forward_pp.grid.topology import Topology
+
+ALLOWANCE = 1_000_000  # of work, as in `explore`
+WATT = 1e-6  # MW: amounts of load closer than this rank as equal
+# What a unit of violation weighs against all the load that is out, in each order of search.
+WEIGHTS = np.array([1.0, 10.0])
+
+
+class Restored(NamedTuple):
+    states: States
+    unreachable_mw: float  # in the faulted section, or with no other way in
+    blocked: States | None  # the nearest miss at serving more
+
+
+def tolerating(before: PowerFlow) -> Circuit:
+    """The circuit with each limit that was already broken moved to where it was broken."""
+    circuit, vm_pu = before.circuit, before.vm_pu()[0]
+    vm_pu[vm_pu == 0] = np.nan
+    band = np.c_[np.fmin(circuit.band[:, 0], vm_pu), np.fmax(circuit.band[:, 1], vm_pu)]
+    return circuit._replace(band=band, limit=np.maximum(circuit.limit, before.loading()[0]))
+
+
+def restore_supply(
+    topology: Topology, flow: PowerFlow, max_operations: int | None, seed: int
+) -> Restored:
+    """`flow` starts with the fault isolated, and its worth is load in MW."""
+    search = _Restoration(topology, flow, max_operations, seed)
+    if not search.complete:
+        search.explore([search.best], ALLOWANCE)
+    blocked = None if search.complete else search.nearest_miss()
+    return Restored(search.best, search.unreachable_mw, blocked)
+
+
+class _Restoration(Search):
+    """No new violation, then most load, then fewest operations, then least loss."""
+
+    def __init__(
+        self, topology: Topology, flow: PowerFlow, max_operations: int | None, seed: int
+    ) -> None:
+        super().__init__(topology, flow, max_operations, math.inf)
+        unreachable = topology.node[flow.circuit.origin] < 0
+        self.unreachable_mw = float(flow.operating.tally[0, unreachable, UNSERVED].sum())
+        self._out_mw = flow.figures[UNSERVED] - self.unreachable_mw
+        self._out_mw = self._out_mw if self._out_mw > WATT else flow.operating.worth.sum() or 1.0
+        self._weights = WEIGHTS * np.random.default_rng(seed).uniform(0.7, 1.4)
+
+    @property
+    def complete(self) -> bool:
+        return self.best_rank[0] == 0 and self.best_rank[1] <= self.unreachable_mw / WATT + 1
+
+    def rank(self, figures: Floats, operations: Floats) -> Floats:
+        unserved = np.round(figures[:, UNSERVED] / WATT + 0.123)  # round figures lie off the step
+        return np.c_[violation_rank(figures), unserved, operations, figures[:, LOSS]]
+
+    def neighbours(self) -> Moves:
+        return restoring(self.topology, self.flow)
+
+    def priorities(self, figures: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
+        unserved = figures[:, UNSERVED] / self._out_mw + 1e-6 * figures[:, LOSS]
+        return [(operations, unserved + weight * figures[:, VIOLATION]) for weight in self._weights]
+
+    def operations_allowed(self) -> float:
+        return self.best_rank[2] if self.complete else self.max_operations
+
+    def operations_to_expand(self) -> float:
+        return self.operations_allowed() - 1
+
+    def nearest_miss(self) -> States | None:
+        self.flow.move_to(self.best)
+        moves = self.neighbours()
+        figures = self.flow.price(moves)
+        more = np.flatnonzero(figures[:, UNSERVED] < self.flow.figures[UNSERVED] - WATT)
+        if not len(more):
+            return None
+        return moves.applied(more[figures[more, VIOLATION].argmin()], self.best)

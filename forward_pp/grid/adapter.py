@@ -1,0 +1,81 @@
+"""A pandapower net as the studies see it: checked, converted, and ready to be switched."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp._errors import raise_all
+from forward_pp.flow.loops import components
+from forward_pp.flow.problem import Mask
+from forward_pp.grid.ac.circuit import Circuit, build_circuit
+from forward_pp.grid.checks import net_problems
+from forward_pp.grid.conversion import Branches, Loadings, Nodes, convert
+from forward_pp.grid.limits import Reading, load_mw, names, read
+from forward_pp.grid.runpp import converges, working_copy
+from forward_pp.grid.switching import CLOSED, States, Switching, find_switching
+from forward_pp.grid.topology import Topology, reduce_to_problem
+
+Columns = Mapping[tuple[str, str], Any]
+
+
+class Run(NamedTuple):
+    """A working copy after `runpp`."""
+
+    net: pandapowerNet
+    reading: Reading
+
+
+def run(net: pandapowerNet, columns: Columns) -> Run:
+    """`runpp` on a copy of the net that has these columns."""
+    work = working_copy(net)
+    for (name, column), values in columns.items():
+        work[name][column] = values
+    return Run(work, read(work) if converges(work) else Reading())
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Shares no table with the user's net."""
+
+    given: Run
+    nodes: Nodes
+    branches: Branches
+    switching: Switching
+    circuit: Circuit
+
+    @property
+    def net(self) -> pandapowerNet:
+        return self.given.net
+
+    def topology(self, loadings: Loadings | None = None) -> Topology:
+        loadings = loadings or self.nodes.snapshot
+        return reduce_to_problem(self.nodes, self.branches, self.switching, loadings)
+
+    def label(self, table: str, row: int) -> str:
+        return f"{table} {self.net[table].index[row]}"
+
+    def unserved(self, states: States) -> pd.DataFrame:
+        """The buses in service that no slack reaches in these states, with their names and load."""
+        island = components(len(self.nodes.slack), self.branches.ends[states == CLOSED])
+        dark = ~np.isin(island[self.nodes.of_bus], island[self.nodes.slack])
+        rows = np.flatnonzero(dark & self.net.bus["in_service"].to_numpy())
+        columns = {"name": names(self.net, "bus", rows), "load_mw": load_mw(self.net)[rows]}
+        return pd.DataFrame(columns, self.net.bus.index[rows].rename("bus"))
+
+    def run(self, closed: Mask, powers: Columns | None = None) -> Run:
+        """`runpp` with the devices in these positions, and these powers in place of the net's."""
+        columns = {**self.switching.columns(self.net, closed), **(powers or {})}
+        return run(self.net, columns) if columns else self.given
+
+
+def adapt(net: pandapowerNet, other_problems: Sequence[str] = ()) -> Grid:
+    """Raise one error for all that is wrong with the net and the options, or build the grid."""
+    raise_all([*other_problems, *net_problems(net)])
+    given = run(net, {})
+    nodes, branches = convert(given.net)
+    switching = find_switching(given.net, branches)
+    return Grid(given, nodes, branches, switching, build_circuit(nodes, branches))

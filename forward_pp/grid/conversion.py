@@ -1,0 +1,184 @@
+"""A net's electrical model, taken from pandapower's own conversion with every switch closed."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from pandapower.auxiliary import _add_auxiliary_elements, pandapowerNet
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower.makeYbus import branch_vectors
+
+from forward_pp._errors import ForwardError, some
+from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.grid.checks import lines_by_service, numbers
+from forward_pp.grid.limits import loading_limit, voltage_band
+from forward_pp.grid.runpp import quietly, working_copy
+
+Complexes = NDArray[np.complex128]
+
+# An ideal switch becomes a lossless branch this many times stiffer than any other, so that buses
+# need no fusing as switches change.
+_IDEAL = 1e6
+
+
+class Loadings(NamedTuple):
+    """The cases of load and generation under which a configuration is judged."""
+
+    demand: Complexes  # s × nodes
+    generation: Floats
+    weight: Floats  # of each case in the loss
+    limited: Mask  # whether the limits apply to it
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """Buses and pandapower's auxiliary nodes, in per unit."""
+
+    of_bus: Ints  # the node of each row of net.bus
+    slack: Mask
+    setpoint: Complexes  # the voltage that a slack or a generator holds; 0 elsewhere
+    demand: Complexes
+    generation: Floats  # by voltage-controlling generators
+    reactive_range: Floats  # n × 2, theirs
+    shunt: Complexes
+    dependence: Complexes  # n × 2: the demand's shares that go with |V| and |V|², as P + jQ
+    band: Floats  # n × 2, the voltage limits
+
+    @property
+    def snapshot(self) -> Loadings:
+        return Loadings(self.demand[None], self.generation[None], np.ones(1), np.ones(1, bool))
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """Lines, transformer windings, impedances and bus-bus switches, in per unit."""
+
+    table: NDArray[np.object_]
+    row: Ints  # the position in that table
+    ends: Ints
+    usable: Mask  # False where no switching could give it a voltage
+    resistance: Floats
+    shift_degree: Floats
+    own: Complexes  # m × 2: the current into each end is own·V(that end) + mutual·V(other end)
+    mutual: Complexes
+    hanging: Complexes  # m × 2: the admittance at each end while the other end is open
+    counted: Mask  # m × 2: the ends whose power adds up to the reported loss
+    rating: Floats  # m × 2: the current at 100 % loading, or the power where `by_power`
+    by_power: Mask
+    limit: Floats  # the highest loading allowed, as a fraction
+
+    def of(self, table: str) -> Ints:
+        return np.flatnonzero(self.table == table)
+
+
+def convert(solved: pandapowerNet) -> tuple[Nodes, Branches]:
+    """Convert a working copy on which `runpp` has been tried, and so has settled its options."""
+    net = working_copy(solved)
+    net._options = {**solved._options, "init_vm_pu": "flat", "init_va_degree": "flat"}
+    ideal = ~(numbers(net.switch, "z_ohm") > 0)
+    net.switch = net.switch.assign(closed=True, z_ohm=np.where(ideal, 1.0, net.switch["z_ohm"]))
+    if len(net.line):
+        net.line["in_service"] |= lines_by_service(net)
+    with quietly():
+        _add_auxiliary_elements(net)
+        ppc, internal = _pd2ppc(net)
+        nodes = _nodes(net, ppc["bus"], internal["gen"])
+        return nodes, _branches(net, ppc, internal["internal"]["branch_is"], ideal)
+
+
+def _nodes(net: pandapowerNet, bus: Floats, gen: Floats) -> Nodes:
+    count, base = len(bus), net.sn_mva
+    of_bus = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
+    at = gen[:, idx_gen.GEN_BUS].astype(np.int64)
+    setpoint = np.zeros(count, complex)
+    setpoint[at] = gen[:, idx_gen.VG] * np.exp(1j * np.radians(bus[at, idx_bus.VA]))
+    reactive_range = np.tile([-np.inf, np.inf], (count, 1))
+    if net._options["enforce_q_lims"]:
+        for side, column in enumerate((idx_gen.QMIN, idx_gen.QMAX)):
+            reactive_range[:, side] = np.bincount(at, gen[:, column], count) / base
+    band = np.tile([-np.inf, np.inf], (count, 1))
+    band[of_bus] = voltage_band(net)
+    active_shares = bus[:, [idx_bus.CID_P, idx_bus.CZD_P]]
+    return Nodes(
+        of_bus=of_bus,
+        slack=bus[:, idx_bus.BUS_TYPE] == idx_bus.REF,
+        setpoint=setpoint,
+        demand=(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]) / base,
+        generation=np.bincount(at, gen[:, idx_gen.PG], count) / base,
+        reactive_range=reactive_range,
+        shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / base,
+        dependence=active_shares + 1j * bus[:, [idx_bus.CID_Q, idx_bus.CZD_Q]],
+        band=band,
+    )
+
+
+def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -> Branches:
+    branch, count = ppc["branch"], len(ppc["branch"])
+    ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64)
+    table, row = np.empty(count, object), np.zeros(count, np.int64)
+    counted, by_power, ideal = np.zeros((count, 2), bool), *np.zeros((2, count), bool)
+    rating, limit = np.full((count, 2), np.inf), np.ones(count)
+    for name, (first, last) in net._pd2ppc_lookups["branch"].items():
+        span = slice(first, last)
+        table[span], row[span] = name, np.arange(last - first) % len(net[name])
+        counted[span] = name in ("line", "trafo", "impedance")
+        if name == "switch":
+            row[span] = np.flatnonzero(net._impedance_bb_switches)
+            ideal[span] = ideal_switch[row[span]]
+        if name in ("line", "trafo", "trafo3w"):
+            by_power[span] = name != "line" and net._options["trafo_loading"] == "power"
+            base_kv = ppc["bus"][ends[span], idx_bus.BASE_KV]
+            rating[span] = _rating_mva(net, name, None if by_power[first] else base_kv) / net.sn_mva
+            limit[span] = loading_limit(net, name)[row[span]] / 100
+        if name == "trafo3w":
+            counted[span] = np.isfinite(rating[span])
+
+    impedance = branch[:, idx_brch.BR_R] + 1j * branch[:, idx_brch.BR_X]
+    if (broken := np.flatnonzero(usable & ~(np.abs(impedance) > 0))).size:
+        names = [f"{table[edge]} {net[table[edge]].index[row[edge]]}" for edge in broken]
+        raise ForwardError(f"{some(names)}: the impedance is zero or not a number")
+    own, mutual, hanging = np.zeros((3, count, 2), complex)
+    to_to, from_from, from_to, to_from = branch_vectors(branch[usable], usable.sum())
+    own[usable], mutual[usable] = np.c_[from_from, to_to], np.c_[from_to, to_from]
+    if not net._options["neglect_open_switch_branches"]:
+        hanging[usable] = (own - mutual * mutual[:, ::-1] / own[:, ::-1])[usable]
+        hanging[np.abs(hanging) < 1e-13 * np.abs(own)] = 0  # rounding, where nothing is charged
+    own[ideal] = -1j * _IDEAL * np.abs(own[~ideal]).max(initial=1.0)
+    mutual[ideal] = -own[ideal]
+    return Branches(
+        table=table,
+        row=row,
+        ends=ends,
+        usable=usable,
+        resistance=np.where(ideal | ~usable, 0.0, np.maximum(impedance.real, 0.0)),
+        shift_degree=branch[:, idx_brch.SHIFT],
+        own=own,
+        mutual=mutual,
+        hanging=hanging,
+        counted=counted,
+        rating=np.where(np.isnan(rating), np.inf, rating),
+        by_power=by_power,
+        limit=limit,
+    )
+
+
+def _rating_mva(net: pandapowerNet, name: str, base_kv: Floats | None) -> Floats:
+    """Each end's rating as `runpp` counts it: at its node's base voltage, or as plain power."""
+
+    def column(column_name: str) -> Floats:
+        return numbers(net[name], column_name)[:, None]
+
+    if name == "line":
+        return np.sqrt(3) * column("max_i_ka") * column("df") * column("parallel") * base_kv
+    if name == "trafo":
+        power = np.tile(column("sn_mva") * column("df") * column("parallel"), 2)
+        rated_kv = np.hstack([column("vn_hv_kv"), column("vn_lv_kv")])
+    else:
+        windings = ("hv", "mv", "lv")
+        power = np.tile(np.vstack([column(f"sn_{winding}_mva") for winding in windings]), 2)
+        rated_kv = np.vstack([column(f"vn_{winding}_kv") for winding in windings])
+        units = len(net.trafo3w)
+        power[:units, 1] = power[units:, 0] = np.inf  # the ends at the star point
+    return power if base_kv is None else power * base_kv / rated_kv
