@@ -1,0 +1,67 @@
+"""What does the loss of each line cost, and how much of it comes back?"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp.grid.adapter import adapt
+from forward_pp.grid.limits import names
+from forward_pp.studies.restore import Restorer
+from forward_pp.studies.scenarios import Row, n_jobs_problems, tabulate
+
+COLUMNS = {
+    **dict.fromkeys(("load_lost_mw", "load_restored_mw", "unserved_mw"), float),
+    **dict.fromkeys(("operations", "isolating_operations"), "Int64"),
+    "binding_limit": object,
+    **dict.fromkeys(("loss_mw", "min_vm_pu", "max_loading_percent"), float),
+}
+
+
+def outage_study(net: pandapowerNet, *, n_jobs: int = 1) -> pd.DataFrame:
+    """Run `restore` for a fault on each line in turn. The net is not changed.
+
+    Args:
+        net: The net before any fault.
+        n_jobs: The number of processes, as for joblib; -1 uses every core.
+
+    Returns:
+        A row for each line, with its `name`; `load_lost_mw` once the fault is isolated, and of
+        that `load_restored_mw` and `unserved_mw`; all `operations`, and of those the
+        `isolating_operations`; the `binding_limit` that keeps load dark, if any; `runpp`'s
+        `loss_mw`, `min_vm_pu` and `max_loading_percent` afterwards; and `error`, empty unless that
+        outage could not be worked out.
+
+    >>> import forward_pp as fp
+    >>> outages = fp.outage_study(fp.cases.ieee18())
+    >>> outages.loc[5, ["load_lost_mw", "unserved_mw", "binding_limit"]].tolist()
+    [0.4, 0.4, 'no other supply']
+    """
+    grid = adapt(net, n_jobs_problems(n_jobs))
+    restorer, lines = Restorer(grid), grid.branches.of("line")
+    table = tabulate(
+        "outages",
+        net.line.index.rename("line"),
+        lambda rows: (partial(_outage, restorer, line) for line in lines[rows]),
+        COLUMNS,
+        n_jobs,
+    )
+    table.insert(0, "name", names(net, "line", np.arange(len(net.line))))
+    return table
+
+
+def _outage(restorer: Restorer, line: int) -> Row:
+    restoration = restorer.after(np.array([line]))
+    reading = restoration.outcome.after.reading
+    return {
+        "load_lost_mw": restoration.lost_mw,
+        "load_restored_mw": restoration.lost_mw - restoration.unserved_mw,
+        "unserved_mw": restoration.unserved_mw,
+        "operations": restoration.outcome.operations,
+        "isolating_operations": restoration.isolating,
+        "binding_limit": restoration.binding,
+        "loss_mw": reading.loss_mw,
+        "min_vm_pu": reading.min_vm_pu,
+        "max_loading_percent": reading.max_loading_percent,
+    }

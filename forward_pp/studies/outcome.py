@@ -1,0 +1,45 @@
+"""What a study hands to its `Result`."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from forward_pp.flow.problem import Mask
+from forward_pp.grid.ac.circuit import Circuit
+from forward_pp.grid.adapter import Grid, Run
+from forward_pp.grid.limits import Reading
+from forward_pp.grid.switching import States
+from forward_pp.grid.topology import Topology
+from forward_pp.studies.optimise import Found
+
+
+class OverTime(NamedTuple):
+    """The figures of a study with profiles: mean loss, and the extremes over all steps."""
+
+    steps: int
+    checked: list[Hashable]  # the labels of the steps that `runpp` solved
+    before: Reading
+    after: Reading
+    breach_steps: list[Hashable]  # the step of each of `after`'s breaches
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    grid: Grid
+    topology: Topology  # after a fault, its switching starts from the isolated state
+    circuit: Circuit  # with the limits that the study held
+    states: States
+    after: Run
+    notes: tuple[str, ...] = ()
+    found: Found | None = None
+    over_time: OverTime | None = None
+    cost: float | None = None  # of an OPF
+
+    @property
+    def closed(self) -> Mask:
+        """Every device's final position."""
+        return self.topology.switching.positions(self.states)
+
+    @property
+    def operations(self) -> int:
+        return self.grid.switching.changes(self.grid.net, self.closed)

@@ -1,0 +1,83 @@
+"""Which points should be open?"""
+
+import time
+from collections.abc import Mapping
+
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp.flow.exact import import_scip
+from forward_pp.flow.options import deadline_after, option_problems
+from forward_pp.flow.weights import Weight, weight_problems
+from forward_pp.grid.adapter import adapt
+from forward_pp.grid.profiles import profile_problems, read_profiles
+from forward_pp.studies.optimise import Options
+from forward_pp.studies.over_time import best_over_time
+from forward_pp.studies.result import Result
+from forward_pp.studies.snapshot import best_for_snapshot
+
+
+def reconfigure(
+    net: pandapowerNet,
+    *,
+    method: str = "refined",
+    weight: Weight = "paper",
+    max_operations: int | None = None,
+    profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    time_limit: float | None = None,
+    seed: int = 0,
+    apply: bool = True,
+) -> Result:
+    """Find the radial configuration with the least violation of limits, then the least loss.
+
+    Args:
+        net: Only its `switch.closed`, `line.in_service` and results change, and only on success.
+        method: ``"forward"`` is the paper's algorithm alone, returned as it comes. ``"refined"``
+            adds the search and the AC finish, and never makes a radial, supplied net worse.
+            ``"exact"`` then has SCIP solve the lossless model (needs the ``exact`` extra).
+        weight: The order in which FORWARD samples edges: ``"paper"``, ``"electrical"``, or a
+            function of a candidate edge, as for `solve`.
+        max_operations: The most switches and lines that may change state.
+        profiles: Powers in MW and Mvar over time, such as ``{("load", "p_mw"): DataFrame of
+            steps × loads}``. The one configuration with the least mean loss is found.
+        time_limit: Seconds after which to stop with the best so far. FORWARD and the two runs of
+            `runpp` always finish.
+        seed: Without a time limit, the same seed gives the same answer.
+        apply: False leaves the net untouched; `Result.apply` can write the answer later.
+
+    Raises:
+        ForwardError: The net or an option is not valid, or no configuration converges.
+
+    >>> import forward_pp as fp
+    >>> import pandapower.networks as pn
+    >>> net = pn.case33bw()
+    >>> round(fp.reconfigure(net).loss_mw, 5)
+    0.13955
+    >>> net.line.index[~net.line.in_service].tolist()
+    [6, 8, 13, 31, 36]
+
+    References:
+        J. Vendrell Gallart, R. Bent and S. Kia, "FORWARD: A Feasible Radial Reconfiguration
+        Algorithm for Multi-Source Distribution Networks".
+    """
+    began = time.monotonic()
+    problems = option_problems(method, seed, time_limit, max_operations, apply)
+    problems += weight_problems(weight)
+    if not problems and method == "forward" and max_operations is not None:
+        problems.append("max_operations needs the search: use method 'refined' or 'exact'")
+    if profiles is not None:
+        problems += profile_problems(net, profiles)
+    if not problems and method == "exact":
+        import_scip()  # fail before the search rather than after it
+    grid = adapt(net, problems)
+
+    # The closing `runpp` takes about as long as the opening one did.
+    deadline = deadline_after(time_limit) - 2 * (time.monotonic() - began)
+    options = Options(method, weight, max_operations, deadline, seed)
+    if profiles is None:
+        result = Result(best_for_snapshot(grid, options))
+    else:
+        result = Result(best_over_time(grid, read_profiles(grid, profiles), options))
+    if apply:
+        result._write(net)
+    return result

@@ -1,0 +1,198 @@
+"""What a study of one net returns."""
+
+import math
+from collections.abc import Hashable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp._errors import ForwardError, raise_all
+from forward_pp.flow import tree
+from forward_pp.grid.adapter import run
+from forward_pp.grid.checks import BUS_COLUMNS, net_problems, numbers
+from forward_pp.grid.limits import Breach, Reading
+from forward_pp.grid.runpp import write_back
+from forward_pp.grid.switching import STATE_COLUMN, States
+from forward_pp.studies.optimise import is_proved_optimal
+from forward_pp.studies.outcome import Outcome
+from forward_pp.studies.plan import switching_plan
+from forward_pp.studies.summary import as_html, as_text
+
+
+class Result:
+    """The answer of `reconfigure`, `restore` or `runopp`, which make it. Print it for a summary.
+
+    It keeps its own copy of the net, so later changes to the net do not affect it.
+
+    >>> import forward_pp as fp
+    >>> result = fp.reconfigure(fp.cases.ieee18())
+    >>> result.feasible, round(result.loss_mw, 6)
+    (True, 0.025651)
+    >>> result.operations.action.tolist()
+    ['close', 'open']
+    """
+
+    def __init__(self, _outcome: Outcome) -> None:
+        self._outcome = outcome = _outcome
+        over_time = outcome.over_time
+        self._before: Reading = over_time.before if over_time else outcome.grid.given.reading
+        self._after: Reading = over_time.after if over_time else outcome.after.reading
+
+    @property
+    def loss_mw(self) -> float:
+        """`runpp`'s loss over lines, transformers and impedances; with profiles, the mean."""
+        return self._after.loss_mw
+
+    @property
+    def initial_loss_mw(self) -> float:
+        """The same for the net as given; NaN if its power flow does not converge."""
+        return self._before.loss_mw
+
+    @property
+    def min_vm_pu(self) -> float:
+        """The lowest voltage of a supplied bus, in p.u."""
+        return self._after.min_vm_pu
+
+    @property
+    def max_loading_percent(self) -> float:
+        """The highest loading of a line or transformer, in per cent."""
+        return self._after.max_loading_percent
+
+    @property
+    def feasible(self) -> bool:
+        """Whether every voltage and loading is within its limits. Says nothing of `unserved`."""
+        return not self._after.breaches
+
+    @cached_property
+    def violations(self) -> pd.DataFrame:
+        """A row for each broken limit, and with profiles for each checked `step`.
+
+        `allowed` and `value` are in the unit of the `limit`. `excess` is in p.u., or a fraction of
+        the rating; its sum is the violation by which configurations rank.
+        """
+        table = pd.DataFrame(self._after.breaches, columns=list(Breach._fields))
+        table = table.astype(
+            {"element_index": int, "allowed": float, "value": float, "excess": float}
+        )
+        if over_time := self._outcome.over_time:
+            table["step"] = over_time.breach_steps
+        return table
+
+    @cached_property
+    def unserved(self) -> pd.DataFrame:
+        """The buses left without supply, with their `name` and `load_mw`."""
+        return self._outcome.grid.unserved(self._outcome.states)
+
+    @property
+    def unserved_mw(self) -> float:
+        """The load at those buses."""
+        return float(self.unserved["load_mw"].sum())
+
+    @cached_property
+    def operations(self) -> pd.DataFrame:
+        """The switching plan, in order, worked out when first asked for.
+
+        Each step has `element_type`, `element_index`, `action` ("close" or "open") and `name`; the
+        `loss_mw`, `min_vm_pu` and `max_loading_percent` after it; and a `warning`, often empty.
+        """
+        return switching_plan(self._outcome)
+
+    @cached_property
+    def model_cost_mw(self) -> float:
+        """The answer's cost in the lossless model, Σ R·(P² + Q²). It is not the AC loss."""
+        return self._model_cost_mw(self._outcome.states)
+
+    @property
+    def model_bound_mw(self) -> float:
+        """No radial configuration costs less in that model. Both are NaN after `restore`."""
+        found = self._outcome.found
+        if not found:
+            return math.nan
+        return min(float(found.bound * self._outcome.grid.net.sn_mva), self.model_cost_mw)
+
+    @property
+    def proved_optimal(self) -> bool:
+        """Whether ``method="exact"`` proved this configuration the optimum of that model."""
+        found, base_mva = self._outcome.found, self._outcome.grid.net.sn_mva
+        return found is not None and is_proved_optimal(found, self.model_cost_mw / base_mva)
+
+    @cached_property
+    def stages(self) -> pd.DataFrame:
+        """What each stage achieved: `model_cost_mw`, `runpp`'s `loss_mw`, and its `seconds`."""
+        grid, found = self._outcome.grid, self._outcome.found
+        rows = {
+            stage.name: (
+                self._model_cost_mw(stage.states),
+                grid.run(grid.switching.positions(stage.states)).reading.loss_mw,
+                stage.seconds,
+            )
+            for stage in (found.stages if found else ())
+        }
+        columns = ["model_cost_mw", "loss_mw", "seconds"]
+        return pd.DataFrame(rows.values(), pd.Index(list(rows), name="stage"), columns)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What else there is to know, such as loops that stay or why nothing could change."""
+        return self._outcome.notes
+
+    @property
+    def checked_steps(self) -> list[Hashable]:
+        """With profiles, the labels of the steps that `runpp` solved; otherwise empty."""
+        return list(self._outcome.over_time.checked) if self._outcome.over_time else []
+
+    def apply(self, net: pandapowerNet) -> None:
+        """Put `net` into this configuration, and give it the results of `runpp`.
+
+        It must have the branches and switches of the net that was studied; its powers may differ.
+
+        >>> import forward_pp as fp
+        >>> net = fp.cases.ieee18()
+        >>> fp.reconfigure(net, apply=False).apply(net)
+        >>> round(float(net.res_line.pl_mw.sum()), 6)
+        0.025651
+        """
+        raise_all(net_problems(net))
+        solved = self._outcome.after.net
+        raise_all([problem for name in STATE_COLUMN if (problem := _mismatch(net, solved, name))])
+        columns = {}
+        for name, column in STATE_COLUMN.items():
+            if name in ("switch", "line") or not solved[name][column].equals(
+                self._outcome.grid.net[name][column]
+            ):
+                wanted = solved[name][column].loc[net[name].index].to_numpy(bool)
+                if (wanted != (numbers(net[name], column) > 0)).any():
+                    columns[name, column] = wanted
+        confirmed = run(net, columns)
+        if not confirmed.reading.converged:
+            raise ForwardError("runpp does not converge on this net in that configuration")
+        write_back(net, confirmed.net, columns)
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+    def _write(self, net: pandapowerNet) -> None:
+        """`apply` for the very net that was studied, whose power flow is known."""
+        outcome = self._outcome
+        write_back(net, outcome.after.net, outcome.grid.switching.columns(net, outcome.closed))
+
+    def _model_cost_mw(self, states: States) -> float:
+        topology = self._outcome.topology
+        if not self._outcome.found:
+            return math.nan
+        return tree.cost(topology.problem, topology.closed(states)) * self._outcome.grid.net.sn_mva
+
+
+def _mismatch(net: pandapowerNet, studied: pandapowerNet, name: str) -> str:
+    columns = [*BUS_COLUMNS[name], *(("et", "element") if name == "switch" else ())]
+    ours, theirs = (each[name].sort_index() for each in (net, studied))
+    if len(ours) == len(theirs) == 0 or (
+        np.array_equal(ours.index, theirs.index) and np.array_equal(ours[columns], theirs[columns])
+    ):
+        return ""
+    return f"{name}: the table's elements are not those of the net that was studied"
