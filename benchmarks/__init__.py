@@ -1,0 +1,1 @@
+"""Measurements of forward-pp. Run `python -m benchmarks --help` in the checkout."""
