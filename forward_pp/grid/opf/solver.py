@@ -1,0 +1,129 @@
+"""Run pandapower's OPF on a private copy of a net, from a solved power flow."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.auxiliary import LoadflowNotConverged, OPFNotConverged, pandapowerNet
+
+from forward_pp._errors import ForwardError
+from forward_pp.flow.problem import Mask
+from forward_pp.grid.adapter import Columns
+from forward_pp.grid.checks import numbers
+from forward_pp.grid.limits import RATED, voltage_band
+from forward_pp.grid.opf.checks import COST_TABLES, PRICED, STARTS, costs_that_count, priced_rows
+from forward_pp.grid.opf.dispatch import FLEXIBLE, controllable, energised, with_columns
+from forward_pp.grid.runpp import converges, quietly, working_copy
+
+# These change the electrical model, so the power flow that starts an OPF has to share them.
+_MODEL_OPTIONS = (
+    *("calculate_voltage_angles", "switch_rx_ratio", "trafo3w_losses"),
+    "consider_line_temperature",
+)
+_NUMERICAL = (OPFNotConverged, LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError)
+BINDING = 1e-3  # p.u., or fraction of a rating: an interior-point method stops short of a limit
+
+
+def solve_opf(
+    net: pandapowerNet, guesses: Sequence[Columns], options: Mapping[str, Any]
+) -> pandapowerNet | None:
+    """A copy of the net that holds a converged OPF, or None.
+
+    It starts from the first guess that has a power flow; pandapower's own starts come after that.
+    """
+    flows = (_power_flow(net, guess, options) for guess in guesses)
+    flow = next((each for each in flows if each is not None), None)
+    for init in dict.fromkeys((options.get("init", "results"), *STARTS)):
+        if flow is None and init != "flat":
+            continue
+        work = _prepared(net, flow)
+        try:
+            with quietly():
+                pp.runopp(work, **{**options, "init": init})
+        except _NUMERICAL:
+            continue
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            raise ForwardError(f"pandapower's runopp refuses this net: {cause}") from error
+        work.ext_grid.index = work.res_ext_grid.index = net.ext_grid.index
+        return work
+    return None
+
+
+def _power_flow(
+    net: pandapowerNet, guess: Columns, options: Mapping[str, Any]
+) -> pandapowerNet | None:
+    work = with_columns(net, guess)
+    work.user_pf_options = {name: options[name] for name in _MODEL_OPTIONS if name in options}
+    return work if converges(work) else None
+
+
+def _prepared(net: pandapowerNet, flow: pandapowerNet | None) -> pandapowerNet:
+    """The same OPF, written so that pandapower reads it correctly, and starting from `flow`."""
+    work = working_copy(net)
+    for name in ("ext_grid", *FLEXIBLE):
+        if "controllable" in work[name] and len(work[name]):  # NaN would raise a TypeError
+            work[name]["controllable"] = controllable(work, name)
+    if flow is not None:
+        _start_from(work, flow)
+        _share_bands(work, flow)
+    for name in COST_TABLES:
+        # pandapower would charge the cost of an element that it leaves out to the last generator.
+        counts = costs_that_count(net, name)
+        for priced in PRICED if flow is not None else ():
+            counts &= ~np.isin(
+                priced_rows(net, name, priced), np.flatnonzero(~energised(flow, priced))
+            )
+        # It also looks up an ext_grid's voltage by taking its index for its position.
+        position = priced_rows(net, name, "ext_grid")
+        element = np.where(position >= 0, position, net[name]["element"])
+        work[name] = net[name].assign(element=element)[counts]
+    work.ext_grid = work.ext_grid.reset_index(drop=True)
+    return work
+
+
+def _start_from(work: pandapowerNet, flow: pandapowerNet) -> None:
+    """init="results" takes the voltages from the results, but the powers from the input tables."""
+    for name, table in flow.items():
+        if name.startswith("res_") and isinstance(table, pd.DataFrame) and len(table):
+            work[name] = table.copy()
+    for name in FLEXIBLE:
+        if (free := controllable(work, name)).any():
+            for column in ("p_mw", "scaling", *(() if name == "gen" else ("q_mvar",))):
+                work[name][column] = np.where(free, flow[name][column], work[name][column])
+
+
+def _share_bands(work: pandapowerNet, flow: pandapowerNet) -> None:
+    """Of buses that closed switches fuse, pandapower would hold the limits of only one."""
+    node = flow._pd2ppc_lookups["bus"][work.bus.index.to_numpy()]
+    for column, tightest in (("min_vm_pu", "max"), ("max_vm_pu", "min")):
+        if column in work.bus:
+            limits = pd.Series(numbers(work.bus, column), work.bus.index)
+            work.bus[column] = limits.groupby(node).transform(tightest)
+
+
+def without_grid_limits(net: pandapowerNet) -> pandapowerNet:
+    """A copy whose OPF gives the dispatch that costs alone would choose."""
+    work = working_copy(net)
+    for column in ("min_vm_pu", "max_vm_pu"):  # a source must still keep its own voltage in band
+        work.bus[column] = np.where(_holds_voltage(net), numbers(net.bus, column), np.nan)
+    for name in RATED:
+        work[name] = work[name].drop(columns="max_loading_percent", errors="ignore")
+    return work
+
+
+def grid_limits_bind(solved: pandapowerNet) -> bool:
+    """Whether a rating, or the band of a bus without a source, holds this OPF's dispatch back."""
+    room = np.abs(voltage_band(solved) - numbers(solved.res_bus, "vm_pu")[:, None])
+    rooms = [room[~_holds_voltage(solved)].ravel()]
+    for name in RATED:
+        loading = numbers(solved[f"res_{name}"], "loading_percent")
+        rooms.append((numbers(solved[name], "max_loading_percent") - loading) / 100)
+    return bool((np.concatenate(rooms) < BINDING).any())
+
+
+def _holds_voltage(net: pandapowerNet) -> Mask:
+    terminals = (net.ext_grid["bus"], net.gen["bus"], net.dcline["from_bus"], net.dcline["to_bus"])
+    return net.bus.index.isin(np.concatenate(terminals))

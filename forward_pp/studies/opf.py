@@ -1,0 +1,235 @@
+"""Which points should be open, and how should generation be dispatched, for the least cost?"""
+
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp._errors import ForwardError, raise_all, some
+from forward_pp.grid.adapter import Columns, Grid, Run, adapt, run
+from forward_pp.grid.checks import net_problems, numbers
+from forward_pp.grid.opf.checks import opf_option_problems, opf_problems
+from forward_pp.grid.opf.dispatch import dispatch_of, first_guesses, with_columns
+from forward_pp.grid.opf.solver import grid_limits_bind, solve_opf, without_grid_limits
+from forward_pp.grid.runpp import write_back
+from forward_pp.grid.switching import States
+from forward_pp.studies.notes import notes_on
+from forward_pp.studies.optimise import Options, Stage
+from forward_pp.studies.outcome import Outcome
+from forward_pp.studies.result import Result
+from forward_pp.studies.snapshot import best_for_snapshot
+
+MOST_ROUNDS = 20
+WORTHWHILE = 1e-6  # of the cost: a smaller saving is within the OPF's own tolerance
+SAME_VOLTAGE_PU = 1e-4
+
+
+def runopp(net: pandapowerNet, **opf_options: Any) -> Result:
+    """Choose open points and dispatch together: reconfigure and run pandapower's OPF in turn.
+
+    Each OPF starts from a solved power flow, and the rounds go on while the cost falls. The answer
+    is a local optimum that costs no more than the OPF of a radial, supplied net as given.
+
+    Args:
+        net: With costs, controllable elements and limits as for `pandapower.runopp`. On success it
+            has the new `switch.closed` or `line.in_service`, and the OPF's result tables,
+            `res_cost` and `OPF_converged`. The dispatch is in `res_sgen`, `res_gen` and so on: no
+            set point changes.
+        **opf_options: Those of `pandapower.runopp`, such as ``PDIPM_MAX_IT=300``.
+
+    Returns:
+        Its figures, `initial_loss_mw` and the plan's too, are `runpp`'s at the final dispatch.
+
+    Raises:
+        ForwardError: The net has no costs, it or an option is not valid, or no OPF converges. The
+            net is then as it was.
+
+    >>> import forward_pp as fp
+    >>> import pandapower as pp
+    >>> import pandapower.networks as pn
+    >>> net = pn.case33bw()  # its slack charges 20 for each MW
+    >>> limits = {"min_p_mw": 0, "max_p_mw": 1, "min_q_mvar": 0, "max_q_mvar": 0}
+    >>> solar = pp.create_sgen(net, 17, p_mw=0, controllable=True, **limits)
+    >>> result = fp.runopp(net)
+    >>> net.OPF_converged, round(float(net.res_sgen.p_mw[solar]), 3), round(float(net.res_cost), 1)
+    (True, 1.0, 56.1)
+    """
+    problems = net_problems(net) or [*opf_problems(net)]
+    raise_all([*opf_option_problems(opf_options), *problems])
+    guesses = first_guesses(net)
+    rounds = _Rounds(adapt(with_columns(net, guesses[0])), net, guesses, opf_options)
+    best = rounds.find_best()
+    result = Result(rounds.outcome(best))
+    _write(net, best.solved, rounds.columns(best.states))
+    return result
+
+
+class _Optimum(NamedTuple):
+    """The OPF of one configuration."""
+
+    states: States
+    solved: pandapowerNet
+    dispatch: Columns
+    confirmed: Run  # `runpp` at that dispatch
+
+    @property
+    def cost(self) -> float:
+        return float(self.solved.res_cost)
+
+
+@dataclass(eq=False)
+class _Rounds:
+    """The configurations tried so far, and the cheapest of them."""
+
+    grid: Grid  # at the first guess
+    net: pandapowerNet
+    guesses: list[Columns]
+    options: Mapping[str, Any]
+    tried: dict[bytes, _Optimum | None] = field(default_factory=dict)
+    best: _Optimum | None = None
+    searched: list[tuple[Columns, Outcome]] = field(default_factory=list)
+    divergence: ForwardError | None = None
+    opf_seconds: float = 0.0
+
+    def find_best(self) -> _Optimum:
+        topology = self.grid.topology()
+        nearest = topology.states(topology.nearest_tree())
+        self.offer(nearest, self.guesses[0])  # first, so that a tie leaves the net as it is
+        for guess in self.guesses:
+            self.reconfigure_at(guess)
+            if self.best:
+                break
+        self.descend()
+
+        # A dispatch that a limit holds back shows the search no violation to remove. The dispatch
+        # that costs alone would choose does, and so leads to open points that make room for it.
+        unlimited = None
+        if not self.best or grid_limits_bind(self.best.solved):
+            states = self.searched[-1][1].states if self.searched else nearest
+            states = self.best.states if self.best else states
+            relaxed = without_grid_limits(with_columns(self.net, self.columns(states)))
+            unlimited = solve_opf(relaxed, self.guesses, self.options)
+            if unlimited is not None and self.reconfigure_at(dispatch_of(unlimited)):
+                self.descend()
+        if not self.best:
+            raise self.failure(limits_to_blame=unlimited is not None)
+        return self.best
+
+    def descend(self) -> None:
+        for _ in range(MOST_ROUNDS):
+            if not self.best or not self.reconfigure_at(self.best.dispatch):
+                return
+
+    def reconfigure_at(self, dispatch: Columns) -> bool:
+        """Offer the best configuration for this dispatch, and say whether the cost fell."""
+        try:
+            outcome = best_for_snapshot(self.grid_at(dispatch), Options())
+        except ForwardError as error:  # another dispatch may have a power flow
+            self.divergence = self.divergence or error
+            return False
+        self.searched.append((dispatch, outcome))
+        return self.offer(outcome.states, dispatch)
+
+    def offer(self, states: States, start: Columns) -> bool:
+        """Run the OPF of a configuration not yet tried, and keep it if it is the cheapest."""
+        if states.tobytes() in self.tried:
+            return False
+        found = self.tried[states.tobytes()] = self.optimum(states, start)
+        if not found or (self.best and not _is_cheaper(found, self.best)):
+            return False
+        self.best = found
+        return True
+
+    def optimum(self, states: States, start: Columns) -> _Optimum | None:
+        switched, began = with_columns(self.net, self.columns(states)), time.monotonic()
+        others = [guess for guess in self.guesses if guess is not start]
+        solved = solve_opf(switched, [start, *others], self.options)
+        self.opf_seconds += time.monotonic() - began
+        if solved is None:
+            return None
+        dispatch = dispatch_of(solved)
+        confirmed = run(switched, dispatch)
+        converged = confirmed.reading.converged
+        return _Optimum(states, solved, dispatch, confirmed) if converged else None
+
+    def grid_at(self, dispatch: Columns) -> Grid:
+        """The net with its switches as given, at this dispatch."""
+        return self.grid if dispatch is self.guesses[0] else adapt(with_columns(self.net, dispatch))
+
+    def columns(self, states: States) -> Columns:
+        switching = self.grid.switching
+        return switching.columns(self.net, switching.positions(states))
+
+    def outcome(self, best: _Optimum) -> Outcome:
+        last = next((each for at, each in self.searched if at is best.dispatch), None)
+        grid = last.grid if last else self.grid_at(best.dispatch)
+        topology = last.topology if last else grid.topology()
+        found = last.found if last else None
+        if found:
+            stage = Stage("OPF", best.states, self.opf_seconds)
+            found = found._replace(stages=[*found.stages, stage])
+        notes = (*self.notes(best), *notes_on(grid, topology))
+        return Outcome(
+            grid, topology, grid.circuit, best.states, best.confirmed, notes, found, cost=best.cost
+        )
+
+    def notes(self, best: _Optimum) -> Iterator[str]:
+        yield "Before and after are both at the OPF's dispatch."
+        if (key := self.grid.switching.given.tobytes()) in self.tried:
+            given = self.tried[key]
+            verdict = f"costs {given.cost:.6g}" if given else "does not converge"
+            yield f"With the switches as given, the OPF {verdict}."
+        flow = best.confirmed
+        apart = np.nanmax(np.abs(flow.net.res_bus["vm_pu"] - best.solved.res_bus["vm_pu"]))
+        if apart > SAME_VOLTAGE_PU:
+            yield (
+                f"runpp's voltages are up to {apart:.2g} p.u. from the OPF's, which ignores "
+                "user_pf_options, the voltage dependence of loads and an xward's set point."
+            )
+        unrated = [
+            f"{name} {index}"
+            for name, index, _, limit, *_ in flow.reading.breaches
+            if limit == "max_loading_percent"
+            and np.isnan(numbers(self.net[name].loc[[index]], limit)).all()
+        ]
+        if unrated:
+            yield f"The OPF holds no rating without max_loading_percent: set it on {some(unrated)}."
+
+    def failure(self, limits_to_blame: bool) -> ForwardError:
+        if self.divergence and not self.searched:
+            return self.divergence
+        cause = (
+            "nor does it without the voltage and loading limits. Check that the power limits of "
+            "slacks and generators cover the load and its losses, or raise PDIPM_MAX_IT"
+        )
+        if limits_to_blame:
+            cause = "it does without the voltage and loading limits, so those are likely too tight"
+            readings = (outcome.after.reading for _, outcome in self.searched)
+            for breach in min(readings, key=lambda reading: reading.violation).breaches[:1]:
+                cause += (
+                    f". At best, {breach.element_type} {breach.element_index} was at "
+                    f"{breach.value:.5g} against {breach.limit} {breach.allowed:.5g}"
+                )
+        count = len(self.tried)
+        return ForwardError(
+            f"the OPF converges in none of {count} radial configuration(s); {cause}"
+        )
+
+
+def _is_cheaper(one: _Optimum, other: _Optimum) -> bool:
+    return one.cost < other.cost - WORTHWHILE * abs(other.cost)
+
+
+def _write(net: pandapowerNet, solved: pandapowerNet, columns: Columns) -> None:
+    """`write_back`, and the cost with it or not at all."""
+    old = {name: net[name] for name in ("res_cost",) if name in net}
+    try:
+        net["res_cost"] = solved.res_cost
+        write_back(net, solved, columns)
+    except BaseException:
+        net.pop("res_cost", None)
+        net.update(old)
+        raise
