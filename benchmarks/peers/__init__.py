@@ -1,0 +1,1 @@
+"""The methods that a pandapower user would turn to without forward-pp."""

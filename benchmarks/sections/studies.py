@@ -1,0 +1,116 @@
+"""One configuration for a year, every single outage, and the OPF from cold and warm starts. For the
+OPF, every static generator may give up to its present power, with up to 0.3 Mvar for each MW of
+that, and the slacks charge 50 for each MW.
+"""
+
+import copy
+import statistics
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import simbench
+from pandapower.auxiliary import OPFNotConverged, pandapowerNet
+
+import forward_pp as fp
+from benchmarks.power_flow import solved_loss_mw
+from benchmarks.report import Row, kw, print_table
+from benchmarks.settings import Settings
+from benchmarks.timing import time_in_turn
+
+RURAL = "1-MV-rural--0-sw"
+Profiles = Mapping[tuple[str, str], pd.DataFrame]
+
+
+def run(settings: Settings) -> None:
+    rural = simbench.get_simbench_net(RURAL)
+    year = simbench.get_absolute_values(rural, profiles_instead_of_study_cases=True)
+    del rural["profiles"]
+    print_table(_year(rural, year, settings))
+    print_table([_outages(settings.repeats)])
+    nets = {"mv_oberrhein": pn.mv_oberrhein(), RURAL: rural}
+    print_table(row for name, net in nets.items() for row in _opf(name, net, settings.repeats))
+
+
+def _year(net: pandapowerNet, year: Profiles, settings: Settings) -> Iterator[Row]:
+    steps = len(year["load", "p_mw"])
+    sample = np.random.default_rng(0).choice(steps, min(settings.samples, steps), replace=False)
+    calls = {
+        "for the snapshot": fp.reconfigure,
+        f"for the {steps:,} steps": partial(fp.reconfigure, profiles=year),
+    }
+    for name, timed in {"as given": None, **time_in_turn(net, calls, settings.repeats)}.items():
+        switched = copy.deepcopy(net)
+        if timed:
+            timed.answer.apply(switched)
+        mean = statistics.fmean(_loss_at(switched, year, step) for step in sample)
+        yield {
+            f"{RURAL}, configuration": name,
+            f"mean loss on {len(sample)} random steps, kW": kw(mean),
+            "time": timed or "",
+        }
+
+
+def _loss_at(net: pandapowerNet, year: Profiles, step: int) -> float:
+    for (name, column), table in year.items():
+        if not table.empty:
+            net[name].loc[table.columns, column] = table.iloc[step]
+    return solved_loss_mw(net)
+
+
+def _outages(repeats: int) -> Row:
+    timed = time_in_turn(pn.mv_oberrhein(), {"outages": fp.outage_study}, repeats)["outages"]
+    table = timed.answer
+    return {
+        "outage_study": "mv_oberrhein",
+        "lines": len(table),
+        "restored in full": int((table["unserved_mw"] == 0).sum()),
+        "failed": int((table["error"] != "").sum()),
+        "time": timed,
+        "runpp per line": f"{timed.runpps / len(table):.2f}",
+    }
+
+
+def _opf(name: str, net: pandapowerNet, repeats: int) -> Iterator[Row]:
+    net = _with_flexible_generation(net)
+    calls = {
+        f'pp.runopp, init="{init}"': partial(_pandapower_cost, init=init)
+        for init in ("flat", "pf", "results")
+    }
+    for method, timed in time_in_turn(net, {**calls, "fp.runopp": _our_cost}, repeats).items():
+        cost = f"{timed.answer:.3f}" if isinstance(timed.answer, float) else timed.answer
+        yield {"grid": name, "OPF": method, "cost": cost, "time": timed}
+
+
+def _with_flexible_generation(net: pandapowerNet) -> pandapowerNet:
+    net = copy.deepcopy(net)
+    most = net.sgen.p_mw
+    net.sgen = net.sgen.assign(
+        controllable=True,
+        min_p_mw=0.0,
+        max_p_mw=most,
+        min_q_mvar=-0.3 * most,
+        max_q_mvar=0.3 * most,
+    )
+    net.ext_grid["controllable"] = False  # pandapower fails on SimBench's NaN
+    for slack in net.ext_grid.index:
+        pp.create_poly_cost(net, slack, "ext_grid", cp1_eur_per_mw=50.0)
+    return net
+
+
+def _pandapower_cost(net: pandapowerNet, init: str) -> float | str:
+    if init == "results":
+        pp.runpp(net)
+    try:
+        pp.runopp(net, init=init)
+    except OPFNotConverged:
+        return "does not converge"
+    return float(net.res_cost)
+
+
+def _our_cost(net: pandapowerNet) -> float:
+    fp.runopp(net)
+    return float(net.res_cost)
