@@ -19,16 +19,17 @@ if TYPE_CHECKING:
 NAMED_BUSES = 40  # in a larger grid, names would hide the lines
 # Shape, size in points, fill, rim and layer.
 MARKS = {
-    "Substation": ("*", 19, INK, "white", 6),
+    "Substation": ("*", 22, INK, "white", 6),
     "Transformer": ("D", 6, "white", INK, 4),
     "Generator": ("^", 9, "white", SLATE, 4),
     "Open point": ("s", 8, INK, "white", 7),
     "Stays open": ("s", 7, "white", GREY, 5),
     "Opened": ("s", 9, INK, "white", 7),
     "Closed": ("o", 13, "none", INK, 8),  # wide enough to show around its opened neighbour
-    "No supply": ("x", 7, INK, INK, 5),
+    "No supply": ("x", 9, INK, INK, 5),
     "Voltage out of band": ("o", 13, "none", ALARM, 4),
-    "Overloaded transformer": ("D", 17, "none", ALARM, 5),
+    "Overloaded transformer": ("D", 19, "none", ALARM, 5),
+    "Faulted transformer": ("o", 30, HIGHLIGHT, HIGHLIGHT, 1),
 }
 
 
@@ -54,7 +55,7 @@ def _title(scene: Scene) -> str:
     if not (scene.before or scene.shown.reading.converged):
         title = "runpp does not converge, so limits are not checked"
     if unserved_mw := scene.grid.unserved(scene.shown.branches)["load_mw"].sum():
-        title += f"; {1000 * unserved_mw:.1f} kW unserved"
+        title += f"; {unserved_mw:.4g} MW unserved"
     return title
 
 
@@ -65,6 +66,7 @@ class _Map:
         self.ax, self.scene, self.geography = ax, scene, geography
         self.grid, self.state = scene.grid, scene.shown
         self.scale = style.scale_for(len(geography.nodes))
+        self.is_transformer = np.isin(self.grid.branches.table, ("trafo", "trafo3w"))
         self.legend: dict[str, tuple[Any, ...]] = {}
         self.buses = self.grid.nodes.of_bus[numbers(self.grid.net.bus, "in_service") > 0]
 
@@ -78,7 +80,8 @@ class _Map:
         self._lines("Open", real & ~closed, 1.3, colors=GREY, linestyles=[(0, (3, 2))], zorder=1.5)
         buses = self.buses[feeders.lit[self.buses]]
         size, fill = (6 * self.scale**1.3) ** 2, colours[feeders.of_node[buses]]
-        self.ax.scatter(*self.geography.nodes[buses].T, size, fill, lw=0, zorder=3, label="Buses")
+        x, y = self.geography.nodes[buses].T
+        self.ax.scatter(x, y, s=size, c=fill, lw=0, zorder=3, label="Buses")
 
         if len(feeders.heads) > len(FEEDER_COLOURS):
             self.legend[f"{len(feeders.heads)} feeders"] = style.sample(*FEEDER_COLOURS[:4], lw=3)
@@ -94,11 +97,10 @@ class _Map:
             self.legend[f"Feeder: {label}"] = style.sample(colour, lw=3)
 
     def sources(self) -> None:
-        net, nodes, branches = self.grid.net, self.geography.nodes, self.grid.branches
+        net, nodes = self.grid.net, self.geography.nodes
         self._marks("Substation", nodes[self.grid.nodes.slack])
-        downstream = self.state.feeders.of_branch >= 0
-        transformers = np.isin(branches.table, ("trafo", "trafo3w")) & downstream
-        self._marks("Transformer", self._middles(transformers), crowds=True)
+        downstream = self.is_transformer & (self.state.feeders.of_branch >= 0)
+        self._marks("Transformer", self._middles(downstream), crowds=True)
         generating = np.zeros(len(nodes), bool)
         for table in (net.sgen, net.gen, net.asymmetric_sgen):
             buses = numbers(table, "bus")[numbers(table, "in_service") > 0]
@@ -127,25 +129,27 @@ class _Map:
 
     def trouble(self) -> None:
         nodes, branches = self.geography.nodes, self.grid.branches
-        self._marks("No supply", nodes[self.buses[~self.state.feeders.lit[self.buses]]], True)
+        self._marks(
+            "No supply", nodes[self.buses[~self.state.feeders.lit[self.buses]]], crowds=True
+        )
         buses = self.scene.nodes_of(self._broken("bus"))
         self._marks("Voltage out of band", nodes[buses], crowds=True)
         overloaded = np.zeros(len(branches.row), bool)
         for table in RATED:
             rows = self.grid.net[table].index.get_indexer(self._broken(table))
             overloaded |= (branches.table == table) & np.isin(branches.row, rows)
-        is_line = branches.table == "line"
-        self._halo("Overloaded line", overloaded & is_line, ALARM, alpha=0.4)
+        self._halo("Overloaded line", overloaded & ~self.is_transformer, ALARM, alpha=0.4)
         # On a map a transformer has no length to put a halo around.
-        self._marks("Overloaded transformer", self._middles(overloaded & ~is_line))
+        self._marks("Overloaded transformer", self._middles(overloaded & self.is_transformer))
         if (faulted := self.scene.faulted) is not None:
-            self._halo("Faulted section", faulted, HIGHLIGHT, alpha=0.9)
+            self._halo("Faulted section", faulted & ~self.is_transformer, HIGHLIGHT, alpha=1.0)
+            self._marks("Faulted transformer", self._middles(faulted & self.is_transformer))
 
     def bus_names(self) -> None:
         net = self.grid.net
         given = names(net, "bus", np.arange(len(net.bus)))
         rim = [style.matplotlib("patheffects").withStroke(linewidth=2, foreground="white")]
-        look = {"fontsize": 7.5, "color": INK, "zorder": 10, "path_effects": rim}
+        look: dict[str, Any] = {"fontsize": 7.5, "color": INK, "zorder": 10, "path_effects": rim}
         for node, index, name in zip(self.grid.nodes.of_bus, net.bus.index, given, strict=True):
             text, place = style.short(name) or str(index), tuple(self.geography.nodes[node])
             self.ax.annotate(
@@ -181,7 +185,7 @@ class _Map:
         if crowds and len(points) > 15:
             scale = 0.65 * self.scale
         edge = 0.7 if rim == "white" else 1.3
-        look = {"marker": marker, "mfc": fill, "mec": rim, "linestyle": "none"}
+        look: dict[str, Any] = {"marker": marker, "mfc": fill, "mec": rim, "linestyle": "none"}
         self.ax.plot(
             *np.array(points).T,
             ms=size * scale,
@@ -191,5 +195,5 @@ class _Map:
             **look,
         )
         self.legend[label] = style.sample(
-            fill, ms=min(0.85 * size, 6 + 0.25 * size), mew=edge, **look
+            fill, ms=min(0.85 * size, 6 + 0.25 * size, 11), mew=edge, **look
         )

@@ -57,7 +57,7 @@ def _curves(ax: "Axes", scene: Scene) -> Legend:
         style.add_lines(ax, label, segments, **look)
         points = feeders.distance_km[solved], state.vm_pu[solved]
         size, fill = (5 * scale**1.3) ** 2, colours[feeders.of_node[solved]]
-        ax.scatter(*points, size, fill, lw=0, zorder=3, label="Buses")
+        ax.scatter(*points, s=size, c=fill, lw=0, zorder=3, label="Buses")
         legend[label] = style.sample(*feeders.colours[:-1][:4] or [INK], lw=3)
     return legend
 
