@@ -1,5 +1,6 @@
 """Markdown for tables, figures and the machine."""
 
+import math
 import os
 import platform
 import re
@@ -35,7 +36,9 @@ def print_table(rows: Iterable[Row]) -> None:
 
 def kw(power_mw: float) -> str:
     """A power in MW, written in kW; NaN stands for a power flow that does not converge."""
-    return "no solution" if power_mw != power_mw else f"{1000 * power_mw:.3f}"
+    if math.isnan(power_mw):
+        return "no solution"
+    return f"{1000 * power_mw:.{3 if abs(power_mw) >= 0.01 else 5}f}"
 
 
 def excess(value: float, reference: float | None) -> str:
@@ -44,7 +47,7 @@ def excess(value: float, reference: float | None) -> str:
     >>> excess(101.0, 100.0), excess(101.0, None)
     ('+1.000 %', '')
     """
-    if reference is None or value != value:
+    if reference is None or math.isnan(value):
         return ""
     return f"{round(100 * (value / reference - 1), 3) + 0.0:+.3f} %"
 

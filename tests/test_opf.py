@@ -16,13 +16,14 @@ from pandapower.topology import create_nxgraph, unsupplied_buses
 import forward_pp as fp
 
 pytestmark = pytest.mark.filterwarnings("ignore")
+EMPTY = pp.create_empty_network()  # copying one is several times faster than making one
 
 
 def ring(generator_mw=2.0, slack=0):
     """
     slack - 0 - 1 - 2 - 3 - 4 - 5 ... 0      a free generator at 4, and 0.5 MW of load at 1 to 5
     """
-    net = pp.create_empty_network()
+    net = copy.deepcopy(EMPTY)
     pp.create_buses(net, 6, 10.0, min_vm_pu=0.9, max_vm_pu=1.1)
     pp.create_ext_grid(net, 0, index=slack)
     pp.create_poly_cost(net, slack, "ext_grid", 50.0)
@@ -122,13 +123,13 @@ def test_equals_brute_force_and_the_plan_leads_there_at_the_final_dispatch():
 
 
 def test_makes_room_for_cheap_generation_that_a_limit_holds_back():
-    net = ring(generator_mw=3.0)
-    net.line["max_i_ka"] = [1.0, 1.0, 1.0, 1.0, 0.03, 1.0]
-    net.line.loc[3, "max_i_ka"] = 0.13
+    """The best tree curtails least, but no dispatch that the others allow shows that."""
+    net = ring(generator_mw=8.0)
+    net.line.loc[4, "max_i_ka"] = 0.15
+    net.line["in_service"] = net.line.index != 2
     costs = cost_by_open_line(net)
-    result = fp.runopp(net)
-    assert net.res_cost == pytest.approx(min(costs), rel=1e-3, abs=1e-2)
-    assert result.feasible
+    assert fp.runopp(net).feasible
+    assert net.res_cost == pytest.approx(min(costs), rel=1e-4)
 
 
 def test_stays_as_given_where_the_least_loss_would_cost_more():

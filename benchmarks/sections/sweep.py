@@ -16,6 +16,7 @@ from typing import NamedTuple
 import pandapower.networks as pn
 import simbench
 from pandapower.auxiliary import pandapowerNet
+from tqdm import tqdm
 
 import forward_pp as fp
 from benchmarks.report import print_table
@@ -39,9 +40,8 @@ class _Finding(NamedTuple):
 
 def run(settings: Settings) -> None:
     fp.reconfigure(pn.case33bw())  # load the compiled code
-    findings = [
-        _judge(name, build) for name, build in _builders() if re.search(settings.only, name)
-    ]
+    chosen = [(name, build) for name, build in _builders() if re.search(settings.only, name)]
+    findings = [_judge(*each) for each in tqdm(chosen, "nets", leave=False, disable=None)]
     counts = Counter(finding.verdict for finding in findings)
     print_table({"verdict": verdict, "nets": counts[verdict]} for verdict in VERDICTS)
     print_table(
