@@ -10,7 +10,7 @@ from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.flow.tree import NONE, Loop, Tree, exchange, price_loop, trace_loop
 
 BARRED = math.inf
-FROZEN = 12.0  # a move this many temperatures worse than the best is never drawn
+FROZEN = 8.0  # a move this many temperatures worse than the best is never drawn
 LONG_LOOP = 128  # on longer loops, capacities are priced for a sample of the moves
 RAISE, EASE = 2.5, 0.99  # a penalty's factor after a sweep in which its limit was broken, or held
 
@@ -73,9 +73,10 @@ def _draw(change: Floats, size: int, temperature: float) -> int:
     least = 0.0
     for position in range(size):
         least = min(least, change[position])
-    total = math.exp(least / temperature)
+    coldness = 1.0 / temperature
+    total = math.exp(least * coldness)
     for position in range(size):
-        above = (change[position] - least) / temperature
+        above = (change[position] - least) * coldness
         change[position] = math.exp(-above) if above < FROZEN else 0.0
         total += change[position]
     pick = np.random.random() * total

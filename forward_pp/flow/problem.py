@@ -43,7 +43,7 @@ class Problem:
 
 
 class Part(NamedTuple):
-    """A balanced piece of a larger problem, with the numbers that its nodes and edges have there."""
+    """A balanced piece of a larger problem, with its nodes' and edges' numbers in that one."""
 
     problem: Problem
     nodes: Ints

@@ -12,9 +12,9 @@ from forward_pp.flow.problem import Budget, Floats, Mask, Problem
 from forward_pp.flow.threads import Deadline
 
 # Temperatures are in units of the best tree's cost per loop.
-HEATS = (1.0, 0.1, 0.3, 0.03)  # at which successive runs start
-COLD = 1e-3
-RUNS, SWEEPS = 4, 100
+HEATS = (1.0, 0.3, 0.5, 0.1)  # at which successive runs start
+COLD = 3e-3
+RUNS, SWEEPS = 12, 40  # many short runs, once combined, beat a few long ones
 # While capacities are exceeded, runs are so hot that only the penalties steer them.
 SEEKING_HEAT, SEEKING_SWEEPS, SEEKING_RUNS = 100.0, 200, 25
 SEEKING_STEPS = 2_000_000  # on large islands, this ends them first
@@ -53,14 +53,13 @@ class Stream:
                 if tree.overload(self.problem, best) > 0 and not self.clock.passed():
                     found = self._run(start, np.full(SEEKING_SWEEPS, SEEKING_HEAT))
                     best = self._better(best, found)
-        runs = math.ceil(RUNS * length) if loops > 1 else 1
-        sweeps = round(SWEEPS * RUNS * length / runs) if loops > 1 else 20
+        runs = math.ceil(length * (RUNS if self.capacitated else min(RUNS, 2 * loops - 1)))
         results = []
         for number in range(runs):
             if self.clock.passed():
                 break
             heat = HEATS[number % len(HEATS)] * (TIGHT if self.capacitated else 1)
-            cooling = heat * (COLD / heat) ** np.linspace(0, 1, sweeps)
+            cooling = heat * (COLD / heat) ** np.linspace(0, 1, SWEEPS)
             results.append(self._run(best, np.r_[cooling, [1e-12] * 3]))
             best = self._better(best, results[-1])
             advance(loops / runs)

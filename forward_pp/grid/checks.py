@@ -77,6 +77,25 @@ def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats
     return np.where(np.isnan(values), default, values).astype(float)
 
 
+def tidy_dtypes(work: pandapowerNet) -> None:
+    """Give a checked copy the dtypes that pandapower counts on, which editing often changes."""
+    for name in ("bus", *BUS_COLUMNS):
+        table = work[name]
+        if not len(table):
+            continue
+        rules = (_FINITE, _NOT_NEGATIVE, _POSITIVE, _LIMITS)
+        wanted: dict[str, tuple[str, type]] = {
+            **{c: ("fiu", float) for rule in rules for c in rule.get(name, "").split()},
+            **dict.fromkeys((*BUS_COLUMNS.get(name, ()), "element"), ("iu", int)),
+            **dict.fromkeys(("closed", "in_service"), ("b", bool)),
+        }
+        for column, dtype in table.dtypes.items():
+            if column in wanted:
+                kinds, target = wanted[column]
+                if not (isinstance(dtype, np.dtype) and dtype.kind in kinds):
+                    table[column] = numbers(table, column).astype(target)
+
+
 def lines_by_service(net: pandapowerNet) -> Mask:
     """The lines that may be put into or out of service."""
     return numbers(net.line, "switchable", float(not (net.switch["et"] == "l").any())) > 0

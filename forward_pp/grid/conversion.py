@@ -31,6 +31,15 @@ class Loadings(NamedTuple):
     weight: Floats  # of each case in the loss
     limited: Mask  # whether the limits apply to it
 
+    def held_at(self, extremes: "Loadings") -> "Loadings":
+        """Add cases that count for the limits only."""
+        return Loadings(
+            np.r_[self.demand, extremes.demand],
+            np.r_[self.generation, extremes.generation],
+            np.r_[self.weight, 0 * extremes.weight],
+            np.r_[self.limited, extremes.limited],
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Nodes:

@@ -11,7 +11,7 @@ from forward_pp.grid.switching import CLOSED, Switching
 
 
 def isolate(grid: Grid, faulted: Ints) -> Switching:
-    """The switching once these branches are cut off, with all that could re-energise them locked."""
+    """The switching once these branches are cut off, with all that could feed them locked."""
     section = _Section(grid)
     for branch in faulted.tolist():
         section.add_fault(branch)

@@ -127,10 +127,10 @@ class Profiles:
 
     def net_demand(self) -> Floats:
         """Active demand less generation at each step, up to a constant."""
-        return sum(
-            DEMAND.get(each.key, -1).real * (each.values @ each.to_nodes.sum(axis=1))
-            for each in self.series
-        )
+        total = np.zeros(len(self.steps))
+        for each in self.series:
+            total += DEMAND.get(each.key, -1).real * (each.values @ each.to_nodes.sum(axis=1))
+        return total
 
     def typical(self) -> Loadings:
         """A few cases with the steps' mean and main covariance, and so their mean quadratic loss.

@@ -13,7 +13,7 @@ import pandas as pd
 from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
 
 from forward_pp._errors import ForwardError
-from forward_pp.grid.checks import BUS_COLUMNS, numbers
+from forward_pp.grid.checks import tidy_dtypes
 
 # These reuse results that switching makes stale, or would leave dark buses or results unhandled.
 _STALE_OPTIONS = ("recycle", "only_v_results", "check_connectivity")
@@ -37,10 +37,7 @@ def working_copy(net: pandapowerNet) -> pandapowerNet:
         for option, value in net.get("user_pf_options", {}).items()
         if option not in _STALE_OPTIONS and not (isinstance(value, str) and value == "results")
     }
-    for name in ("bus", *BUS_COLUMNS):
-        table, flag = work[name], "closed" if name == "switch" else "in_service"
-        if len(table) and table[flag].dtype != bool:
-            table[flag] = numbers(table, flag) > 0
+    tidy_dtypes(work)
     return work
 
 

@@ -124,7 +124,9 @@ def _nodal_values(node: Ints, supplies: Complexes) -> Floats:
     """Columns of P and Q, or for many cases their leading singular vectors."""
     reached = node >= 0
     parts = [part for supply in supplies for part in (supply.real, supply.imag)]
-    values = np.column_stack([np.bincount(node[reached], part[reached]) for part in parts])
+    values: Floats = np.column_stack(
+        [np.bincount(node[reached], part[reached]) for part in parts]
+    ).astype(float)
     if len(supplies) > 1:
         values[0] = 0.0
         vectors, sizes, _ = np.linalg.svd(values, full_matrices=False)

@@ -4,8 +4,6 @@ import math
 import time
 from typing import NamedTuple
 
-import numpy as np
-
 from forward_pp._errors import ForwardError
 from forward_pp.flow import tree
 from forward_pp.flow.bound import lower_bound
@@ -52,7 +50,8 @@ class Found(NamedTuple):
 
 
 def optimise(grid: Grid, topology: Topology, loadings: Loadings, options: Options) -> Found:
-    problem, stages, began = topology.problem, [], time.monotonic()
+    problem, began = topology.problem, time.monotonic()
+    stages: list[Stage] = []
 
     def record(name: str, states: States) -> None:
         seconds = time.monotonic() - began - sum(stage.seconds for stage in stages)
@@ -72,8 +71,17 @@ def optimise(grid: Grid, topology: Topology, loadings: Loadings, options: Option
 
     def search(on: Topology, its_parts: list[Part], length: float) -> list[Mask]:
         deadline = began + SEARCH_SHARE * (options.deadline - began)
-        settings = {"budget": budget, "length": length * options.length, "persist": False}
-        return refine(on.problem, its_parts, starts, options.seed, deadline, **settings)
+        length *= options.length
+        return refine(
+            on.problem,
+            its_parts,
+            starts,
+            options.seed,
+            deadline,
+            budget=budget,
+            length=length,
+            persist=False,
+        )
 
     scouted = search(topology, parts, SCOUTING)[0]
     flow = PowerFlow(grid.circuit, loadings, topology.states(scouted))
@@ -99,7 +107,7 @@ def optimise(grid: Grid, topology: Topology, loadings: Loadings, options: Option
 
 
 def is_proved_optimal(found: Found, cost: float) -> bool:
-    return found.proved and bool(np.less_equal(cost * (1 - GAP), found.bound))
+    return found.proved and bool(cost * (1 - GAP) <= found.bound)
 
 
 def _budget(topology: Topology, nearest: Mask, max_operations: int | None) -> Budget | None:

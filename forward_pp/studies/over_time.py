@@ -10,7 +10,6 @@ from forward_pp.flow.threads import on_threads, progress
 from forward_pp.grid.ac.power_flow import PowerFlow
 from forward_pp.grid.ac.pricing import DIVERGED, LOSS, VIOLATION
 from forward_pp.grid.adapter import Grid
-from forward_pp.grid.conversion import Loadings
 from forward_pp.grid.limits import TOLERANCE, Reading
 from forward_pp.grid.profiles import FEW_STEPS, Profiles
 from forward_pp.grid.switching import States
@@ -48,8 +47,7 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> Outcome:
     for _ in range(ROUNDS):
         loadings = profiles.loadings(np.array(sorted(limited)))
         if typical:
-            extremes = loadings._replace(weight=0 * loadings.weight)
-            loadings = Loadings(*map(np.concatenate, zip(typical, extremes, strict=True)))
+            loadings = typical.held_at(loadings)
         topology = grid.topology(loadings)
         found = optimise(grid, topology, loadings, options)
         states = found.states

@@ -18,8 +18,14 @@ from forward_pp.studies.outcome import Outcome
 
 LONGEST_BY_RUNPP = 100  # steps; a longer plan takes its figures from the compiled power flow
 COLUMNS = {
-    "element_type": object, "element_index": "int64", "action": object, "name": object,
-    "loss_mw": float, "min_vm_pu": float, "max_loading_percent": float, "warning": object,
+    "element_type": object,
+    "element_index": "int64",
+    "action": object,
+    "name": object,
+    "loss_mw": float,
+    "min_vm_pu": float,
+    "max_loading_percent": float,
+    "warning": object,
 }
 
 
@@ -56,8 +62,8 @@ def _ordered_devices(outcome: Outcome) -> list[int]:
     isolating = list({(start.table[one], start.row[one]): one for one in isolating}.values())
     order = order_branches(outcome.topology, outcome.circuit, grid.nodes.snapshot, outcome.states)
     place = {branch: position for position, branch in enumerate(order)}
-    rest = np.flatnonzero(final != start.closed).tolist()
-    return isolating + sorted(rest, key=lambda one: (place[start.branch[one]], not final[one]))
+    rest, branch = np.flatnonzero(final != start.closed).tolist(), start.branch.tolist()
+    return isolating + sorted(rest, key=lambda one: (place[branch[one]], not final[one]))
 
 
 def _estimate(grid: Grid, flow: PowerFlow, states: States) -> Reading:

@@ -10,7 +10,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import ForwardError, some
 from forward_pp.flow.options import option_problems
-from forward_pp.flow.problem import Floats, Ints
+from forward_pp.flow.problem import Ints
 from forward_pp.grid.ac.circuit import Circuit
 from forward_pp.grid.ac.power_flow import PowerFlow
 from forward_pp.grid.ac.pricing import DIVERGED, UNSERVED, VIOLATION
@@ -83,9 +83,8 @@ class Restorer:
         if not grid.given.reading.converged:
             raise ForwardError("runpp does not converge on the net as it was before the fault")
         self.grid = grid
-        self.worth: Floats = np.bincount(
-            grid.nodes.of_bus, load_mw(grid.net), len(grid.nodes.slack)
-        )
+        self.worth = np.zeros(len(grid.nodes.slack))
+        self.worth[grid.nodes.of_bus] = load_mw(grid.net)
         before = PowerFlow(grid.circuit, grid.nodes.snapshot, grid.switching.given, self.worth)
         self.circuit: Circuit = tolerating(before)
         self.voltage: Complexes = before.operating.voltage[0]

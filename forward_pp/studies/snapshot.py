@@ -11,9 +11,9 @@ def best_for_snapshot(grid: Grid, options: Options) -> Outcome:
     found = optimise(grid, topology, grid.nodes.snapshot, options)
     states = found.states
     after = grid.run(grid.switching.positions(states))
-    if options.method != "forward" and topology.starts_radial():
-        if not after.reading.beats(grid.given.reading):  # `runpp` has the last word
-            states, after = grid.switching.given, grid.given
+    may_stay = options.method != "forward" and topology.starts_radial()
+    if may_stay and not after.reading.beats(grid.given.reading):  # `runpp` has the last word
+        states, after = grid.switching.given, grid.given
     if not after.reading.converged:
         raise no_convergence(grid, states, alone=options.method == "forward")
     return Outcome(grid, topology, grid.circuit, states, after, (*notes_on(grid, topology),), found)

@@ -16,7 +16,10 @@ from forward_pp.studies.snapshot import best_for_snapshot
 
 COLUMNS = {
     **dict.fromkeys(("initial_loss_mw", "loss_mw", "min_vm_pu", "max_loading_percent"), float),
-    "feasible": "boolean", "operations": "Int64", "open_switches": object, "open_lines": object,
+    "feasible": "boolean",
+    "operations": "Int64",
+    "open_switches": object,
+    "open_lines": object,
 }
 
 

@@ -27,7 +27,8 @@ def as_text(result: "Result") -> str:
         lines.append(remark)
         if remark.startswith("Limits broken"):
             lines += [
-                f"  {b.element_type} {b.element_index}: {b.value:.5g} against {b.limit} {b.allowed:.5g}"
+                f"  {b.element_type} {b.element_index}: "
+                f"{b.value:.5g} against {b.limit} {b.allowed:.5g}"
                 for b in sorted(result._after.breaches, key=lambda b: -b.excess)[:SHOWN_BREACHES]
             ]
     return "\n".join(lines)

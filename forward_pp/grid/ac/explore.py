@@ -35,7 +35,7 @@ class Search(ABC):
     ) -> None:
         self.topology, self.flow, self.clock = topology, flow, Deadline(deadline)
         self.max_operations = math.inf if max_operations is None else max_operations
-        self.work = 0
+        self.work = self.work_to_best = 0
         self.best, self.best_rank = flow.states.copy(), self.present_rank()
 
     @abstractmethod
@@ -88,6 +88,17 @@ class Search(ABC):
         self.work += OVERHEAD + (int(work[len(chosen) - 1]) if len(chosen) else 0)
         return select(moves, chosen), figures, operations[chosen]
 
+    def consider(self, moves: Moves, figures: Floats, operations: Floats) -> None:
+        """Remember where the best of these priced moves leads, if nothing better is known."""
+        ranks = self.rank(figures, operations)
+        for first in np.lexsort(ranks.T[::-1])[:1]:
+            if (rank := tuple(ranks[first])) < self.best_rank:
+                self.best, self.best_rank = moves.applied(first, self.flow.states), rank
+                self.work_to_best = self.work
+
+    def has_stalled(self) -> bool:
+        return False
+
     def explore(self, starts: list[States], allowance: float) -> None:
         """Expand the head of each queue in turn, until the queues or the allowance run out."""
         stop = self.work + allowance
@@ -95,7 +106,7 @@ class Search(ABC):
         batch = starts
         while batch:
             for states in batch:
-                if self.work >= stop or self.clock.passed():
+                if self.work >= stop or self.has_stalled() or self.clock.passed():
                     return
                 self.flow.move_to(states)
                 self._expand(frontier, min(stop - self.work, allowance / 4))
@@ -104,12 +115,7 @@ class Search(ABC):
     def _expand(self, frontier: "_Frontier", allowance: float) -> None:
         states, moves = self.flow.states.copy(), self.neighbours()
         moves, figures, operations = self.price(frontier.unseen(states, moves), allowance)
-        if not len(figures):
-            return
-        ranks = self.rank(figures, operations)
-        first = np.lexsort(ranks.T[::-1])[0]
-        if tuple(ranks[first]) < self.best_rank:
-            self.best, self.best_rank = moves.applied(first, states), tuple(ranks[first])
+        self.consider(moves, figures, operations)
         frontier.add(states, moves, operations, self.priorities(figures, operations))
 
 

@@ -34,35 +34,39 @@ def closings(branches: Ints) -> Moves:
     return Moves(np.c_[branches, branches], np.full((len(branches), 2), CLOSED, np.int8))
 
 
-def openings(
-    topology: Topology, flow: PowerFlow, opened: Ints, closed: Ints | None = None
-) -> tuple[Moves, Ints]:
-    """Open each branch at each end that matters, after closing its partner in `closed`.
+def openings(topology: Topology, opened: Ints, closed: Ints | None = None) -> Moves:
+    """Open each branch with the fewest changes, after closing its partner in `closed`."""
+    state = topology.switching.open_state[opened]
+    if closed is None:
+        return Moves(np.c_[opened, opened], np.c_[state, state])
+    return Moves(np.c_[closed, opened], np.c_[np.full_like(state, CLOSED), state])
 
-    Also returns the position in `opened` from which each move comes.
+
+def at_every_end(topology: Topology, flow: PowerFlow, moves: Moves) -> tuple[Moves, Ints]:
+    """Repeat each move for each end at which its opening makes a difference.
+
+    Also returns the move from which each repeat comes.
     """
-    switching = topology.switching
+    opened = moves.branches[:, 1]
     charged = flow.circuit.hanging[2 * opened] != 0
-    allowed = np.isfinite(switching.operations[opened, :CLOSED]) & charged[:, None]
+    allowed = np.isfinite(topology.switching.operations[opened, :CLOSED]) & charged[:, None]
     # An idle cable stays energised from one end, unless its charging adds to a violation.
     allowed[:, DETACHED] &= (flow.states[opened] != CLOSED) & strained(flow)[opened]
-    allowed[np.arange(len(opened)), switching.open_state[opened]] = True
+    allowed[np.arange(len(opened)), moves.states[:, 1]] = True
     source, state = np.nonzero(allowed)
-    branches = np.c_[(opened if closed is None else closed)[source], opened[source]]
-    states = np.c_[state if closed is None else np.full(len(state), CLOSED), state]
-    return Moves(branches, states.astype(np.int8)), source
+    moves = select(moves, source)
+    moves.states[:] = np.where(moves.states == CLOSED, CLOSED, state[:, None])
+    return moves, source
 
 
 def end_changes(topology: Topology, flow: PowerFlow, near: Mask) -> Moves:
     """Leave an open line open, at another end."""
-    is_open = flow.states != CLOSED
-    moves, _ = openings(topology, flow, np.flatnonzero(near & topology.free & is_open))
+    is_open = np.flatnonzero(near & topology.free & (flow.states != CLOSED))
+    moves, _ = at_every_end(topology, flow, openings(topology, is_open))
     return select(moves, flow.states[moves.branches[:, 1]] != moves.states[:, 1])
 
 
-def branch_exchanges(
-    topology: Topology, flow: PowerFlow, hung: tree.Tree, ties: Ints
-) -> tuple[Moves, Floats]:
+def branch_exchanges(topology: Topology, hung: tree.Tree, ties: Ints) -> tuple[Moves, Floats]:
     """The exchanges on these ties' loops, likeliest first, with how unlikely each is.
 
     That figure is the relative error of the lossless model at which the move would break even.
@@ -70,21 +74,21 @@ def branch_exchanges(
     found = exchanges(topology.problem, hung, ties)
     doubt = found.change / np.maximum(found.stake, 1e-300)
     order = np.lexsort((found.change, np.maximum(doubt, 0.0)))
-    edges, closers = topology.branch[found.edge[order]], topology.branch[found.tie[order]]
-    moves, source = openings(topology, flow, edges, closers)
-    return moves, doubt[order][source]
+    branch = topology.branch
+    return openings(topology, branch[found.edge[order]], branch[found.tie[order]]), doubt[order]
 
 
 def reconfiguring(topology: Topology, flow: PowerFlow, near: Mask) -> tuple[Moves, Floats]:
     """Every move near these branches that keeps the net radial and supplied, likeliest first."""
     closed = topology.closed(flow.states)
     ties = np.flatnonzero(~closed & near[topology.branch])
-    swaps, doubt = branch_exchanges(topology, flow, tree.hang(topology.problem, closed), ties)
+    swaps, doubt = branch_exchanges(topology, tree.hang(topology.problem, closed), ties)
+    swaps, source = at_every_end(topology, flow, swaps)
     flips = end_changes(topology, flow, near)
-    return join(flips, swaps), np.r_[np.zeros(len(flips.states)), doubt]
+    return join(flips, swaps), np.r_[np.zeros(len(flips.states)), doubt[source]]
 
 
-def restoring(topology: Topology, flow: PowerFlow) -> Moves:
+def restoring(topology: Topology, flow: PowerFlow, may_shed: bool) -> Moves:
     """Pick up a dark section or part of one; where limits break, also move or shed load."""
     problem, branch = topology.problem, topology.branch
     closed = topology.closed(flow.states)
@@ -96,11 +100,10 @@ def restoring(topology: Topology, flow: PowerFlow) -> Moves:
     feeds = np.flatnonzero(~closed & (nearer == 0) & (farther > 0))
     inside = np.flatnonzero(closed & problem.switchable & (farther > 0))
     feed, cut = np.nonzero(farther[feeds, None] == farther[inside])
-    moves = [closings(branch[feeds])]
-    moves.append(openings(topology, flow, branch[inside[cut]], branch[feeds[feed]])[0])
+    moves = [closings(branch[feeds]), openings(topology, branch[inside[cut]], branch[feeds[feed]])]
     if (near := strained(flow)).any():
         lit = near[branch] & (farther == 0) & problem.switchable
-        moves.append(openings(topology, flow, branch[lit & closed])[0])
+        moves.append(openings(topology, branch[lit & closed & may_shed]))
         moves.append(end_changes(topology, flow, near))
-        moves.append(branch_exchanges(topology, flow, hung, np.flatnonzero(lit & ~closed))[0])
+        moves.append(branch_exchanges(topology, hung, np.flatnonzero(lit & ~closed))[0])
     return join(*moves)

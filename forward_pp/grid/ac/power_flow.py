@@ -40,7 +40,8 @@ class PowerFlow:
         self._weights[0, UNSERVED] = 1.0
         self._weights[:, VIOLATION], self._weights[:, LOSS] = loadings.limited, loadings.weight
         self._feeder = Feeder(
-            *np.zeros((2, nodes), np.int64),
+            nodes=np.zeros(nodes, np.int64),
+            row=np.zeros(nodes, np.int64),
             entry=np.zeros(terminals, np.int64),
             voltage=np.zeros(nodes, complex),
             reactive=np.zeros(nodes),
@@ -95,7 +96,7 @@ class PowerFlow:
         return np.bincount(feeder, violation)[feeder] > 1e-8
 
     def _run(self, moves: Moves, keep: bool) -> Floats:
-        moves = Moves(*(np.ascontiguousarray(part) for part in moves))
+        moves = Moves(np.ascontiguousarray(moves.branches), np.ascontiguousarray(moves.states))
         before = np.empty(moves.states.shape[1], np.int8)
         while True:
             change = np.zeros((len(moves.states), *self.by_case.shape))

@@ -8,13 +8,15 @@ import numpy as np
 from forward_pp.flow.problem import Floats
 from forward_pp.grid.ac.circuit import Circuit
 from forward_pp.grid.ac.explore import Search, violation_rank
-from forward_pp.grid.ac.moves import restoring
+from forward_pp.grid.ac.moves import end_changes, restoring
 from forward_pp.grid.ac.power_flow import PowerFlow
 from forward_pp.grid.ac.pricing import LOSS, UNSERVED, VIOLATION, Moves
-from forward_pp.grid.switching import States
+from forward_pp.grid.switching import CLOSED, States
 from forward_pp.grid.topology import Topology
 
-ALLOWANCE = 1_000_000  # of work, as in `explore`
+ALLOWANCE = 2_000_000  # of work, as in `explore`
+# The search ends once it has done twice the work that its best took, and this much more.
+PATIENCE_WHEN_COMPLETE, PATIENCE = 100_000, 250_000
 WATT = 1e-6  # MW: amounts of load closer than this rank as equal
 # What a unit of violation weighs against all the load that is out, in each order of search.
 WEIGHTS = np.array([1.0, 10.0])
@@ -41,6 +43,7 @@ def restore_supply(
     search = _Restoration(topology, flow, max_operations, seed)
     if not search.complete:
         search.explore([search.best], ALLOWANCE)
+        search.choose_ends()
     blocked = None if search.complete else search.nearest_miss()
     return Restored(search.best, search.unreachable_mw, blocked)
 
@@ -67,7 +70,7 @@ class _Restoration(Search):
         return np.c_[violation_rank(figures), unserved, operations, figures[:, LOSS]]
 
     def neighbours(self) -> Moves:
-        return restoring(self.topology, self.flow)
+        return restoring(self.topology, self.flow, may_shed=not self.complete)
 
     def priorities(self, figures: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
         unserved = figures[:, UNSERVED] / self._out_mw + 1e-6 * figures[:, LOSS]
@@ -78,6 +81,18 @@ class _Restoration(Search):
 
     def operations_to_expand(self) -> float:
         return self.operations_allowed() - 1
+
+    def has_stalled(self) -> bool:
+        patience = PATIENCE_WHEN_COMPLETE if self.complete else PATIENCE
+        return self.work > 2 * self.work_to_best + patience
+
+    def choose_ends(self) -> None:
+        """Give each line that the search has opened the end that loses less."""
+        given = self.topology.switching.given
+        for branch in np.flatnonzero((self.best != given) & (given == CLOSED)):
+            self.flow.move_to(self.best)
+            moves = end_changes(self.topology, self.flow, np.arange(len(given)) == branch)
+            self.consider(*self.price(moves, math.inf))
 
     def nearest_miss(self) -> States | None:
         self.flow.move_to(self.best)

@@ -1,0 +1,91 @@
+"""The command: its output, its files and its exit status."""
+
+import json
+import subprocess
+import sys
+
+import pandapower as pp
+import pandas as pd
+import pytest
+from nets import assert_same_tables, ring, runpp_loss
+
+import forward_pp as fp
+from forward_pp.cli import main
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_a_case_by_name(capsys):
+    assert main(["reconfigure", "ieee18"]) == 0
+    assert "-> 25.65 kW, confirmed by runpp" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("output", ["best.json", "best.XLSX"])
+def test_a_file_in_and_files_out(named, capsys, folder, output):
+    pp.to_json(named("case33bw"), "grid.json")
+    arguments = ["-o", output, "--plan", "plan.csv", "--plot", "grid.png", "--min-vm-pu", "0.94"]
+    assert main(["reconfigure", "grid.json", "--json", *arguments]) == 0
+    record, written = json.loads(capsys.readouterr().out), fp.read_net(output)
+    assert record["loss_mw"] == pytest.approx(0.139978, abs=1e-6)
+    assert runpp_loss(written) == pytest.approx(record["loss_mw"])
+    assert written.bus.min_vm_pu.min() == 0.9
+    plan = pd.read_csv("plan.csv")
+    assert plan.element_index.tolist() == [step["element_index"] for step in record["operations"]]
+    assert (folder / "grid.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_only_states_and_results_differ_in_the_output(named):
+    pp.to_json(named("mv_oberrhein"), "grid.json")
+    assert main(["reconfigure", "grid.json", "-o", "best.json", "--max-loading-percent", "99"]) == 0
+    before, after = pp.from_json("grid.json"), pp.from_json("best.json")
+    assert_same_tables(after, before, but=("res", ("switch", "closed")))
+
+
+@pytest.mark.parametrize("flag", [["--min-vm-pu", "0.999"], ["--max-loading-percent", "1"]])
+def test_broken_limits_exit_with_1(capsys, flag):
+    assert main(["reconfigure", "ieee18", *flag]) == 1
+    assert "Limits broken" in capsys.readouterr().out
+
+
+def test_restore(capsys):
+    assert main(["restore", "ieee33", "--line", "14", "--json"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert [step["action"] for step in record["operations"]] == ["open", "close"]
+    assert (record["unserved_mw"], record["model_cost_mw"]) == (0, None)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("reconfigure missing.json", "missing.json"),
+        ("reconfigure ieee99", "ieee13, ieee18, ieee33"),
+        ("reconfigure bad.json", "line 2: r_ohm_per_km is negative"),
+        ("reconfigure ieee13 --min-vm-pu nan", "--min-vm-pu"),
+        ("reconfigure ieee13 --min-vm-pu 1.1 --max-vm-pu 1.0", "above --max-vm-pu"),
+        ("reconfigure ieee13 --plan nowhere/plan.csv", "nowhere"),
+        ("restore ieee13", "at least one faulted"),
+    ],
+)
+def test_bad_input_exits_with_2_and_writes_nothing(capsys, folder, arguments, cause):
+    net = ring()
+    net.line.loc[2, "r_ohm_per_km"] = -1.0
+    pp.to_json(net, "bad.json")
+    (folder / "out.json").write_text("precious")
+    assert main([*arguments.split(), "-o", "out.json"]) == 2
+    printed = capsys.readouterr()
+    assert cause in printed.err
+    assert not printed.out
+    assert (folder / "out.json").read_text() == "precious"
+    assert {path.name for path in folder.iterdir()} == {"bad.json", "out.json"}
+
+
+def test_help_shows_examples_and_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "forward_pp.cli", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "forward-pp reconfigure grid.json" in done.stdout
+    assert "forward-pp restore ieee33" in done.stdout
+    assert "numpy" not in done.stderr
