@@ -138,6 +138,18 @@ def test_each_feeder_has_one_colour_of_its_own_in_both_pictures(oberrhein):
     assert sorted(colours(drawn(net, result, fp.plot_voltage))) == sorted(colour)
 
 
+def test_feeders_keep_their_colours_when_another_is_lost(oberrhein):
+    def feeders(ax):
+        pairs = zip(legend(ax), ax.get_legend().legend_handles, strict=True)
+        return {label: line.get_color() for label, line in pairs if label.startswith("Feeder")}
+
+    net, _ = oberrhein
+    before = feeders(drawn(net))
+    first = net.line.index[net.line.name == next(iter(before)).removeprefix("Feeder: ")]
+    after = feeders(drawn(net, fp.restore(net, first, apply=False)))
+    assert len(after) == 3 and after.items() < before.items()
+
+
 def test_where_colours_repeat_a_tie_still_parts_two_colours():
     """Thirty spokes from one slack, each tied to those 1 and 9 places on."""
     net = pp.create_empty_network()

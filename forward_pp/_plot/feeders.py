@@ -29,7 +29,8 @@ class Feeders(NamedTuple):
         return np.isfinite(self.distance_km)
 
 
-def find_feeders(grid: Grid, states: States) -> Feeders:
+def find_feeders(grid: Grid, states: States, earlier: Feeders | None = None) -> Feeders:
+    """Feeders that were there `earlier` keep their colours, as far as they can."""
     ends, is_line = grid.branches.ends, grid.branches.table == "line"
     closed = (states == CLOSED) & (grid.branches.table != "xward")  # its branch leads to no bus
     distance_km, order, parent, supplier = _shortest_paths(grid, closed)
@@ -49,8 +50,10 @@ def find_feeders(grid: Grid, states: States) -> Feeders:
         of_node[node] = of_node[parent[node]]
     far_end = ends[np.arange(len(ends)), distance_km[ends].argmax(axis=1)]
     of_branch = np.where(closed, of_node[far_end], -1)
-    colours = _colours(parent[firsts], of_node[ends])
-    return Feeders(supplier[firsts], of_node, of_branch, distance_km, [*colours, INK])
+    heads = supplier[firsts]
+    had = dict(zip(earlier.heads, earlier.colours, strict=False)) if earlier else {}
+    colours = _colours(parent[firsts], of_node[ends], [had.get(head) for head in heads])
+    return Feeders(heads, of_node, of_branch, distance_km, [*colours, INK])
 
 
 def _shortest_paths(grid: Grid, closed: Mask) -> tuple[Floats, Ints, Ints, Ints]:
@@ -77,18 +80,20 @@ def _shortest_paths(grid: Grid, closed: Mask) -> tuple[Floats, Ints, Ints, Ints]
     return distance_km[:count], order, parent[:count], supplier
 
 
-def _colours(busbars: Ints, touching: Ints) -> list[str]:
+def _colours(busbars: Ints, touching: Ints, wishes: list[str | None]) -> list[str]:
     """Where colours must repeat, keep them apart across ties, and then on one busbar."""
     neighbours: list[list[int]] = [[] for _ in busbars]
     for one, other in np.unique(np.sort(touching), axis=0).tolist():
         if 0 <= one < other:
             neighbours[other].append(one)
     palette = len(FEEDER_COLOURS)
-    chosen, used = np.zeros(len(busbars), int), np.zeros(palette)
+    chosen = np.zeros(len(busbars), int)
+    used = np.array([wishes.count(colour) for colour in FEEDER_COLOURS])
     on_busbar = {busbar: np.zeros(palette) for busbar in busbars.tolist()}
     for feeder, busbar in enumerate(busbars.tolist()):
         across_ties = np.bincount(chosen[neighbours[feeder]], minlength=palette)
-        chosen[feeder] = colour = np.lexsort((used, on_busbar[busbar], across_ties))[0]
+        unwished = np.array([colour != wishes[feeder] for colour in FEEDER_COLOURS])
+        chosen[feeder] = colour = np.lexsort((used, on_busbar[busbar], unwished, across_ties))[0]
         used[colour] += 1
         on_busbar[busbar][colour] += 1
     return [FEEDER_COLOURS[colour] for colour in chosen]

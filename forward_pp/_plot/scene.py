@@ -57,20 +57,23 @@ def build_scene(net: pandapowerNet, result: Result | None, problems: list[str]) 
     if len(net.bus.index.symmetric_difference(grid.net.bus.index)):
         problems.append("bus: the table's elements are not those of the net that was studied")
     raise_all(problems)
+    before = _state(grid, grid.switching.closed, grid.given, result._before)
     return Scene(
         grid,
-        shown=_state(grid, outcome.closed, outcome.after, result._after),
-        before=_state(grid, grid.switching.closed, grid.given, result._before),
+        shown=_state(grid, outcome.closed, outcome.after, result._after, before.feeders),
+        before=before,
         faulted=faulted_branches(grid, outcome.topology.switching),
         steps=outcome.over_time.steps if outcome.over_time else 0,
     )
 
 
-def _state(grid: Grid, closed: Mask, run: Run, reading: Reading) -> State:
+def _state(
+    grid: Grid, closed: Mask, run: Run, reading: Reading, earlier: Feeders | None = None
+) -> State:
     branches = grid.switching.states(closed)
     vm_pu = np.full(len(grid.nodes.slack), np.nan)
     if run.reading.converged:
         vm_pu[grid.nodes.of_bus] = numbers(run.net.res_bus, "vm_pu")
         windings = grid.branches.of("trafo3w")[: len(run.net.trafo3w)]  # these end at star points
         vm_pu[grid.branches.ends[windings, 1]] = numbers(run.net.res_trafo3w, "vm_internal_pu")
-    return State(closed, branches, find_feeders(grid, branches), vm_pu, reading)
+    return State(closed, branches, find_feeders(grid, branches, earlier), vm_pu, reading)
