@@ -1,0 +1,69 @@
+"""The notebooks run from any folder, and are saved fit to be read."""
+
+import re
+from pathlib import Path
+
+import nbformat
+import pytest
+from jupyter_client import AsyncKernelManager
+from jupyter_client.kernelspec import KernelSpecManager
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parent.parent / "notebooks"
+NAMES = [
+    "1_reconfigure_a_grid",
+    "2_how_forward_works",
+    "3_warm_start_an_opf",
+    "4_plan_a_distribution_grid",
+]
+
+
+def read(name):
+    return nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
+
+
+def code_cells(notebook):
+    return [cell for cell in notebook.cells if cell.cell_type == "code"]
+
+
+def outputs(notebook):
+    return [output for cell in code_cells(notebook) for output in cell.outputs]
+
+
+def pictures(notebook):
+    return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
+
+
+def test_no_notebook_is_left_out():
+    assert sorted(path.stem for path in FOLDER.glob("*.ipynb")) == NAMES
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_it_runs_in_an_empty_folder_and_draws_its_pictures(name, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # it would switch inline pictures off
+    notebook = read(name)
+    # With no installed kernel to find, Jupyter starts one on this interpreter.
+    kernel = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
+    client = NotebookClient(notebook, kernel, resources={"metadata": {"path": str(tmp_path)}})
+    client.execute(cleanup_kc=True)
+    assert pictures(notebook) == pictures(read(name)) > 0
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_it_is_saved_after_one_clean_run(name):
+    notebook = read(name)
+    counts = [cell.execution_count for cell in code_cells(notebook)]
+    assert counts == list(range(1, len(counts) + 1))
+    for output in outputs(notebook):
+        assert output.output_type != "error" and output.get("name") != "stderr"
+        text = output.get("text") or output.data["text/plain"]
+        assert not re.search(r"site-packages|\.py\b|Warning|compiling", text)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_only_the_algorithms_notebook_uses_private_names(name):
+    source = "\n".join(cell.source for cell in code_cells(read(name)))
+    modules = set(re.findall(r"forward_pp\.(\w+)", source))
+    assert modules == ({"flow"} if name == "2_how_forward_works" else set())
+    assert not re.search(r"\._[a-z]", source)
