@@ -19,7 +19,7 @@ from forward_pp.grid.opf.dispatch import FLEXIBLE, controllable
 
 COST_TABLES = ("poly_cost", "pwl_cost")
 PRICED = ("ext_grid", "dcline", *FLEXIBLE)
-STARTS = ("results", "pf", "flat")
+STARTS = ("pf", "results", "flat")  # in the order in which they are tried
 _CHOICES = {"init": STARTS, "trafo3w_losses": ("hv", "mv", "lv", "star")}
 _COEFFICIENTS = (
     *("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),

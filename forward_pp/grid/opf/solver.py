@@ -1,12 +1,21 @@
 """Run pandapower's OPF on a private copy of a net, from a solved power flow."""
 
+import inspect
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from pandapower.auxiliary import LoadflowNotConverged, OPFNotConverged, pandapowerNet
+from pandapower.auxiliary import (
+    LoadflowNotConverged,
+    OPFNotConverged,
+    _init_runopp_options,
+    pandapowerNet,
+)
+from pandapower.opf.validate_opf_input import _check_necessary_opf_parameters
+from pandapower.optimal_powerflow import _optimal_powerflow
 
 from forward_pp._errors import ForwardError
 from forward_pp.flow.problem import Mask
@@ -31,17 +40,17 @@ def solve_opf(
 ) -> pandapowerNet | None:
     """A copy of the net that holds a converged OPF, or None.
 
-    It starts from the first guess that has a power flow; pandapower's own starts come after that.
+    It starts from the first guess that has a power flow; a flat start is the last resort.
     """
     flows = (_power_flow(net, guess, options) for guess in guesses)
     flow = next((each for each in flows if each is not None), None)
-    for init in dict.fromkeys((options.get("init", "results"), *STARTS)):
+    for init in dict.fromkeys((options.get("init", STARTS[0]), *STARTS)):
         if flow is None and init != "flat":
             continue
         work = _prepared(net, flow)
         try:
             with quietly():
-                pp.runopp(work, **{**options, "init": init})
+                _runopp(work, {**options, "init": init})
         except _NUMERICAL:
             continue
         except Exception as error:
@@ -50,6 +59,25 @@ def solve_opf(
         work.ext_grid.index = work.res_ext_grid.index = net.ext_grid.index
         return work
     return None
+
+
+def _runopp(work: pandapowerNet, options: Mapping[str, Any]) -> None:
+    """`pp.runopp`, but with the power flow of init="pf" starting from the net's results.
+
+    pandapower starts that power flow flat, which diverges behind a transformer's phase shift; and
+    3.4.0 accepts init="results" only to start flat after all.
+    """
+    if options["init"] != "pf":
+        pp.runopp(work, **options)
+        return
+    call = inspect.signature(pp.runopp).bind(work, **{**options, "init": "results"})
+    call.apply_defaults()
+    named = dict(call.arguments)
+    verbose, hushed, solver = (named.pop(key) for key in ("verbose", "suppress_warnings", "kwargs"))
+    _check_necessary_opf_parameters(work, logging.getLogger("pandapower"))
+    _init_runopp_options(**named, **solver)
+    work._options["init"] = "pf"
+    _optimal_powerflow(work, verbose, hushed, **solver)
 
 
 def _power_flow(
