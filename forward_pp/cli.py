@@ -2,13 +2,14 @@
 
 import argparse
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 
 from forward_pp._errors import ForwardError
 
-OK, LIMITS_BROKEN, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+OK, LIMITS_BROKEN, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
 RECONFIGURE_EXAMPLE = "forward-pp reconfigure grid.json -o best.json --plan plan.csv"
 RESTORE_EXAMPLE = "forward-pp restore ieee33 --line 14 --plot restored.png"
 EXIT_CODES = "exit status: 0 success, 1 limits remain broken, 2 bad input"
@@ -26,6 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _complain("interrupted")
         return INTERRUPTED
+    except BrokenPipeError:  # the reader, `head` say, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
     except ForwardError as error:
         _complain(f"error: {error}")
     except Exception as error:

@@ -43,6 +43,13 @@ def forests(net, without):
     return closed[rank == closed.sum(axis=1)]
 
 
+def lit_buses(net, closed):
+    touches, lit = np.abs(_incidence(net)), np.tile(_is_slack(net), (len(closed), 1))
+    for _ in net.bus.index:
+        lit |= (closed * (lit @ touches.T)) @ touches > 0
+    return lit
+
+
 def solve_all(net, closed):
     parts = [_solve(net, part) for part in np.array_split(closed, 1 + len(closed) // 2000)]
     return Solved(closed, *np.concatenate(parts, axis=1))
@@ -63,9 +70,7 @@ def _solve(net, closed):
     charging = (
         closed * (1e-9j * np.pi * net.f_hz * line.c_nf_per_km * line.length_km * kv**2).values
     )
-    lit = np.tile(slack, (len(closed), 1))
-    for _ in net.bus.index:
-        lit |= (closed * (lit @ np.abs(incidence).T)) @ np.abs(incidence) > 0
+    lit = lit_buses(net, closed)
 
     matrix = (incidence.T * series[:, None]) @ incidence
     identity = np.eye(len(net.bus))

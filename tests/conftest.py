@@ -1,9 +1,12 @@
 import copy
+import os
 from functools import cache
 
 import pytest
 from hypothesis import HealthCheck, settings
-from nets import load_named
+
+# The matrices here are small, and idle BLAS threads would spin against the other test workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(
     "seeded",
@@ -18,5 +21,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def named():
     """A fresh copy of a published net, each loaded once."""
+    from nets import load_named
+
     load = cache(load_named)
     return lambda name: copy.deepcopy(load(name))

@@ -38,6 +38,9 @@ def test_restorations_match_brute_force(seed, budget):
     every = brute_force.solve_all(net, brute_force.forests(net, without=fault))
     operations = (every.closed != net.line.in_service.to_numpy()).sum(axis=1)
     barred = (every.violation > 1e-9) | (operations > (budget or np.inf))
+    isolated = net.line.in_service.to_numpy() & (net.line.index != fault)
+    spared = brute_force.lit_buses(net, isolated[None])
+    barred |= (spared & ~brute_force.lit_buses(net, every.closed)).any(axis=1)
     best = brute_force.best(1.0 * barred, every.unserved_mw, operations, every.loss_mw)
 
     result = fp.restore(net, [fault], max_operations=budget, seed=seed)
@@ -86,6 +89,7 @@ def test_the_fault_is_never_energised_and_nobody_served_is_interrupted(named, na
             assert loops_with_a_line(state) <= 1
             lit.append(set(state.res_bus.dropna().index))
     assert all(lit[step] & lit[-1] <= lit[step + 1] for step in range(len(lit) - 1))
+    assert lit[0] <= lit[-1] or "is shed" in result.notes[1]
     assert set(result.unserved.index) == set(net.bus.index) - lit[-1]
     assert loops_with_a_line(state) == 0
     assert runpp_loss(state) == pytest.approx(result.loss_mw)

@@ -7,14 +7,13 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import raise_all
-from forward_pp._plot.fault import faulted_branches
 from forward_pp._plot.feeders import Feeders, find_feeders
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.grid.adapter import Grid, Run, adapt
 from forward_pp.grid.checks import net_problems, numbers
 from forward_pp.grid.limits import Reading
-from forward_pp.grid.switching import STATE_COLUMN, States
-from forward_pp.studies.result import Result, _mismatch
+from forward_pp.grid.switching import States, mismatches
+from forward_pp.studies.result import Result
 
 
 class State(NamedTuple):
@@ -53,7 +52,7 @@ def build_scene(net: pandapowerNet, result: Result | None, problems: list[str]) 
     raise_all(problems + net_problems(net))
     outcome = result._outcome
     grid = outcome.grid
-    problems = [problem for name in STATE_COLUMN if (problem := _mismatch(net, grid.net, name))]
+    problems = mismatches(net, grid.net)
     if len(net.bus.index.symmetric_difference(grid.net.bus.index)):
         problems.append("bus: the table's elements are not those of the net that was studied")
     raise_all(problems)
@@ -62,7 +61,7 @@ def build_scene(net: pandapowerNet, result: Result | None, problems: list[str]) 
         grid,
         shown=_state(grid, outcome.closed, outcome.after, result._after, before.feeders),
         before=before,
-        faulted=faulted_branches(grid, outcome.topology.switching),
+        faulted=outcome.faulted,
         steps=outcome.over_time.steps if outcome.over_time else 0,
     )
 

@@ -5,20 +5,24 @@ from dataclasses import replace
 import numpy as np
 
 from forward_pp._errors import ForwardError
-from forward_pp.flow.problem import Ints
+from forward_pp.flow.problem import Ints, Mask
 from forward_pp.grid.adapter import Grid
 from forward_pp.grid.switching import CLOSED, Switching
 
 
-def isolate(grid: Grid, faulted: Ints) -> Switching:
-    """The switching once these branches are cut off, with all that could feed them locked."""
+def isolate(grid: Grid, faulted: Ints) -> tuple[Switching, Mask]:
+    """Cut these branches off, and lock all that could feed them.
+
+    Returns the switching from there on, and the branches of the faulted section.
+    """
     section = _Section(grid)
     for branch in faulted.tolist():
         section.add_fault(branch)
     section.spread()
     switching = grid.switching
     locked = np.isin(switching.branch, list(section.touched))
-    return replace(switching, closed=section.closed, operable=switching.operable & ~locked)
+    operable = switching.operable & ~locked
+    return replace(switching, closed=section.closed, operable=operable), section.inside
 
 
 class _Section:
@@ -28,7 +32,9 @@ class _Section:
         self.grid, self.switching, self.circuit = grid, grid.switching, grid.circuit
         self.closed = grid.switching.closed.copy()
         self.touched: set[int] = set()
+        self.inside = np.zeros(grid.switching.branches, bool)
         self.nodes: list[int] = []
+        self.reached: set[int] = set()
 
     def add_fault(self, branch: int) -> None:
         self.touched.add(branch)
@@ -55,15 +61,18 @@ class _Section:
                     continue
                 if self.switching.isolates[branch]:
                     self.closed[branch] = False
-                self._leave_by(terminal ^ 1)
+                else:
+                    self._leave_by(terminal ^ 1)
 
     def _leave_by(self, terminal: int) -> None:
         """Stop at this end of a branch in the section, or take in the node beyond it."""
         node = int(self.circuit.node[terminal])
-        if node in self.nodes or self._is_cut(terminal) or self._open_switch(terminal):
+        self.inside[terminal // 2] = True
+        if node in self.reached or self._is_cut(terminal) or self._open_switch(terminal):
             return
         if not self.circuit.slack[node]:
             self.nodes.append(node)
+            self.reached.add(node)
             return
         # The breaker at the slack is not in the net, so the branch's own flag stands in for it.
         switching, branch = self.switching, terminal // 2

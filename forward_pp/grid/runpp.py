@@ -82,12 +82,15 @@ def write_back(
     """Give `net` these columns and the results of `solved`; if interrupted, give it nothing."""
     results = {name: table.copy() for name, table in solved.items() if _is_fresh(name, solved, net)}
     results |= {flag: solved.get(flag, False) for flag in ("converged", "OPF_converged")}
+    if solved.get("OPF_converged"):
+        results["res_cost"] = solved.res_cost
     entries = dict(net)
     old = {(name, column): net[name][column].copy() for name, column in columns}
     try:
         for (name, column), values in columns.items():
             new = pd.Series(values, net[name].index)
             net[name][column] = new.astype(old[name, column].dtype)
+        net.pop("res_cost", None)  # an earlier OPF's
         net.update(results)
     except BaseException:
         for (name, column), values in old.items():

@@ -156,3 +156,14 @@ def _place_switches(net: pandapowerNet, branches: Branches) -> tuple[Ints, Ints]
         branch[rows] = branches.of(name)[element + winding]
         cuts[rows] = np.where(terminal == 0, AT_FIRST, AT_SECOND)
     return branch, cuts
+
+
+def mismatches(net: pandapowerNet, studied: pandapowerNet) -> list[str]:
+    """Name the tables whose branches or switches differ between two nets."""
+    problems = []
+    for name in STATE_COLUMN:
+        columns = [*BUS_COLUMNS[name], *(("et", "element") if name == "switch" else ())]
+        ours, theirs = (each[name][columns].sort_index() for each in (net, studied))
+        if not (np.array_equal(ours.index, theirs.index) and np.array_equal(ours, theirs)):
+            problems.append(f"{name}: its elements are not those of the net that was studied")
+    return problems

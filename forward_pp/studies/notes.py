@@ -54,10 +54,11 @@ def no_convergence(grid: Grid, states: States, alone: bool) -> ForwardError:
     if alone:
         cause = "FORWARD alone can land far from the best, so try method 'refined'"
     elif grid.given.reading.converged:
-        cause = (
-            "it converges as given, so it needs its loops or cannot carry its dark buses; "
-            'set "switchable" to False on what must stay'
-        )
+        opens = ((grid.switching.given == CLOSED) & (states != CLOSED)).sum()
+        closes = ((grid.switching.given != CLOSED) & (states == CLOSED)).sum()
+        need = "needs its loops, as a transmission grid does"
+        need = need if opens > closes else "cannot carry the buses that are dark"
+        cause = f'as given it converges, so it {need}; set "switchable" to False on what must stay'
     elif PowerFlow(grid.circuit, smaller, states).figures[VIOLATION] < DIVERGED:
         total, generated = load_mw(grid.net).sum(), np.abs(numbers(grid.net.sgen, "p_mw")).sum()
         cause = (

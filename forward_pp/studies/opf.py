@@ -63,7 +63,7 @@ def runopp(net: pandapowerNet, **opf_options: Any) -> Result:
     rounds = _Rounds(adapt(with_columns(net, guesses[0])), net, guesses, opf_options)
     best = rounds.find_best()
     result = Result(rounds.outcome(best))
-    _write(net, best.solved, rounds.columns(best.states))
+    write_back(net, best.solved, rounds.columns(best.states))
     return result
 
 
@@ -221,15 +221,3 @@ class _Rounds:
 
 def _is_cheaper(one: _Optimum, other: _Optimum) -> bool:
     return one.cost < other.cost - WORTHWHILE * abs(other.cost)
-
-
-def _write(net: pandapowerNet, solved: pandapowerNet, columns: Columns) -> None:
-    """`write_back`, and the cost with it or not at all."""
-    old = {name: net[name] for name in ("res_cost",) if name in net}
-    try:
-        net["res_cost"] = solved.res_cost
-        write_back(net, solved, columns)
-    except BaseException:
-        net.pop("res_cost", None)
-        net.update(old)
-        raise

@@ -33,6 +33,7 @@ class Outcome:
     notes: tuple[str, ...] = ()
     found: Found | None = None
     over_time: OverTime | None = None
+    faulted: Mask | None = None  # the branches of a faulted section
     cost: float | None = None  # of an OPF
 
     @property

@@ -35,8 +35,9 @@ def restore(
     """Isolate faults at the nearest switches, and bring back as much load as the limits allow.
 
     Among equal amounts of load, the fewest operations win, then the least loss. A limit that was
-    broken before the fault may stay broken, but not by more. `Result.unserved` lists the buses
-    that stay dark, with their load in MW.
+    broken before the fault may stay broken, but not by more. Customers whom the fault has spared
+    keep their supply, unless the isolation itself breaks a limit. `Result.unserved` lists the
+    buses that stay dark, with their load in MW.
 
     Args:
         net: The net as it was before the fault.
@@ -91,7 +92,8 @@ class Restorer:
         self.was_lit = self.voltage != 0
 
     def after(self, faulted: Ints, max_operations: int | None = None, seed: int = 0) -> Restoration:
-        grid, switching = self.grid, isolate(self.grid, faulted)
+        grid = self.grid
+        switching, section = isolate(grid, faulted)
         isolating = switching.changes(grid.net, switching.closed)
         if max_operations is not None and max_operations < isolating:
             raise ForwardError(
@@ -102,24 +104,27 @@ class Restorer:
         flow = PowerFlow(
             self.circuit, grid.nodes.snapshot, switching.given, self.worth, self.voltage
         )
-        lost_mw = self._newly_dark_mw(flow)
+        lost_mw, spared = self._newly_dark_mw(flow), flow.operating.tally[0, :, UNSERVED] == 0
         spare = None if max_operations is None else max_operations - isolating
         restored = restore_supply(topology, flow, spare, seed)
         flow.move_to(restored.states)
         unserved_mw = self._newly_dark_mw(flow)
+        shed_mw = flow.operating.tally[0, spared, UNSERVED].sum()
         binding = self._binding(flow, restored) if unserved_mw > WATT else ""
 
         after = grid.run(switching.positions(restored.states))
         if not after.reading.converged:
             raise ForwardError("runpp does not converge on any restoration that was tried")
-        notes = [
-            f"The fault cut off {lost_mw:.4g} MW, of which {lost_mw - unserved_mw:.4g} is back."
-        ]
+        notes = [f"The fault cut off {lost_mw:.4g} MW."]
+        if shed_mw > WATT:
+            notes.append(f"To hold the limits, {shed_mw:.4g} MW that it had left supplied is shed.")
         if binding:
             notes.append(f"What keeps the rest dark: {binding}.")
         if after.reading.breaches and grid.given.reading.breaches:
             notes.append("Limits were broken before the fault too.")
-        outcome = Outcome(grid, topology, self.circuit, restored.states, after, tuple(notes))
+        outcome = Outcome(
+            grid, topology, self.circuit, restored.states, after, tuple(notes), faulted=section
+        )
         return Restoration(outcome, isolating, lost_mw, unserved_mw, binding)
 
     def _newly_dark_mw(self, flow: PowerFlow) -> float:

@@ -4,17 +4,16 @@ import math
 from collections.abc import Hashable
 from functools import cached_property
 
-import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import ForwardError, raise_all
 from forward_pp.flow import tree
 from forward_pp.grid.adapter import run
-from forward_pp.grid.checks import BUS_COLUMNS, net_problems, numbers
+from forward_pp.grid.checks import net_problems
 from forward_pp.grid.limits import Breach, Reading
 from forward_pp.grid.runpp import write_back
-from forward_pp.grid.switching import STATE_COLUMN, States
+from forward_pp.grid.switching import States, mismatches
 from forward_pp.studies.optimise import is_proved_optimal
 from forward_pp.studies.outcome import Outcome
 from forward_pp.studies.plan import switching_plan
@@ -155,16 +154,19 @@ class Result:
         0.025651
         """
         raise_all(net_problems(net))
-        solved = self._outcome.after.net
-        raise_all([problem for name in STATE_COLUMN if (problem := _mismatch(net, solved, name))])
-        columns = {}
-        for name, column in STATE_COLUMN.items():
-            if name in ("switch", "line") or not solved[name][column].equals(
-                self._outcome.grid.net[name][column]
-            ):
-                wanted = solved[name][column].loc[net[name].index].to_numpy(bool)
-                if (wanted != (numbers(net[name], column) > 0)).any():
-                    columns[name, column] = wanted
+        outcome = self._outcome
+        studied = outcome.grid.net
+        raise_all(mismatches(net, studied))
+        wanted = {
+            key: studied[key[0]][key[1]] for key in (("switch", "closed"), ("line", "in_service"))
+        }
+        wanted |= outcome.grid.switching.columns(studied, outcome.closed)
+        columns = {
+            (name, column): pd.Series(states, studied[name].index)
+            .loc[net[name].index]
+            .to_numpy(bool)
+            for (name, column), states in wanted.items()
+        }
         confirmed = run(net, columns)
         if not confirmed.reading.converged:
             raise ForwardError("runpp does not converge on this net in that configuration")
@@ -186,13 +188,3 @@ class Result:
         if not self._outcome.found:
             return math.nan
         return tree.cost(topology.problem, topology.closed(states)) * self._outcome.grid.net.sn_mva
-
-
-def _mismatch(net: pandapowerNet, studied: pandapowerNet, name: str) -> str:
-    columns = [*BUS_COLUMNS[name], *(("et", "element") if name == "switch" else ())]
-    ours, theirs = (each[name].sort_index() for each in (net, studied))
-    if len(ours) == len(theirs) == 0 or (
-        np.array_equal(ours.index, theirs.index) and np.array_equal(ours[columns], theirs[columns])
-    ):
-        return ""
-    return f"{name}: the table's elements are not those of the net that was studied"

@@ -1,5 +1,7 @@
 """The moves that lead away from a configuration."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from forward_pp.flow import tree
@@ -88,8 +90,11 @@ def reconfiguring(topology: Topology, flow: PowerFlow, near: Mask) -> tuple[Move
     return join(flips, swaps), np.r_[np.zeros(len(flips.states)), doubt[source]]
 
 
-def restoring(topology: Topology, flow: PowerFlow, may_shed: bool) -> Moves:
-    """Pick up a dark section or part of one; where limits break, also move or shed load."""
+def restoring(topology: Topology, flow: PowerFlow, protected: Mask) -> Moves:
+    """Pick up a dark section or part of one; where limits break, also move or shed load.
+
+    No move sheds one of the problem's `protected` nodes.
+    """
     problem, branch = topology.problem, topology.branch
     closed = topology.closed(flow.states)
     hung = tree.hang(problem, closed)
@@ -103,7 +108,9 @@ def restoring(topology: Topology, flow: PowerFlow, may_shed: bool) -> Moves:
     moves = [closings(branch[feeds]), openings(topology, branch[inside[cut]], branch[feeds[feed]])]
     if (near := strained(flow)).any():
         lit = near[branch] & (farther == 0) & problem.switchable
-        moves.append(openings(topology, branch[lit & closed & may_shed]))
+        if not protected.all():
+            beyond = tree.flows(replace(problem, values=1.0 * protected[:, None]), closed)[:, 0]
+            moves.append(openings(topology, branch[lit & closed & (beyond == 0)]))
         moves.append(end_changes(topology, flow, near))
         moves.append(branch_exchanges(topology, hung, np.flatnonzero(lit & ~closed))[0])
     return join(*moves)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats
 from forward_pp.grid.ac.circuit import Circuit
 from forward_pp.grid.ac.explore import Search, violation_rank
@@ -59,6 +60,11 @@ class _Restoration(Search):
         self.unreachable_mw = float(flow.operating.tally[0, unreachable, UNSERVED].sum())
         self._out_mw = flow.figures[UNSERVED] - self.unreachable_mw
         self._out_mw = self._out_mw if self._out_mw > WATT else flow.operating.worth.sum() or 1.0
+        # Nobody is cut off for the sake of others, only to mend what the isolation has broken.
+        section = components(
+            topology.problem.nodes, topology.problem.ends[topology.closed(self.best)]
+        )
+        self._spared = (section == section[0]) & (self.best_rank[0] == 0)
         self._weights = WEIGHTS * np.random.default_rng(seed).uniform(0.7, 1.4)
 
     @property
@@ -70,7 +76,7 @@ class _Restoration(Search):
         return np.c_[violation_rank(figures), unserved, operations, figures[:, LOSS]]
 
     def neighbours(self) -> Moves:
-        return restoring(self.topology, self.flow, may_shed=not self.complete)
+        return restoring(self.topology, self.flow, self._spared | self.complete)
 
     def priorities(self, figures: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
         unserved = figures[:, UNSERVED] / self._out_mw + 1e-6 * figures[:, LOSS]
