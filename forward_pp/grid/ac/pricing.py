@@ -122,7 +122,9 @@ def _evaluate(
     for row in range(rows):
         node = feeder.nodes[row]
         violation, loss = _tally(circuit, operating, feeder.voltage, node, case, keep)
-        if supplied and not solved:  # the loss, too, for cases in which limits do not count
+        if not supplied:
+            violation = 0.0
+        elif not solved:  # the loss, too, for cases in which limits do not count
             violation, loss = DIVERGED, math.sqrt(squared(demand[node]))
         figures = (0.0 if supplied else operating.worth[node], violation, loss)
         for figure in range(3):
