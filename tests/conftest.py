@@ -3,7 +3,7 @@ import os
 from functools import cache
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 # The matrices here are small, and idle BLAS threads would spin against the other test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -12,6 +12,7 @@ settings.register_profile(
     "seeded",
     derandomize=True,
     deadline=None,
+    phases=[Phase.explicit, Phase.generate],  # a smaller seed is no simpler a net
     database=None,
     suppress_health_check=list(HealthCheck),
 )

@@ -14,6 +14,8 @@ import simbench
 
 import forward_pp as fp
 
+EMPTY = pp.create_empty_network()  # slow to make, quick to copy
+
 
 def load_named(name):
     if name.startswith("1-"):
@@ -30,7 +32,7 @@ def add_line(net, one, other, r=0.4, x=0.3, c=0.0, max_i_ka=1.0, **more):
 
 def ring(buses=6, **line):
     """A slack at bus 0, and 1 MW at each other bus. Line i leaves bus i; all are in service."""
-    net = pp.create_empty_network()
+    net = copy.deepcopy(EMPTY)
     pp.create_buses(net, buses, vn_kv=20.0)
     pp.create_ext_grid(net, 0)
     pp.create_loads(net, range(1, buses), p_mw=1.0, q_mvar=0.2)
@@ -42,7 +44,7 @@ def ring(buses=6, **line):
 def random_net(seed, buses=8, ties=3, slacks=1, solar=False, c=0.0):
     """Radial and supplied, with ties out of service."""
     random = np.random.default_rng(seed)
-    net = pp.create_empty_network()
+    net = copy.deepcopy(EMPTY)
     pp.create_buses(net, buses, vn_kv=10.0)
     for bus in range(slacks):
         pp.create_ext_grid(net, bus)

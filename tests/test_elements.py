@@ -114,7 +114,8 @@ def everything(seed):
     net.trafo["shift_degree"] = 0.0
     pp.create_switch(net, yard, 1, "b", z_ohm=random.choice([0.0, 0.05]))
     pp.create_switch(net, 0, 0, "t3")
-    pp.create_load(net, middle, 5.0, 1.0, const_z_p_percent=40, const_i_q_percent=70)
+    pp.create_load(net, middle, 5.0, 1.0)
+    pp.create_load(net, 7, 0.5, 0.1, const_z_p_percent=40, const_i_q_percent=70)
     net.load.loc[0, ["const_i_p_percent", "const_z_q_percent"]] = 50.0
     pp.create_gen(net, 9, 0.8, vm_pu=1.0, min_q_mvar=-0.3, max_q_mvar=0.3)
     pp.create_shunt(net, 4, -0.4, p_mw=0.01, step=2, max_step=3)

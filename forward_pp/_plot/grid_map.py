@@ -110,7 +110,7 @@ class _Map:
     def open_points(self) -> None:
         switching, is_open = self.grid.switching, ~self.state.closed
         # A line that is out of service for good is no open point.
-        counts = switching.operable | (np.arange(len(is_open)) >= switching.branches)
+        counts = switching.operable | (np.arange(len(is_open)) >= switching.branch_count)
         kinds = {"Open point": is_open & counts}
         if self.scene.before:
             was_open = ~self.scene.before.closed

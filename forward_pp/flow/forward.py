@@ -7,9 +7,9 @@ Multi-Source Distribution Networks".
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
-from forward_pp.flow.laplacian import contract, currents
+from forward_pp.flow.laplacian import currents
+from forward_pp.flow.loops import spanning_forest
 from forward_pp.flow.problem import Floats, Mask, Part, Problem
 from forward_pp.flow.rewire import rewire
 from forward_pp.flow.sampler import Sampler
@@ -56,11 +56,4 @@ def _sample(
 
 def _span(problem: Problem, closed: Mask) -> Mask:
     """Join balanced polytrees and nodes without demand by the cheapest edges (Kruskal)."""
-    if closed.sum() < problem.nodes - 1:
-        pieces, piece = contract(problem, closed)
-        joined = DisjointSet(range(pieces))
-        ends = piece[problem.ends]
-        between = np.flatnonzero(ends[:, 0] != ends[:, 1])
-        between = between[problem.cost[between].argsort(kind="stable")]
-        closed[between] = [joined.merge(*pair) for pair in ends[between].tolist()]
-    return closed
+    return spanning_forest(problem.nodes, problem.ends, np.lexsort((problem.cost, ~closed)))

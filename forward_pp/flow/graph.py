@@ -113,7 +113,7 @@ def solve(
     parts = islands(problem)
     closed = forward(problem, parts, weight)
     if method != "forward":
-        closed = refine(problem, parts, [closed], seed, deadline)[0]
+        closed = refine(problem, parts, closed, seed, deadline)[0]
     infeasible = proved_infeasible(problem, parts, closed)
     if infeasible:
         bound = math.inf

@@ -72,10 +72,8 @@ def spanning_forest(nodes: int, ends: Ints, preference: Ints) -> Mask:
 
 def on_loops(nodes: int, ends: Ints) -> Mask:
     """Which edges of a graph lie on a loop."""
-    none = np.zeros(len(ends))
-    graph = Problem(ends, none, none, none > 0, np.zeros((nodes, 0)))
     forest = spanning_forest(nodes, ends, np.arange(len(ends)))
-    label = regions(graph, forest, ~forest)
+    label = regions(Problem.of_graph(nodes, ends), forest, ~forest)
     return ~forest[label]
 
 

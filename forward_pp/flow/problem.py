@@ -29,6 +29,12 @@ class Problem:
     switchable: Mask  # m, False where the edge must stay closed
     values: Floats  # n × k, supply positive; each column sums to 0, and the first leads FORWARD
 
+    @classmethod
+    def of_graph(cls, nodes: int, ends: Ints) -> "Problem":
+        """Only the shape, connected or not, for those who need a tree and no flows."""
+        none = np.zeros(len(ends))
+        return cls(ends, none, none, none > 0, np.zeros((nodes, 0)))
+
     @property
     def nodes(self) -> int:
         return len(self.values)
@@ -55,9 +61,3 @@ class Budget(NamedTuple):
 
     effort: Ints
     limit: int
-
-    def within(self, edges: Ints, closed: Mask) -> "Budget":
-        """What is left for some of the edges, while the others stay as in `closed`."""
-        effort = self.effort[edges]
-        elsewhere = self.effort[closed].sum() - effort[closed[edges]].sum()
-        return Budget(effort, self.limit - int(elsewhere))

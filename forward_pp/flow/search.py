@@ -1,92 +1,73 @@
 """The search on top of FORWARD: annealing runs on each island, combined region by region."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from itertools import cycle
 
 import numpy as np
 
 from forward_pp.flow import tree
 from forward_pp.flow.chains import shrink_chains
-from forward_pp.flow.loops import combine
 from forward_pp.flow.problem import Budget, Mask, Part, Problem
-from forward_pp.flow.stream import Stream, distinct, score
+from forward_pp.flow.stream import USUAL, Effort, Stream
 from forward_pp.flow.threads import Deadline, on_threads, progress
 
 STREAMS = 4  # independent sequences of runs on each island; fixed, whatever the machine's cores
 KEPT = 8  # trees handed on
 
 
-class _Settings(NamedTuple):
-    seed: int
-    clock: Deadline
-    budget: Budget | None
-    length: float
-    persist: bool
-
-
 def refine(
     problem: Problem,
     parts: Sequence[Part],
-    starts: Sequence[Mask],
+    start: Mask,
     seed: int = 0,
     deadline: float = math.inf,
-    *,
     budget: Budget | None = None,
-    length: float = 1.0,
-    persist: bool = True,
+    effort: Effort = USUAL,
 ) -> list[Mask]:
-    """Search from the trees in `starts`, and return the best few trees found, best first.
-
-    Under a budget the starts must keep to it. `length` scales the search. With `persist`, it goes
-    on for much longer while capacities are exceeded.
-    """
+    """Search from a tree, which keeps to any budget. Returns the best few found, best first."""
     if budget and parts:  # it couples the islands
         parts = [Part(problem, np.arange(problem.nodes), np.arange(problem.edges))]
-    settings = _Settings(int(seed), Deadline(deadline), budget, length, persist)
+    clock = Deadline(deadline)
+
+    def streams_on(part: Part, starts: list[Mask]) -> list[Stream]:
+        own_budget = budget and Budget(budget.effort[part.edges], budget.limit)
+        seeds = [
+            [int(seed), part.edges[0], n] for n in range(STREAMS if part.problem.loops > 1 else 1)
+        ]
+        return [
+            Stream(part.problem, closed[part.edges], own_budget, effort, clock, own_seed)
+            for closed, own_seed in zip(cycle(starts), seeds)
+        ]
 
     # Capacities are dear to price and seldom bind, so first search without them.
-    found = _search([shrink_chains(part) for part in parts], starts, settings)
+    shrunk = [shrink_chains(part) for part in parts]
+    found = _search(shrunk, [streams_on(part, [start]) for part in shrunk], start, clock)
     overloaded = tree.edge_scores(problem, found[0])[0] > 0
     tight = [part for part in parts if overloaded[part.edges].any()]
     if not tight:
         return found
-    inside = np.zeros(problem.edges, bool)
-    inside[np.concatenate([part.edges for part in tight])] = True
-    starts = [found[0], *(np.where(inside, start, found[0]) for start in starts)]
-    return distinct(_search(tight, starts, settings) + found)
+    streams = [streams_on(part, [start, found[0]]) for part in tight]
+    return _distinct(_search(tight, streams, found[0], clock) + found)
 
 
-def _search(parts: Sequence[Part], starts: Sequence[Mask], settings: _Settings) -> list[Mask]:
-    found = np.tile(starts[0], (KEPT, 1))
-    with progress("searching", STREAMS * sum(part.problem.loops for part in parts)) as bar:
-        jobs = [_jobs(part, starts, settings, bar.update) for part in parts]
-        runs = iter(on_threads(lambda job: job(), [j for own in jobs for j in own], settings.clock))
-    for part, own in zip(parts, jobs, strict=True):
-        streams = [next(runs) for _ in own]
-        trees = [stream[0] for stream in streams]
-        if not settings.budget:
-            trees.insert(0, reduce(partial(combine, part.problem), trees))
-        trees += [closed for stream in streams for closed in stream[-2:]]
-        trees += [start[part.edges] for start in starts if settings.clock.passed()]
-        ranked = sorted(distinct(trees), key=partial(score, part.problem))
+def _search(
+    parts: Sequence[Part], streams: list[list[Stream]], elsewhere: Mask, clock: Deadline
+) -> list[Mask]:
+    """Follow each part's streams. The i-th tree returned has the i-th best of every part."""
+    every = [stream for own in streams for stream in own]
+    with progress("searching", sum(stream.problem.loops for stream in every)) as bar:
+        on_threads(lambda stream: stream.follow(bar.update), every, clock)
+    found = np.tile(elsewhere, (KEPT, 1))
+    for part, own in zip(parts, streams, strict=True):
+        bests = [stream.best for stream in own]
+        trees = [reduce(own[0].better, bests), *bests]
+        trees += [closed for stream in own for closed in stream.latest]
+        ranked = sorted(_distinct(trees), key=partial(tree.score, part.problem))
         found[:, part.edges] = (ranked + ranked[-1:] * KEPT)[:KEPT]
-    return distinct(list(found))
+    return _distinct(list(found))
 
 
-def _jobs(
-    part: Part, starts: Sequence[Mask], settings: _Settings, advance: Callable[[float], object]
-) -> list[Callable[[], list[Mask]]]:
-    budget = settings.budget and settings.budget.within(part.edges, starts[0])
-    streams = STREAMS if part.problem.loops > 1 else len(starts)
-    return [
-        partial(
-            Stream(part.problem, budget, settings.clock, [settings.seed, part.edges[0], n]).follow,
-            starts[n % len(starts)][part.edges],
-            settings.length,
-            settings.persist,
-            advance,
-        )
-        for n in range(streams)
-    ]
+def _distinct(trees: list[Mask]) -> list[Mask]:
+    return list({closed.tobytes(): closed for closed in trees}.values())

@@ -1,7 +1,9 @@
 """One sequence of annealing runs on one island: how hot, how long, and how many."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from forward_pp.flow.threads import Deadline
 # Temperatures are in units of the best tree's cost per loop.
 HEATS = (1.0, 0.3, 0.5, 0.1)  # at which successive runs start
 COLD = 3e-3
+QUENCH = (1e-12,) * 3  # the last sweeps of a run take only gains
 RUNS, SWEEPS = 12, 40  # many short runs, once combined, beat a few long ones
 # While capacities are exceeded, runs are so hot that only the penalties steer them.
 SEEKING_HEAT, SEEKING_SWEEPS, SEEKING_RUNS = 100.0, 200, 25
@@ -23,52 +26,59 @@ TIGHT = 30.0  # runs under capacities start this much hotter
 STEPS_PER_CALL = 50_000  # between two looks at the clock
 
 
-def distinct(trees: list[Mask]) -> list[Mask]:
-    return list({closed.tobytes(): closed for closed in trees}.values())
+class Effort(NamedTuple):
+    length: float = 1.0  # scales the number of runs
+    persist: bool = True  # whether to go on for much longer while capacities are exceeded
 
 
-def score(problem: Problem, closed: Mask) -> tuple[float, float]:
-    """Overload, then cost."""
-    overload, cost = tree.edge_scores(problem, closed)
-    return float(overload.sum()), float(cost.sum())
+USUAL = Effort()
 
 
 class Stream:
     def __init__(
-        self, problem: Problem, budget: Budget | None, clock: Deadline, seed: Sequence[int]
+        self,
+        problem: Problem,
+        start: Mask,
+        budget: Budget | None,
+        effort: Effort,
+        clock: Deadline,
+        seed: Sequence[int],
     ) -> None:
-        self.problem, self.budget, self.clock = problem, budget, clock
+        self.problem, self.budget, self.effort, self.clock = problem, budget, effort, clock
         self.random = np.random.default_rng(seed)
         self.capacitated = bool(np.isfinite(problem.capacity).any())
+        self.best = start
+        self.latest: deque[Mask] = deque(maxlen=2)  # runners-up, which AC may yet prefer
 
-    def follow(
-        self, best: Mask, length: float, persist: bool, advance: Callable[[float], object]
-    ) -> list[Mask]:
-        """Reheat the best tree again and again. Returns it first, then what each run gave."""
+    def follow(self, advance: Callable[[float], object]) -> None:
+        """Reheat the best tree again and again."""
         loops = self.problem.loops
         if self.capacitated and loops > 1:
-            runs = min(SEEKING_RUNS if persist else 1, SEEKING_STEPS // (SEEKING_SWEEPS * loops))
-            start = best  # not each run's best, whose last overload may be a dead end
-            for _ in range(runs):
-                if tree.overload(self.problem, best) > 0 and not self.clock.passed():
-                    found = self._run(start, np.full(SEEKING_SWEEPS, SEEKING_HEAT))
-                    best = self._better(best, found)
-        runs = math.ceil(length * (RUNS if self.capacitated else min(RUNS, 2 * loops - 1)))
-        results = []
+            self._seek_feasible()
+        usual_runs = RUNS if self.capacitated else min(RUNS, 2 * loops - 1)
+        runs = math.ceil(self.effort.length * usual_runs)
         for number in range(runs):
             if self.clock.passed():
-                break
+                return
             heat = HEATS[number % len(HEATS)] * (TIGHT if self.capacitated else 1)
             cooling = heat * (COLD / heat) ** np.linspace(0, 1, SWEEPS)
-            results.append(self._run(best, np.r_[cooling, [1e-12] * 3]))
-            best = self._better(best, results[-1])
+            self.latest.append(self._run(self.best, np.r_[cooling, QUENCH]))
+            self.best = self.better(self.best, self.latest[-1])
             advance(loops / runs)
-        return [best, *results]
 
-    def _better(self, best: Mask, found: Mask) -> Mask:
+    def better(self, best: Mask, found: Mask) -> Mask:
         if self.budget:  # regions taken from both could add up to more than it allows
-            return min(best, found, key=lambda closed: score(self.problem, closed))
+            return min(best, found, key=lambda closed: tree.score(self.problem, closed))
         return combine(self.problem, best, found)
+
+    def _seek_feasible(self) -> None:
+        affordable = SEEKING_STEPS // (SEEKING_SWEEPS * self.problem.loops)
+        start = self.best  # not each run's best, whose last overload may be a dead end
+        for _ in range(min(SEEKING_RUNS if self.effort.persist else 1, affordable)):
+            if not tree.overload(self.problem, self.best) or self.clock.passed():
+                return
+            found = self._run(start, np.full(SEEKING_SWEEPS, SEEKING_HEAT))
+            self.best = self.better(self.best, found)
 
     def _run(self, start: Mask, heats: Floats) -> Mask:
         problem, budget = self.problem, self.budget

@@ -76,12 +76,18 @@ def tolerant_capacity(problem: Problem) -> Floats:
     return problem.capacity * (1 + CAPACITY_TOLERANCE) + 1e-13 * np.abs(problem.values).sum()
 
 
-def cost(problem: Problem, closed: Mask) -> float:
-    return float(edge_scores(problem, closed)[1].sum())
+def score(problem: Problem, closed: Mask) -> tuple[float, float]:
+    """Overload, then cost: the order in which trees rank."""
+    overloads, costs = edge_scores(problem, closed)
+    return float(overloads.sum()), float(costs.sum())
 
 
 def overload(problem: Problem, closed: Mask) -> float:
-    return float(edge_scores(problem, closed)[0].sum())
+    return score(problem, closed)[0]
+
+
+def cost(problem: Problem, closed: Mask) -> float:
+    return score(problem, closed)[1]
 
 
 @kernel

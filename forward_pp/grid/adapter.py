@@ -29,11 +29,16 @@ class Run(NamedTuple):
     reading: Reading
 
 
-def run(net: pandapowerNet, columns: Columns) -> Run:
-    """`runpp` on a copy of the net that has these columns."""
+def with_columns(net: pandapowerNet, columns: Columns) -> pandapowerNet:
     work = working_copy(net)
     for (name, column), values in columns.items():
         work[name][column] = values
+    return work
+
+
+def run(net: pandapowerNet, columns: Columns) -> Run:
+    """`runpp` on a copy of the net that has these columns."""
+    work = with_columns(net, columns)
     return Run(work, read(work) if converges(work) else Reading())
 
 

@@ -32,7 +32,7 @@ class _Section:
         self.grid, self.switching, self.circuit = grid, grid.switching, grid.circuit
         self.closed = grid.switching.closed.copy()
         self.touched: set[int] = set()
-        self.inside = np.zeros(grid.switching.branches, bool)
+        self.inside = np.zeros(grid.switching.branch_count, bool)
         self.nodes: list[int] = []
         self.reached: set[int] = set()
 

@@ -27,7 +27,7 @@ class Switching:
     An end of a branch is connected when every device that cuts it is closed.
     """
 
-    branches: int
+    branch_count: int
     table: NDArray[np.object_]
     row: Ints
     branch: Ints
@@ -38,7 +38,7 @@ class Switching:
 
     def states(self, closed: Mask) -> States:
         """The branches' states with the devices in these positions."""
-        cut = np.zeros(self.branches, np.int64)
+        cut = np.zeros(self.branch_count, np.int64)
         np.bitwise_or.at(cut, self.branch[~closed], self.cuts[~closed])
         return (CLOSED ^ cut).astype(np.int8)
 
@@ -48,29 +48,29 @@ class Switching:
 
     def positions(self, states: States) -> Mask:
         """The devices' positions that give these states with the fewest changes."""
-        closed = self.closed | (states[self.branch] & self.cuts > 0)
+        closed = self.closed | ((states[self.branch] & self.cuts) > 0)
         uncut = self.states(closed) & ~states
-        # Of several switches at one end, the first opens.
-        openers = np.flatnonzero(closed & self.operable & (uncut[self.branch] & self.cuts > 0))
-        openers = openers[~self._has_switch[self.branch[openers]] | (openers >= self.branches)]
+        openers = np.flatnonzero(closed & self.operable & ((uncut[self.branch] & self.cuts) > 0))
+        # The `in_service` flag opens only where no switch can, and of several switches the first.
+        openers = openers[~self._has_switch[self.branch[openers]] | (openers >= self.branch_count)]
         _, first = np.unique(4 * self.branch[openers] + self.cuts[openers], return_index=True)
         closed[openers[first]] = False
         return closed
 
     @cached_property
     def _has_switch(self) -> Mask:
-        switches = slice(self.branches, None)
+        switches = slice(self.branch_count, None)
         return self._count(self.branch[switches][self.operable[switches]]) > 0
 
     def _count(self, branches: Ints) -> Ints:
-        return np.bincount(branches, minlength=self.branches)
+        return np.bincount(branches, minlength=self.branch_count)
 
     @cached_property
     def operations(self) -> Floats:
         """m × 4: the number of changes that each state of each branch takes; infinite if barred."""
-        table = np.full((self.branches, 4), np.inf)
+        table = np.full((self.branch_count, 4), np.inf)
         for state in range(4):
-            closed = self.positions(np.full(self.branches, state, np.int8))
+            closed = self.positions(np.full(self.branch_count, state, np.int8))
             changed = closed != self.closed
             allowed = self.states(closed) == state
             allowed &= self._count(self.branch[changed & ~self.operable]) == 0
@@ -83,7 +83,7 @@ class Switching:
         return self.operations[:, :CLOSED].argmin(axis=1).astype(np.int8)
 
     def count(self, states: States) -> int:
-        return int(self.operations[np.arange(self.branches), states].sum())
+        return int(self.operations[np.arange(self.branch_count), states].sum())
 
     def columns(self, net: pandapowerNet, closed: Mask) -> dict[tuple[str, str], Mask]:
         """The net's state columns that differ from these positions, rewritten."""
@@ -128,7 +128,7 @@ def find_switching(net: pandapowerNet, branches: Branches) -> Switching:
     operable = np.where(np.isnan(choice), (kind == "l") | (kind == "b"), choice > 0)
     free = ~locked[np.r_[:count, branch]]
     return Switching(
-        branches=count,
+        branch_count=count,
         table=np.r_[branches.table, np.full(len(rows), "switch", object)],
         row=np.r_[np.where(flagged, branches.row, -1), rows],
         branch=np.r_[:count, branch],

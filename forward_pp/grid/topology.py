@@ -1,6 +1,7 @@
 """What radial means on a real grid: the reduction of a net to the paper's Problem (1)."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -35,20 +36,25 @@ class Topology:
         states[self.branch[closed]] = CLOSED
         return states
 
+    @cached_property
     def nearest_tree(self) -> Mask:
         """The tree that the fewest operations reach; the given one, if the net is radial."""
         problem = self.problem
         preference = np.lexsort((problem.cost, self._effort(), problem.switchable))
         return spanning_forest(problem.nodes, problem.ends, preference)
 
-    def starts_radial(self) -> bool:
-        """Whether the net as given is radial, with every bus that can be reached supplied."""
-        return self.switching.count(self.states(self.nearest_tree())) == 0
+    @cached_property
+    def nearest_states(self) -> States:
+        return self.states(self.nearest_tree)
+
+    @property
+    def least_operations(self) -> int:
+        """0 if the net as given is radial, with every bus that can be reached supplied."""
+        return self.switching.count(self.nearest_states)
 
     def budget(self, operations: int) -> Budget:
-        effort, nearest = self._effort(), self.nearest_tree()
-        spare = operations - self.switching.count(self.states(nearest))
-        return Budget(effort, int(effort[nearest].sum()) + spare)
+        effort, spare = self._effort(), operations - self.least_operations
+        return Budget(effort, int(effort[self.nearest_tree].sum()) + spare)
 
     def at_voltages(self, vm_pu: Floats) -> "Topology":
         """The problem corrected for these voltages at the net's nodes, 0 where unknown.

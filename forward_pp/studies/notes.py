@@ -16,7 +16,7 @@ from forward_pp.grid.topology import Topology
 
 def notes_on(grid: Grid, topology: Topology) -> Iterator[str]:
     net, given = grid.net, grid.switching.given
-    nearest = topology.states(topology.nearest_tree())
+    nearest = topology.nearest_states
     if not grid.given.reading.converged:
         yield "The power flow of the net as given does not converge."
     if loops := int(((given == CLOSED) & (nearest != CLOSED)).sum()):

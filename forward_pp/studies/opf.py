@@ -9,10 +9,10 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import ForwardError, raise_all, some
-from forward_pp.grid.adapter import Columns, Grid, Run, adapt, run
+from forward_pp.grid.adapter import Columns, Grid, Run, adapt, run, with_columns
 from forward_pp.grid.checks import net_problems, numbers
 from forward_pp.grid.opf.checks import opf_option_problems, opf_problems
-from forward_pp.grid.opf.dispatch import dispatch_of, first_guesses, with_columns
+from forward_pp.grid.opf.dispatch import dispatch_of, first_guesses
 from forward_pp.grid.opf.solver import grid_limits_bind, solve_opf, without_grid_limits
 from forward_pp.grid.runpp import write_back
 from forward_pp.grid.switching import States
@@ -96,7 +96,7 @@ class _Rounds:
 
     def find_best(self) -> _Optimum:
         topology = self.grid.topology()
-        nearest = topology.states(topology.nearest_tree())
+        nearest = topology.nearest_states
         self.offer(nearest, self.guesses[0])  # first, so that a tie leaves the net as it is
         for guess in self.guesses:
             self.reconfigure_at(guess)
@@ -108,8 +108,10 @@ class _Rounds:
         # that costs alone would choose does, and so leads to open points that make room for it.
         unlimited = None
         if not self.best or grid_limits_bind(self.best.solved):
-            states = self.searched[-1][1].states if self.searched else nearest
-            states = self.best.states if self.best else states
+            if self.best:
+                states = self.best.states
+            else:
+                states = self.searched[-1][1].states if self.searched else nearest
             relaxed = without_grid_limits(with_columns(self.net, self.columns(states)))
             unlimited = solve_opf(relaxed, self.guesses, self.options)
             if unlimited is not None and self.reconfigure_at(dispatch_of(unlimited)):

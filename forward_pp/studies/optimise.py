@@ -2,16 +2,17 @@
 
 import math
 import time
+from functools import partial
 from typing import NamedTuple
 
 from forward_pp._errors import ForwardError
 from forward_pp.flow import tree
-from forward_pp.flow.bound import lower_bound
-from forward_pp.flow.exact import GAP, solve_exactly
+from forward_pp.flow.exact import solve_exactly
 from forward_pp.flow.forward import forward
 from forward_pp.flow.islander import islands
-from forward_pp.flow.problem import Budget, Mask, Part
+from forward_pp.flow.problem import Budget, Mask, Part, Problem
 from forward_pp.flow.search import refine
+from forward_pp.flow.stream import Effort
 from forward_pp.flow.weights import Weight
 from forward_pp.grid.ac.finish import finish
 from forward_pp.grid.ac.power_flow import PowerFlow
@@ -20,7 +21,7 @@ from forward_pp.grid.conversion import Loadings
 from forward_pp.grid.switching import States
 from forward_pp.grid.topology import Topology
 
-SCOUTING = 0.25  # the length of the first search, which only has to find the voltages
+SCOUTING = 0.15  # the length of the short searches: for the voltages, and from the present state
 SEARCH_SHARE = 0.7  # of a time limit; the rest is kept for the AC finish
 
 
@@ -41,8 +42,8 @@ class Stage(NamedTuple):
 
 class Found(NamedTuple):
     stages: list[Stage]  # the last holds the answer
-    bound: float  # on the problem's cost
-    proved: bool  # that no tree of the problem costs less than `bound`, by SCIP
+    proved_bound: float | None = None  # SCIP's, on the problem's cost
+    cut_short: bool = False
 
     @property
     def states(self) -> States:
@@ -51,72 +52,60 @@ class Found(NamedTuple):
 
 def optimise(grid: Grid, topology: Topology, loadings: Loadings, options: Options) -> Found:
     problem, began = topology.problem, time.monotonic()
+    search_deadline = began + SEARCH_SHARE * (options.deadline - began)
     stages: list[Stage] = []
 
     def record(name: str, states: States) -> None:
         seconds = time.monotonic() - began - sum(stage.seconds for stage in stages)
         stages.append(Stage(name, states, seconds))
 
-    nearest = topology.nearest_tree()
-    budget = _budget(topology, nearest, options.max_operations)
+    budget = _budget(topology, options.max_operations)
     parts = islands(problem)
-    bound = lower_bound(problem) if problem.edges else 0.0
-    if budget:  # FORWARD builds from nothing, and so knows no budget
-        starts = [nearest]
-    else:
-        starts = [forward(problem, parts, options.weight), nearest]
-        record("FORWARD", topology.states(starts[0]))
+    start = topology.nearest_tree
+    if not budget:  # FORWARD builds from nothing, and so knows no budget
+        start = forward(problem, parts, options.weight)
+        record("FORWARD", topology.states(start))
     if options.method == "forward":
-        return Found(stages, bound, False)
+        return Found(stages)
 
-    def search(on: Topology, its_parts: list[Part], length: float) -> list[Mask]:
-        deadline = began + SEARCH_SHARE * (options.deadline - began)
-        length *= options.length
-        return refine(
-            on.problem,
-            its_parts,
-            starts,
-            options.seed,
-            deadline,
-            budget=budget,
-            length=length,
-            persist=False,
-        )
+    def search(on: Problem, its_parts: list[Part], start: Mask, length: float) -> list[Mask]:
+        effort = Effort(length * options.length, persist=False)
+        return refine(on, its_parts, start, options.seed, search_deadline, budget, effort)
 
-    scouted = search(topology, parts, SCOUTING)[0]
+    scouted = search(problem, parts, start, SCOUTING)[0]
     flow = PowerFlow(grid.circuit, loadings, topology.states(scouted))
     corrected = topology.at_voltages(loadings.weight @ flow.vm_pu()[:, : len(topology.node)])
-    starts = [scouted]
-    trees = [*search(corrected, islands(corrected.problem), 1.0), scouted]
+    corrected_parts = islands(corrected.problem)
+    # The long search does not depend on the present state, so that a second call repeats it.
+    trees = search(corrected.problem, corrected_parts, scouted, 1.0)
+    trees += [search(corrected.problem, corrected_parts, topology.nearest_tree, SCOUTING)[0]]
+    cut_short = time.monotonic() > search_deadline
     record("search", topology.states(trees[0]))
     flow.move_to(stages[-1].states)
     record("AC finish", finish(corrected, flow, trees, options.max_operations, options.deadline))
     if options.method != "exact":
-        return Found(stages, bound, False)
+        return Found(stages, cut_short=cut_short or time.monotonic() > options.deadline)
 
     ours = topology.closed(stages[-1].states)
-    warm = min(ours, *trees, key=lambda t: (tree.overload(problem, t), tree.cost(problem, t)))
+    warm = min(ours, scouted, *trees, key=partial(tree.score, problem))
     proof = solve_exactly(problem, parts, warm, options.deadline, budget)
+    cut_short |= not (proof.optimal or proof.infeasible) and math.isfinite(options.deadline)
     flow.move_to(stages[-1].states)
     trees = [ours] if proof.closed is None else [ours, proof.closed]
-    record("SCIP", finish(corrected, flow, trees, options.max_operations, options.deadline))
+    # SCIP has used the time up, but its tree is worth the moment that it takes to price.
+    deadline = max(options.deadline, time.monotonic() + stages[-1].seconds)
+    record("SCIP", finish(corrected, flow, trees, options.max_operations, deadline))
     # SCIP's bound holds only for trees that keep the model's capacities.
-    if proof.infeasible or tree.overload(problem, topology.closed(stages[-1].states)) > 0:
-        return Found(stages, bound, False)
-    return Found(stages, proof.bound, True)
+    holds = not proof.infeasible and not tree.overload(problem, topology.closed(stages[-1].states))
+    return Found(stages, proof.bound if holds else None, cut_short)
 
 
-def is_proved_optimal(found: Found, cost: float) -> bool:
-    return found.proved and bool(cost * (1 - GAP) <= found.bound)
-
-
-def _budget(topology: Topology, nearest: Mask, max_operations: int | None) -> Budget | None:
+def _budget(topology: Topology, max_operations: int | None) -> Budget | None:
     if max_operations is None:
         return None
-    least = topology.switching.count(topology.states(nearest))
-    if max_operations < least:
+    if max_operations < topology.least_operations:
         raise ForwardError(
-            f"max_operations={max_operations} is too few: "
-            f"it takes at least {least} to make the net radial and supply every bus"
+            f"max_operations={max_operations} is too few: it takes at least "
+            f"{topology.least_operations} to make the net radial and supply every bus"
         )
     return topology.budget(int(max_operations))

@@ -8,7 +8,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.grid.adapter import adapt
 from forward_pp.grid.limits import names
-from forward_pp.studies.restore import Restorer
+from forward_pp.studies.restorer import Restorer
 from forward_pp.studies.scenarios import Row, n_jobs_problems, tabulate
 
 COLUMNS = {

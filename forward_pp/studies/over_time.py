@@ -58,11 +58,15 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> Outcome:
         limited.add(worst)
 
     checked = np.array(sorted(limited | after.extremes() | before.extremes()))
-    initial, _ = _confirm(grid, profiles, given, before, checked)
-    final, readings = _confirm(grid, profiles, states, after, checked)
-    if options.method != "forward" and topology.starts_radial() and not final.beats(initial):
-        states, after = given, before
-        final, readings = _confirm(grid, profiles, given, before, checked)
+    initial, readings = _confirm(grid, profiles, given, before, checked)
+    final = initial
+    if after is not before:
+        answer, its_readings = _confirm(grid, profiles, states, after, checked)
+        may_stay = options.method != "forward" and topology.least_operations == 0
+        if may_stay and not answer.beats(initial):
+            states, after = given, before
+        else:
+            final, readings = answer, its_readings
     if not final.converged:
         failed = {*np.flatnonzero(after.violation >= DIVERGED)}
         failed |= {step for step, one in zip(checked, readings, strict=True) if not one.converged}

@@ -71,7 +71,7 @@ def _estimate(grid: Grid, flow: PowerFlow, states: States) -> Reading:
     if flow.figures[VIOLATION] >= DIVERGED:
         return Reading()
     vm_pu = flow.vm_pu()[0, grid.nodes.of_bus]
-    lowest = vm_pu[vm_pu > 0].min(initial=np.abs(grid.nodes.setpoint[grid.nodes.slack]).min())
+    lowest = vm_pu[vm_pu > 0].min()
     return Reading(flow.figures[LOSS] * grid.net.sn_mva, lowest, 100 * flow.loading().max())
 
 
@@ -96,9 +96,8 @@ def _supplies(grid: Grid, closed: Mask, nodes: list[int]) -> Iterator[tuple[int,
     branches, slacks = grid.branches, np.flatnonzero(grid.nodes.slack)
     # Number the nodes from 1, under a root that holds the slacks.
     ends = np.r_[branches.ends + 1, np.c_[np.zeros_like(slacks), slacks + 1]]
-    closed, unused = np.r_[closed, np.ones(len(slacks), bool)], np.zeros(len(ends))
-    graph = Problem(ends, unused, unused, closed, np.zeros((len(grid.nodes.slack) + 1, 0)))
-    hung = tree.hang(graph, closed)
+    graph = Problem.of_graph(len(grid.nodes.slack) + 1, ends)
+    hung = tree.hang(graph, np.r_[closed, np.ones(len(slacks), bool)])
     for node in (node + 1 for node in nodes):
         shift = 0.0
         while hung.parent[node] > 0:

@@ -1,5 +1,6 @@
 """Which points should be open?"""
 
+import math
 import time
 from collections.abc import Mapping
 
@@ -7,7 +8,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.flow.exact import import_scip
-from forward_pp.flow.options import deadline_after, option_problems
+from forward_pp.flow.options import option_problems
 from forward_pp.flow.weights import Weight, weight_problems
 from forward_pp.grid.adapter import adapt
 from forward_pp.grid.profiles import profile_problems, read_profiles
@@ -71,8 +72,7 @@ def reconfigure(
         import_scip()  # fail before the search rather than after it
     grid = adapt(net, problems)
 
-    # The closing `runpp` takes about as long as the opening one did.
-    deadline = deadline_after(time_limit) - 2 * (time.monotonic() - began)
+    deadline = _deadline(began, time_limit)
     options = Options(method, weight, max_operations, deadline, seed)
     if profiles is None:
         result = Result(best_for_snapshot(grid, options))
@@ -81,3 +81,14 @@ def reconfigure(
     if apply:
         result._write(net)
     return result
+
+
+def _deadline(began: float, time_limit: float | None) -> float:
+    """Keep time for the closing `runpp`, going by the opening one.
+
+    In a new process that one also compiles, so the search is left a share whatever it took.
+    """
+    if time_limit is None:
+        return math.inf
+    now = time.monotonic()
+    return now + max(time_limit - 2 * (now - began), time_limit / 4)

@@ -9,12 +9,13 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import ForwardError, raise_all
 from forward_pp.flow import tree
+from forward_pp.flow.bound import lower_bound
+from forward_pp.flow.exact import GAP
 from forward_pp.grid.adapter import run
 from forward_pp.grid.checks import net_problems
 from forward_pp.grid.limits import Breach, Reading
 from forward_pp.grid.runpp import write_back
-from forward_pp.grid.switching import States, mismatches
-from forward_pp.studies.optimise import is_proved_optimal
+from forward_pp.grid.switching import STATE_COLUMN, States, mismatches
 from forward_pp.studies.outcome import Outcome
 from forward_pp.studies.plan import switching_plan
 from forward_pp.studies.summary import as_html, as_text
@@ -103,28 +104,39 @@ class Result:
         """The answer's cost in the lossless model, Σ R·(P² + Q²). It is not the AC loss."""
         return self._model_cost_mw(self._outcome.states)
 
-    @property
+    @cached_property
     def model_bound_mw(self) -> float:
         """No radial configuration costs less in that model. Both are NaN after `restore`."""
-        found = self._outcome.found
+        found, problem = self._outcome.found, self._outcome.topology.problem
         if not found:
             return math.nan
-        return min(float(found.bound * self._outcome.grid.net.sn_mva), self.model_cost_mw)
+        bound = found.proved_bound or (lower_bound(problem) if problem.edges else 0.0)
+        return min(float(bound * self._outcome.grid.net.sn_mva), self.model_cost_mw)
 
     @property
     def proved_optimal(self) -> bool:
         """Whether ``method="exact"`` proved this configuration the optimum of that model."""
-        found, base_mva = self._outcome.found, self._outcome.grid.net.sn_mva
-        return found is not None and is_proved_optimal(found, self.model_cost_mw / base_mva)
+        found = self._outcome.found
+        by_scip = found is not None and found.proved_bound is not None
+        return by_scip and self.model_bound_mw >= self.model_cost_mw * (1 - GAP)
 
     @cached_property
     def stages(self) -> pd.DataFrame:
-        """What each stage achieved: `model_cost_mw`, `runpp`'s `loss_mw`, and its `seconds`."""
+        """What each stage achieved: `model_cost_mw`, `runpp`'s `loss_mw`, and its `seconds`.
+
+        With profiles `loss_mw` is NaN, as it would take a power flow for every step.
+        """
         grid, found = self._outcome.grid, self._outcome.found
+
+        def loss_mw(states: States) -> float:
+            if self._outcome.over_time:
+                return math.nan
+            return grid.run(grid.switching.positions(states)).reading.loss_mw
+
         rows = {
             stage.name: (
                 self._model_cost_mw(stage.states),
-                grid.run(grid.switching.positions(stage.states)).reading.loss_mw,
+                loss_mw(stage.states),
                 stage.seconds,
             )
             for stage in (found.stages if found else ())
@@ -135,7 +147,9 @@ class Result:
     @property
     def notes(self) -> tuple[str, ...]:
         """What else there is to know, such as loops that stay or why nothing could change."""
-        return self._outcome.notes
+        found = self._outcome.found
+        cut_short = ("The time limit cut the search short.",) if found and found.cut_short else ()
+        return self._outcome.notes + cut_short
 
     @property
     def checked_steps(self) -> list[Hashable]:
@@ -154,21 +168,16 @@ class Result:
         0.025651
         """
         raise_all(net_problems(net))
-        outcome = self._outcome
-        studied = outcome.grid.net
-        raise_all(mismatches(net, studied))
-        wanted = {
-            key: studied[key[0]][key[1]] for key in (("switch", "closed"), ("line", "in_service"))
-        }
-        wanted |= outcome.grid.switching.columns(studied, outcome.closed)
+        solved = self._outcome.after.net
+        raise_all(mismatches(net, solved))
         columns = {
-            (name, column): pd.Series(states, studied[name].index)
-            .loc[net[name].index]
-            .to_numpy(bool)
-            for (name, column), states in wanted.items()
+            (name, column): solved[name][column].loc[net[name].index].to_numpy(bool)
+            for name, column in STATE_COLUMN.items()
+            if len(net[name])
         }
         confirmed = run(net, columns)
-        if not confirmed.reading.converged:
+        # Profiles replace the net's own powers, which need not have a power flow.
+        if not (confirmed.reading.converged or self._outcome.over_time):
             raise ForwardError("runpp does not converge on this net in that configuration")
         write_back(net, confirmed.net, columns)
 

@@ -11,7 +11,7 @@ def best_for_snapshot(grid: Grid, options: Options) -> Outcome:
     found = optimise(grid, topology, grid.nodes.snapshot, options)
     states = found.states
     after = grid.run(grid.switching.positions(states))
-    may_stay = options.method != "forward" and topology.starts_radial()
+    may_stay = options.method != "forward" and topology.least_operations == 0
     if may_stay and not after.reading.beats(grid.given.reading):  # `runpp` has the last word
         states, after = grid.switching.given, grid.given
     if not after.reading.converged:

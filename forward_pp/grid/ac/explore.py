@@ -12,7 +12,7 @@ from forward_pp.flow.problem import Floats, Ints
 from forward_pp.flow.threads import Deadline
 from forward_pp.grid.ac.moves import select
 from forward_pp.grid.ac.power_flow import PowerFlow
-from forward_pp.grid.ac.pricing import VIOLATION, Moves
+from forward_pp.grid.ac.pricing import VIOLATION, VIOLATION_STEP, Moves
 from forward_pp.grid.switching import CLOSED, States
 from forward_pp.grid.topology import Topology
 
@@ -20,7 +20,6 @@ from forward_pp.grid.topology import Topology
 OVERHEAD = 2_000  # of one round of moves
 PER_CALL = 200_000  # between two looks at the clock
 QUEUED = 24  # of one configuration's neighbours, in each queue
-VIOLATION_STEP = 1e-7  # violations closer than this rank as equal
 
 
 def violation_rank(figures: Floats) -> Floats:

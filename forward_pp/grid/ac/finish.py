@@ -34,14 +34,14 @@ def finish(
     """The best states that can be found from these trees. `flow` starts at the first."""
     search = _Finish(topology, flow, max_operations, deadline)
     others = [topology.states(closed) for closed in trees[1:]]
-    nearest = topology.states(topology.nearest_tree())
+    nearest = topology.nearest_states
     for states in others:
         search.absorb(states)
     search.descend()
     search.absorb(nearest)
     search.descend()
 
-    binding = max_operations is not None or flow.figures[VIOLATION] > 1e-7
+    binding = max_operations is not None or bool(flow.violated.any())
     allowance = search.allowance(BINDING if binding else EXPLORING)
     if binding:
         stop = search.work + allowance / 2
@@ -80,7 +80,8 @@ class _Finish(Search):
 
     def priorities(self, figures: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
         queue = operations * np.isfinite(self.max_operations)
-        violation, loss = figures[:, VIOLATION], figures[:, LOSS] / (abs(self.best_rank[2]) or 1)
+        *_, best_loss = self.best_rank
+        violation, loss = figures[:, VIOLATION], figures[:, LOSS] / (abs(best_loss) or 1)
         # A slight violation is often the bridge between two configurations that hold the limits.
         return [(queue, loss + weight * violation) for weight in (1e4, 3.0)]
 

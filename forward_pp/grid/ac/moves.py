@@ -109,7 +109,9 @@ def restoring(topology: Topology, flow: PowerFlow, protected: Mask) -> Moves:
     if (near := strained(flow)).any():
         lit = near[branch] & (farther == 0) & problem.switchable
         if not protected.all():
-            beyond = tree.flows(replace(problem, values=1.0 * protected[:, None]), closed)[:, 0]
+            beyond = tree.flows(replace(problem, values=protected[:, None].astype(float)), closed)[
+                :, 0
+            ]
             moves.append(openings(topology, branch[lit & closed & (beyond == 0)]))
         moves.append(end_changes(topology, flow, near))
         moves.append(branch_exchanges(topology, hung, np.flatnonzero(lit & ~closed))[0])

@@ -10,7 +10,7 @@ from forward_pp.flow.problem import Ints, Mask
 from forward_pp.grid.ac.circuit import Circuit
 from forward_pp.grid.ac.moves import closings, select
 from forward_pp.grid.ac.power_flow import PowerFlow
-from forward_pp.grid.ac.pricing import LOSS, UNSERVED, VIOLATION, Moves
+from forward_pp.grid.ac.pricing import LOSS, UNSERVED, VIOLATION, VIOLATION_STEP, Moves
 from forward_pp.grid.conversion import Loadings
 from forward_pp.grid.switching import CLOSED, States
 from forward_pp.grid.topology import Topology
@@ -30,12 +30,12 @@ def order_branches(
 ) -> list[int]:
     """The branches that differ from the target, in the order in which to switch them."""
     end = PowerFlow(circuit, loadings, target)
-    ends_lit = end.operating.tally[0, :, UNSERVED] == 0
+    ends_lit = end.unserved() == 0
     worth = np.zeros(len(topology.node))
     worth[circuit.origin[ends_lit]] = 1.0
     flow = PowerFlow(circuit, loadings, topology.switching.given, worth)
     start = flow.states.copy()
-    bearable = max(flow.figures[VIOLATION], end.figures[VIOLATION]) + 1e-7
+    bearable = max(flow.figures[VIOLATION], end.figures[VIOLATION]) + VIOLATION_STEP
 
     path: list[list[_Option]] = []  # at each step, the option taken and then those left
     retreats = RETREATS
@@ -62,7 +62,7 @@ def _options(topology: Topology, flow: PowerFlow, target: States, ends_lit: Mask
         harmless = np.flatnonzero(after[:, UNSERVED] < flow.figures[UNSERVED] + 0.5)[:COMPARED]
         if len(harmless):
             moves, after = select(moves, harmless), after[harmless]
-            closes_first = moves.states[:, 0] & ~flow.states[moves.branches[:, 0]] > 0
+            closes_first = (moves.states[:, 0] & ~flow.states[moves.branches[:, 0]]) > 0
             between = flow.price(closings(moves.branches[:, 0]))[:, VIOLATION] * closes_first
             violation = np.round(np.maximum(between, after[:, VIOLATION]), 7)
             options = map(_Option, violation, after[:, LOSS], moves.branches)
@@ -81,7 +81,7 @@ def _candidates(topology: Topology, flow: PowerFlow, target: States, ends_lit: M
 
     needed = np.zeros(len(target), bool)  # to supply somebody, for now
     needed[branch[closed]] = ~on_loops(problem.nodes, problem.ends[closed])
-    needed[branch] &= flow.operating.tally[0, flow.circuit.node[2 * branch], UNSERVED] == 0
+    needed[branch] &= flow.unserved()[flow.circuit.node[2 * branch]] == 0
     needed &= ends_lit[flow.circuit.node].reshape(-1, 2).all(axis=1)
     spare = np.flatnonzero(opening & ~needed)[: 4 * COMPARED]
 

@@ -8,7 +8,15 @@ from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.grid.ac.circuit import Circuit
 from forward_pp.grid.ac.elimination import empty_system
 from forward_pp.grid.ac.newton import Feeder
-from forward_pp.grid.ac.pricing import LOSS, UNSERVED, VIOLATION, Moves, Operating, price
+from forward_pp.grid.ac.pricing import (
+    LOSS,
+    UNSERVED,
+    VIOLATION,
+    VIOLATION_STEP,
+    Moves,
+    Operating,
+    price,
+)
 from forward_pp.grid.conversion import Complexes, Loadings
 from forward_pp.grid.switching import States
 
@@ -25,13 +33,14 @@ class PowerFlow:
         guess: Complexes | None = None,
     ) -> None:
         cases, nodes, terminals = len(loadings.demand), len(circuit.origin), len(circuit.node)
+        voltage = circuit.setpoint * circuit.slack if guess is None else guess
         self.circuit = circuit
         self.operating = Operating(
             states=states.copy(),
             demand=np.ascontiguousarray(loadings.demand[:, circuit.origin]),
             generation=np.ascontiguousarray(loadings.generation[:, circuit.origin]),
             worth=np.where(circuit.slack, 0.0, 1.0 if worth is None else worth[circuit.origin]),
-            voltage=np.tile(np.zeros(nodes, complex) if guess is None else guess, (cases, 1)),
+            voltage=np.tile(voltage, (cases, 1)),
             tally=np.zeros((cases, nodes, 3)),
             loading=np.zeros((cases, terminals)),
             feeder=np.arange(nodes),
@@ -81,6 +90,10 @@ class PowerFlow:
         """s × branches, as fractions of their ratings."""
         return np.maximum(self.operating.loading[:, 0::2], self.operating.loading[:, 1::2])
 
+    def unserved(self) -> Floats:
+        """The worth of each node that is dark, and 0 for the others."""
+        return self.operating.tally[0, :, UNSERVED].copy()
+
     def cost_of(self, moves: Moves) -> Ints:
         """About how many nodes the pricing of each move has to solve."""
         feeder = self.operating.feeder
@@ -93,7 +106,7 @@ class PowerFlow:
         """Which nodes are on a feeder that breaks a limit."""
         feeder = self.operating.feeder
         violation = self._weights[:, VIOLATION] @ self.operating.tally[:, :, VIOLATION]
-        return np.bincount(feeder, violation)[feeder] > 1e-8
+        return np.bincount(feeder, violation)[feeder] > VIOLATION_STEP / 2
 
     def _run(self, moves: Moves, keep: bool) -> Floats:
         moves = Moves(np.ascontiguousarray(moves.branches), np.ascontiguousarray(moves.states))

@@ -12,6 +12,7 @@ from forward_pp.grid.conversion import Complexes
 from forward_pp.grid.switching import CLOSED, States
 
 UNSERVED, VIOLATION, LOSS = range(3)
+VIOLATION_STEP = 1e-7  # violations closer than this rank as equal
 DIVERGED = 100.0  # the violation at each node of a feeder whose power flow has no solution
 
 
@@ -63,10 +64,12 @@ def price(
         fits = True
         for end in range(2 * width):
             seed = circuit.node[2 * moves.branches[move, end >> 1] + (end & 1)]
-            if fits and visited[seed] != visited[-1]:
+            if visited[seed] != visited[-1]:
                 rows = _gather(circuit, states, seed, feeder, visited)
                 fits = lay_out(circuit, states, feeder, system, rows)
-                for case in range(len(operating.demand) * fits):
+                if not fits:
+                    break
+                for case in range(len(operating.demand)):
                     _evaluate(circuit, operating, feeder, system, rows, case, keep, change[move])
         if not (keep and fits):
             for slot in range(width - 1, -1, -1):
@@ -111,14 +114,14 @@ def _evaluate(
         supplied |= circuit.slack[node]
         cold |= feeder.voltage[node] == 0j and not circuit.slack[node]
     demand, generation = operating.demand[case], operating.generation[case]
-    for attempt in range(cold, 2 * supplied):
-        solved = newton(
-            circuit, operating.states, feeder, system, rows, demand, generation, attempt > 0
-        )
-        if solved:
+    while supplied:  # once from the voltages as they were, and failing that once from cold
+        solved = newton(circuit, operating.states, feeder, system, rows, demand, generation, cold)
+        if solved or cold:
             break
-    for row in range(rows * (not solved)):
-        feeder.voltage[feeder.nodes[row]] = 0j
+        cold = True
+    if not solved:
+        for row in range(rows):
+            feeder.voltage[feeder.nodes[row]] = 0j
     for row in range(rows):
         node = feeder.nodes[row]
         violation, loss = _tally(circuit, operating, feeder.voltage, node, case, keep)

@@ -57,19 +57,20 @@ class _Restoration(Search):
     ) -> None:
         super().__init__(topology, flow, max_operations, math.inf)
         unreachable = topology.node[flow.circuit.origin] < 0
-        self.unreachable_mw = float(flow.operating.tally[0, unreachable, UNSERVED].sum())
+        self.unreachable_mw = float(flow.unserved()[unreachable].sum())
         self._out_mw = flow.figures[UNSERVED] - self.unreachable_mw
         self._out_mw = self._out_mw if self._out_mw > WATT else flow.operating.worth.sum() or 1.0
         # Nobody is cut off for the sake of others, only to mend what the isolation has broken.
         section = components(
             topology.problem.nodes, topology.problem.ends[topology.closed(self.best)]
         )
-        self._spared = (section == section[0]) & (self.best_rank[0] == 0)
+        self._spared = (section == section[0]) & (not flow.violated.any())
         self._weights = WEIGHTS * np.random.default_rng(seed).uniform(0.7, 1.4)
 
     @property
     def complete(self) -> bool:
-        return self.best_rank[0] == 0 and self.best_rank[1] <= self.unreachable_mw / WATT + 1
+        violation, unserved_watt, *_ = self.best_rank
+        return violation == 0 and unserved_watt <= self.unreachable_mw / WATT + 1
 
     def rank(self, figures: Floats, operations: Floats) -> Floats:
         unserved = np.round(figures[:, UNSERVED] / WATT + 0.123)  # round figures lie off the step
@@ -83,7 +84,8 @@ class _Restoration(Search):
         return [(operations, unserved + weight * figures[:, VIOLATION]) for weight in self._weights]
 
     def operations_allowed(self) -> float:
-        return self.best_rank[2] if self.complete else self.max_operations
+        _, _, operations, _ = self.best_rank
+        return operations if self.complete else self.max_operations
 
     def operations_to_expand(self) -> float:
         return self.operations_allowed() - 1

@@ -8,7 +8,6 @@ from pandapower.auxiliary import pandapowerNet
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.grid.adapter import Columns
 from forward_pp.grid.checks import numbers
-from forward_pp.grid.runpp import working_copy
 
 FLEXIBLE = ("gen", "sgen", "load", "storage")
 
@@ -16,13 +15,6 @@ FLEXIBLE = ("gen", "sgen", "load", "storage")
 def controllable(net: pandapowerNet, name: str) -> Mask:
     """Where the column says nothing, pandapower takes a gen as controllable and nothing else."""
     return numbers(net[name], "controllable", float(name == "gen")) > 0
-
-
-def with_columns(net: pandapowerNet, columns: Columns) -> pandapowerNet:
-    work = working_copy(net)
-    for (name, column), values in columns.items():
-        work[name][column] = values
-    return work
 
 
 def first_guesses(net: pandapowerNet) -> list[Columns]:
