@@ -61,6 +61,8 @@ def _with_limits(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
         for name, value in limits.items()
         if not (value >= 0 if name == "min_vm_pu" else value > 0)
     ]
+    if limits.get("min_vm_pu", 0) > 2:
+        problems.append("--min-vm-pu is in per unit: 0.95, not 95")
     if limits.get("min_vm_pu", 0) > limits.get("max_vm_pu", math.inf):
         problems.append("--min-vm-pu is above --max-vm-pu")
     raise_all(problems + net_problems(net))

@@ -104,6 +104,12 @@ def test_what_we_do_not_model_is_refused_by_name():
     assert fp.reconfigure(net).feasible
 
 
+def test_a_line_between_voltage_levels_gets_a_note():
+    net = ring()
+    net.bus.loc[2, "vn_kv"] = 10.0
+    assert "line 1, 2 are at different voltage levels" in fp.reconfigure(net).notes[-1]
+
+
 def test_kw_typed_as_mw_is_suspected():
     net = ring()
     net.load["p_mw"] *= 1000

@@ -133,6 +133,32 @@ def test_a_gens_profile_counts():
     assert result.loss_mw == pytest.approx(np.mean(losses), rel=1e-6)
 
 
+def test_simbench_study_cases_move_the_slacks_voltage_too(named):
+    net = named("1-MV-rural--0-sw")
+    cases = simbench.get_absolute_values(net, profiles_instead_of_study_cases=False)
+    net.pop("profiles")
+    result = fp.reconfigure(net, profiles=cases)
+    labels = cases["ext_grid", "vm_pu"].index
+    assert result.loss_mw == pytest.approx(
+        np.mean([runpp_loss(at_step(net, cases, s)) for s in labels])
+    )
+
+
+@pytest.mark.parametrize("steps", [3, 30])
+def test_a_slacks_voltage_decides_who_feeds_whom(steps):
+    #  0 ─── 1 ─── 2 ─── 3 ─── 4, with slacks at 0 and 4; the one at 4 sags to the floor
+    net = ring(5, r=2.0)
+    net.line = net.line.drop(4)
+    pp.create_ext_grid(net, 4)
+    net.bus["min_vm_pu"] = 0.95
+    profiles = {("ext_grid", "vm_pu"): pd.DataFrame({1: np.linspace(1.0, 0.951, steps)})}
+    assert fp.reconfigure_steps(
+        net, {k: v.tail(1) for k, v in profiles.items()}
+    ).open_lines.item() == (3,)
+    assert fp.reconfigure(net, profiles=profiles).feasible
+    assert net.line.index[~net.line.in_service].tolist() == [3]
+
+
 def both_studies(n_jobs):
     net = random_net(7, buses=9, ties=3, solar=True)
     steps = fp.reconfigure_steps(net, day_and_night(net, 4), n_jobs=n_jobs)

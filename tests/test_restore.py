@@ -61,6 +61,7 @@ def test_every_outage_of_case33bw(named):
     assert table.load_lost_mw[0] == pytest.approx(net.load.p_mw.sum())
     assert table.binding_limit[0] == "no other supply"
     assert table.binding_limit[[1, 28]].str.startswith("min_vm_pu of bus").all()
+    assert table.feasible.all()
     assert table.min_vm_pu.min() >= 0.9
     assert fp.restore(net, 21).operations.action.tolist().count("close") == 3
 

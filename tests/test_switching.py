@@ -97,7 +97,7 @@ def test_a_locked_switch_stays_as_it_is():
 def test_a_line_out_of_service_is_a_tie_only_when_marked():
     net = with_switches(ring(7), ["from_bus"])
     net.line.loc[6, "in_service"] = False
-    assert "line 6 is out of service" in fp.reconfigure(net).notes[0]
+    assert "out of service may not switch (line 6)" in fp.reconfigure(net).notes[0]
     net.line["switchable"] = [np.nan] * 6 + [True]
     steps = fp.reconfigure(net).operations[["action", "element_type", "element_index"]]
     assert steps.values.tolist() == [["close", "line", 6], ["open", "switch", 3]]

@@ -8,6 +8,7 @@ from itertools import cycle
 import numpy as np
 
 from forward_pp.flow import tree
+from forward_pp.flow.bundles import bundle
 from forward_pp.flow.chains import shrink_chains
 from forward_pp.flow.problem import Budget, Mask, Part, Problem
 from forward_pp.flow.stream import USUAL, Effort, Stream
@@ -42,11 +43,11 @@ def refine(
         ]
 
     # Capacities are dear to price and seldom bind, so first search without them.
-    shrunk = [shrink_chains(part) for part in parts]
+    shrunk = [shrink_chains(part) for part in bundle(parts, tree.edge_scores(problem, start)[1])]
     found = _search(shrunk, [streams_on(part, [start]) for part in shrunk], start, clock)
     overloaded = tree.edge_scores(problem, found[0])[0] > 0
     tight = [part for part in parts if overloaded[part.edges].any()]
-    if not tight:
+    if not (tight and effort.capacity_runs):
         return found
     streams = [streams_on(part, [start, found[0]]) for part in tight]
     return _distinct(_search(tight, streams, found[0], clock) + found)

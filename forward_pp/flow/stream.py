@@ -19,7 +19,7 @@ COLD = 3e-3
 QUENCH = (1e-12,) * 3  # the last sweeps of a run take only gains
 RUNS, SWEEPS = 12, 40  # many short runs, once combined, beat a few long ones
 # While capacities are exceeded, runs are so hot that only the penalties steer them.
-SEEKING_HEAT, SEEKING_SWEEPS, SEEKING_RUNS = 100.0, 200, 25
+SEEKING_HEAT, SEEKING_SWEEPS = 100.0, 200
 SEEKING_STEPS = 2_000_000  # on large islands, this ends them first
 PENALTY = 10.0  # at the start of a run, in units of its first temperature
 TIGHT = 30.0  # runs under capacities start this much hotter
@@ -28,7 +28,8 @@ STEPS_PER_CALL = 50_000  # between two looks at the clock
 
 class Effort(NamedTuple):
     length: float = 1.0  # scales the number of runs
-    persist: bool = True  # whether to go on for much longer while capacities are exceeded
+    capacity_runs: int = RUNS  # where capacities bind; with 0, they are ignored
+    seeking_runs: int = 25  # at most, before those, until a tree keeps them
 
 
 USUAL = Effort()
@@ -55,7 +56,7 @@ class Stream:
         loops = self.problem.loops
         if self.capacitated and loops > 1:
             self._seek_feasible()
-        usual_runs = RUNS if self.capacitated else min(RUNS, 2 * loops - 1)
+        usual_runs = self.effort.capacity_runs if self.capacitated else min(RUNS, 2 * loops - 1)
         runs = math.ceil(self.effort.length * usual_runs)
         for number in range(runs):
             if self.clock.passed():
@@ -74,7 +75,7 @@ class Stream:
     def _seek_feasible(self) -> None:
         affordable = SEEKING_STEPS // (SEEKING_SWEEPS * self.problem.loops)
         start = self.best  # not each run's best, whose last overload may be a dead end
-        for _ in range(min(SEEKING_RUNS if self.effort.persist else 1, affordable)):
+        for _ in range(min(self.effort.seeking_runs, affordable)):
             if not tree.overload(self.problem, self.best) or self.clock.passed():
                 return
             found = self._run(start, np.full(SEEKING_SWEEPS, SEEKING_HEAT))

@@ -1,6 +1,6 @@
 """A net's electrical model, taken from pandapower's own conversion with every switch closed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ class Loadings(NamedTuple):
 
     demand: Complexes  # s × nodes
     generation: Floats
+    slack_vm_pu: Floats
     weight: Floats  # of each case in the loss
     limited: Mask  # whether the limits apply to it
 
@@ -36,6 +37,7 @@ class Loadings(NamedTuple):
         return Loadings(
             np.r_[self.demand, extremes.demand],
             np.r_[self.generation, extremes.generation],
+            np.r_[self.slack_vm_pu, extremes.slack_vm_pu],
             np.r_[self.weight, 0 * extremes.weight],
             np.r_[self.limited, extremes.limited],
         )
@@ -55,9 +57,18 @@ class Nodes:
     dependence: Complexes  # n × 2: the demand's shares that go with |V| and |V|², as P + jQ
     band: Floats  # n × 2, the voltage limits
 
+    def under(self, loadings: Loadings) -> "Nodes":
+        """The nodes in the first of these cases."""
+        at_slacks = loadings.slack_vm_pu[0] * np.exp(1j * np.angle(self.setpoint))
+        setpoint = np.where(self.slack, at_slacks, self.setpoint)
+        return replace(
+            self, demand=loadings.demand[0], generation=loadings.generation[0], setpoint=setpoint
+        )
+
     @property
     def snapshot(self) -> Loadings:
-        return Loadings(self.demand[None], self.generation[None], np.ones(1), np.ones(1, bool))
+        case = self.demand[None], self.generation[None], (np.abs(self.setpoint) * self.slack)[None]
+        return Loadings(*case, np.ones(1), np.ones(1, bool))
 
 
 @dataclass(frozen=True, eq=False)

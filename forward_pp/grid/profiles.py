@@ -20,7 +20,8 @@ DEMAND = {
     **{(table, "p_mw"): sign for table, sign in (("load", 1), ("storage", 1), ("sgen", -1))},
     **{(table, "q_mvar"): sign for table, sign in (("load", 1j), ("storage", 1j), ("sgen", -1j))},
 }
-GENERATION = ("gen", "p_mw")
+GENERATION, SLACK_VOLTAGE = ("gen", "p_mw"), ("ext_grid", "vm_pu")
+KEYS = (*DEMAND, GENERATION, SLACK_VOLTAGE)
 FEW_STEPS = 24  # up to this many, every step is a case of its own
 DIRECTIONS = 4  # of variation around the mean, otherwise
 SAMPLED_VALUES = 10_000_000
@@ -60,14 +61,17 @@ def _frame_problems(net: pandapowerNet, key: Any, frame: Any) -> Iterator[str]:
         yield f"expected a DataFrame of steps × elements, not {type(frame).__name__}"
     elif not len(frame.columns):
         return
-    elif key not in DEMAND and key != GENERATION:
-        yield f"only these can vary: {some([*DEMAND, GENERATION])}"
+    elif key not in KEYS:
+        yield f"only these can vary: {some(KEYS)}"
     elif not len(frame):
         yield "there are no steps"
     else:
         table, columns = key[0], frame.columns
         if unknown := columns[~columns.isin(net[table].index)].tolist():
-            yield f"the net has no {table} {some([repr(label) for label in unknown])}"
+            hint = (
+                "; columns must be whole numbers, not text" if isinstance(unknown[0], str) else ""
+            )
+            yield f"the net has no {table} {some([repr(label) for label in unknown])}{hint}"
         if not columns.is_unique:
             yield f"{table} {some(columns[columns.duplicated()].tolist())} occurs more than once"
         bad = ~np.isfinite(_values(frame))
@@ -90,7 +94,7 @@ class _Series(NamedTuple):
     rows: Ints  # of the table
     values: Floats  # steps × rows
     given: Floats  # the table's whole column
-    to_nodes: csr_array  # from MW in the table to per unit at the nodes
+    to_nodes: csr_array  # from the table's unit to per unit at the nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,20 +120,24 @@ class Profiles:
         """These steps as cases of equal weight, all held to the limits."""
         demand = np.repeat(self.base.demand, len(steps), axis=0)
         generation = np.repeat(self.base.generation, len(steps), axis=0)
+        slack_vm_pu = np.repeat(self.base.slack_vm_pu, len(steps), axis=0)
         for each in self.series:
             change = (each.values[steps] - each.given[each.rows]) @ each.to_nodes
             if each.key == GENERATION:
                 generation += change
+            elif each.key == SLACK_VOLTAGE:
+                slack_vm_pu += change
             else:
                 demand += DEMAND[each.key] * change
-        count = len(steps)
-        return Loadings(demand, generation, np.full(count, 1 / count), np.ones(count, bool))
+        weight = np.full(len(steps), 1 / len(steps))
+        return Loadings(demand, generation, slack_vm_pu, weight, np.ones(len(steps), bool))
 
     def net_demand(self) -> Floats:
         """Active demand less generation at each step, up to a constant."""
         total = np.zeros(len(self.steps))
         for each in self.series:
-            total += DEMAND.get(each.key, -1).real * (each.values @ each.to_nodes.sum(axis=1))
+            sign = -1 if each.key == GENERATION else DEMAND.get(each.key, 0).real
+            total += sign * (each.values @ each.to_nodes.sum(axis=1))
         return total
 
     def typical(self) -> Loadings:
@@ -141,20 +149,22 @@ class Profiles:
         nodes, random = self.base.demand.shape[1], np.random.default_rng(0)
         size = min(len(self.steps), max(500, SAMPLED_VALUES // nodes))
         sample = self.loadings(np.sort(random.choice(len(self.steps), size, replace=False)))
-        points = np.c_[sample.demand.real, sample.demand.imag, sample.generation]
+        points = np.c_[
+            sample.demand.real, sample.demand.imag, sample.generation, sample.slack_vm_pu
+        ]
         mean = points.mean(axis=0)
         points -= mean
         # Randomised SVD: two power iterations find a space that holds the leading directions.
-        space = random.standard_normal((3 * nodes, 3 * DIRECTIONS))
+        space = random.standard_normal((points.shape[1], 3 * DIRECTIONS))
         for _ in range(2):
             space = np.linalg.qr(points.T @ (points @ space))[0]
         _, sizes, turn = np.linalg.svd(points @ space, full_matrices=False)
         spread = (sizes[:, None] * (turn @ space.T))[:DIRECTIONS]
         spread *= np.sqrt(len(spread) / size)
-        active, reactive, generation = np.split(np.r_[mean + spread, mean - spread], 3, axis=1)
-        count = len(active)
-        weight = np.full(count, 1 / count)
-        return Loadings(active + 1j * reactive, generation, weight, np.zeros(count, bool))
+        cases = np.r_[mean + spread, mean - spread]
+        active, reactive, generation, slack_vm_pu = np.split(cases, 4, axis=1)
+        weight, limited = np.full(len(cases), 1 / len(cases)), np.zeros(len(cases), bool)
+        return Loadings(active + 1j * reactive, generation, slack_vm_pu, weight, limited)
 
 
 def read_profiles(grid: Grid, profiles: Mapping[Any, Any]) -> Profiles:
@@ -164,7 +174,11 @@ def read_profiles(grid: Grid, profiles: Mapping[Any, Any]) -> Profiles:
         table = net[name]
         rows = table.index.get_indexer(frame.columns)
         node = grid.nodes.of_bus[net.bus.index.get_indexer(table["bus"])[rows]]
-        factor = (numbers(table, "scaling") * numbers(table, "in_service"))[rows] / net.sn_mva
+        factor = numbers(table, "in_service")[rows]
+        if (name, column) == SLACK_VOLTAGE:  # slacks on one bus have one voltage between them
+            factor /= np.maximum(np.bincount(node, factor)[node], 1)
+        else:
+            factor *= numbers(table, "scaling")[rows] / net.sn_mva
         shape = len(rows), len(grid.nodes.slack)
         to_nodes = csr_array((factor, (np.arange(len(rows)), node)), shape=shape)
         given = numbers(table, column)

@@ -8,7 +8,7 @@ from forward_pp._errors import ForwardError, some
 from forward_pp.grid.ac.power_flow import PowerFlow
 from forward_pp.grid.ac.pricing import DIVERGED, VIOLATION
 from forward_pp.grid.adapter import Grid
-from forward_pp.grid.checks import lines_by_service, numbers
+from forward_pp.grid.checks import BUS_COLUMNS, lines_by_service, numbers
 from forward_pp.grid.limits import load_mw
 from forward_pp.grid.switching import CLOSED, States
 from forward_pp.grid.topology import Topology
@@ -28,6 +28,9 @@ def notes_on(grid: Grid, topology: Topology) -> Iterator[str]:
         yield f"A loop stays closed, as nothing on it may open: line {some(stuck)}."
     if not topology.problem.loops:
         yield f"There is no open point to move: {_why_no_choice(grid)}."
+    from_kv, to_kv = (net.bus["vn_kv"].loc[net.line[end]].to_numpy() for end in BUS_COLUMNS["line"])
+    if odd := net.line.index[~np.isclose(from_kv, to_kv, rtol=0.1)].tolist():
+        yield f"Check vn_kv: the two ends of line {some(odd)} are at different voltage levels."
     if "controller" in net and numbers(net.controller, "in_service").any():
         yield "Controllers were not run: taps and set points stay as given."
 
@@ -37,8 +40,8 @@ def _why_no_choice(grid: Grid) -> str:
     spare = net.line.index[~net.line["in_service"].to_numpy(bool) & ~lines_by_service(net)].tolist()
     if spare:
         return (
-            f"line {some(spare)} is out of service and may not switch; "
-            'to use it as a tie, set net.line["switchable"] to True for it'
+            f"what is out of service may not switch (line {some(spare)}); "
+            'to use a line as a tie, set net.line["switchable"] to True for it'
         )
     if any((numbers(net[table], "switchable") == 0).any() for table in ("switch", "line")):
         return 'no loop has a switch that may operate; set "switchable" to True on one'

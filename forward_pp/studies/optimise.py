@@ -21,7 +21,8 @@ from forward_pp.grid.conversion import Loadings
 from forward_pp.grid.switching import States
 from forward_pp.grid.topology import Topology
 
-SCOUTING = 0.15  # the length of the short searches: for the voltages, and from the present state
+SCOUTING = Effort(0.15, capacity_runs=0)  # for the voltages, and from the present state
+FULL = Effort(1.0, capacity_runs=3, seeking_runs=1)  # the AC finish takes ratings further
 SEARCH_SHARE = 0.7  # of a time limit; the rest is kept for the AC finish
 
 
@@ -68,18 +69,18 @@ def optimise(grid: Grid, topology: Topology, loadings: Loadings, options: Option
     if options.method == "forward":
         return Found(stages)
 
-    def search(on: Problem, its_parts: list[Part], start: Mask, length: float) -> list[Mask]:
-        effort = Effort(length * options.length, persist=False)
+    def search(on: Problem, its_parts: list[Part], start: Mask, effort: Effort) -> list[Mask]:
+        effort = effort._replace(length=effort.length * options.length)
         return refine(on, its_parts, start, options.seed, search_deadline, budget, effort)
 
-    scouted = search(problem, parts, start, SCOUTING)[0]
+    from_present = search(problem, parts, topology.nearest_tree, SCOUTING)[0]
+    scouted = from_present if budget else search(problem, parts, start, SCOUTING)[0]
     flow = PowerFlow(grid.circuit, loadings, topology.states(scouted))
     corrected = topology.at_voltages(loadings.weight @ flow.vm_pu()[:, : len(topology.node)])
-    corrected_parts = islands(corrected.problem)
-    # The long search does not depend on the present state, so that a second call repeats it.
-    trees = search(corrected.problem, corrected_parts, scouted, 1.0)
-    trees += [search(corrected.problem, corrected_parts, topology.nearest_tree, SCOUTING)[0]]
-    cut_short = time.monotonic() > search_deadline
+    # The full search does not depend on the present state, so that a second call repeats it.
+    trees = [*search(corrected.problem, islands(corrected.problem), scouted, FULL), from_present]
+    if cut_short := time.monotonic() > search_deadline:
+        trees.sort(key=partial(tree.score, problem))
     record("search", topology.states(trees[0]))
     flow.move_to(stages[-1].states)
     record("AC finish", finish(corrected, flow, trees, options.max_operations, options.deadline))

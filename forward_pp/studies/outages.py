@@ -15,6 +15,7 @@ COLUMNS = {
     **dict.fromkeys(("load_lost_mw", "load_restored_mw", "unserved_mw"), float),
     **dict.fromkeys(("operations", "isolating_operations"), "Int64"),
     "binding_limit": object,
+    "feasible": "boolean",
     **dict.fromkeys(("loss_mw", "min_vm_pu", "max_loading_percent"), float),
 }
 
@@ -30,8 +31,8 @@ def outage_study(net: pandapowerNet, *, n_jobs: int = 1) -> pd.DataFrame:
         A row for each line, with its `name`; `load_lost_mw` once the fault is isolated, and of
         that `load_restored_mw` and `unserved_mw`; all `operations`, and of those the
         `isolating_operations`; the `binding_limit` that keeps load dark, if any; `runpp`'s
-        `loss_mw`, `min_vm_pu` and `max_loading_percent` afterwards; and `error`, empty unless that
-        outage could not be worked out.
+        `feasible`, `loss_mw`, `min_vm_pu` and `max_loading_percent` afterwards; and `error`,
+        empty unless that outage could not be worked out.
 
     >>> import forward_pp as fp
     >>> outages = fp.outage_study(fp.cases.ieee18())
@@ -61,6 +62,7 @@ def _outage(restorer: Restorer, line: int) -> Row:
         "operations": restoration.outcome.operations,
         "isolating_operations": restoration.isolating,
         "binding_limit": restoration.binding,
+        "feasible": not reading.breaches,
         "loss_mw": reading.loss_mw,
         "min_vm_pu": reading.min_vm_pu,
         "max_loading_percent": reading.max_loading_percent,

@@ -61,7 +61,7 @@ def restore(
 
 
 def _as_list(indices: Any) -> list[Any]:
-    if isinstance(indices, np.ndarray):
+    if hasattr(indices, "tolist"):  # numpy's and pandas' arrays, also of no dimension
         indices = indices.tolist()
     is_many = isinstance(indices, Iterable) and not isinstance(indices, str)
     return list(indices) if is_many else [indices]

@@ -64,7 +64,10 @@ class Restorer:
         after = grid.run(switching.positions(restored.states))
         if not after.reading.converged:
             raise ForwardError("runpp does not converge on any restoration that was tried")
-        notes = [f"The fault cut off {lost_mw:.4g} MW."]
+        back_mw = max(lost_mw - (unserved_mw - shed_mw), 0.0)
+        notes = [
+            f"The fault cut off {lost_mw:.4g} MW, of which {round(back_mw, 9):.4g} MW is back."
+        ]
         if shed_mw > WATT:
             notes.append(f"To hold the limits, {shed_mw:.4g} MW that it had left supplied is shed.")
         if binding:

@@ -160,6 +160,7 @@ class Result:
         """Put `net` into this configuration, and give it the results of `runpp`.
 
         It must have the branches and switches of the net that was studied; its powers may differ.
+        Every state is set, so any switching since the study is undone.
 
         >>> import forward_pp as fp
         >>> net = fp.cases.ieee18()

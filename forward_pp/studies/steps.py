@@ -60,8 +60,7 @@ def reconfigure_steps(
 
 def _step(grid: Grid, step: Profiles) -> Row:
     loadings = step.loadings(np.arange(1))
-    nodes = replace(grid.nodes, demand=loadings.demand[0], generation=loadings.generation[0])
-    grid = replace(grid, nodes=nodes, given=run(grid.net, step.powers(0)))
+    grid = replace(grid, nodes=grid.nodes.under(loadings), given=run(grid.net, step.powers(0)))
     outcome = best_for_snapshot(grid, Options())
     net, reading = outcome.after
     return {

@@ -23,21 +23,13 @@ def as_text(result: "Result") -> str:
         source = f"with {len(over_time.checked)} steps confirmed by runpp"
     lines = ["{}: {} -> {}, {}".format(*loss, source)]
     lines += ["{}: {} -> {}".format(*figure) for figure in others]
-    for remark in _remarks(result):
-        lines.append(remark)
-        if remark.startswith("Limits broken"):
-            lines += [
-                f"  {b.element_type} {b.element_index}: "
-                f"{b.value:.5g} against {b.limit} {b.allowed:.5g}"
-                for b in sorted(result._after.breaches, key=lambda b: -b.excess)[:SHOWN_BREACHES]
-            ]
-    return "\n".join(lines)
+    return "\n".join([*lines, *_remarks(result, SHOWN_BREACHES)])
 
 
 def as_html(result: "Result") -> str:
     figures = pd.DataFrame(_figures(result), columns=["", "Before", "After"])
     parts = [figures.to_html(index=False, border=0)]
-    parts.append("<p>" + "<br>".join(escape(remark) for remark in _remarks(result)) + "</p>")
+    parts.append("<p>" + "<br>".join(escape(remark) for remark in _remarks(result, 0)) + "</p>")
     if 0 < result._outcome.operations <= SHOWN:
         parts.append(_table("Operations", _readable(result.operations)))
     elif result._outcome.operations:
@@ -90,13 +82,16 @@ def _figures(result: "Result") -> list[tuple[str, str, str]]:
     return figures
 
 
-def _remarks(result: "Result") -> Iterator[str]:
+def _remarks(result: "Result", breaches: int) -> Iterator[str]:
     outcome = result._outcome
     yield f"Operations: {outcome.operations}"
     if result.feasible:
         yield "Limits: all met"
     else:
-        yield f"Limits broken: {len(result.violations)}, by {result._after.violation:.4g} in all"
+        yield f"Limits broken: {len(result.violations)}"
+        yield from _worst_breaches(result.violations, breaches)
+    if result._after.loss_mw > result._before.loss_mw and result._after.beats(result._before):
+        yield "The loss rises, because limits come first."
     if len(dark := result.unserved):
         yield f"Unserved: {result.unserved_mw:.4g} MW at bus {some(dark.index.tolist())}"
     if outcome.over_time:
@@ -108,7 +103,7 @@ def _remarks(result: "Result") -> Iterator[str]:
         gap = 100 * (cost - bound) / cost if cost > 0 and math.isfinite(cost) else 0.0
         verdict = "proved optimal" if result.proved_optimal else f"gap {gap:.1f} %"
         yield (
-            f"Lossless model, not the AC loss: cost {cost:.2f} kW, bound {bound:.2f} kW, {verdict}"
+            f"Model at 1 p.u., not the AC loss: cost {cost:.2f} kW, bound {bound:.2f} kW, {verdict}"
         )
         costs = (
             f"{stage.name} {1000 * result._model_cost_mw(stage.states):.2f} kW"
@@ -116,3 +111,12 @@ def _remarks(result: "Result") -> Iterator[str]:
         )
         yield f"Model cost by stage: {', '.join(costs)}"
     yield from result.notes
+
+
+def _worst_breaches(violations: pd.DataFrame, most: int) -> Iterator[str]:
+    for row in violations.nlargest(most, "excess").itertuples():
+        when = f" at step {row.step}" if "step" in violations else ""
+        element = f"{row.element_type} {row.element_index}"
+        yield f"  {element}: {row.value:.5g} against {row.limit} {row.allowed:.5g}{when}"
+    if 0 < most < len(violations):
+        yield f"  and {len(violations) - most} more"

@@ -168,9 +168,7 @@ def newton(
         node = feeder.nodes[row]
         feeder.reactive[node] = 0.0
         feeder.regulating[node] = circuit.setpoint[node] != 0j and not circuit.slack[node]
-        if circuit.slack[node]:
-            feeder.voltage[node] = circuit.setpoint[node]
-        elif cold:
+        if cold and not circuit.slack[node]:
             feeder.voltage[node] = 0j
     iteration = 0 if cold else 1
     while iteration < ITERATIONS:

@@ -33,14 +33,18 @@ class PowerFlow:
         guess: Complexes | None = None,
     ) -> None:
         cases, nodes, terminals = len(loadings.demand), len(circuit.origin), len(circuit.node)
-        voltage = circuit.setpoint * circuit.slack if guess is None else guess
+        voltage = np.tile(np.zeros(nodes, complex) if guess is None else guess, (cases, 1))
+        direction = np.exp(1j * np.angle(circuit.setpoint[circuit.slack]))
+        voltage[:, circuit.slack] = (
+            loadings.slack_vm_pu[:, circuit.origin[circuit.slack]] * direction
+        )
         self.circuit = circuit
         self.operating = Operating(
             states=states.copy(),
             demand=np.ascontiguousarray(loadings.demand[:, circuit.origin]),
             generation=np.ascontiguousarray(loadings.generation[:, circuit.origin]),
             worth=np.where(circuit.slack, 0.0, 1.0 if worth is None else worth[circuit.origin]),
-            voltage=np.tile(voltage, (cases, 1)),
+            voltage=voltage,
             tally=np.zeros((cases, nodes, 3)),
             loading=np.zeros((cases, terminals)),
             feeder=np.arange(nodes),

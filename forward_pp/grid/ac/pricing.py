@@ -35,7 +35,7 @@ class Operating(NamedTuple):
     demand: Complexes  # s × n
     generation: Floats
     worth: Floats  # n: what it costs to leave each node dark
-    voltage: Complexes  # s × n; 0 where dark or unsolved
+    voltage: Complexes  # s × n; given at the slacks, and 0 where dark or unsolved
     tally: Floats  # s × n × 3: each node's share of the three figures
     loading: Floats  # s × terminals
     feeder: Ints  # n: a label for each node's feeder
@@ -112,7 +112,7 @@ def _evaluate(
         node = feeder.nodes[row]
         feeder.voltage[node] = operating.voltage[case, node]
         supplied |= circuit.slack[node]
-        cold |= feeder.voltage[node] == 0j and not circuit.slack[node]
+        cold |= feeder.voltage[node] == 0j
     demand, generation = operating.demand[case], operating.generation[case]
     while supplied:  # once from the voltages as they were, and failing that once from cold
         solved = newton(circuit, operating.states, feeder, system, rows, demand, generation, cold)
@@ -121,7 +121,8 @@ def _evaluate(
         cold = True
     if not solved:
         for row in range(rows):
-            feeder.voltage[feeder.nodes[row]] = 0j
+            if not circuit.slack[feeder.nodes[row]]:
+                feeder.voltage[feeder.nodes[row]] = 0j
     for row in range(rows):
         node = feeder.nodes[row]
         violation, loss = _tally(circuit, operating, feeder.voltage, node, case, keep)
