@@ -14,7 +14,6 @@ from forward_pp.flow.problem import Budget, Mask, Part, Problem
 from forward_pp.flow.stream import USUAL, Effort, Stream
 from forward_pp.flow.threads import Deadline, on_threads, progress
 
-STREAMS = 4  # independent sequences of runs on each island; fixed, whatever the machine's cores
 KEPT = 8  # trees handed on
 
 
@@ -35,7 +34,8 @@ def refine(
     def streams_on(part: Part, starts: list[Mask]) -> list[Stream]:
         own_budget = budget and Budget(budget.effort[part.edges], budget.limit)
         seeds = [
-            [int(seed), part.edges[0], n] for n in range(STREAMS if part.problem.loops > 1 else 1)
+            [int(seed), part.edges[0], n]
+            for n in range(effort.streams if part.problem.loops > 1 else 1)
         ]
         return [
             Stream(part.problem, closed[part.edges], own_budget, effort, clock, own_seed)

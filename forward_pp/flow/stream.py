@@ -28,6 +28,7 @@ STEPS_PER_CALL = 50_000  # between two looks at the clock
 
 class Effort(NamedTuple):
     length: float = 1.0  # scales the number of runs
+    streams: int = 4  # on each island; fixed, whatever the machine's cores
     capacity_runs: int = RUNS  # where capacities bind; with 0, they are ignored
     seeking_runs: int = 25  # at most, before those, until a tree keeps them
 

@@ -21,7 +21,7 @@ from forward_pp.grid.conversion import Loadings
 from forward_pp.grid.switching import States
 from forward_pp.grid.topology import Topology
 
-SCOUTING = Effort(0.15, capacity_runs=0)  # for the voltages, and from the present state
+SCOUTING = Effort(0.15, streams=2, capacity_runs=0)  # for the voltages, and from the present state
 FULL = Effort(1.0, capacity_runs=3, seeking_runs=1)  # the AC finish takes ratings further
 SEARCH_SHARE = 0.7  # of a time limit; the rest is kept for the AC finish
 

@@ -36,8 +36,8 @@ def outage_study(net: pandapowerNet, *, n_jobs: int = 1) -> pd.DataFrame:
 
     >>> import forward_pp as fp
     >>> outages = fp.outage_study(fp.cases.ieee18())
-    >>> outages.loc[5, ["load_lost_mw", "unserved_mw", "binding_limit"]].tolist()
-    [0.4, 0.4, 'no other supply']
+    >>> print(*outages.loc[5, ["load_lost_mw", "unserved_mw", "binding_limit"]])
+    0.4 0.4 no other supply
     """
     grid = adapt(net, n_jobs_problems(n_jobs))
     restorer, lines = Restorer(grid), grid.branches.of("line")

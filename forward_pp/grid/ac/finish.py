@@ -17,11 +17,11 @@ from forward_pp.grid.topology import Topology
 
 OPERATION = 1e-7  # of the loss: an operation has to save more than this
 PLAUSIBLE = 0.1  # the lossless model's largest likely error in a move's price
-ROUNDS = 30
+ROUNDS, EXPLORATIONS = 30, 4  # at most
 # Allowances of work, as in `explore`: a base, and a part for each node of the net.
 ROUND = (100_000, 40)
-EXPLORING = (60_000, 0)
-BINDING = (1_200_000, 100)  # where limits or a budget bind, which the lossless model sees poorly
+EXPLORING = (30_000, 0)
+BINDING = (900_000, 40)  # where limits or a budget bind, which the lossless model sees poorly
 
 
 def finish(
@@ -49,11 +49,11 @@ def finish(
             if search.work < stop and not search.clock.passed():
                 flow.move_to(states)
                 search.descend()
-    before = search.best_rank
-    search.explore([search.best, nearest] if binding else [search.best], allowance)
-    if search.best_rank < before:
-        flow.move_to(search.best)
-        search.descend()
+        search.explore_and_descend([search.best, nearest], allowance / 2)
+    # Ending on a round without gain leaves little for a second call to find.
+    for _ in range(EXPLORATIONS if binding else 1):
+        if not search.explore_and_descend([search.best], allowance):
+            break
     return search.best
 
 
@@ -104,6 +104,15 @@ class _Finish(Search):
             if not made:
                 break
         self.remember()
+
+    def explore_and_descend(self, starts: list[States], allowance: float) -> bool:
+        """Returns whether that found something better."""
+        before = self.best_rank
+        self.explore(starts, allowance)
+        if gained := self.best_rank < before:
+            self.flow.move_to(self.best)
+            self.descend()
+        return gained
 
     def absorb(self, states: States) -> None:
         """Take over each region of another radial configuration in which that one is better."""
