@@ -17,7 +17,7 @@ from forward_pp.flow.threads import Deadline
 HEATS = (1.0, 0.3, 0.5, 0.1)  # at which successive runs start
 COLD = 3e-3
 QUENCH = (1e-12,) * 3  # the last sweeps of a run take only gains
-RUNS, SWEEPS = 12, 40  # many short runs, once combined, beat a few long ones
+RUNS, MOST_RUNS, SWEEPS = 12, 18, 40  # many short runs, once combined, beat a few long ones
 # While capacities are exceeded, runs are so hot that only the penalties steer them.
 SEEKING_HEAT, SEEKING_SWEEPS = 100.0, 200
 SEEKING_STEPS = 2_000_000  # on large islands, this ends them first
@@ -57,7 +57,8 @@ class Stream:
         loops = self.problem.loops
         if self.capacitated and loops > 1:
             self._seek_feasible()
-        usual_runs = self.effort.capacity_runs if self.capacitated else min(RUNS, 2 * loops - 1)
+        usual_runs = min(2 * loops - 1, max(RUNS, loops // 3), MOST_RUNS)
+        usual_runs = self.effort.capacity_runs if self.capacitated else usual_runs
         runs = math.ceil(self.effort.length * usual_runs)
         for number in range(runs):
             if self.clock.passed():
