@@ -71,6 +71,14 @@ def test_the_plan_is_worked_out_only_when_asked_for(monkeypatch):
     assert len(runs) == 4
 
 
+def test_later_changes_to_the_net_do_not_reach_the_plan():
+    net = ring(5)
+    result = fp.reconfigure(net)
+    pp.create_sgen(net, 2, 3.0)
+    net.load["p_mw"] *= 2
+    assert result.operations.loss_mw.iloc[-1] == result.loss_mw
+
+
 @pytest.mark.parametrize(
     ("second_slack", "shift", "warning"),
     [

@@ -13,7 +13,7 @@ import pandas as pd
 from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
 
 from forward_pp._errors import ForwardError
-from forward_pp.grid.checks import tidy_dtypes
+from forward_pp.grid.checks import BUS_COLUMNS, tidy_dtypes
 
 # These reuse results that switching makes stale, or would leave dark buses or results unhandled.
 _STALE_OPTIONS = ("recycle", "only_v_results", "check_connectivity")
@@ -26,7 +26,7 @@ def working_copy(net: pandapowerNet) -> pandapowerNet:
         if isinstance(value, pd.DataFrame):
             if name.startswith("res_"):
                 work[name] = value.iloc[:0].copy() if len(value) else value
-            elif len(value) or name == "gen":  # runpp adds a dcline's ends to the gen table
+            elif len(value) or name in BUS_COLUMNS:  # runpp and the user add rows in place
                 work[name] = value.copy()
         elif name == "_pd2ppc_lookups":
             work[name] = dict(value or {})
