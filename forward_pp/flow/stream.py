@@ -18,6 +18,7 @@ HEATS = (1.0, 0.3, 0.5, 0.1)  # at which successive runs start
 COLD = 3e-3
 QUENCH = (1e-12,) * 3  # the last sweeps of a run take only gains
 RUNS, MOST_RUNS, SWEEPS = 12, 18, 40  # many short runs, once combined, beat a few long ones
+MANY_LOOPS = 1_000
 # While capacities are exceeded, runs are so hot that only the penalties steer them.
 SEEKING_HEAT, SEEKING_SWEEPS = 100.0, 200
 SEEKING_STEPS = 2_000_000  # on large islands, this ends them first
@@ -57,8 +58,7 @@ class Stream:
         loops = self.problem.loops
         if self.capacitated and loops > 1:
             self._seek_feasible()
-        usual_runs = min(2 * loops - 1, max(RUNS, loops // 3), MOST_RUNS)
-        usual_runs = self.effort.capacity_runs if self.capacitated else usual_runs
+        usual_runs = self.effort.capacity_runs if self.capacitated else _runs_for(loops)
         runs = math.ceil(self.effort.length * usual_runs)
         for number in range(runs):
             if self.clock.passed():
@@ -104,6 +104,11 @@ class Stream:
                 seed = int(self.random.integers(2**32))
                 anneal(hung, ties, loop, limits, scale * heats[first : first + sweeps], seed, best)
         return best.closed if self.capacitated or budget else hung.closed
+
+
+def _runs_for(loops: int) -> int:
+    """More loops have more local optima, until each is too small a share of the cost to matter."""
+    return RUNS if loops > MANY_LOOPS else min(2 * loops - 1, max(RUNS, loops // 3), MOST_RUNS)
 
 
 def _cost_per_loop(problem: Problem, hung: tree.Tree) -> float:

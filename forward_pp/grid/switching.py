@@ -83,7 +83,8 @@ class Switching:
         return self.operations[:, :CLOSED].argmin(axis=1).astype(np.int8)
 
     def count(self, states: States) -> int:
-        return int(self.operations[np.arange(self.branch_count), states].sum())
+        changed = np.flatnonzero(states != self.given)
+        return int(self.operations[changed, states[changed]].sum())
 
     def columns(self, net: pandapowerNet, closed: Mask) -> dict[tuple[str, str], Mask]:
         """The net's state columns that differ from these positions, rewritten."""
