@@ -1,10 +1,15 @@
 """How the hot loops are compiled, cached on disk, and announced."""
 
+import hashlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,25 +27,63 @@ def inner(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls; it releases the interpreter lock."""
+    # numba names its cache files after the function, and watches only that function's own file.
+    sources = b"\0".join(_sources((sys.modules[__name__], function), set()))
+    function.__qualname__ = f"{function.__name__}.{hashlib.sha256(sources).hexdigest()[:16]}"
     try:
         return cast(Function, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
     except RuntimeError:  # numba found no folder that it may write to
         return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
 
 
-class _CompileNotice(event.Listener):
-    """Explain the pause, once, when a kernel is not in the cache."""
+def _sources(value: Any, seen: set[ModuleType]) -> Iterator[bytes]:
+    """All that numba may build in from a value: files of code, constants, and tuples' layouts."""
+    if numba.extending.is_jitted(value) or isinstance(value, FunctionType):
+        value = sys.modules.get(value.__module__)
+    if isinstance(value, ModuleType):
+        if value.__name__.startswith("forward_pp.") and value not in seen:
+            seen.add(value)
+            yield cast(Any, value.__loader__).get_data(value.__file__)
+            for name, member in list(vars(value).items()):
+                if not name.startswith("__"):
+                    yield from _sources(member, seen)
+    elif isinstance(value, int | float | complex | str | np.generic | np.ndarray):
+        constant = np.asarray(value)
+        yield repr((constant.dtype.str, constant.tolist())).encode()
+    elif isinstance(value, tuple):
+        for member in value:
+            yield from _sources(member, seen)
+    elif isinstance(value, type) and hasattr(value, "_fields"):
+        layout = (value.__module__, value.__name__, value._fields, *value.__annotations__.values())
+        yield from _sources(layout, seen)
 
-    given = False
+
+def _remove_stale_code(function: FunctionType, folder: str) -> None:
+    prefix = Path(function.__code__.co_filename).stem + "."
+    with suppress(OSError):
+        for file in Path(folder).glob(f"{prefix}{function.__name__}[.-]*.nb[ic]"):
+            if not file.name.startswith(prefix + function.__qualname__):
+                file.unlink(missing_ok=True)
+
+
+class _CacheMiss(event.Listener):
+    """When a kernel is not in the cache, drop its older versions, and explain the pause once."""
+
+    explained = False
 
     def on_start(self, compilation: Any) -> None:
-        module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if module.startswith("forward_pp.") and not self.given:
-            self.given = True
-            print("forward-pp: compiling its search; later runs load it from disk", file=sys.stderr)
+        dispatcher = compilation.data["dispatcher"]
+        if not (dispatcher.py_func.__module__ or "").startswith("forward_pp."):
+            return
+        if folder := dispatcher.stats.cache_path:
+            _remove_stale_code(dispatcher.py_func, folder)
+        if not self.explained:
+            self.explained = True
+            later = "later runs load it from disk" if folder else "it has no folder to keep it in"
+            print(f"forward-pp: compiling its search; {later}", file=sys.stderr)
 
     def on_end(self, compilation: Any) -> None:
         pass
 
 
-event.register("numba:compile", _CompileNotice())
+event.register("numba:compile", _CacheMiss())
