@@ -3,9 +3,11 @@
 import json
 import math
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp import cases
@@ -14,6 +16,7 @@ from forward_pp.grid.checks import net_problems
 from forward_pp.grid.files import NET_SUFFIXES, check_writable, read_net, replacing, write_net
 from forward_pp.grid.limits import RATED
 from forward_pp.grid.runpp import working_copy
+from forward_pp.grid.tables import texts
 from forward_pp.studies.export import as_record, write_plan
 from forward_pp.studies.reconfigure import reconfigure
 from forward_pp.studies.restore import restore
@@ -25,7 +28,7 @@ SUFFIXES = {"output": NET_SUFFIXES, "plan": (".csv",), "plot": (".png", ".svg", 
 LIMITS = {"min_vm_pu": ("bus",), "max_vm_pu": ("bus",), "max_loading_percent": RATED}
 
 
-def run(arguments: Namespace) -> bool:
+def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
     """Returns whether the limits are met."""
     for option, suffixes in SUFFIXES.items():
         if (path := getattr(arguments, option)) is not None:
@@ -41,6 +44,8 @@ def run(arguments: Namespace) -> bool:
         print(result)
         if 0 < result._outcome.operations <= SHOWN:
             print(f"\n{plan_as_text(result)}")
+    for alert in result._plan.alerts:
+        warn(alert)
     return result.feasible
 
 
@@ -83,6 +88,9 @@ def _study(net: pandapowerNet, arguments: Namespace) -> Result:
 def _write_files(net: pandapowerNet, result: Result, arguments: Namespace) -> None:
     """No file is replaced until all of them are ready."""
     result._write(net)
+    if faulted := list(result._outcome.faulted_lines):  # or the file would hold them as ties
+        choice = texts(net.line, "switchable")
+        net.line["switchable"] = np.where(net.line.index.isin(faulted), False, choice)
     with ExitStack() as files:
         if arguments.plan:
             write_plan(result, files.enter_context(replacing(arguments.plan)))

@@ -15,7 +15,7 @@ class ForwardError(Exception):
     ...     fp.reconfigure(net)
     ... except fp.ForwardError as error:
     ...     print(error)
-    line 3: r_ohm_per_km is negative
+    line 3: r_ohm_per_km is negative (-1.0)
     """
 
 

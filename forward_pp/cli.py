@@ -22,8 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         from forward_pp._command import run
 
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
-            return OK if run(arguments) else LIMITS_BROKEN
+            warnings.showwarning = lambda message, *_, **__: _warn(message)
+            return OK if run(arguments, _warn) else LIMITS_BROKEN
     except KeyboardInterrupt:
         _complain("interrupted")
         return INTERRUPTED
@@ -39,6 +39,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _complain(message: str) -> None:
     print(f"forward-pp: {message}", file=sys.stderr)
+
+
+def _warn(message: object) -> None:
+    _complain(f"warning: {message}")
 
 
 def _parser() -> argparse.ArgumentParser:

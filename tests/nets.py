@@ -72,9 +72,41 @@ def with_switches(net, ends=("from_bus", "to_bus")):
     return net
 
 
+def with_bays(net, kinds=("CB",)):
+    """The same net as CIM draws it: each line ends in bays, with these switches from the busbar."""
+    net = copy.deepcopy(net)
+    for index, line in net.line.iterrows():
+        for end in ("from_bus", "to_bus"):
+            bus = line[end]
+            for kind in kinds:
+                bus, behind = pp.create_bus(net, net.bus.vn_kv[bus]), bus
+                closed = line.in_service or end == "to_bus" or kind == "DS"
+                pp.create_switch(net, behind, bus, "b", closed=closed, type=kind)
+            net.line.at[index, end] = bus
+    net.line["in_service"] = True
+    return net
+
+
+def open_ring(buses=6, tie=None, **line):
+    """A ring with a switch at each end of each line, open on one line: the last by default."""
+    net = ring(buses, **line)
+    net.line.loc[buses - 1 if tie is None else tie, "in_service"] = False
+    return with_switches(net)
+
+
+def with_band(net, low=0.9, high=1.1):
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = low, high
+    return net
+
+
+def steps(result):
+    return result.operations[["action", "element_type", "element_index"]].values.tolist()
+
+
 def runpp_loss(net):
     pp.runpp(net)
-    return sum(net[f"res_{t}"].pl_mw.sum() for t in ("line", "trafo", "trafo3w", "impedance"))
+    branches = sum(net[f"res_{t}"].pl_mw.sum() for t in ("line", "trafo", "trafo3w", "impedance"))
+    return branches + (net.res_switch.p_from_mw + net.res_switch.p_to_mw).sum()
 
 
 def runpp_violation(net):

@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -187,3 +188,33 @@ def test_lines_without_reactance_solve_from_a_flat_start():
     pp.runpp(net, init="flat")
     assert result.loss_mw == pytest.approx(net.res_line.pl_mw.sum())
     assert result.loss_mw < result.initial_loss_mw
+
+
+def nullable(table):
+    return table.convert_dtypes()
+
+
+def objects(table):
+    return table.convert_dtypes().astype(object).set_axis(table.index.astype(object))
+
+
+def categories(table):
+    table = table.astype({c: "category" for c in ("et", "type", "closed", "bus") if c in table})
+    return table.set_axis(table.index.astype("Int64"))
+
+
+@pytest.mark.parametrize("retype", [nullable, objects, categories])
+def test_any_dtype_gives_the_same_answers_and_stays(retype):
+    plain, net = everything(3), everything(3)
+    for name, table in plain.items():
+        if isinstance(table, pd.DataFrame) and len(table):
+            net[name] = retype(table)
+    original = copy.deepcopy(net)
+    for study in (fp.reconfigure, lambda net, **how: fp.restore(net, [3], [0], **how)):
+        result = study(net, apply=False)
+        pd.testing.assert_frame_equal(result.operations, study(plain, apply=False).operations)
+        result.apply(net)
+        assert_same_tables(
+            net, original, but=("res", ("switch", "closed"), ("trafo", "in_service"))
+        )
+        net = copy.deepcopy(original)

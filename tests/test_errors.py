@@ -1,12 +1,14 @@
 """Bad input gets one clear error, and the net stays as it was."""
 
 import copy
+import re
 import sys
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
-from nets import assert_same_tables, ring, with_switches
+from nets import add_line, assert_same_tables, random_net, ring, with_switches
 
 import forward_pp as fp
 from forward_pp.flow import stream
@@ -44,14 +46,23 @@ def test_all_problems_come_at_once_by_table_and_index():
 @pytest.mark.parametrize(
     ("table", "column", "value", "cause"),
     [
-        ("line", "length_km", 0.0, "line 1: length_km is not positive"),
-        ("line", "x_ohm_per_km", "0,3", "line 1: x_ohm_per_km is NaN, infinite or not a number"),
+        ("line", "length_km", 0.0, "line 1: length_km is not positive (0.0)"),
+        (
+            "line",
+            "x_ohm_per_km",
+            "0,3",
+            "line 1: x_ohm_per_km is NaN, infinite or not a number ('0,3')",
+        ),
         ("line", "in_service", None, "line 1: in_service is neither True nor False"),
         ("line", "switchable", "no", "line 1: switchable is not True or False"),
         ("bus", "min_vm_pu", "low", "bus 1: min_vm_pu is not a number"),
-        ("switch", "element", 77, "switch 1: element is an unknown line"),
+        ("switch", "element", 77, "switch 1: element is an unknown line (77)"),
         ("switch", "bus", 4, "switch 1: bus is not an end of its line"),
-        ("switch", "et", "x", "switch 1: et is not"),
+        ("switch", "et", "x", "switch 1: et is not 'l', 'b', 't' or 't3' ('x')"),
+        ("switch", "et", pd.NA, "switch 1: et is not"),
+        ("switch", "in_ka", "630 A", "switch 1: in_ka is not a number ('630 A')"),
+        ("line", "to_bus", 999, "line 1: to_bus is an unknown bus (999)"),
+        ("load", "bus", pd.NA, "load 1: bus is an unknown bus (<NA>)"),
     ],
 )
 def test_a_bad_cell_is_named(table, column, value, cause):
@@ -110,10 +121,56 @@ def test_a_line_between_voltage_levels_gets_a_note():
     assert "line 1, 2 are at different voltage levels" in fp.reconfigure(net).notes[-1]
 
 
-def test_kw_typed_as_mw_is_suspected():
+@pytest.mark.parametrize(
+    ("table", "columns", "factor", "cause"),
+    [
+        ("load", ["p_mw", "q_mvar"], 1000, "kA in line 0. Were kW typed as MW?"),
+        ("line", ["length_km"], 1000, "Were metres typed as km?"),
+        ("load", ["p_mw", "q_mvar"], 10, "only about 50 % of its 37.15 MW of load."),
+        (
+            "line",
+            ["r_ohm_per_km", "x_ohm_per_km"],
+            1000,
+            "only about 0.5 % of its 3.715 MW of load.",
+        ),
+    ],
+)
+def test_a_net_with_no_power_flow_is_told_the_cause_that_was_tested(
+    named, table, columns, factor, cause
+):
+    net = named("case33bw")
+    net[table][columns] *= factor
+    assert refusal(net).endswith(cause)
+
+
+def test_sources_that_clash_on_one_busbar_are_named():
     net = ring()
-    net.load["p_mw"] *= 1000
-    assert "kW typed as MW" in refusal(net)
+    pp.create_gen(net, bus := pp.create_bus(net, 20.0), 1.0, vm_pu=1.02)
+    pp.create_switch(net, 0, bus, "b")
+    assert refusal(net) == "gen 0: vm_pu is 1.02, but ext_grid 0 on its busbar has 1"
+
+
+@pytest.mark.parametrize("ohm", [1e-7, 1e-9])
+def test_lines_of_nearly_no_impedance_solve_with_a_looser_tolerance(ohm):
+    net = random_net(2)
+    expected = fp.reconfigure(net, apply=False)
+    for index, line in net.line.iterrows():
+        net.line.at[index, "to_bus"] = joint = pp.create_bus(net, 10.0)
+        add_line(net, joint, line.to_bus, r=ohm, x=ohm)
+    result = fp.reconfigure(net)
+    assert result.loss_mw == pytest.approx(expected.loss_mw, rel=1e-2 if ohm < 1e-8 else 1e-4)
+    (note,) = (note for note in result.notes if "tolerance_mva" in note)
+    tolerance = float(re.search(r"tolerance_mva=(\S+),", note)[1])
+    pp.runpp(net, tolerance_mva=tolerance)
+    assert net.res_line.pl_mw.sum() == pytest.approx(result.loss_mw)
+    assert net.user_pf_options == {}
+
+
+def test_a_line_that_no_tolerance_can_solve_is_named():
+    net = ring()
+    net.line.loc[0, ["r_ohm_per_km", "x_ohm_per_km"]] = 1e-12
+    net.line["switchable"] = net.line.index > 0
+    assert "line 0 has so little impedance" in refusal(net)
 
 
 def test_exact_without_its_extra_names_the_install_command(monkeypatch):

@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 import simbench
 from distributed import Client, LocalCluster
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from nets import assert_radial_and_supplied, assert_same_tables, random_net, ring, runpp_loss
 
 import forward_pp as fp
@@ -60,8 +62,27 @@ def test_a_limit_holds_on_one_unremarkable_step_in_a_thousand():
     assert 500 in result.checked_steps
 
 
+@settings(max_examples=25)
+@given(st.integers(0, 10**6))
+def test_no_answer_is_worse_than_the_start_over_all_steps(seed):
+    net = random_net(seed, buses=9, ties=3, solar=True)
+    profiles, start = day_and_night(net, 60, seed), net.line.in_service.to_numpy(copy=True)
+    net.bus["min_vm_pu"], net.line["max_i_ka"] = 0.985, 0.06
+    result = fp.reconfigure(net, profiles=profiles)
+    both, solved = np.array([start, net.line.in_service]), []
+    for step in range(60):
+        for (table, column), frame in profiles.items():
+            net[table][column] = frame.loc[step]
+        solved.append(brute_force.solve_all(net, both))
+    before, after = np.sum([each.violation for each in solved], axis=0)
+    assert after <= before + 1e-6
+    assert after < before - 1e-6 or result.loss_mw <= result.initial_loss_mw
+    in_breach = sum(each.violation[1] > 1e-6 for each in solved)
+    assert result.feasible or f"at {in_breach} of 60 steps" in str(result)
+
+
 def test_a_simbench_year_beats_the_net_as_given_and_its_snapshots_answer(named):
-    net, given, snapshot = (named("1-MV-rural--0-sw") for _ in range(3))
+    net, as_given, snapshot = (named("1-MV-rural--0-sw") for _ in range(3))
     profiles = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
     result = fp.reconfigure(net, profiles=profiles)
     fp.reconfigure(snapshot)
@@ -73,7 +94,7 @@ def test_a_simbench_year_beats_the_net_as_given_and_its_snapshots_answer(named):
         return np.mean([runpp_loss(at_step(own, profiles, step)) for step in steps])
 
     ours = mean_loss(net)
-    assert ours <= min(mean_loss(given), mean_loss(snapshot))
+    assert ours <= min(mean_loss(as_given), mean_loss(snapshot))
     assert result.loss_mw == pytest.approx(ours, rel=0.15)
     assert "Mean loss over 35136 steps" in str(result)
 

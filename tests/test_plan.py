@@ -1,19 +1,32 @@
 """The switching plan, replayed with `runpp`."""
 
+import copy
 import csv
+import json
 
+import networkx as nx
+import numpy as np
 import pandapower as pp
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from nets import (
     add_line,
     loops_with_a_line,
+    open_ring,
+    random_net,
     replay,
     ring,
     runpp_loss,
     runpp_violation,
+    steps,
+    with_band,
+    with_bays,
+    with_switches,
 )
 
 import forward_pp as fp
+from forward_pp.cli import main
 from forward_pp.studies import plan
 from forward_pp.studies.export import write_plan
 
@@ -84,7 +97,11 @@ def test_later_changes_to_the_net_do_not_reach_the_plan():
     [
         (False, 150.0, ""),
         (True, 150.0, "parallels the slacks at buses 0 and 5"),
-        (False, 120.0, "parallels transformers whose phase shifts differ by 30 degrees"),
+        (
+            False,
+            120.0,
+            "interrupts 2 MW to open first, as the two phase shifts differ by 30 degrees",
+        ),
     ],
 )
 def test_closings_that_need_care_carry_a_warning(second_slack, shift, warning):
@@ -116,9 +133,168 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path, name):
     assert row["name"].replace("'", "") == name
 
 
+def test_a_location_stays_one_cell_of_text(tmp_path):
+    net = ring(5)
+    net.bus["name"] = "Mill;=1+1"
+    write_plan(fp.reconfigure(net), tmp_path / "plan.csv")
+    assert ";=" not in (tmp_path / "plan.csv").read_text()
+
+
 def test_names_stay_text_in_a_notebook():
     net = ring(5, max_i_ka=0.01)
     net.line["name"] = "<script>alert(1)</script>"
     html = fp.reconfigure(net)._repr_html_()
     assert "<script>" not in html
-    assert html.count("&lt;script&gt;alert(1)") == 5  # one operation, four overloads
+    assert html.count("&lt;script&gt;alert(1)") == 8  # four overloads; a step and its place
+
+
+def unlike_substations(seed):
+    """Three supplies that may differ in phase or set point, and some disconnectors.
+
+    Buses 0 and 1 are behind transformers. Bus 2 is a busbar with a coupler to each of two slacks.
+    """
+    random = np.random.default_rng(seed)
+    net = random_net(seed, buses=11, ties=4, slacks=3, c=200.0)
+    net = with_bays(net, ("DS", "CB")) if seed % 3 == 0 else with_switches(net)
+    if seed % 3:
+        net.switch["type"] = random.choice(["CB", "LBS", "DS"], len(net.switch), p=[0.3, 0.5, 0.2])
+    net.ext_grid = net.ext_grid.iloc[:0]
+    high = pp.create_bus(net, 110.0)
+    pp.create_ext_grid(net, high, 1.01)
+    for bus in (0, 1):
+        pp.create_transformer(net, high, bus, "25 MVA 110/10 kV")
+    net.trafo["shift_degree"] = random.choice([0.0, 30.0, 150.0], 2)
+    for closed, vm_pu in ((True, 1.0), (False, random.choice([1.0, 1.03]))):
+        pp.create_ext_grid(net, bus := pp.create_bus(net, 10.0), vm_pu)
+        pp.create_switch(net, 2, bus, "b", closed=closed, type="CB")
+    net.line["max_i_ka"] = random.uniform(0.15, 0.4, len(net.line))
+    pp.set_user_pf_options(net, calculate_voltage_angles=bool(seed % 2))
+    return with_band(net, 0.95, 1.05)
+
+
+def assert_in_phase(net):
+    """All the supplies that are joined give their buses one angle."""
+    graph = pp.topology.create_nxgraph(net, include_trafos=False)
+    angles = dict(zip(net.trafo.lv_bus, net.trafo.shift_degree, strict=True))
+    angles |= dict.fromkeys(net.ext_grid.bus, 0.0)
+    for island in nx.connected_components(graph):
+        assert len({angles[bus] for bus in island & angles.keys()}) <= 1
+
+
+def carries_current(net, switch):
+    bus, element, kind = net.switch.loc[switch, ["bus", "element", "et"]]
+    lit = net.res_bus.vm_pu.notna()
+    return lit[bus] and (kind == "b" or net.res_line.i_ka[element] > 1e-9)
+
+
+@settings(max_examples=24)
+@given(st.integers(0, 10**6), st.sampled_from([None, None, 0, 3, 5]))
+def test_every_figure_and_interruption_is_as_the_plan_says(seed, fault):
+    net = unlike_substations(seed)
+    study = fp.reconfigure if fault is None else lambda net, **how: fp.restore(net, fault, **how)
+    result = study(copy.deepcopy(net), seed=seed)
+    summary = str(result)
+    assert f"Operations: {len(result.operations)}\n" in summary
+    pp.runpp(net)
+    earlier, loss, dark_mw = copy.deepcopy(net), runpp_loss(net), 0.0
+    for step, state in replay(net, result.operations):
+        assert_in_phase(state)
+        assert step.loss_mw == pytest.approx(loss := runpp_loss(state))
+        assert step.min_vm_pu == pytest.approx(state.res_bus.vm_pu.min())
+        loadings = (state[f"res_{name}"].loading_percent.max() for name in ("line", "trafo"))
+        assert step.max_loading_percent == pytest.approx(np.nanmax([*loadings]), abs=1e-6)
+        assert step.violation == pytest.approx(runpp_violation(state), abs=1e-5)
+        dark_before, dark_mw = dark_mw, (state.load.p_mw - state.res_load.p_mw).sum()
+        assert step.interrupted_mw == pytest.approx(dark_mw, abs=1e-9)
+        if fault is None:
+            assert (f"Step {step.Index} interrupts" in summary) == (dark_mw > dark_before + 1e-9)
+        if step.element_type == "switch" and net.switch.type[step.element_index] == "DS":
+            assert fault is not None and step.action == "open"
+            assert carries_current(earlier, step.element_index) <= ("trip" in step.warning)
+        earlier = copy.deepcopy(state)
+    assert loss == pytest.approx(result.loss_mw)
+    assert dark_mw == pytest.approx(result.unserved_mw, abs=1e-9)
+
+
+def two_slacks(**second):
+    #  0 ─── 1 ─── 2 ╌╌╌ 3
+    net = ring(4)
+    net.line, net.load = net.line.drop(3), net.load.drop(2)
+    net.line.loc[2, "in_service"] = False
+    pp.create_ext_grid(net, 3, **second)
+    return with_band(net)
+
+
+@pytest.mark.parametrize(("degrees", "first"), [(2.0, "close"), (30.0, "open"), (-150.0, "open")])
+@pytest.mark.parametrize("angles", [True, False])
+def test_slacks_that_are_out_of_phase_are_never_paralleled(degrees, first, angles):
+    net = two_slacks(va_degree=degrees)
+    pp.set_user_pf_options(net, calculate_voltage_angles=angles)
+    assert fp.reconfigure(net).operations.action[1] == first
+
+
+def test_an_idle_cable_changes_its_live_end_without_bridging_a_phase_shift():
+    net = with_switches(two_slacks(va_degree=30.0, vm_pu=0.95))
+    net.switch["switchable"] = net.switch.element == 2
+    net.line["c_nf_per_km"] = 3000.0
+    plan = fp.reconfigure(net).operations
+    assert plan.action.tolist() == ["open", "close"]
+    assert plan.interrupted_mw.tolist() == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("second", "told"),
+    [
+        ({"va_degree": 30.0}, "Step 1 interrupts 1 MW"),
+        ({"vm_pu": 1.09}, "Step 1 breaks a limit that the start and the end hold (line"),
+    ],
+)
+def test_a_step_that_needs_care_is_told_everywhere(tmp_path, capsys, second, told):
+    net = two_slacks(**second)
+    net.line["max_i_ka"] = 0.2
+    pp.to_json(net, tmp_path / "grid.json")
+    result = fp.reconfigure(net)
+    assert result.feasible
+    assert told in str(result)
+    assert told in result._repr_html_()
+    assert ("all met" in str(result)) == ("interrupts" in told)
+    assert main(["reconfigure", str(tmp_path / "grid.json"), "--json"]) == 0
+    printed = capsys.readouterr()
+    assert told in printed.err
+    assert any(told in note for note in json.loads(printed.out)["notes"])
+
+
+@pytest.mark.parametrize(
+    "draw", [with_switches, with_bays, lambda net: with_bays(net, ("DS", "CB"))]
+)
+def test_each_step_names_its_station_cable_and_feeder(draw):
+    net = ring(5)
+    net.bus["name"] = ["Substation", "Mill", "Farm", "Church", "School"]
+    net.line["name"] = [f"K{line}" for line in range(5)]
+    net.line.loc[3, "in_service"] = False
+    closing, opening = fp.reconfigure(draw(net)).operations.location
+    assert closing == "station Church, cable K3, feeder K0 / K4"
+    assert opening in (f"station {end}, cable K2, feeder K0" for end in ("Farm", "Church"))
+
+
+def test_a_disconnector_opens_once_a_breaker_has_made_it_dead():
+    #  0 ─CB─ 1 ─DS─✗─DS─ 2 ─── 3 ╌LBS╌ 0
+    net = ring(4)
+    pp.create_switches(net, [0, 1, 2, 3], [0, 1, 1, 3], "l", [True, True, True, False])
+    net.switch["type"] = ["CB", "DS", "DS", "LBS"]
+    result = fp.restore(net, lines=1, apply=False)
+    plan = result.operations
+    assert plan.element_index.tolist() == [0, 1, 2, 0, 3]
+    assert plan.action.tolist() == ["open", "open", "open", "close", "close"]
+    assert plan.interrupted_mw.tolist() == [3, 3, 3, 2, 0]
+    assert "Step 1 interrupts 1 MW, so that a disconnector opens dead." in result.notes
+    net.switch["switchable"] = True
+    assert fp.restore(net, lines=1).operations.element_index.tolist() == [1, 2, 3]
+
+
+def test_a_disconnector_with_no_breaker_behind_it_says_so():
+    net = open_ring(4)
+    net.switch["type"] = np.where(net.switch.closed, "DS", "LBS")
+    result = fp.restore(net, lines=1)
+    assert steps(result) == [["open", "switch", 1], ["open", "switch", 5], ["close", "switch", 3]]
+    assert "Step 1 opens a disconnector that no switch of the net makes dead" in str(result)

@@ -16,14 +16,11 @@ from nets import (
     ring,
     runpp_loss,
     runpp_violation,
+    steps,
     with_switches,
 )
 
 import forward_pp as fp
-
-
-def steps(result):
-    return result.operations[["action", "element_type", "element_index"]].values.tolist()
 
 
 @settings(max_examples=30)

@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import breadth_first_order, dijkstra
 from forward_pp._plot.style import FEEDER_COLOURS, INK
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.grid.adapter import Grid
-from forward_pp.grid.checks import numbers
 from forward_pp.grid.switching import CLOSED, States
+from forward_pp.grid.tables import numbers
 
 NO_LENGTH_KM = 1e-9  # of transformers and switches; a sparse graph cannot hold a zero
 

@@ -10,7 +10,7 @@ from pandapower.auxiliary import pandapowerNet
 from forward_pp._plot.layout import complete
 from forward_pp.flow.problem import Floats
 from forward_pp.grid.adapter import Grid
-from forward_pp.grid.checks import numbers
+from forward_pp.grid.tables import numbers
 
 KM_PER_DEGREE = 111.2
 

@@ -9,9 +9,9 @@ from forward_pp._plot.geography import Geography
 from forward_pp._plot.scene import Scene
 from forward_pp._plot.style import ALARM, FEEDER_COLOURS, GREY, HIGHLIGHT, INK, PALE, SLATE
 from forward_pp.flow.problem import Mask
-from forward_pp.grid.checks import numbers
-from forward_pp.grid.limits import RATED, names
+from forward_pp.grid.limits import RATED
 from forward_pp.grid.switching import AT_FIRST, AT_SECOND, CLOSED
+from forward_pp.grid.tables import names, numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

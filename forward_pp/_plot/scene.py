@@ -10,9 +10,10 @@ from forward_pp._errors import raise_all
 from forward_pp._plot.feeders import Feeders, find_feeders
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.grid.adapter import Grid, Run, adapt
-from forward_pp.grid.checks import net_problems, numbers
+from forward_pp.grid.checks import net_problems
 from forward_pp.grid.limits import Reading
 from forward_pp.grid.switching import States, mismatches
+from forward_pp.grid.tables import numbers
 from forward_pp.studies.result import Result
 
 

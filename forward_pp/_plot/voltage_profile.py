@@ -8,8 +8,8 @@ from forward_pp._plot import style
 from forward_pp._plot.scene import Scene, State
 from forward_pp._plot.style import ALARM, GREY, INK, PALE
 from forward_pp.flow.problem import Floats, Mask
-from forward_pp.grid.checks import numbers
 from forward_pp.grid.switching import CLOSED
+from forward_pp.grid.tables import numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -77,6 +77,13 @@ def on_loops(nodes: int, ends: Ints) -> Mask:
     return ~forest[label]
 
 
+def loops_among(chosen: Mask, nodes: int, ends: Ints) -> Mask:
+    """Which edges lie on a loop that has only chosen edges."""
+    found = np.zeros(len(ends), bool)
+    found[chosen] = on_loops(nodes, ends[chosen])
+    return found
+
+
 @kernel
 def _list_exchanges(tree: Tree, ties: Ints, loop: Loop, found: Exchanges) -> int:
     count = 0

@@ -1,22 +1,25 @@
 """A pandapower net as the studies see it: checked, converted, and ready to be switched."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import raise_all
+from forward_pp._errors import ForwardError, raise_all
 from forward_pp.flow.loops import components
-from forward_pp.flow.problem import Mask
+from forward_pp.flow.problem import Floats, Mask
 from forward_pp.grid.ac.circuit import Circuit, build_circuit
-from forward_pp.grid.checks import net_problems
+from forward_pp.grid.checks import net_problems, set_point_problems
 from forward_pp.grid.conversion import Branches, Loadings, Nodes, convert
-from forward_pp.grid.limits import Reading, load_mw, names, read
+from forward_pp.grid.devices import find_switching
+from forward_pp.grid.limits import Reading, load_mw, read
 from forward_pp.grid.runpp import converges, working_copy
-from forward_pp.grid.switching import CLOSED, States, Switching, find_switching
+from forward_pp.grid.switching import CLOSED, States, Switching
+from forward_pp.grid.tables import names
 from forward_pp.grid.topology import Topology, reduce_to_problem
 
 Columns = Mapping[tuple[str, str], Any]
@@ -60,13 +63,34 @@ class Grid:
         loadings = loadings or self.nodes.snapshot
         return reduce_to_problem(self.nodes, self.branches, self.switching, loadings)
 
+    def under(self, loadings: Loadings, powers: Columns) -> "Grid":
+        """The grid at one step, given both as a case and as the net's columns."""
+        return replace(self, nodes=self.nodes.under(loadings), given=run(self.net, powers))
+
     def label(self, table: str, row: int) -> str:
         return f"{table} {self.net[table].index[row]}"
 
+    def branch_label(self, branch: int) -> str:
+        return self.label(self.branches.table[branch], self.branches.row[branch])
+
+    def lit(self, states: States) -> Mask:
+        return self.reached(states == CLOSED)
+
+    def reached(self, closed: Mask) -> Mask:
+        """The nodes that a slack reaches over these branches."""
+        island = components(len(self.nodes.slack), self.branches.ends[closed])
+        return np.isin(island, island[self.nodes.slack])
+
+    @cached_property
+    def load_mw(self) -> Floats:
+        """The customers' demand at each node."""
+        return np.bincount(self.nodes.of_bus, load_mw(self.net), len(self.nodes.slack)).astype(
+            float
+        )
+
     def unserved(self, states: States) -> pd.DataFrame:
         """The buses in service that no slack reaches in these states, with their names and load."""
-        island = components(len(self.nodes.slack), self.branches.ends[states == CLOSED])
-        dark = ~np.isin(island[self.nodes.of_bus], island[self.nodes.slack])
+        dark = ~self.lit(states)[self.nodes.of_bus]
         rows = np.flatnonzero(dark & self.net.bus["in_service"].to_numpy())
         columns = {"name": names(self.net, "bus", rows), "load_mw": load_mw(self.net)[rows]}
         return pd.DataFrame(columns, self.net.bus.index[rows].rename("bus"))
@@ -74,13 +98,20 @@ class Grid:
     def run(self, closed: Mask, powers: Columns | None = None) -> Run:
         """`runpp` with the devices in these positions, and these powers in place of the net's."""
         columns = {**self.switching.columns(self.net, closed), **(powers or {})}
-        return run(self.net, columns) if columns else self.given
+        try:
+            return run(self.net, columns) if columns else self.given
+        except ForwardError:  # it took the net as given, so it is these positions that it refuses
+            return Run(with_columns(self.net, columns), Reading())
 
 
 def adapt(net: pandapowerNet, other_problems: Sequence[str] = ()) -> Grid:
     """Raise one error for all that is wrong with the net and the options, or build the grid."""
     raise_all([*other_problems, *net_problems(net)])
-    given = run(net, {})
+    try:
+        given = run(net, {})
+    except ForwardError:
+        raise_all([*set_point_problems(net)])
+        raise
     nodes, branches = convert(given.net)
-    switching = find_switching(given.net, branches)
-    return Grid(given, nodes, branches, switching, build_circuit(nodes, branches))
+    switching = find_switching(given.net, nodes, branches)
+    return Grid(given, nodes, branches, switching, build_circuit(nodes, branches, switching))

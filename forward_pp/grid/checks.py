@@ -1,29 +1,27 @@
 """Find everything wrong with a net before any work starts."""
 
 from collections.abc import Iterator
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import some
-from forward_pp.flow.problem import Floats, Mask
-
-BUS_COLUMNS = {
-    "line": ("from_bus", "to_bus"),
-    "trafo": ("hv_bus", "lv_bus"),
-    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
-    "impedance": ("from_bus", "to_bus"),
-    "dcline": ("from_bus", "to_bus"),
-    **dict.fromkeys(("switch", "ext_grid", "gen", "sgen", "load", "storage", "motor"), ("bus",)),
-    **dict.fromkeys(("shunt", "ward", "xward", "asymmetric_load", "asymmetric_sgen"), ("bus",)),
-}
-SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w", "b": "bus"}
-UNMODELLED_TABLES = (
-    *("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc"),
-    *("line_dc", "load_dc", "source_dc"),
+from forward_pp.flow.problem import Mask
+from forward_pp.grid.tables import (
+    BUS_COLUMNS,
+    SWITCHED,
+    UNMODELLED_TABLES,
+    end_rows,
+    holds_numbers,
+    numbers,
+    rows_named,
+    texts,
 )
+from forward_pp.grid.ties import busbars, lines_by_service, slack_rows
+
 UNMODELLED_OPTIONS = ("distributed_slack", "tdpf")
 
 _PHASES = "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling"
@@ -59,46 +57,19 @@ _POSITIVE = {
     **dict.fromkeys(("ext_grid", "gen", "xward"), "vm_pu"),
 }
 _LIMITS = {
-    "bus": "min_vm_pu max_vm_pu",
+    "bus": "max_vm_pu",
     "line": "max_loading_percent max_i_ka df",
     **dict.fromkeys(("trafo", "trafo3w"), "max_loading_percent"),
+    "switch": "in_ka z_ohm",
 }
-
-Finding = tuple[Mask, str]
-
-
-def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:
-    """A column as floats, with the default wherever it is absent, empty or not a number."""
-    if column not in table:
-        return np.full(len(table), default)
-    values = table[column].to_numpy()
-    if values.dtype.kind not in "fiub":
-        values = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
-    return np.where(np.isnan(values), default, values).astype(float)
+_OPTIONAL = ("min_", "max_", "const_", "tap", "df", "in_ka", "z_ohm")  # how their names begin
+_MAY_BE_ZERO = ("in_ka", "z_ohm")
 
 
-def tidy_dtypes(work: pandapowerNet) -> None:
-    """Give a checked copy the dtypes that pandapower counts on, which editing often changes."""
-    for name in ("bus", *BUS_COLUMNS):
-        table = work[name]
-        if not len(table):
-            continue
-        rules = (_FINITE, _NOT_NEGATIVE, _POSITIVE, _LIMITS)
-        wanted: dict[str, tuple[str, type]] = {
-            **{c: ("fiu", float) for rule in rules for c in rule.get(name, "").split()},
-            **dict.fromkeys((*BUS_COLUMNS.get(name, ()), "element"), ("iu", int)),
-            **dict.fromkeys(("closed", "in_service"), ("b", bool)),
-        }
-        for column, dtype in table.dtypes.items():
-            if column in wanted:
-                kinds, target = wanted[column]
-                if not (isinstance(dtype, np.dtype) and dtype.kind in kinds):
-                    table[column] = numbers(table, column).astype(target)
-
-
-def lines_by_service(net: pandapowerNet) -> Mask:
-    """The lines that may be put into or out of service."""
-    return numbers(net.line, "switchable", float(not (net.switch["et"] == "l").any())) > 0
+class Finding(NamedTuple):
+    rows: Mask
+    cause: str
+    column: str = ""  # whose values show what is wrong
 
 
 def net_problems(net: Any) -> list[str]:
@@ -112,17 +83,38 @@ def net_problems(net: Any) -> list[str]:
     for name in (*tables, *UNMODELLED_TABLES):
         if name in net and len(net[name]):
             problems += [
-                f"{name} {some(net[name].index[rows].tolist())}: {cause}"
-                for rows, cause in _findings(net, name)
-                if rows.any()
+                _message(net[name], name, finding)
+                for finding in _findings(net, name)
+                if finding.rows.any()
             ]
-    if not _has_slack(net):
+    if not len(slack_rows(net)):
         problems.append("no slack: put an ext_grid, or a gen with slack=True, on a bus in service")
     return problems + [
         f"user_pf_options: {option} is not modelled; turn it off"
         for option in UNMODELLED_OPTIONS
         if net.get("user_pf_options", {}).get(option)
     ]
+
+
+def set_point_problems(net: pandapowerNet) -> Iterator[str]:
+    """Name the sources that are on one busbar, but hold different voltages."""
+    busbar = busbars(net)
+    first: dict[tuple[str, int], tuple[str, float]] = {}
+    for name, column in (("ext_grid", "vm_pu"), ("gen", "vm_pu"), ("ext_grid", "va_degree")):
+        table, at = net[name], busbar[rows_named(net, name, "bus")]
+        for row in np.flatnonzero(numbers(table, "in_service") > 0):
+            label, value = f"{name} {table.index[row]}", numbers(table, column)[row]
+            other, its_value = first.setdefault((column, at[row]), (label, value))
+            if not np.isclose(value, its_value):
+                yield f"{label}: {column} is {value:g}, but {other} on its busbar has {its_value:g}"
+
+
+def _message(table: pd.DataFrame, name: str, finding: Finding) -> str:
+    message = f"{name} {some(table.index[finding.rows].tolist())}: {finding.cause}"
+    if finding.column not in table:
+        return message
+    values = table[finding.column].to_numpy(object)[finding.rows]
+    return f"{message} ({some([repr(one) if isinstance(one, str) else one for one in values])})"
 
 
 def _layout_problems(net: pandapowerNet, name: str) -> Iterator[str]:
@@ -142,80 +134,85 @@ def _layout_problems(net: pandapowerNet, name: str) -> Iterator[str]:
     if not table.index.is_unique:
         repeated = table.index[table.index.duplicated()].unique().tolist()
         yield f"{name} {some(repeated)}: the index occurs more than once"
+    if table.index.dtype != np.int64:
+        odd = [repr(one) for one in table.index if not (isinstance(one, Real) and one % 1 == 0)]
+        if odd:
+            yield f"{name} {some(odd)}: the index is not a whole number"
 
 
 def _findings(net: pandapowerNet, name: str) -> Iterator[Finding]:
     table = net[name]
     if name in UNMODELLED_TABLES:
-        yield numbers(table, "in_service") > 0, "not modelled; take it out of service or replace it"
+        cause = "not modelled; take it out of service or replace it"
+        yield Finding(numbers(table, "in_service") > 0, cause)
         return
     yield from _flag_findings(table, name)
     for column in BUS_COLUMNS.get(name, ()):
-        yield net.bus.index.get_indexer(table[column]) < 0, f"{column} is an unknown bus"
+        yield Finding(rows_named(net, name, column) < 0, f"{column} is an unknown bus", column)
     # runpp skips a spare branch, but multiplies a spare load by zero, which keeps a NaN.
     used = np.ones(len(table), bool)
     if name in ("line", "impedance", "ext_grid", "gen"):
         used = numbers(table, "in_service") != 0
-    if name == "line":
+    if name == "line" and len(net.bus):
         used |= lines_by_service(net)
-    for rows, cause in _number_findings(table, name):
-        yield rows & used, cause
+    for finding in _number_findings(table, name):
+        yield finding._replace(rows=finding.rows & used)
     if name == "switch":
         yield from _switch_findings(net)
 
 
 def _flag_findings(table: pd.DataFrame, name: str) -> Iterator[Finding]:
     flag = "closed" if name == "switch" else "in_service"
-    yield ~np.isin(numbers(table, flag), (0, 1)), f"{flag} is neither True nor False"
-    if name in ("switch", "line") and "switchable" in table:
-        unclear = ~np.isin(numbers(table, "switchable"), (0, 1))
-        yield unclear & table["switchable"].notna().to_numpy(), "switchable is not True or False"
+    yield Finding(~np.isin(numbers(table, flag), (0, 1)), f"{flag} is neither True nor False", flag)
+    optional = {"switch": "switchable", "line": "switchable", "gen": "slack"}.get(name)
+    if optional and optional in table:
+        unclear = ~np.isin(numbers(table, optional), (0, 1)) & table[optional].notna().to_numpy()
+        yield Finding(unclear, f"{optional} is not True or False", optional)
 
 
 def _number_findings(table: pd.DataFrame, name: str) -> Iterator[Finding]:
     for rule in (_FINITE, _NOT_NEGATIVE, _POSITIVE):
         for column in rule.get(name, "").split():
             values = numbers(table, column)
-            yield ~np.isfinite(values), f"{column} is NaN, infinite or not a number"
+            yield Finding(
+                ~np.isfinite(values), f"{column} is NaN, infinite or not a number", column
+            )
             if rule is _NOT_NEGATIVE:
-                yield values < 0, f"{column} is negative"
+                yield Finding(values < 0, f"{column} is negative", column)
             if rule is _POSITIVE:
-                yield values <= 0, f"{column} is not positive"
+                yield Finding(values <= 0, f"{column} is not positive", column)
     for column in _LIMITS.get(name, "").split():
-        if column in table:
-            values = numbers(table, column)
-            yield np.isnan(values) & table[column].notna().to_numpy(), f"{column} is not a number"
-            if column != "min_vm_pu":
-                yield values <= 0, f"{column} is not positive"
+        if column in _MAY_BE_ZERO:
+            yield Finding(numbers(table, column) < 0, f"{column} is negative", column)
+        else:
+            yield Finding(numbers(table, column) <= 0, f"{column} is not positive", column)
+    for column, dtype in table.dtypes.items():
+        if dtype.kind == "O" and holds_numbers(column) and column.startswith(_OPTIONAL):
+            is_text = np.isnan(numbers(table, column)) & table[column].notna().to_numpy()
+            yield Finding(is_text, f"{column} is not a number", column)
     if name == "bus":
         low, high = numbers(table, "min_vm_pu"), numbers(table, "max_vm_pu")
-        yield low > high, "min_vm_pu is above max_vm_pu"
+        yield Finding(low > high, "min_vm_pu is above max_vm_pu", "min_vm_pu")
     if name == "line":
         short = (numbers(table, "r_ohm_per_km") == 0) & (numbers(table, "x_ohm_per_km") == 0)
-        yield short, "has no impedance, which runpp cannot solve; use a bus-bus switch"
+        yield Finding(short, "has no impedance, which runpp cannot solve; use a bus-bus switch")
     if name == "trafo":
         resistive, whole = numbers(table, "vkr_percent"), np.abs(numbers(table, "vk_percent"))
-        yield (resistive > whole) | (whole == 0), "vk_percent is zero or below vkr_percent"
+        cause = "vk_percent is zero or below vkr_percent"
+        yield Finding((resistive > whole) | (whole == 0), cause, "vk_percent")
 
 
 def _switch_findings(net: pandapowerNet) -> Iterator[Finding]:
-    kind = net.switch["et"].to_numpy()
-    yield ~net.switch["et"].isin(SWITCHED).to_numpy(), "et is not 'l', 'b', 't' or 't3'"
+    kind = texts(net.switch, "et")
+    yield Finding(
+        ~net.switch["et"].isin(SWITCHED).to_numpy(), "et is not 'l', 'b', 't' or 't3'", "et"
+    )
     for et, name in SWITCHED.items():
         ours = kind == et
         if not ours.any():
             continue
-        row = net[name].index.get_indexer(net.switch["element"])
-        yield ours & (row < 0), f"element is an unknown {name}"
+        row = rows_named(net, "switch", "element", name)
+        yield Finding(ours & (row < 0), f"element is an unknown {name}", "element")
         if name != "bus" and len(net[name]):
-            ends = np.column_stack([numbers(net[name], column) for column in BUS_COLUMNS[name]])
-            at_an_end = (ends[row] == numbers(net.switch, "bus")[:, None]).any(axis=1)
-            yield ours & (row >= 0) & ~at_an_end, f"bus is not an end of its {name}"
-
-
-def _has_slack(net: pandapowerNet) -> bool:
-    live = net.bus.index[numbers(net.bus, "in_service") > 0]
-    return any(
-        ((numbers(table, "in_service") > 0) & is_slack & np.isin(numbers(table, "bus"), live)).any()
-        for table, is_slack in ((net.ext_grid, True), (net.gen, numbers(net.gen, "slack") > 0))
-    )
+            at_an_end = (end_rows(net, name)[row] == end_rows(net, "switch")).any(axis=1)
+            yield Finding(ours & (row >= 0) & ~at_an_end, f"bus is not an end of its {name}", "bus")

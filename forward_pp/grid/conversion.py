@@ -12,15 +12,17 @@ from pandapower.pypower.makeYbus import branch_vectors
 
 from forward_pp._errors import ForwardError, some
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.grid.checks import lines_by_service, numbers
-from forward_pp.grid.limits import loading_limit, voltage_band
+from forward_pp.grid.limits import loading_limit, supply_limit_mw, voltage_band
 from forward_pp.grid.runpp import quietly, working_copy
+from forward_pp.grid.tables import numbers, rows_named
+from forward_pp.grid.ties import bay_buses, busbars, lines_by_service
 
 Complexes = NDArray[np.complex128]
 
 # An ideal switch becomes a lossless branch this many times stiffer than any other, so that buses
 # need no fusing as switches change.
 _IDEAL = 1e6
+_STIFFEST = 1e2  # times the median: a branch beyond this is all but ideal itself
 
 
 class Loadings(NamedTuple):
@@ -56,6 +58,10 @@ class Nodes:
     shunt: Complexes
     dependence: Complexes  # n × 2: the demand's shares that go with |V| and |V|², as P + jQ
     band: Floats  # n × 2, the voltage limits
+    max_supply: Floats  # of the slack generators there; infinite elsewhere
+    base_kv: Floats
+    angle_degree: Floats  # of a slack, even where the power flow leaves angles out
+    bay: Mask  # it only joins a bus-bus switch to one branch, or to one more such switch
 
     def under(self, loadings: Loadings) -> "Nodes":
         """The nodes in the first of these cases."""
@@ -80,7 +86,9 @@ class Branches:
     ends: Ints
     usable: Mask  # False where no switching could give it a voltage
     resistance: Floats
-    shift_degree: Floats
+    shift_degree: Floats  # as in the grid, even where the power flow leaves it out
+    ideal: Mask  # the bus-bus switches of no impedance
+    stiffest: float  # the greatest admittance of a branch that is not nearly ideal
     own: Complexes  # m × 2: the current into each end is own·V(that end) + mutual·V(other end)
     mutual: Complexes
     hanging: Complexes  # m × 2: the admittance at each end while the other end is open
@@ -91,6 +99,10 @@ class Branches:
 
     def of(self, table: str) -> Ints:
         return np.flatnonzero(self.table == table)
+
+    def least_impedance(self) -> int:
+        """The branch that has it, ideal switches aside."""
+        return int(np.argmax(np.abs(self.mutual[:, 0]) * ~self.ideal))
 
 
 def convert(solved: pandapowerNet) -> tuple[Nodes, Branches]:
@@ -104,12 +116,17 @@ def convert(solved: pandapowerNet) -> tuple[Nodes, Branches]:
     with quietly():
         _add_auxiliary_elements(net)
         ppc, internal = _pd2ppc(net)
-        nodes = _nodes(net, ppc["bus"], internal["gen"])
-        return nodes, _branches(net, ppc, internal["internal"]["branch_is"], ideal)
+        nodes = _nodes(net, solved, ppc["bus"], internal)
+        branches = _branches(net, ppc, internal["internal"]["branch_is"], ideal)
+        if not net._options["calculate_voltage_angles"]:
+            net._options["calculate_voltage_angles"] = True
+            branches = replace(branches, shift_degree=_pd2ppc(net)[0]["branch"][:, idx_brch.SHIFT])
+    return nodes, branches
 
 
-def _nodes(net: pandapowerNet, bus: Floats, gen: Floats) -> Nodes:
-    count, base = len(bus), net.sn_mva
+def _nodes(net: pandapowerNet, given: pandapowerNet, bus: Floats, internal: dict) -> Nodes:
+    count, base, gen = len(bus), net.sn_mva, internal["gen"]
+    gen[internal["internal"]["ref_gens"], idx_gen.PG] = 0.0  # a slack gives what is needed
     of_bus = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
     at = gen[:, idx_gen.GEN_BUS].astype(np.int64)
     setpoint = np.zeros(count, complex)
@@ -120,7 +137,22 @@ def _nodes(net: pandapowerNet, bus: Floats, gen: Floats) -> Nodes:
             reactive_range[:, side] = np.bincount(at, gen[:, column], count) / base
     band = np.tile([-np.inf, np.inf], (count, 1))
     band[of_bus] = voltage_band(net)
-    active_shares = bus[:, [idx_bus.CID_P, idx_bus.CZD_P]]
+    dependence = _dependence(bus)
+    if dependence.any() and given._ppc:
+        # pandapower gives all the buses of a busbar the shares of one of them.
+        busbar = busbars(given)
+        fused = np.bincount(busbar)[busbar] > 1
+        as_solved = given._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
+        dependence[of_bus[fused]] = _dependence(given._ppc["bus"])[as_solved[fused]]
+    feeding = numbers(net.ext_grid, "in_service") > 0
+    infeeds = of_bus[rows_named(net, "ext_grid", "bus")[feeding]]
+    angle_degree, bay = np.zeros(count), np.zeros(count, bool)
+    angle_degree[infeeds] = numbers(net.ext_grid, "va_degree")[feeding]
+    bay[of_bus] = bay_buses(given)
+    # Slack generators on one bus share its power equally, unless an ext_grid takes it all.
+    max_supply, slacks = np.full(count, np.inf), slack_generators(given, of_bus)
+    np.minimum.at(max_supply, slacks.node, slacks.sharing * supply_limit_mw(given)[slacks.row])
+    max_supply[infeeds] = np.inf
     return Nodes(
         of_bus=of_bus,
         slack=bus[:, idx_bus.BUS_TYPE] == idx_bus.REF,
@@ -129,9 +161,29 @@ def _nodes(net: pandapowerNet, bus: Floats, gen: Floats) -> Nodes:
         generation=np.bincount(at, gen[:, idx_gen.PG], count) / base,
         reactive_range=reactive_range,
         shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / base,
-        dependence=active_shares + 1j * bus[:, [idx_bus.CID_Q, idx_bus.CZD_Q]],
+        dependence=dependence,
         band=band,
+        max_supply=max_supply / base,
+        base_kv=bus[:, idx_bus.BASE_KV],
+        angle_degree=angle_degree,
+        bay=bay,
     )
+
+
+def _dependence(bus: Floats) -> Complexes:
+    return bus[:, [idx_bus.CID_P, idx_bus.CZD_P]] + 1j * bus[:, [idx_bus.CID_Q, idx_bus.CZD_Q]]
+
+
+class SlackGenerators(NamedTuple):
+    row: Ints  # in net.gen
+    node: Ints
+    sharing: Ints  # how many there are at that node
+
+
+def slack_generators(net: pandapowerNet, of_bus: Ints) -> SlackGenerators:
+    rows = np.flatnonzero((numbers(net.gen, "slack") > 0) & (numbers(net.gen, "in_service") > 0))
+    nodes = of_bus[rows_named(net, "gen", "bus")[rows]]
+    return SlackGenerators(rows, nodes, np.bincount(nodes)[nodes])
 
 
 def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -> Branches:
@@ -147,6 +199,7 @@ def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -
         if name == "switch":
             row[span] = np.flatnonzero(net._impedance_bb_switches)
             ideal[span] = ideal_switch[row[span]]
+            counted[span] = ~ideal[span, None]
         if name in ("line", "trafo", "trafo3w"):
             by_power[span] = name != "line" and net._options["trafo_loading"] == "power"
             base_kv = ppc["bus"][ends[span], idx_bus.BASE_KV]
@@ -165,7 +218,9 @@ def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -
     if not net._options["neglect_open_switch_branches"]:
         hanging[usable] = (own - mutual * mutual[:, ::-1] / own[:, ::-1])[usable]
         hanging[np.abs(hanging) < 1e-13 * np.abs(own)] = 0  # rounding, where nothing is charged
-    own[ideal] = -1j * _IDEAL * np.abs(own[~ideal]).max(initial=1.0)
+    admittances = np.abs(own[usable & ~ideal]) if (usable & ~ideal).any() else np.ones(1)
+    stiffest = max(min(admittances.max(), _STIFFEST * np.median(admittances)), 1.0)
+    own[ideal] = -1j * _IDEAL * stiffest
     mutual[ideal] = -own[ideal]
     return Branches(
         table=table,
@@ -174,6 +229,8 @@ def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -
         usable=usable,
         resistance=np.where(ideal | ~usable, 0.0, np.maximum(impedance.real, 0.0)),
         shift_degree=branch[:, idx_brch.SHIFT],
+        ideal=ideal,
+        stiffest=float(stiffest),
         own=own,
         mutual=mutual,
         hanging=hanging,

@@ -1,86 +1,159 @@
-"""Cut a fault off at the nearest switches."""
+"""Cut a fault off at the nearest switches, and keep dead what was dead before it."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import ForwardError
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.grid.adapter import Grid
-from forward_pp.grid.switching import CLOSED, Switching
+from forward_pp.grid.switching import CLOSED, DETACHED, Lock, States, Switching
+from forward_pp.grid.tables import numbers
+
+# Where ties are lines out of service, a faulted line looks like one. So the net remembers it under
+# this key, which pandapower copies with the net and leaves out of its files.
+FAULTED_LINES = "_faulted_lines"
 
 
-def isolate(grid: Grid, faulted: Ints) -> tuple[Switching, Mask]:
-    """Cut these branches off, and lock all that could feed them.
+class Isolation(NamedTuple):
+    switching: Switching  # from then on, with all that could feed the section locked
+    section: Mask  # its branches
+    sequence: tuple[int, ...]  # the devices to operate, in order
 
-    Returns the switching from there on, and the branches of the faulted section.
-    """
-    section = _Section(grid)
-    for branch in faulted.tolist():
-        section.add_fault(branch)
-    section.spread()
+
+def earlier_faults(net: pandapowerNet) -> Mask:
+    """The lines that a restoration has left out of service, and that are so still."""
+    return net.line.index.isin(net.get(FAULTED_LINES, ())) & (numbers(net.line, "in_service") == 0)
+
+
+def dead_branches(grid: Grid) -> Mask:
+    """What may be an earlier fault's section: at a dark bus, or switched off at both ends."""
     switching = grid.switching
+    dead = (switching.given == DETACHED) & switching.closed[: switching.branch_count]
+    dead |= ~grid.lit(switching.given)[grid.branches.ends].all(axis=1)
+    dead[grid.branches.of("line")] |= earlier_faults(grid.net)
+    return dead
+
+
+def ready_to_restore(grid: Grid) -> Switching:
+    """A standby transformer's breaker may close, and nothing that would energise what is dead."""
+    switching = grid.switching
+    standby = (switching.lock == Lock.TRANSFORMER) & ~switching.closed
+    switching = replace(switching, lock=np.where(standby, Lock.FREE, switching.lock))
+    return switching.locking(dead_branches(grid)[switching.branch], Lock.DEAD)
+
+
+def isolate(grid: Grid, switching: Switching, faulted: Ints) -> Isolation:
+    section = _Section(grid, faulted, switching.isolates)
+    opened = section.opened()
+    breakers = [device for device in opened if switching.breaks_current[device]]
+    disconnectors = [device for device in opened if not switching.breaks_current[device]]
+    closed, tripped, reclosed = section.closed, [], []
+    if disconnectors:
+        tripped = _deadening(grid, faulted, breakers, disconnectors)
+        closed = _opening(switching, closed, tripped)
+        for device in tripped:  # a breaker that feeds only its own bay has no need to close again
+            trial = closed | switching.ganged(device)
+            gained = grid.lit(switching.states(trial)) & ~grid.lit(switching.states(closed))
+            if (gained & ~grid.nodes.bay).any() or not gained.any():
+                closed = trial
+                reclosed.append(device)
     locked = np.isin(switching.branch, list(section.touched))
-    operable = switching.operable & ~locked
-    return replace(switching, closed=section.closed, operable=operable), section.inside
+    after = replace(switching, closed=closed, lock=np.where(locked, Lock.FAULT, switching.lock))
+    return Isolation(after, section.inside, (*breakers, *tripped, *disconnectors, *reclosed))
+
+
+def _opening(switching: Switching, closed: Mask, devices: list[int]) -> Mask:
+    return closed & ~np.any([switching.ganged(device) for device in devices], axis=0)
+
+
+def _deadening(
+    grid: Grid, faulted: Ints, breakers: list[int], disconnectors: list[int]
+) -> list[int]:
+    """The further breakers that must be open while these disconnectors open."""
+    switching = grid.switching
+    wider = _Section(grid, faulted, switching.isolates & switching.breaks_current)
+    around = [one for one in wider.opened() if switching.isolates[one] and one not in breakers]
+
+    def live(opened: list[int]) -> int:
+        states = switching.states(_opening(switching, switching.closed, [*breakers, *opened]))
+        lit = grid.lit(states)
+        return sum(carries_voltage(grid, states, lit, device) for device in disconnectors)
+
+    least = live(around)
+    for device in list(around):
+        if live(others := [other for other in around if other != device]) == least:
+            around = others
+    return around
+
+
+def carries_voltage(grid: Grid, states: States, lit: Mask, switch: int) -> bool:
+    """Whether a closed switch is energised, and so may carry current."""
+    branch, end = grid.switching.branch[switch], grid.switching.cuts[switch] >> 1
+    return bool(states[branch] >> end & 1 and lit[grid.branches.ends[branch, end]])
 
 
 class _Section:
-    """The faulted branches, and all that no switch parts from them."""
+    """The faulted branches, and all that none of the `usable` devices parts from them."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, faulted: Ints, usable: Mask) -> None:
         self.grid, self.switching, self.circuit = grid, grid.switching, grid.circuit
+        self.usable = usable
         self.closed = grid.switching.closed.copy()
-        self.touched: set[int] = set()
+        self.touched: set[int] = set(faulted.tolist())
         self.inside = np.zeros(grid.switching.branch_count, bool)
         self.nodes: list[int] = []
         self.reached: set[int] = set()
+        for branch in faulted.tolist():
+            ends = (2 * branch, 2 * branch + 1)
+            # A transformer always has breakers, even in a net that leaves them out.
+            undrawn = grid.branches.table[branch] == "trafo"
+            undrawn &= not any(len(self._switches(terminal)) for terminal in ends)
+            for terminal in ends:
+                self._leave_by(terminal, by_flag=undrawn or usable[branch])
+        self._spread()
 
-    def add_fault(self, branch: int) -> None:
-        self.touched.add(branch)
-        ends = (2 * branch, 2 * branch + 1)
-        switches = [len(self._switches(terminal)) > 0 for terminal in ends]
-        # A transformer always has breakers, even in a net that leaves them out.
-        own_breakers = self.grid.branches.table[branch] == "trafo" and not any(switches)
-        if own_breakers or (self.switching.isolates[branch] and not all(switches)):
-            self.closed[branch] = False
-        for terminal in ends:
-            self._leave_by(terminal)
+    def opened(self) -> list[int]:
+        """Of a transformer's windings, which share one flag, only one is listed."""
+        switching, devices = self.switching, np.flatnonzero(self.closed != self.switching.closed)
+        return list(
+            {(switching.table[one], switching.row[one]): one for one in devices.tolist()}.values()
+        )
 
-    def spread(self) -> None:
+    def _spread(self) -> None:
         circuit = self.circuit
         for node in self.nodes:  # grows as it goes
             for terminal in circuit.terminals[
                 circuit.first[node] : circuit.first[node + 1]
             ].tolist():
                 branch = terminal // 2
-                if branch in self.touched and self._is_cut(terminal):
+                if self.inside[branch]:
                     continue
                 self.touched.add(branch)
                 if self.switching.given[branch] != CLOSED or self._open_switch(terminal):
                     continue
-                if self.switching.isolates[branch]:
+                if self.usable[branch]:
                     self.closed[branch] = False
                 else:
-                    self._leave_by(terminal ^ 1)
+                    self._leave_by(terminal ^ 1, by_flag=False)
 
-    def _leave_by(self, terminal: int) -> None:
-        """Stop at this end of a branch in the section, or take in the node beyond it."""
-        node = int(self.circuit.node[terminal])
-        self.inside[terminal // 2] = True
-        if node in self.reached or self._is_cut(terminal) or self._open_switch(terminal):
+    def _leave_by(self, terminal: int, by_flag: bool) -> None:
+        """Stop at this end of a branch in the section, or take in the node beyond it.
+
+        `by_flag` says that the branch's `in_service` stands in for a breaker that is not drawn.
+        """
+        branch, node = terminal // 2, int(self.circuit.node[terminal])
+        self.inside[branch] = True
+        was_cut = not self.switching.given[branch] >> terminal % 2 & 1
+        if was_cut or node in self.reached or self._open_switch(terminal):
             return
-        if not self.circuit.slack[node]:
+        if self.circuit.slack[node] or (by_flag and not self.grid.nodes.bay[node]):
+            if self.switching.row[branch] >= 0:  # a coupler has no flag
+                self.closed[self.switching.ganged(branch)] = False
+        else:
             self.nodes.append(node)
             self.reached.add(node)
-            return
-        # The breaker at the slack is not in the net, so the branch's own flag stands in for it.
-        switching, branch = self.switching, terminal // 2
-        table, row = self.grid.branches.table[branch], self.grid.branches.row[branch]
-        if switching.row[branch] < 0:
-            label = self.grid.label(table, row)
-            raise ForwardError(f"{label}: it joins the fault to a slack, but may not be opened")
-        self.closed[(switching.table == table) & (switching.row == row)] = False
 
     def _switches(self, terminal: int) -> Ints:
         switching, branch = self.switching, terminal // 2
@@ -88,11 +161,9 @@ class _Section:
         is_coupler = self.grid.branches.table[branch] == "switch"
         return devices[is_coupler | (switching.cuts[devices] == 1 << terminal % 2)]
 
-    def _is_cut(self, terminal: int) -> bool:
-        return not (self.closed[terminal // 2] and self.closed[self._switches(terminal)].all())
-
     def _open_switch(self, terminal: int) -> bool:
         switches = self._switches(terminal)
-        switches = switches[self.switching.isolates[switches]]
-        self.closed[switches[:1]] = False
+        switches = switches[self.usable[switches]]
+        best = np.argsort(~self.switching.breaks_current[switches], kind="stable")[:1]
+        self.closed[switches[best]] = False
         return len(switches) > 0

@@ -12,8 +12,8 @@ from scipy.sparse import csr_array
 from forward_pp._errors import some
 from forward_pp.flow.problem import Floats, Ints
 from forward_pp.grid.adapter import Columns, Grid
-from forward_pp.grid.checks import numbers
 from forward_pp.grid.conversion import Loadings
+from forward_pp.grid.tables import numbers
 
 # What one unit of each profile adds to a node's demand; a gen's power is kept apart from that.
 DEMAND = {
@@ -94,7 +94,12 @@ class _Series(NamedTuple):
     rows: Ints  # of the table
     values: Floats  # steps × rows
     given: Floats  # the table's whole column
+    bounds: Floats  # 2 × rows: to which `runpp` clips the values
     to_nodes: csr_array  # from the table's unit to per unit at the nodes
+
+    def clipped(self, steps: Ints | slice) -> Floats:
+        values = self.values[steps]
+        return values.clip(*self.bounds) if np.isfinite(self.bounds).any() else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +127,9 @@ class Profiles:
         generation = np.repeat(self.base.generation, len(steps), axis=0)
         slack_vm_pu = np.repeat(self.base.slack_vm_pu, len(steps), axis=0)
         for each in self.series:
-            change = (each.values[steps] - each.given[each.rows]) @ each.to_nodes
+            change = (
+                each.clipped(steps) - each.given[each.rows].clip(*each.bounds)
+            ) @ each.to_nodes
             if each.key == GENERATION:
                 generation += change
             elif each.key == SLACK_VOLTAGE:
@@ -137,7 +144,7 @@ class Profiles:
         total = np.zeros(len(self.steps))
         for each in self.series:
             sign = -1 if each.key == GENERATION else DEMAND.get(each.key, 0).real
-            total += sign * (each.values @ each.to_nodes.sum(axis=1))
+            total += sign * (each.clipped(slice(None)) @ each.to_nodes.sum(axis=1))
         return total
 
     def typical(self) -> Loadings:
@@ -179,8 +186,18 @@ def read_profiles(grid: Grid, profiles: Mapping[Any, Any]) -> Profiles:
             factor /= np.maximum(np.bincount(node, factor)[node], 1)
         else:
             factor *= numbers(table, "scaling")[rows] / net.sn_mva
+        if name == "gen":
+            factor *= numbers(table, "slack", 0.0)[rows] == 0
         shape = len(rows), len(grid.nodes.slack)
         to_nodes = csr_array((factor, (np.arange(len(rows)), node)), shape=shape)
-        given = numbers(table, column)
-        series.append(_Series((name, column), rows, _values(frame), given, to_nodes))
+        given, bounds = numbers(table, column), _bounds(net, name, column)[:, rows]
+        series.append(_Series((name, column), rows, _values(frame), given, bounds, to_nodes))
     return Profiles(next(iter(frames.values())).index, series, grid.nodes.snapshot)
+
+
+def _bounds(net: pandapowerNet, name: str, column: str) -> Floats:
+    enforced = name in ("sgen", "gen") and net._options.get(f"enforce_{column[0]}_lims")
+    table = net[name] if enforced else net[name][[]]
+    return np.array(
+        [numbers(table, f"min_{column}", -np.inf), numbers(table, f"max_{column}", np.inf)]
+    )

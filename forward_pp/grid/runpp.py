@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,25 +12,34 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
+from pandapower.pypower.idx_brch import BR_R, BR_X
 
 from forward_pp._errors import ForwardError
-from forward_pp.grid.checks import BUS_COLUMNS, tidy_dtypes
+from forward_pp.grid.tables import BUS_COLUMNS, UNMODELLED_TABLES, tidy
 
 # These reuse results that switching makes stale, or would leave dark buses or results unhandled.
 _STALE_OPTIONS = ("recycle", "only_v_results", "check_connectivity")
+USUAL_TOLERANCE, LOOSEST_TOLERANCE = 1e-8, 1e-3  # `runpp`'s tolerance_mva
 
 
 def working_copy(net: pandapowerNet) -> pandapowerNet:
     """A copy that pandapower may write to, at a small fraction of `deepcopy`'s cost."""
     work = copy.copy(net)
+    is_users = "_working_copy" not in net
     for name, value in net.items():
-        if isinstance(value, pd.DataFrame):
-            if name.startswith("res_"):
-                work[name] = value.iloc[:0].copy() if len(value) else value
-            elif len(value) or name in BUS_COLUMNS:  # runpp and the user add rows in place
-                work[name] = value.copy()
-        elif name == "_pd2ppc_lookups":
+        if name == "_pd2ppc_lookups":
             work[name] = dict(value or {})
+        elif not isinstance(value, pd.DataFrame):
+            continue
+        elif name.startswith("res_"):
+            work[name] = value.iloc[:0].copy() if len(value) else value
+        elif name in UNMODELLED_TABLES:  # out of service, yet `runpp` would add rows, or fail
+            work[name] = value.iloc[:0].copy() if is_users else value
+        elif len(value) or name in BUS_COLUMNS or is_users:  # runpp and the user add rows in place
+            work[name] = value.copy()
+        if is_users and (name == "bus" or name in BUS_COLUMNS) and len(value):
+            tidy(work[name])
+    work["_working_copy"] = True
     work.pop("profiles", None)
     work["_ppc"] = None
     work["user_pf_options"] = {
@@ -37,7 +47,6 @@ def working_copy(net: pandapowerNet) -> pandapowerNet:
         for option, value in net.get("user_pf_options", {}).items()
         if option not in _STALE_OPTIONS and not (isinstance(value, str) and value == "results")
     }
-    tidy_dtypes(work)
     return work
 
 
@@ -56,11 +65,9 @@ def quietly() -> Iterator[None]:
 
 
 def converges(work: pandapowerNet) -> bool:
-    """Run `runpp` on a working copy: as the user would, and failing that from a flat start."""
+    """Run `runpp` on a working copy: as the user would, and failing that with some help."""
     options, gens = work.user_pf_options, work.gen.index
-    without_init = {key: value for key, value in options.items() if not key.startswith("init")}
-    # The default start solves a DC power flow, which divides by each line's reactance.
-    for attempt in (options, {**without_init, "init": "flat", "max_iteration": 20}):
+    for attempt in _attempts(work, options):
         work.user_pf_options = attempt
         try:
             with quietly():
@@ -76,12 +83,36 @@ def converges(work: pandapowerNet) -> bool:
     return False
 
 
+def _attempts(work: pandapowerNet, options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    yield options
+    # The default start solves a DC power flow, which divides by each line's reactance.
+    flat = {key: value for key, value in options.items() if not key.startswith("init")}
+    flat |= {"init": "flat", "max_iteration": 20}
+    yield flat
+    floor = rounding_floor(work)
+    for tolerance in (floor, 10 * floor):
+        if options.get("tolerance_mva", USUAL_TOLERANCE) < tolerance <= LOOSEST_TOLERANCE:
+            yield options | {"tolerance_mva": tolerance}
+            yield flat | {"tolerance_mva": tolerance}
+
+
+def rounding_floor(tried: pandapowerNet) -> float:
+    """The power of ten under which rounding in the stiffest branch keeps `runpp` from settling."""
+    if not tried._ppc:
+        return 0.0
+    impedance = np.hypot(*tried._ppc["branch"][:, [BR_R, BR_X]].real.T)
+    least = impedance[impedance > 0].min(initial=1.0)
+    return float(f"1e{math.ceil(math.log10(np.finfo(float).eps / least))}")
+
+
 def write_back(
     net: pandapowerNet, solved: pandapowerNet, columns: Mapping[tuple[str, str], Any]
 ) -> None:
     """Give `net` these columns and the results of `solved`; if interrupted, give it nothing."""
     results = {name: table.copy() for name, table in solved.items() if _is_fresh(name, solved, net)}
     results |= {flag: solved.get(flag, False) for flag in ("converged", "OPF_converged")}
+    # pandapower's own models are of the old states, and `recycle` would solve those again.
+    results |= {name: None for name in ("_ppc", "_ppc0", "_ppc1", "_ppc2") if name in net}
     if solved.get("OPF_converged"):
         results["res_cost"] = solved.res_cost
     entries = dict(net)
@@ -89,7 +120,8 @@ def write_back(
     try:
         for (name, column), values in columns.items():
             new = pd.Series(values, net[name].index)
-            net[name][column] = new.astype(old[name, column].dtype)
+            dtype = old[name, column].dtype  # its categories need not hold the new state
+            net[name][column] = new.astype("category" if dtype == "category" else dtype)
         net.pop("res_cost", None)  # an earlier OPF's
         net.update(results)
     except BaseException:

@@ -1,6 +1,7 @@
-"""What may switch, and how the states of branches translate into those of switches and lines."""
+"""How the states of branches translate into those of switches and lines."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +9,7 @@ from numpy.typing import NDArray
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.grid.checks import BUS_COLUMNS, SWITCHED, lines_by_service, numbers
-from forward_pp.grid.conversion import Branches
+from forward_pp.grid.tables import BUS_COLUMNS, numbers, texts
 
 # A branch's state has a bit for each end that is connected.
 DETACHED, AT_FIRST, AT_SECOND, CLOSED = range(4)
@@ -18,6 +18,20 @@ STATE_COLUMN = {
     "switch": "closed",
     **dict.fromkeys(("line", "trafo", "trafo3w", "impedance"), "in_service"),
 }
+
+
+class Lock(IntEnum):
+    """Why a device keeps its position."""
+
+    FREE = 0
+    NO_SWITCH = 1  # an `in_service` flag that stands for none, or one beside a real breaker
+    BY_USER = 2
+    DISCONNECTOR = 3
+    TRANSFORMER = 4
+    SET_POINT = 5  # closing it would put two voltage set points on one busbar
+    MESH = 6  # it is part of a high-voltage mesh
+    DEAD = 7  # it borders on what was dead before a fault
+    FAULT = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +47,32 @@ class Switching:
     branch: Ints
     cuts: Ints  # the bits of the ends that it cuts
     closed: Mask
-    operable: Mask  # by a reconfiguration
-    isolates: Mask  # may be opened to isolate a fault
+    lock: Ints
+    isolates: Mask  # may be opened to isolate a fault, locked or not
+    breaks_current: Mask  # False for a disconnector
+    rating: Floats  # in per unit of current; infinite if it has none
+
+    @cached_property
+    def operable(self) -> Mask:
+        return self.lock == Lock.FREE
+
+    def locking(self, devices: Mask, why: Lock) -> "Switching":
+        """Lock those of these devices that are still free."""
+        return replace(self, lock=np.where(devices & self.operable, why, self.lock))
+
+    @cached_property
+    def terminal_rating(self) -> Floats:
+        """m × 2: the lowest rating of a switch at each end of each branch."""
+        rating = np.full((self.branch_count, 2), np.inf)
+        rated = np.isfinite(self.rating)
+        np.minimum.at(rating, (self.branch[rated], self.cuts[rated] >> 1), self.rating[rated])
+        return rating
+
+    def ganged(self, device: int) -> Mask:
+        """The devices that move with this one: a transformer's windings share one flag."""
+        same = self.row == self.row[device]
+        same[same] = self.table[same] == self.table[device]
+        return same
 
     def states(self, closed: Mask) -> States:
         """The branches' states with the devices in these positions."""
@@ -99,72 +137,16 @@ class Switching:
                 columns[name, column] = new
         return columns
 
-    def changes(self, net: pandapowerNet, closed: Mask) -> int:
-        """How many of the net's elements differ from these positions."""
-        columns = self.columns(net, closed).items()
-        return sum(
-            int((net[name][column].to_numpy() != new).sum()) for (name, column), new in columns
-        )
-
-
-def find_switching(net: pandapowerNet, branches: Branches) -> Switching:
-    """Read what may switch from the tables; `docs/tables.md` gives the rules."""
-    count = len(branches.row)
-    in_service, by_service, locked = branches.usable.copy(), *np.zeros((2, count), bool)
-    lines = branches.of("line")
-    in_service[lines] &= numbers(net.line, "in_service") > 0
-    by_service[lines] = lines_by_service(net)
-    locked[lines] = numbers(net.line, "switchable") == 0
-    live = numbers(net.bus, "in_service") > 0
-    for column in BUS_COLUMNS["line"]:
-        locked[lines] |= ~live[net.bus.index.get_indexer(net.line[column])]
-    locked |= ~branches.usable
-    # Where no switching could supply a branch, or it is a switch, its flag is no row of a table.
-    flagged = branches.usable & (branches.table != "switch") & (branches.table != "xward")
-
-    branch, cuts = _place_switches(net, branches)
-    rows = np.flatnonzero(branch >= 0)
-    branch, kind = branch[rows], net.switch["et"].to_numpy()[rows]
-    choice = numbers(net.switch, "switchable")[rows]
-    operable = np.where(np.isnan(choice), (kind == "l") | (kind == "b"), choice > 0)
-    free = ~locked[np.r_[:count, branch]]
-    return Switching(
-        branch_count=count,
-        table=np.r_[branches.table, np.full(len(rows), "switch", object)],
-        row=np.r_[np.where(flagged, branches.row, -1), rows],
-        branch=np.r_[:count, branch],
-        cuts=np.r_[np.full(count, CLOSED), cuts[rows]],
-        closed=np.r_[in_service, numbers(net.switch, "closed")[rows] > 0],
-        operable=np.r_[by_service, operable] & free,
-        isolates=np.r_[by_service, choice != 0] & free,
-    )
-
-
-def _place_switches(net: pandapowerNet, branches: Branches) -> tuple[Ints, Ints]:
-    """Each switch's branch (-1 if it has none) and the end that it cuts."""
-    branch, cuts = np.full(len(net.switch), -1), np.full(len(net.switch), AT_FIRST)
-    couplers = branches.of("switch")
-    branch[branches.row[couplers]] = couplers
-    kind, bus = net.switch["et"].to_numpy(), net.switch["bus"].to_numpy()
-    for et, name in SWITCHED.items():
-        rows = np.flatnonzero(kind == et)
-        if name == "bus" or not len(rows):
-            continue
-        element = net[name].index.get_indexer(net.switch["element"].to_numpy()[rows])
-        ends = np.column_stack([net[name][column].to_numpy() for column in BUS_COLUMNS[name]])
-        terminal = (ends[element] == bus[rows, None]).argmax(axis=1)
-        winding = terminal * len(net[name]) if name == "trafo3w" else 0
-        branch[rows] = branches.of(name)[element + winding]
-        cuts[rows] = np.where(terminal == 0, AT_FIRST, AT_SECOND)
-    return branch, cuts
-
 
 def mismatches(net: pandapowerNet, studied: pandapowerNet) -> list[str]:
     """Name the tables whose branches or switches differ between two nets."""
     problems = []
     for name in STATE_COLUMN:
         columns = [*BUS_COLUMNS[name], *(("et", "element") if name == "switch" else ())]
-        ours, theirs = (each[name][columns].sort_index() for each in (net, studied))
-        if not (np.array_equal(ours.index, theirs.index) and np.array_equal(ours, theirs)):
+        ours, theirs = (
+            [table.index, *((texts if c == "et" else numbers)(table, c) for c in columns)]
+            for table in (net[name].sort_index(), studied[name].sort_index())
+        )
+        if not all(map(np.array_equal, ours, theirs)):
             problems.append(f"{name}: its elements are not those of the net that was studied")
     return problems

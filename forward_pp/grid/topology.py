@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from forward_pp.flow.loops import components, on_loops, spanning_forest
+from forward_pp.flow.loops import components, loops_among, spanning_forest
 from forward_pp.flow.problem import Budget, Floats, Ints, Mask, Problem
 from forward_pp.grid.conversion import Branches, Complexes, Loadings, Nodes
 from forward_pp.grid.switching import CLOSED, States, Switching
@@ -76,12 +76,6 @@ class Topology:
         return np.where(self.problem.switchable, effort, 0).astype(np.int64)
 
 
-def _loops_among(chosen: Mask, nodes: int, ends: Ints) -> Mask:
-    found = np.zeros(len(ends), bool)
-    found[chosen] = on_loops(nodes, ends[chosen])
-    return found
-
-
 def reduce_to_problem(
     nodes: Nodes, branches: Branches, switching: Switching, loadings: Loadings
 ) -> Topology:
@@ -96,15 +90,16 @@ def reduce_to_problem(
     # A loop with no line in it, such as parallel transformers, is meant to be there.
     lineless = closable & (switching.given == CLOSED) & (branches.table != "line")
     free = closable & np.isfinite(switching.operations[:, :CLOSED]).any(axis=1)
-    free &= ~_loops_among(lineless, count, ends)
-    meshed = _loops_among(closable & ~free, count, ends)
+    free &= ~loops_among(lineless, count, ends)
+    meshed = loops_among(closable & ~free, count, ends)
 
     group = components(count, ends[meshed])
     group[nodes.slack | (group == group[root])] = -1
     node = np.full(count, -1)
     node[reached] = np.unique(group[reached], return_inverse=True)[1]
     branch = np.flatnonzero(closable & (node[ends[:, 0]] != node[ends[:, 1]]))
-    capacity = (branches.rating.min(axis=1) * branches.limit)[branch]
+    ratings = np.minimum(branches.rating * branches.limit[:, None], switching.terminal_rating)
+    capacity = ratings.min(axis=1)[branch]
     problem = Problem(
         ends=node[ends[branch]],
         cost=branches.resistance[branch],

@@ -30,6 +30,7 @@ def as_record(result: Result) -> dict[str, Any]:
         "unserved": _rows(result.unserved.reset_index()),
         "stages": _rows(result.stages.drop(columns="seconds").reset_index()),
         "notes": list(result.notes),
+        "unchecked": list(result.unchecked),
     }
 
 
@@ -40,7 +41,11 @@ def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
 def write_plan(result: Result, path: Path) -> None:
     """A leading apostrophe keeps a name text, and a byte-order mark tells Excel the encoding."""
     plan = result.operations
-    names = [f"'{name}" if _NOT_TEXT.match(name) else name for name in plan["name"]]
+    texts = {column: plan[column].map(_as_text) for column in ("name", "location")}
+    plan.assign(**texts).to_csv(path, encoding="utf-8-sig")
+
+
+def _as_text(cell: str) -> str:
+    cell = f"'{cell}" if _NOT_TEXT.match(cell) else cell
     # Where the list separator is a semicolon or a tab, a new cell begins after one.
-    names = [re.sub(r"([;\t\r\n]\s*)(?=[=+\-@])", r"\1'", name) for name in names]
-    plan.assign(name=names).to_csv(path, encoding="utf-8-sig")
+    return re.sub(r"([;\t\r\n]\s*)(?=[=+\-@])", r"\1'", cell)

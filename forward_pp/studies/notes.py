@@ -1,21 +1,37 @@
-"""What a planner should be told beside the figures, and the likely cause when nothing solves."""
+"""What a planner should be told beside the figures."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from forward_pp._errors import ForwardError, some
-from forward_pp.grid.ac.power_flow import PowerFlow
-from forward_pp.grid.ac.pricing import DIVERGED, VIOLATION
-from forward_pp.grid.adapter import Grid
-from forward_pp.grid.checks import BUS_COLUMNS, lines_by_service, numbers
-from forward_pp.grid.limits import load_mw
-from forward_pp.grid.switching import CLOSED, States
+from forward_pp._errors import some
+from forward_pp.flow.loops import on_loops
+from forward_pp.flow.problem import Mask
+from forward_pp.grid.adapter import Grid, Run
+from forward_pp.grid.devices import HIGH_VOLTAGE_KV
+from forward_pp.grid.isolation import dead_branches
+from forward_pp.grid.limits import Reading
+from forward_pp.grid.runpp import USUAL_TOLERANCE
+from forward_pp.grid.switching import CLOSED, Lock, States
+from forward_pp.grid.tables import end_rows, numbers
 from forward_pp.grid.topology import Topology
+from forward_pp.studies.optimise import Found
+
+LIMITS_FIRST = "The loss rises, because limits come first."
+WHY_LOCKED = {
+    Lock.NO_SWITCH: "is out of service",
+    Lock.BY_USER: 'is locked by "switchable"',
+    Lock.DISCONNECTOR: "is a disconnector",
+    Lock.TRANSFORMER: "is a transformer's",
+    Lock.SET_POINT: "would join different voltage set points",
+    Lock.MESH: "belongs to a high-voltage mesh",
+    Lock.DEAD: "would energise what was dead before the fault",
+}
 
 
-def notes_on(grid: Grid, topology: Topology) -> Iterator[str]:
-    net, given = grid.net, grid.switching.given
+def notes_on(grid: Grid, topology: Topology, states: States) -> Iterator[str]:
+    """For a reconfiguration that ends in these states."""
+    net, given, lines = grid.net, grid.switching.given, grid.branches.of("line")
     nearest = topology.nearest_states
     if not grid.given.reading.converged:
         yield "The power flow of the net as given does not converge."
@@ -24,50 +40,97 @@ def notes_on(grid: Grid, topology: Topology) -> Iterator[str]:
     if ((given != CLOSED) & (nearest == CLOSED)).any():
         dark = grid.unserved(given)
         yield f"As given, {len(dark)} bus(es) with {dark.load_mw.sum():.4g} MW had no supply."
-    if stuck := net.line.index[topology.meshed[grid.branches.of("line")]].tolist():
-        yield f"A loop stays closed, as nothing on it may open: line {some(stuck)}."
-    if not topology.problem.loops:
+    elif (woken := (dead_branches(grid) & (states != given))[lines]).any():
+        yield (
+            f"Line {some(net.line.index[woken].tolist())} was dead, and is energised. If it is out "
+            'for repair, set "switchable" to False on it.'
+        )
+    yield from _loops_that_stay(grid, topology)
+    if held := _devices_among(grid, grid.switching.lock == Lock.SET_POINT):
+        yield f"To keep different voltage set points apart, {held} stays open."
+    problem = topology.problem
+    if (problem.switchable & on_loops(problem.nodes, problem.ends)).sum() <= problem.loops:
         yield f"There is no open point to move: {_why_no_choice(grid)}."
-    from_kv, to_kv = (net.bus["vn_kv"].loc[net.line[end]].to_numpy() for end in BUS_COLUMNS["line"])
+    from_kv, to_kv = numbers(net.bus, "vn_kv")[end_rows(net, "line")].T
     if odd := net.line.index[~np.isclose(from_kv, to_kv, rtol=0.1)].tolist():
         yield f"Check vn_kv: the two ends of line {some(odd)} are at different voltage levels."
-    if "controller" in net and numbers(net.controller, "in_service").any():
-        yield "Controllers were not run: taps and set points stay as given."
+
+
+def _devices_among(grid: Grid, chosen: Mask) -> str:
+    """Such as "line 4 and switch 2, 7"."""
+    switching = grid.switching
+    chosen = chosen & (switching.row >= 0)
+    return " and ".join(
+        f"{table} {some(grid.net[table].index[switching.row[ours]].tolist())}"
+        for table in ("line", "switch")
+        if (ours := chosen & (switching.table == table)).any()
+    )
+
+
+def _loops_that_stay(grid: Grid, topology: Topology) -> Iterator[str]:
+    lines, index = grid.branches.of("line"), grid.net.line.index
+    stuck, kv = topology.meshed[lines], grid.nodes.base_kv[grid.branches.ends[lines, 0]]
+    if (grid.switching.lock == Lock.MESH).any() and (high := stuck & (kv > HIGH_VOLTAGE_KV)).any():
+        levels = " and ".join(f"{level:g}" for level in np.unique(kv[high]))
+        yield (
+            f"The mesh at {levels} kV feeds lower levels, and stays closed: line "
+            f'{some(index[high].tolist())}. Set "switchable" to True where it may open.'
+        )
+        stuck = stuck & ~high
+    if stuck.any():
+        yield f"A loop stays closed, as nothing on it may open: line {some(index[stuck].tolist())}."
 
 
 def _why_no_choice(grid: Grid) -> str:
-    net = grid.net
-    spare = net.line.index[~net.line["in_service"].to_numpy(bool) & ~lines_by_service(net)].tolist()
-    if spare:
+    switching, lines = grid.switching, grid.branches.of("line")
+    in_service = numbers(grid.net.line, "in_service") > 0
+    if spare := grid.net.line.index[
+        ~in_service & (switching.lock[lines] == Lock.NO_SWITCH)
+    ].tolist():
         return (
             f"what is out of service may not switch (line {some(spare)}); "
             'to use a line as a tie, set net.line["switchable"] to True for it'
         )
-    if any((numbers(net[table], "switchable") == 0).any() for table in ("switch", "line")):
-        return 'no loop has a switch that may operate; set "switchable" to True on one'
-    return 'no loop has a switch; add a tie line or a switch, or set net.line["switchable"] to True'
-
-
-def no_convergence(grid: Grid, states: States, alone: bool) -> ForwardError:
-    """The error for a net on which no configuration that was tried has a power flow."""
-    loadings = grid.nodes.snapshot
-    smaller = loadings._replace(
-        demand=loadings.demand / 1000, generation=loadings.generation / 1000
+    ends = np.where(
+        grid.nodes.slack[grid.branches.ends], grid.nodes.slack.argmax(), grid.branches.ends
     )
-    if alone:
-        cause = "FORWARD alone can land far from the best, so try method 'refined'"
-    elif grid.given.reading.converged:
-        opens = ((grid.switching.given == CLOSED) & (states != CLOSED)).sum()
-        closes = ((grid.switching.given != CLOSED) & (states == CLOSED)).sum()
-        need = "needs its loops, as a transmission grid does"
-        need = need if opens > closes else "cannot carry the buses that are dark"
-        cause = f'as given it converges, so it {need}; set "switchable" to False on what must stay'
-    elif PowerFlow(grid.circuit, smaller, states).figures[VIOLATION] < DIVERGED:
-        total, generated = load_mw(grid.net).sum(), np.abs(numbers(grid.net.sgen, "p_mw")).sum()
-        cause = (
-            f"its {total:.6g} MW of load and {generated:.6g} MW of static generation are more than "
-            "it can carry. Were kW typed as MW, or metres as km?"
+    looped = on_loops(len(grid.nodes.slack), ends)[switching.branch]
+    for lock in (Lock.BY_USER, Lock.DISCONNECTOR, Lock.MESH):
+        if locked := _devices_among(grid, looped & (switching.lock == lock)):
+            return f'{locked} {WHY_LOCKED[lock]}; set "switchable" to True on what may operate'
+    return (
+        "no loop has a switch to open but its open point; add a tie or a switch, or set "
+        'net.line["switchable"] to True where a line may go out of service'
+    )
+
+
+def disagreement(expected: Reading, found: Reading, candidates: int) -> str:
+    ours, theirs = (
+        f"{1000 * one.loss_mw:.6g} kW, {one.min_vm_pu:.5f} p.u., violation {one.violation:.3g}"
+        if one.converged
+        else "no solution"
+        for one in (expected, found)
+    )
+    return (
+        f"The search's model and runpp differ: it found {ours} where runpp finds {theirs}. "
+        f"So runpp chose among the best {candidates} candidate(s), and a better one may exist."
+    )
+
+
+def on_tolerance(grid: Grid, after: Run) -> Iterator[str]:
+    asked = grid.net.user_pf_options.get("tolerance_mva", USUAL_TOLERANCE)
+    used = [
+        run.net._options["tolerance_mva"] for run in (grid.given, after) if run.reading.converged
+    ]
+    if max(used, default=asked) > asked:
+        yield (
+            f"runpp converges only with tolerance_mva={max(used):g}, which was used: "
+            f"{grid.branch_label(grid.branches.least_impedance())} has nearly no impedance."
         )
-    else:
-        cause = "check its impedances, voltage levels and set points with pandapower's diagnostic"
-    return ForwardError(f"no radial configuration that was tried converges: {cause}")
+
+
+def on_search(found: Found | None) -> Iterator[str]:
+    if found and found.cut_short:
+        yield "The time limit cut the search short."
+    if found and found.proved_bound is not None and found.max_operations is not None:
+        yield f"The bound, and any proof, hold only within {found.max_operations} operations."

@@ -173,7 +173,7 @@ class _Rounds:
         if found:
             stage = Stage("OPF", best.states, self.opf_seconds)
             found = found._replace(stages=[*found.stages, stage])
-        notes = (*self.notes(best), *notes_on(grid, topology))
+        notes = (*self.notes(best), *notes_on(grid, topology, best.states))
         return Outcome(
             grid, topology, grid.circuit, best.states, best.confirmed, notes, found, cost=best.cost
         )

@@ -2,12 +2,13 @@
 
 import math
 import time
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 from forward_pp._errors import ForwardError
 from forward_pp.flow import tree
-from forward_pp.flow.exact import solve_exactly
+from forward_pp.flow.exact import GAP, solve_exactly
 from forward_pp.flow.forward import forward
 from forward_pp.flow.islander import islands
 from forward_pp.flow.problem import Budget, Mask, Part, Problem
@@ -45,6 +46,8 @@ class Found(NamedTuple):
     stages: list[Stage]  # the last holds the answer
     proved_bound: float | None = None  # SCIP's, on the problem's cost
     cut_short: bool = False
+    runners_up: Sequence[States] = ()
+    max_operations: int | None = None
 
     @property
     def states(self) -> States:
@@ -83,9 +86,11 @@ def optimise(grid: Grid, topology: Topology, loadings: Loadings, options: Option
         trees.sort(key=partial(tree.score, problem))
     record("search", topology.states(trees[0]))
     flow.move_to(stages[-1].states)
-    record("AC finish", finish(corrected, flow, trees, options.max_operations, options.deadline))
+    best, *runners_up = finish(corrected, flow, trees, options.max_operations, options.deadline)
+    record("AC finish", best)
     if options.method != "exact":
-        return Found(stages, cut_short=cut_short or time.monotonic() > options.deadline)
+        cut_short |= time.monotonic() > options.deadline
+        return Found(stages, None, cut_short, runners_up, options.max_operations)
 
     ours = topology.closed(stages[-1].states)
     warm = min(ours, scouted, *trees, key=partial(tree.score, problem))
@@ -95,10 +100,13 @@ def optimise(grid: Grid, topology: Topology, loadings: Loadings, options: Option
     trees = [ours] if proof.closed is None else [ours, proof.closed]
     # SCIP has used the time up, but its tree is worth the moment that it takes to price.
     deadline = max(options.deadline, time.monotonic() + stages[-1].seconds)
-    record("SCIP", finish(corrected, flow, trees, options.max_operations, deadline))
-    # SCIP's bound holds only for trees that keep the model's capacities.
-    holds = not proof.infeasible and not tree.overload(problem, topology.closed(stages[-1].states))
-    return Found(stages, proof.bound if holds else None, cut_short)
+    best, *runners_up = finish(corrected, flow, trees, options.max_operations, deadline)
+    record("SCIP", best)
+    # SCIP's bound holds only for trees that keep the model's capacities, and ours may refute it.
+    overload, cost = tree.score(problem, topology.closed(best))
+    holds = not proof.infeasible and not overload and cost >= proof.bound * (1 - GAP)
+    bound = proof.bound if holds else None
+    return Found(stages, bound, cut_short, runners_up, options.max_operations)
 
 
 def _budget(topology: Topology, max_operations: int | None) -> Budget | None:

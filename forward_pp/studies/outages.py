@@ -7,7 +7,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.grid.adapter import adapt
-from forward_pp.grid.limits import names
+from forward_pp.grid.tables import names
 from forward_pp.studies.restorer import Restorer
 from forward_pp.studies.scenarios import Row, n_jobs_problems, tabulate
 
@@ -17,6 +17,7 @@ COLUMNS = {
     "binding_limit": object,
     "feasible": "boolean",
     **dict.fromkeys(("loss_mw", "min_vm_pu", "max_loading_percent"), float),
+    **dict.fromkeys(("error", "unchecked", "notes"), object),
 }
 
 
@@ -31,8 +32,8 @@ def outage_study(net: pandapowerNet, *, n_jobs: int = 1) -> pd.DataFrame:
         A row for each line, with its `name`; `load_lost_mw` once the fault is isolated, and of
         that `load_restored_mw` and `unserved_mw`; all `operations`, and of those the
         `isolating_operations`; the `binding_limit` that keeps load dark, if any; `runpp`'s
-        `feasible`, `loss_mw`, `min_vm_pu` and `max_loading_percent` afterwards; and `error`,
-        empty unless that outage could not be worked out.
+        `feasible`, `loss_mw`, `min_vm_pu` and `max_loading_percent` afterwards; `error`, empty
+        unless that outage could not be worked out; and a result's `unchecked` and `notes`, as text.
 
     >>> import forward_pp as fp
     >>> outages = fp.outage_study(fp.cases.ieee18())
@@ -43,7 +44,7 @@ def outage_study(net: pandapowerNet, *, n_jobs: int = 1) -> pd.DataFrame:
     restorer, lines = Restorer(grid), grid.branches.of("line")
     table = tabulate(
         "outages",
-        net.line.index.rename("line"),
+        grid.net.line.index.rename("line"),
         lambda rows: (partial(_outage, restorer, line) for line in lines[rows]),
         COLUMNS,
         n_jobs,
@@ -60,10 +61,12 @@ def _outage(restorer: Restorer, line: int) -> Row:
         "load_restored_mw": restoration.lost_mw - restoration.unserved_mw,
         "unserved_mw": restoration.unserved_mw,
         "operations": restoration.outcome.operations,
-        "isolating_operations": restoration.isolating,
+        "isolating_operations": len(restoration.outcome.isolating),
         "binding_limit": restoration.binding,
         "feasible": not reading.breaches,
         "loss_mw": reading.loss_mw,
         "min_vm_pu": reading.min_vm_pu,
         "max_loading_percent": reading.max_loading_percent,
+        "unchecked": "; ".join(restoration.outcome.unchecked),
+        "notes": " ".join(restoration.outcome.remarks),
     }

@@ -10,7 +10,9 @@ from forward_pp.grid.adapter import Grid, Run
 from forward_pp.grid.limits import Reading
 from forward_pp.grid.switching import States
 from forward_pp.grid.topology import Topology
+from forward_pp.studies.notes import on_search, on_tolerance
 from forward_pp.studies.optimise import Found
+from forward_pp.studies.unchecked import unchecked
 
 
 class OverTime(NamedTuple):
@@ -21,6 +23,8 @@ class OverTime(NamedTuple):
     before: Reading
     after: Reading
     breach_steps: list[Hashable]  # the step of each of `after`'s breaches
+    steps_in_breach: int  # checked or not
+    unchecked: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,9 @@ class Outcome:
     over_time: OverTime | None = None
     faulted: Mask | None = None  # the branches of a faulted section
     cost: float | None = None  # of an OPF
+    isolating: tuple[int, ...] = ()  # the devices that cut a fault off, in order
+    faulted_lines: tuple[int, ...] = ()  # those that could be taken for ties
+    model_agrees: bool = True  # with `runpp`, at the answer
 
     @property
     def closed(self) -> Mask:
@@ -43,4 +50,13 @@ class Outcome:
 
     @property
     def operations(self) -> int:
-        return self.grid.switching.changes(self.grid.net, self.closed)
+        return len(self.isolating) + self.topology.switching.count(self.states)
+
+    @property
+    def unchecked(self) -> tuple[str, ...]:
+        return self.over_time.unchecked if self.over_time else (*unchecked(self.after.net),)
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """The study's own notes, and those that any study may need."""
+        return (*self.notes, *on_tolerance(self.grid, self.after), *on_search(self.found))

@@ -4,21 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp._errors import ForwardError, some
+from forward_pp._errors import some
 from forward_pp.flow.problem import Floats, Ints
 from forward_pp.flow.threads import on_threads, progress
 from forward_pp.grid.ac.power_flow import PowerFlow
-from forward_pp.grid.ac.pricing import DIVERGED, LOSS, VIOLATION
-from forward_pp.grid.adapter import Grid
-from forward_pp.grid.limits import TOLERANCE, Reading
+from forward_pp.grid.ac.pricing import LOSS, VIOLATION
+from forward_pp.grid.adapter import Grid, Run
+from forward_pp.grid.estimate import estimate
+from forward_pp.grid.limits import TOLERANCE, Reading, ranks_before
 from forward_pp.grid.profiles import FEW_STEPS, Profiles
 from forward_pp.grid.switching import States
-from forward_pp.studies.notes import notes_on
+from forward_pp.studies.divergence import no_convergence
+from forward_pp.studies.notes import LIMITS_FIRST, disagreement, notes_on
 from forward_pp.studies.optimise import Options, optimise
 from forward_pp.studies.outcome import Outcome, OverTime
+from forward_pp.studies.unchecked import unchecked
 
 ROUNDS = 4  # of adding the step on which the answer breaks its limits most
 NODES_PER_CALL = 100_000
+RUNS_TO_CHOOSE = 200  # of `runpp`, at most, where it has to choose among the runners-up
 
 
 class _Scan(NamedTuple):
@@ -33,6 +37,28 @@ class _Scan(NamedTuple):
     def extremes(self) -> set[int]:
         peaks = (self.violation, -self.lowest, self.highest, self.loading)
         return {int(figure.argmax()) for figure in peaks}
+
+
+class _Confirmed(NamedTuple):
+    """One configuration over all steps, with `runpp`'s figures for the scan's where checked."""
+
+    states: States
+    runs: list[Run]  # of the checked steps
+    loss_mw: Floats
+    violation: Floats
+
+    @property
+    def reading(self) -> Reading:
+        readings = [run.reading for run in self.runs]
+        return Reading(
+            loss_mw=float(self.loss_mw.mean()),
+            min_vm_pu=float(np.min([reading.min_vm_pu for reading in readings])),
+            max_loading_percent=float(np.max([one.max_loading_percent for one in readings])),
+            breaches=tuple(breach for reading in readings for breach in reading.breaches),
+        )
+
+    def beats(self, other: "_Confirmed") -> bool:
+        return ranks_before(*((one.violation.sum(), one.loss_mw.mean()) for one in (self, other)))
 
 
 def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> Outcome:
@@ -58,31 +84,49 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> Outcome:
         limited.add(worst)
 
     checked = np.array(sorted(limited | after.extremes() | before.extremes()))
-    initial, readings = _confirm(grid, profiles, given, before, checked)
-    final = initial
-    if after is not before:
-        answer, its_readings = _confirm(grid, profiles, states, after, checked)
-        may_stay = options.method != "forward" and topology.least_operations == 0
-        if may_stay and not answer.beats(initial):
-            states, after = given, before
-        else:
-            final, readings = answer, its_readings
-    if not final.converged:
-        failed = {*np.flatnonzero(after.violation >= DIVERGED)}
-        failed |= {step for step, one in zip(checked, readings, strict=True) if not one.converged}
-        raise ForwardError(
-            "no radial configuration that was tried converges at step "
-            f"{some(profiles.steps[sorted(failed)].tolist())}. Were kW typed as MW in the profiles?"
-        )
+    initial = _confirm(grid, profiles, given, before, checked)
+    final = initial if after is before else _confirm(grid, profiles, states, after, checked)
+    notes, doubts = [], []
+    if parting := _first_disagreement(grid, profiles, final, checked):
+        rivals = found.runners_up[: max(2, RUNS_TO_CHOOSE // len(checked))]
+        notes.append(disagreement(*parting, 1 + len(rivals)))
+        if len(checked) < steps:
+            doubts.append(f"the {steps - len(checked)} steps that runpp did not solve")
+        for rival in rivals:
+            other = _confirm(grid, profiles, rival, _scan(grid, profiles, rival), checked)
+            final = other if other.beats(final) else final
+    if options.method != "forward" and topology.least_operations == 0:
+        if not final.beats(initial):
+            final = initial
+        elif final.loss_mw.mean() > initial.loss_mw.mean():
+            notes.append(LIMITS_FIRST)
+    if len(failed := np.flatnonzero(np.isnan(final.loss_mw))):
+        worst_step = grid.under(profiles.loadings(failed[:1]), profiles.powers(failed[0]))
+        when = f" at step {some(profiles.steps[failed].tolist())}"
+        raise no_convergence(worst_step, final.states, options.method == "forward", when)
 
     labels = profiles.steps[checked].tolist()
-    at = [label for label, one in zip(labels, readings, strict=True) for _ in one.breaches]
-    run = grid.run(grid.switching.positions(states))
-    notes = [*notes_on(grid, topology)]
-    if not run.reading.converged:
+    at = [
+        label for label, run in zip(labels, final.runs, strict=True) for _ in run.reading.breaches
+    ]
+    own = grid.run(grid.switching.positions(final.states))
+    notes = [*notes_on(grid, topology, final.states), *notes]
+    if not own.reading.converged:
         notes.append("With the net's own powers, which the profiles replace, runpp diverges.")
-    over_time = OverTime(steps, labels, initial, final, at)
-    return Outcome(grid, topology, grid.circuit, states, run, tuple(notes), found, over_time)
+    in_breach = int((final.violation > TOLERANCE).sum())
+    doubts = [*unchecked(*(run.net for run in final.runs)), *doubts]
+    over_time = OverTime(steps, labels, initial.reading, final.reading, at, in_breach, (*doubts,))
+    return Outcome(
+        grid,
+        topology,
+        grid.circuit,
+        final.states,
+        own,
+        (*notes,),
+        found,
+        over_time,
+        model_agrees=not parting,
+    )
 
 
 def _scan(grid: Grid, profiles: Profiles, states: States) -> _Scan:
@@ -94,7 +138,7 @@ def _scan(grid: Grid, profiles: Profiles, states: States) -> _Scan:
         vm_pu, figures = flow.vm_pu(), flow.by_case
         bar.update(len(batch))
         return np.c_[
-            np.where(figures[:, VIOLATION] < DIVERGED, figures[:, LOSS] * grid.net.sn_mva, np.nan),
+            np.where(flow.solved(), figures[:, LOSS] * grid.net.sn_mva, np.nan),
             figures[:, VIOLATION],
             vm_pu.min(axis=1, initial=np.inf, where=vm_pu > 0),
             vm_pu.max(axis=1),
@@ -108,16 +152,24 @@ def _scan(grid: Grid, profiles: Profiles, states: States) -> _Scan:
 
 def _confirm(
     grid: Grid, profiles: Profiles, states: States, scan: _Scan, checked: Ints
-) -> tuple[Reading, list[Reading]]:
-    """The figures over all steps, with `runpp`'s in place of the scan's on the checked ones."""
+) -> _Confirmed:
     closed = grid.switching.positions(states)
-    readings = [grid.run(closed, profiles.powers(step)).reading for step in checked]
-    losses = scan.loss_mw.copy()
-    losses[checked] = [reading.loss_mw for reading in readings]
-    overall = Reading(
-        loss_mw=float(losses.mean()),
-        min_vm_pu=float(np.min([reading.min_vm_pu for reading in readings])),
-        max_loading_percent=float(np.max([reading.max_loading_percent for reading in readings])),
-        breaches=tuple(breach for reading in readings for breach in reading.breaches),
+    runs = [grid.run(closed, profiles.powers(step)) for step in checked]
+    loss_mw, violation = (
+        scan.loss_mw.copy(),
+        np.where(scan.violation > TOLERANCE, scan.violation, 0),
     )
-    return overall, readings
+    loss_mw[checked] = [run.reading.loss_mw for run in runs]
+    violation[checked] = [run.reading.violation for run in runs]
+    return _Confirmed(states, runs, loss_mw, violation)
+
+
+def _first_disagreement(
+    grid: Grid, profiles: Profiles, answer: _Confirmed, checked: Ints
+) -> tuple[Reading, Reading] | None:
+    """The compiled figures and `runpp`'s, at the first checked step where they differ."""
+    for step, run in zip(checked, answer.runs, strict=True):
+        flow = PowerFlow(grid.circuit, profiles.loadings(step[None]), answer.states)
+        if not run.reading.agrees_with(expected := estimate(grid, flow)):
+            return expected, run.reading
+    return None

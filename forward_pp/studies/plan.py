@@ -1,19 +1,25 @@
 """In what order should the control room switch, and what will it see after each step?"""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from forward_pp.flow import tree
-from forward_pp.flow.problem import Mask, Problem
+from forward_pp._errors import some
+from forward_pp.flow.problem import Ints, Mask
 from forward_pp.flow.threads import progress
-from forward_pp.grid.ac.ordering import order_branches
+from forward_pp.grid.ac.ordering import order_transfers
 from forward_pp.grid.ac.power_flow import PowerFlow
-from forward_pp.grid.ac.pricing import DIVERGED, LOSS, VIOLATION
-from forward_pp.grid.adapter import Grid
-from forward_pp.grid.limits import Reading, names
+from forward_pp.grid.ac.restoration import WATT
+from forward_pp.grid.estimate import estimate
+from forward_pp.grid.isolation import carries_voltage
+from forward_pp.grid.limits import Breach, Reading
+from forward_pp.grid.supply import Supply, has_unlike_sources
 from forward_pp.grid.switching import CLOSED, States
+from forward_pp.grid.tables import names
+from forward_pp.studies.location import location
 from forward_pp.studies.outcome import Outcome
 
 LONGEST_BY_RUNPP = 100  # steps; a longer plan takes its figures from the compiled power flow
@@ -26,83 +32,191 @@ COLUMNS = {
     "min_vm_pu": float,
     "max_loading_percent": float,
     "warning": object,
+    "interrupted_mw": float,
+    "violation": float,
+    "location": object,
 }
 
 
-def switching_plan(outcome: Outcome) -> pd.DataFrame:
-    grid, switching = outcome.grid, outcome.grid.switching
-    devices = _ordered_devices(outcome)
-    flow = None
-    if len(devices) > LONGEST_BY_RUNPP:
-        flow = PowerFlow(grid.circuit, grid.nodes.snapshot, switching.given)
-
-    rows, closed, states = [], switching.closed.copy(), switching.given
-    for device in progress("checking each step", len(devices), devices):
-        table, row, branch = (
-            switching.table[device],
-            switching.row[device],
-            switching.branch[device],
-        )
-        closed[device] = not closed[device]
-        before, states = states, switching.states(closed)
-        warning = _paralleling(grid, before, branch) if states[branch] == CLOSED else ""
-        reading = _estimate(grid, flow, states) if flow else grid.run(closed).reading
-        action, (name,) = "close" if closed[device] else "open", names(grid.net, table, row[None])
-        figures = reading.loss_mw, reading.min_vm_pu, reading.max_loading_percent
-        rows.append((table, grid.net[table].index[row], action, name, *figures, warning))
-    steps = pd.RangeIndex(1, len(rows) + 1, name="step")
-    return pd.DataFrame(rows, steps, list(COLUMNS)).astype(COLUMNS)
+class _Step(NamedTuple):
+    device: int
+    closes: bool
+    estimate: Reading
+    interrupted_mw: float
+    cut_off_mw: float  # by this step, of what the fault has spared or the plan has brought back
+    live_disconnector: bool
 
 
-def _ordered_devices(outcome: Outcome) -> list[int]:
-    """First those that isolate a fault; then branch by branch, closing before opening."""
-    grid, start, final = outcome.grid, outcome.topology.switching, outcome.closed
-    isolating = np.flatnonzero(start.closed != grid.switching.closed).tolist()
-    # The windings of one transformer share one flag.
-    isolating = list({(start.table[one], start.row[one]): one for one in isolating}.values())
-    order = order_branches(outcome.topology, outcome.circuit, grid.nodes.snapshot, outcome.states)
-    place = {branch: position for position, branch in enumerate(order)}
-    rest, branch = np.flatnonzero(final != start.closed).tolist(), start.branch.tolist()
-    return isolating + sorted(rest, key=lambda one: (place[branch[one]], not final[one]))
+class Plan:
+    """Ordered and screened by the compiled power flow; `runpp` solves a step once it is needed."""
 
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome, self._grid, self._switching = outcome, outcome.grid, outcome.grid.switching
+        self._by_runpp: dict[int, Reading] = {}
+        self._steps = list(self._walk(_sequence(outcome))) if outcome.operations else []
 
-def _estimate(grid: Grid, flow: PowerFlow, states: States) -> Reading:
-    flow.move_to(states)
-    if flow.figures[VIOLATION] >= DIVERGED:
-        return Reading()
-    vm_pu = flow.vm_pu()[0, grid.nodes.of_bus]
-    lowest = vm_pu[vm_pu > 0].min()
-    return Reading(flow.figures[LOSS] * grid.net.sn_mva, lowest, 100 * flow.loading().max())
+    def table(self) -> pd.DataFrame:
+        grid, switching, rows = self._grid, self._switching, []
+        supplies = [self._supply(states) for states in (switching.given, self._outcome.states)]
+        count = len(self._steps)
+        for number, step in progress("checking each step", count, enumerate(self._steps)):
+            table, row = switching.table[step.device], switching.row[step.device]
+            reading = self._reading(number)
+            rows.append(
+                (
+                    *(table, grid.net[table].index[row], "close" if step.closes else "open"),
+                    *names(grid.net, table, row[None]),
+                    *(reading.loss_mw, reading.min_vm_pu, reading.max_loading_percent),
+                    "; ".join([*self._paralleling(number), *self._hazards(number, reading)]),
+                    step.interrupted_mw,
+                    reading.violation if reading.converged else np.nan,
+                    location(grid, step.device, supplies),
+                )
+            )
+        steps = pd.RangeIndex(1, count + 1, name="step")
+        return pd.DataFrame(rows, steps, list(COLUMNS)).astype(COLUMNS)
 
+    @cached_property
+    def alerts(self) -> tuple[str, ...]:
+        """A sentence for each step that needs care, or for the first few of very many."""
+        found = {number + 1: hazards for number, hazards in self._confirmed_hazards.items()}
+        alerts = [f"Step {step} {' and '.join(hazards)}." for step, hazards in found.items()][:10]
+        if later := list(found)[10:]:
+            alerts.append(f"Steps {some(later)} need care too: see the plan's warnings.")
+        if self._outcome.over_time and self._steps:
+            alerts.append(
+                "The plan's steps are checked at the net's own powers, not the profiles'."
+            )
+        return tuple(alerts)
 
-def _paralleling(grid: Grid, states: States, branch: int) -> str:
-    """What to beware of when this branch is closed onto the net in these states."""
-    supplies = list(_supplies(grid, states == CLOSED, grid.branches.ends[branch].tolist()))
-    if len(supplies) < 2:
+    @property
+    def breaks_a_limit(self) -> bool:
+        readings = map(self._reading, self._confirmed_hazards)
+        return any(self._passing_breaches(one) or self._collapses(one) for one in readings)
+
+    @cached_property
+    def _confirmed_hazards(self) -> dict[int, list[str]]:
+        suspects = [
+            number
+            for number, step in enumerate(self._steps)
+            if not self._outcome.model_agrees or any(self._hazards(number, step.estimate))
+        ]
+        found = {number: [*self._hazards(number, self._reading(number))] for number in suspects}
+        return {number: hazards for number, hazards in found.items() if hazards}
+
+    def _hazards(self, number: int, reading: Reading) -> Iterator[str]:
+        step = self._steps[number]
+        if step.cut_off_mw > WATT:
+            yield f"interrupts {step.cut_off_mw:.4g} MW{self._why_interrupted(number)}"
+        if step.live_disconnector:
+            yield "opens a disconnector that no switch of the net makes dead: trip its supply first"
+        if self._collapses(reading):
+            yield "leaves the net without a power flow"
+        if breaches := self._passing_breaches(reading):
+            more = f", and {len(breaches) - 1} more" if len(breaches) > 1 else ""
+            yield f"breaks a limit that the start and the end hold ({breaches[0]}{more})"
+
+    def _collapses(self, reading: Reading) -> bool:
+        ends = self._grid.given, self._outcome.after
+        return not reading.converged and all(run.reading.converged for run in ends)
+
+    def _passing_breaches(self, reading: Reading) -> list[Breach]:
+        return [breach for breach in reading.breaches if breach.key not in self._lasting_breaches]
+
+    @cached_property
+    def _lasting_breaches(self) -> set[tuple[str, int, str]]:
+        ends = self._grid.given, self._outcome.after
+        return {breach.key for run in ends for breach in run.reading.breaches}
+
+    def _why_interrupted(self, number: int) -> str:
+        if number < len(self._outcome.isolating):
+            return ", so that a disconnector opens dead"
+        closing = next((step for step in self._steps[number:] if step.closes), None)
+        if closing:
+            supply, branch = (
+                self._supply(self._states(number)),
+                self._switching.branch[[closing.device]],
+            )
+            if apart := supply.phase_shift_across(branch)[0]:
+                return f" to open first, as the two phase shifts differ by {apart:g} degrees"
+            if supply.fuses_set_points(branch)[0]:
+                return " to open first, as the two voltage set points differ"
         return ""
-    (one, one_shift), (other, other_shift) = supplies
-    warnings = []
-    if one != other:
-        buses = (grid.net.bus.index[grid.nodes.of_bus == slack][0] for slack in (one, other))
-        warnings.append("parallels the slacks at buses {} and {}".format(*buses))
-    apart = abs((one_shift + grid.branches.shift_degree[branch] - other_shift + 180) % 360 - 180)
-    if apart > 1e-6:
-        warnings.append(f"parallels transformers whose phase shifts differ by {apart:g} degrees")
-    return "; ".join(warnings)
+
+    def _paralleling(self, number: int) -> Iterator[str]:
+        step, grid = self._steps[number], self._grid
+        branch = self._switching.branch[step.device]
+        if (
+            step.closes
+            and grid.nodes.slack.sum() > 1
+            and self._states(number + 1)[branch] == CLOSED
+        ):
+            supply, ends = self._supply(self._states(number)), grid.branches.ends[branch]
+            if supply.lit[ends].all() and len(sources := dict.fromkeys(supply.source[ends])) > 1:
+                buses = (grid.net.bus.index[grid.nodes.of_bus == slack][0] for slack in sources)
+                yield "parallels the slacks at buses {} and {}".format(*buses)
+
+    def _reading(self, number: int) -> Reading:
+        """After this step."""
+        if len(self._steps) > LONGEST_BY_RUNPP and self._outcome.model_agrees:
+            return self._steps[number].estimate
+        if number not in self._by_runpp:
+            self._by_runpp[number] = self._grid.run(self._positions(number + 1)).reading
+        return self._by_runpp[number]
+
+    def _positions(self, steps_made: int) -> Mask:
+        closed = self._switching.closed.copy()
+        for step in self._steps[:steps_made]:
+            closed[self._switching.ganged(step.device)] = step.closes
+        return closed
+
+    def _states(self, steps_made: int) -> States:
+        return self._switching.states(self._positions(steps_made))
+
+    def _supply(self, states: States) -> Supply:
+        return Supply(self._grid.nodes, self._grid.branches, states)
+
+    def _walk(self, devices: list[int]) -> Iterator[_Step]:
+        grid, switching, outcome = self._grid, self._switching, self._outcome
+        closed, states = switching.closed, switching.given
+        flow = PowerFlow(grid.circuit, grid.nodes.snapshot, states)
+        nodes = len(grid.load_mw)
+        lit = at_start = flow.unserved()[:nodes] == 0
+        spared = grid.lit(outcome.topology.switching.given)
+        for number, device in enumerate(devices):
+            live = not switching.breaks_current[device] and carries_voltage(
+                grid, states, lit, device
+            )
+            closed = closed ^ switching.ganged(device)
+            flow.move_to(states := switching.states(closed))
+            was_lit, lit = lit, flow.unserved()[:nodes] == 0
+            cut_off = was_lit & ~lit & (spared | (number >= len(outcome.isolating)))
+            yield _Step(
+                device=device,
+                closes=bool(closed[device]),
+                estimate=estimate(grid, flow),
+                interrupted_mw=float(grid.load_mw[at_start & ~lit].sum()),
+                cut_off_mw=float(grid.load_mw[cut_off].sum()),
+                live_disconnector=live,
+            )
 
 
-def _supplies(grid: Grid, closed: Mask, nodes: list[int]) -> Iterator[tuple[int, float]]:
-    """For each of the nodes that is supplied: its slack, and the phase shift on the way from it."""
-    branches, slacks = grid.branches, np.flatnonzero(grid.nodes.slack)
-    # Number the nodes from 1, under a root that holds the slacks.
-    ends = np.r_[branches.ends + 1, np.c_[np.zeros_like(slacks), slacks + 1]]
-    graph = Problem.of_graph(len(grid.nodes.slack) + 1, ends)
-    hung = tree.hang(graph, np.r_[closed, np.ones(len(slacks), bool)])
-    for node in (node + 1 for node in nodes):
-        shift = 0.0
-        while hung.parent[node] > 0:
-            via = hung.via[node]
-            shift += branches.shift_degree[via] * (1 if ends[via, 1] == node else -1)
-            node = hung.parent[node]
-        if hung.parent[node] == 0:
-            yield node - 1, shift
+def _sequence(outcome: Outcome) -> list[int]:
+    """First the devices that isolate a fault, and then those of each transfer."""
+    grid, start, final = outcome.grid, outcome.topology.switching, outcome.closed
+    safe = not has_unlike_sources(grid.nodes, grid.branches)
+
+    def barred(states: States) -> Callable[[Ints], Mask]:
+        if safe:
+            return lambda branches: np.zeros(len(branches), bool)
+        return Supply(grid.nodes, grid.branches, states).must_not_close
+
+    transfers = order_transfers(
+        outcome.topology, outcome.circuit, grid.nodes.snapshot, outcome.states, grid.load_mw, barred
+    )
+    changing = np.flatnonzero(final != start.closed)
+    devices = list(outcome.isolating)
+    for transfer in transfers:
+        own = changing[np.isin(start.branch[changing], transfer.branches)]
+        devices += own[np.argsort(final[own] == transfer.opens_first, kind="stable")].tolist()
+    return devices

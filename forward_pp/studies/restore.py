@@ -27,8 +27,8 @@ def restore(
 
     Among equal amounts of load, the fewest operations win, then the least loss. A limit that was
     broken before the fault may stay broken, but not by more. Customers whom the fault has spared
-    keep their supply, unless the isolation itself breaks a limit. `Result.unserved` lists the
-    buses that stay dark, with their load in MW.
+    keep their supply, unless the isolation itself breaks a limit. What was dead before the fault
+    stays dead. `Result.unserved` lists the buses that stay dark, with their load in MW.
 
     Args:
         net: The net as it was before the fault.
@@ -50,7 +50,7 @@ def restore(
     problems = option_problems(seed=seed, max_operations=max_operations, apply=apply)
     grid = adapt(net, problems + _fault_problems(net, faults))
     faulted = [
-        grid.branches.of(table)[net[table].index.get_indexer(indices)]
+        grid.branches.of(table)[grid.net[table].index.get_indexer(indices)]
         for table, indices in faults.items()
     ]
     restoration = Restorer(grid).after(np.concatenate(faulted), max_operations, seed)

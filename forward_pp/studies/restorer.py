@@ -3,24 +3,26 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
-from forward_pp._errors import ForwardError
+from forward_pp._errors import ForwardError, some
 from forward_pp.flow.problem import Ints
 from forward_pp.grid.ac.circuit import Circuit
 from forward_pp.grid.ac.power_flow import PowerFlow
-from forward_pp.grid.ac.pricing import DIVERGED, UNSERVED, VIOLATION
 from forward_pp.grid.ac.restoration import WATT, Restored, restore_supply, tolerating
-from forward_pp.grid.adapter import Grid
+from forward_pp.grid.adapter import Grid, Run
 from forward_pp.grid.conversion import Complexes
-from forward_pp.grid.isolation import isolate
-from forward_pp.grid.limits import load_mw
+from forward_pp.grid.estimate import estimate
+from forward_pp.grid.isolation import Isolation, isolate, ready_to_restore
+from forward_pp.grid.limits import TOLERANCE, Reading
+from forward_pp.grid.switching import States
+from forward_pp.grid.topology import Topology
+from forward_pp.studies.binding import limit_in_the_way, why_unreachable
+from forward_pp.studies.divergence import why_no_power_flow
+from forward_pp.studies.notes import disagreement
 from forward_pp.studies.outcome import Outcome
 
 
 class Restoration(NamedTuple):
     outcome: Outcome
-    isolating: int  # operations
     lost_mw: float  # once the fault is isolated
     unserved_mw: float  # in the end; neither counts what was dark before the fault
     binding: str  # what keeps the rest dark
@@ -31,19 +33,18 @@ class Restorer:
 
     def __init__(self, grid: Grid) -> None:
         if not grid.given.reading.converged:
-            raise ForwardError("runpp does not converge on the net as it was before the fault")
-        self.grid = grid
-        self.worth = np.zeros(len(grid.nodes.slack))
-        self.worth[grid.nodes.of_bus] = load_mw(grid.net)
+            cause = why_no_power_flow(grid, grid.switching.given)
+            raise ForwardError(f"runpp does not converge on the net before the fault: {cause}")
+        self.grid, self.switching = grid, ready_to_restore(grid)
+        self.worth = grid.load_mw * grid.lit(grid.switching.given)
         before = PowerFlow(grid.circuit, grid.nodes.snapshot, grid.switching.given, self.worth)
         self.circuit: Circuit = tolerating(before)
         self.voltage: Complexes = before.operating.voltage[0]
-        self.was_lit = self.voltage != 0
 
     def after(self, faulted: Ints, max_operations: int | None = None, seed: int = 0) -> Restoration:
         grid = self.grid
-        switching, section = isolate(grid, faulted)
-        isolating = switching.changes(grid.net, switching.closed)
+        isolation = isolate(grid, self.switching, faulted)
+        switching, isolating = isolation.switching, len(isolation.sequence)
         if max_operations is not None and max_operations < isolating:
             raise ForwardError(
                 f"max_operations={max_operations} is too few: "
@@ -53,54 +54,85 @@ class Restorer:
         flow = PowerFlow(
             self.circuit, grid.nodes.snapshot, switching.given, self.worth, self.voltage
         )
-        lost_mw, spared = self._newly_dark_mw(flow), flow.unserved() == 0
         left = None if max_operations is None else max_operations - isolating
         restored = restore_supply(topology, flow, left, seed)
-        flow.move_to(restored.states)
-        unserved_mw = self._newly_dark_mw(flow)
-        shed_mw = flow.unserved()[spared].sum()
-        binding = self._binding(flow, restored) if unserved_mw > WATT else ""
 
-        after = grid.run(switching.positions(restored.states))
+        states, remarks = restored.states, []
+        flow.move_to(states)
+        expected, after = estimate(grid, flow), grid.run(switching.positions(states))
+        if not (agrees := after.reading.agrees_with(expected)):
+            candidates = [states, switching.given, *restored.runners_up]
+            remarks.append(disagreement(expected, after.reading, len(candidates)))
+            states, after = self._choice_of_runpp(topology, candidates)
         if not after.reading.converged:
             raise ForwardError("runpp does not converge on any restoration that was tried")
-        back_mw = max(lost_mw - (unserved_mw - shed_mw), 0.0)
-        notes = [
-            f"The fault cut off {lost_mw:.4g} MW, of which {round(back_mw, 9):.4g} MW is back."
-        ]
+
+        spared, lit = grid.lit(switching.given), grid.lit(states)
+        lost_mw, unserved_mw, back_mw, shed_mw = (
+            float(self.worth[nodes].sum())
+            for nodes in (~spared, ~lit, lit & ~spared, spared & ~lit)
+        )
+        notes = [f"The fault cut off {lost_mw:.4g} MW, of which {back_mw:.4g} MW is back."]
         if shed_mw > WATT:
             notes.append(f"To hold the limits, {shed_mw:.4g} MW that it had left supplied is shed.")
-        if binding:
+        binding = ""
+        if unserved_mw > WATT:
+            dark = ~lit & (self.worth > 0)
+            if self.worth[dark & (topology.node >= 0)].sum() <= WATT:
+                binding = why_unreachable(grid, isolation, faulted, dark)
+            elif left is not None and self._budget_binds(topology, flow, unserved_mw, seed):
+                binding = "the number of operations"
+            else:
+                binding = limit_in_the_way(
+                    grid, self._nearest_miss(topology, flow, restored, states)
+                )
             notes.append(f"What keeps the rest dark: {binding}.")
         if after.reading.breaches and grid.given.reading.breaches:
             notes.append("Limits were broken before the fault too.")
+        lines = self._lines_like_ties(isolation)
+        if lines:
+            remarks.append(
+                f"Out of service, line {some(lines)} looks like a tie. To keep it out of a later "
+                'reconfiguration, or in a saved net, set "switchable" to False on it.'
+            )
         outcome = Outcome(
-            grid, topology, self.circuit, restored.states, after, tuple(notes), faulted=section
+            *(grid, topology, self.circuit, states, after, (*notes, *remarks)),
+            faulted=isolation.section,
+            isolating=isolation.sequence,
+            faulted_lines=lines,
+            model_agrees=agrees,
         )
-        return Restoration(outcome, isolating, lost_mw, unserved_mw, binding)
+        return Restoration(outcome, lost_mw, unserved_mw, binding)
 
-    def _newly_dark_mw(self, flow: PowerFlow) -> float:
-        return float(flow.unserved()[self.was_lit].sum())
+    def _choice_of_runpp(self, topology: Topology, candidates: list[States]) -> tuple[States, Run]:
+        grid, switching = self.grid, topology.switching
 
-    def _binding(self, flow: PowerFlow, restored: Restored) -> str:
-        if flow.figures[UNSERVED] <= restored.unreachable_mw + WATT:
-            return "no other supply"
-        if restored.blocked is None:
-            return "limits on the way to it"
-        flow.move_to(restored.blocked)
-        if flow.figures[VIOLATION] >= DIVERGED:
-            return "voltage collapse"
-        grid, vm_pu = self.grid, flow.vm_pu()[0, self.grid.nodes.of_bus]
-        low, high = self.circuit.band[grid.nodes.of_bus].T
-        excesses = {
-            "min_vm_pu": np.where(vm_pu > 0, low - vm_pu, 0.0),
-            "max_vm_pu": vm_pu - high,
-            "max_loading_percent": flow.loading()[0] - self.circuit.limit,
-        }
-        limit, excess = max(excesses.items(), key=lambda item: item[1].max())
-        worst = int(excess.argmax())
-        if excess[worst] <= 0:
-            return "the number of operations"
-        if limit == "max_loading_percent":
-            return f"{limit} of {grid.label(grid.branches.table[worst], grid.branches.row[worst])}"
-        return f"{limit} of {grid.label('bus', worst)}"
+        def rank(candidate: tuple[States, Run]) -> tuple[float, ...]:
+            states, (_, reading) = candidate
+            added = sum(breach.excess for breach in reading.worse_than(grid.given.reading))
+            dark_mw = self.worth[~grid.lit(states)].sum()
+            steps = round(added / TOLERANCE), round(dark_mw / WATT), switching.count(states)
+            return not reading.converged, *steps, reading.loss_mw
+
+        return min(((one, grid.run(switching.positions(one))) for one in candidates), key=rank)
+
+    def _lines_like_ties(self, isolation: Isolation) -> tuple[int, ...]:
+        lines = self.grid.branches.of("line")
+        out = isolation.section & ~isolation.switching.closed[: len(isolation.section)]
+        like_ties = (out & self.grid.switching.operable[: len(out)])[lines]
+        return tuple(self.grid.net.line.index[like_ties].tolist())
+
+    def _budget_binds(
+        self, topology: Topology, flow: PowerFlow, unserved_mw: float, seed: int
+    ) -> bool:
+        flow.move_to(topology.switching.given)
+        freely = restore_supply(topology, flow, None, seed).states
+        return bool(self.worth[~self.grid.lit(freely)].sum() < unserved_mw - WATT)
+
+    def _nearest_miss(
+        self, topology: Topology, flow: PowerFlow, restored: Restored, chosen: States
+    ) -> Reading:
+        if chosen is restored.states and restored.blocked is not None:
+            flow.move_to(restored.blocked)
+            return estimate(self.grid, flow)
+        return self.grid.run(topology.switching.positions(restored.states)).reading

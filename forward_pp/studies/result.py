@@ -11,13 +11,14 @@ from forward_pp._errors import ForwardError, raise_all
 from forward_pp.flow import tree
 from forward_pp.flow.bound import lower_bound
 from forward_pp.flow.exact import GAP
-from forward_pp.grid.adapter import run
+from forward_pp.grid.adapter import Columns, run
 from forward_pp.grid.checks import net_problems
+from forward_pp.grid.isolation import FAULTED_LINES, earlier_faults
 from forward_pp.grid.limits import Breach, Reading
 from forward_pp.grid.runpp import write_back
 from forward_pp.grid.switching import STATE_COLUMN, States, mismatches
 from forward_pp.studies.outcome import Outcome
-from forward_pp.studies.plan import switching_plan
+from forward_pp.studies.plan import Plan
 from forward_pp.studies.summary import as_html, as_text
 
 
@@ -42,7 +43,7 @@ class Result:
 
     @property
     def loss_mw(self) -> float:
-        """`runpp`'s loss over lines, transformers and impedances; with profiles, the mean."""
+        """`runpp`'s loss in all branches and switches; with profiles, the mean."""
         return self._after.loss_mw
 
     @property
@@ -62,8 +63,16 @@ class Result:
 
     @property
     def feasible(self) -> bool:
-        """Whether every voltage and loading is within its limits. Says nothing of `unserved`."""
+        """Whether the answer holds every limit that the net sets.
+
+        It says nothing of what is `unchecked` or `unserved`, or of the steps on the way there.
+        """
         return not self._after.breaches
+
+    @cached_property
+    def unchecked(self) -> tuple[str, ...]:
+        """What the net has or lacks that `feasible` does not cover, such as a voltage band."""
+        return self._outcome.unchecked
 
     @cached_property
     def violations(self) -> pd.DataFrame:
@@ -95,9 +104,11 @@ class Result:
         """The switching plan, in order, worked out when first asked for.
 
         Each step has `element_type`, `element_index`, `action` ("close" or "open") and `name`; the
-        `loss_mw`, `min_vm_pu` and `max_loading_percent` after it; and a `warning`, often empty.
+        `loss_mw`, `min_vm_pu` and `max_loading_percent` after it; a `warning`, often empty; the
+        `interrupted_mw` that had supply at the start and has none after it; its `violation`; and
+        its `location`.
         """
-        return switching_plan(self._outcome)
+        return self._plan.table()
 
     @cached_property
     def model_cost_mw(self) -> float:
@@ -106,7 +117,7 @@ class Result:
 
     @cached_property
     def model_bound_mw(self) -> float:
-        """No radial configuration costs less in that model. Both are NaN after `restore`."""
+        """No radial configuration within any budget costs less. Both are NaN after `restore`."""
         found, problem = self._outcome.found, self._outcome.topology.problem
         if not found:
             return math.nan
@@ -115,7 +126,7 @@ class Result:
 
     @property
     def proved_optimal(self) -> bool:
-        """Whether ``method="exact"`` proved this configuration the optimum of that model."""
+        """Whether ``method="exact"`` proved this configuration that model's optimum, in budget."""
         found = self._outcome.found
         by_scip = found is not None and found.proved_bound is not None
         return by_scip and self.model_bound_mw >= self.model_cost_mw * (1 - GAP)
@@ -146,10 +157,8 @@ class Result:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What else there is to know, such as loops that stay or why nothing could change."""
-        found = self._outcome.found
-        cut_short = ("The time limit cut the search short.",) if found and found.cut_short else ()
-        return self._outcome.notes + cut_short
+        """What else there is to know, such as loops that stay or a step that interrupts supply."""
+        return (*self._outcome.remarks, *self._plan.alerts)
 
     @property
     def checked_steps(self) -> list[Hashable]:
@@ -180,7 +189,7 @@ class Result:
         # Profiles replace the net's own powers, which need not have a power flow.
         if not (confirmed.reading.converged or self._outcome.over_time):
             raise ForwardError("runpp does not converge on this net in that configuration")
-        write_back(net, confirmed.net, columns)
+        self._write_back(net, confirmed.net, columns)
 
     def __repr__(self) -> str:
         return as_text(self)
@@ -191,7 +200,18 @@ class Result:
     def _write(self, net: pandapowerNet) -> None:
         """`apply` for the very net that was studied, whose power flow is known."""
         outcome = self._outcome
-        write_back(net, outcome.after.net, outcome.grid.switching.columns(net, outcome.closed))
+        columns = outcome.grid.switching.columns(net, outcome.closed)
+        self._write_back(net, outcome.after.net, columns)
+
+    def _write_back(self, net: pandapowerNet, solved: pandapowerNet, columns: Columns) -> None:
+        faulted = {*net.line.index[earlier_faults(net)].tolist(), *self._outcome.faulted_lines}
+        write_back(net, solved, columns)
+        if faulted or FAULTED_LINES in net:
+            net[FAULTED_LINES] = [line for line in sorted(faulted) if not net.line.in_service[line]]
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return Plan(self._outcome)
 
     def _model_cost_mw(self, states: States) -> float:
         topology = self._outcome.topology

@@ -1,19 +1,33 @@
 """The best configuration for one state of load and generation, confirmed by `runpp`."""
 
+from forward_pp.grid.ac.power_flow import PowerFlow
 from forward_pp.grid.adapter import Grid
-from forward_pp.studies.notes import no_convergence, notes_on
+from forward_pp.grid.estimate import estimate
+from forward_pp.studies.divergence import no_convergence
+from forward_pp.studies.notes import LIMITS_FIRST, disagreement, notes_on
 from forward_pp.studies.optimise import Options, optimise
 from forward_pp.studies.outcome import Outcome
 
 
 def best_for_snapshot(grid: Grid, options: Options) -> Outcome:
-    topology = grid.topology()
-    found = optimise(grid, topology, grid.nodes.snapshot, options)
-    states = found.states
+    topology, loadings, given = grid.topology(), grid.nodes.snapshot, grid.switching.given
+    found = optimise(grid, topology, loadings, options)
+    states, notes = found.states, []
     after = grid.run(grid.switching.positions(states))
-    may_stay = options.method != "forward" and topology.least_operations == 0
-    if may_stay and not after.reading.beats(grid.given.reading):  # `runpp` has the last word
-        states, after = grid.switching.given, grid.given
+    expected = estimate(grid, PowerFlow(grid.circuit, loadings, states))
+    if not (agrees := after.reading.agrees_with(expected)):
+        notes.append(disagreement(expected, after.reading, 1 + len(found.runners_up)))
+        for rival in found.runners_up:
+            if (run := grid.run(grid.switching.positions(rival))).reading.beats(after.reading):
+                states, after = rival, run
+    if options.method != "forward" and topology.least_operations == 0:
+        if not after.reading.beats(grid.given.reading):  # `runpp` has the last word
+            states, after = given, grid.given
+        elif after.reading.loss_mw > grid.given.reading.loss_mw:
+            notes.append(LIMITS_FIRST)
     if not after.reading.converged:
         raise no_convergence(grid, states, alone=options.method == "forward")
-    return Outcome(grid, topology, grid.circuit, states, after, (*notes_on(grid, topology),), found)
+    notes = [*notes_on(grid, topology, states), *notes]
+    return Outcome(
+        grid, topology, grid.circuit, states, after, (*notes,), found, model_agrees=agrees
+    )

@@ -1,14 +1,13 @@
 """Which configuration would be best at each moment?"""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.grid.adapter import Grid, adapt, run
+from forward_pp.grid.adapter import Grid, adapt
 from forward_pp.grid.profiles import Profiles, profile_problems, read_profiles
 from forward_pp.studies.optimise import Options
 from forward_pp.studies.scenarios import Row, n_jobs_problems, tabulate
@@ -19,7 +18,7 @@ COLUMNS = {
     "feasible": "boolean",
     "operations": "Int64",
     "open_switches": object,
-    "open_lines": object,
+    **dict.fromkeys(("open_lines", "error", "unchecked", "notes"), object),
 }
 
 
@@ -36,8 +35,9 @@ def reconfigure_steps(
     Returns:
         A row for each step, with `runpp`'s `initial_loss_mw`, `loss_mw`, `min_vm_pu` and
         `max_loading_percent`; `feasible`; the number of `operations` from the net as given; the
-        indices of all `open_switches` and of the `open_lines` that are out of service; and
-        `error`, empty unless that step could not be worked out.
+        indices of all `open_switches` and of the `open_lines` that are out of service; `error`,
+        empty unless that step could not be worked out; and a result's `unchecked` and `notes`, as
+        text.
 
     >>> import forward_pp as fp
     >>> import pandapower.networks as pn
@@ -59,8 +59,7 @@ def reconfigure_steps(
 
 
 def _step(grid: Grid, step: Profiles) -> Row:
-    loadings = step.loadings(np.arange(1))
-    grid = replace(grid, nodes=grid.nodes.under(loadings), given=run(grid.net, step.powers(0)))
+    grid = grid.under(step.loadings(np.arange(1)), step.powers(0))
     outcome = best_for_snapshot(grid, Options())
     net, reading = outcome.after
     return {
@@ -72,4 +71,6 @@ def _step(grid: Grid, step: Profiles) -> Row:
         "operations": outcome.operations,
         "open_switches": tuple(net.switch.index[~net.switch["closed"].to_numpy(bool)].tolist()),
         "open_lines": tuple(net.line.index[~net.line["in_service"].to_numpy(bool)].tolist()),
+        "unchecked": "; ".join(outcome.unchecked),
+        "notes": " ".join(outcome.remarks),
     }

@@ -54,6 +54,8 @@ def _readable(plan: pd.DataFrame) -> pd.DataFrame:
             "Loss, kW": (1000 * plan["loss_mw"]).map("{:.2f}".format),
             "Lowest voltage, p.u.": plan["min_vm_pu"].map("{:.4f}".format),
             "Highest loading, %": plan["max_loading_percent"].map("{:.1f}".format),
+            "Interrupted, MW": plan["interrupted_mw"].map(lambda mw: f"{mw:.4g}" if mw else ""),
+            "Location": plan["location"],
             "Warning": plan["warning"],
         }
     )
@@ -85,13 +87,7 @@ def _figures(result: "Result") -> list[tuple[str, str, str]]:
 def _remarks(result: "Result", breaches: int) -> Iterator[str]:
     outcome = result._outcome
     yield f"Operations: {outcome.operations}"
-    if result.feasible:
-        yield "Limits: all met"
-    else:
-        yield f"Limits broken: {len(result.violations)}"
-        yield from _worst_breaches(result.violations, breaches)
-    if result._after.loss_mw > result._before.loss_mw and result._after.beats(result._before):
-        yield "The loss rises, because limits come first."
+    yield from _verdict(result, breaches)
     if len(dark := result.unserved):
         yield f"Unserved: {result.unserved_mw:.4g} MW at bus {some(dark.index.tolist())}"
     if outcome.over_time:
@@ -102,6 +98,8 @@ def _remarks(result: "Result", breaches: int) -> Iterator[str]:
         cost, bound = 1000 * result.model_cost_mw, 1000 * result.model_bound_mw
         gap = 100 * (cost - bound) / cost if cost > 0 and math.isfinite(cost) else 0.0
         verdict = "proved optimal" if result.proved_optimal else f"gap {gap:.1f} %"
+        if (budget := outcome.found.max_operations) is not None:
+            verdict += f" within {budget} operations"
         yield (
             f"Model at 1 p.u., not the AC loss: cost {cost:.2f} kW, bound {bound:.2f} kW, {verdict}"
         )
@@ -111,6 +109,22 @@ def _remarks(result: "Result", breaches: int) -> Iterator[str]:
         )
         yield f"Model cost by stage: {', '.join(costs)}"
     yield from result.notes
+
+
+def _verdict(result: "Result", breaches: int) -> Iterator[str]:
+    if not result.feasible:
+        over_time = result._outcome.over_time
+        when = f", at {over_time.steps_in_breach} of {over_time.steps} steps" if over_time else ""
+        if over_time and len(over_time.checked) < over_time.steps:
+            when = f" on the steps solved by runpp; broken{when[1:]} in all"
+        yield f"Limits broken: {len(result.violations)}{when}"
+        yield from _worst_breaches(result.violations, breaches)
+    elif result._plan.breaks_a_limit:
+        yield "Limits: met at the end, but not at every step of the plan"
+    else:
+        yield "Limits: met, as far as checked" if result.unchecked else "Limits: all met"
+    for what in result.unchecked:
+        yield f"Not checked: {what}"
 
 
 def _worst_breaches(violations: pd.DataFrame, most: int) -> Iterator[str]:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.flow.tree import NONE
 from forward_pp.grid.conversion import Branches, Complexes, Nodes
+from forward_pp.grid.switching import Switching
 
 # A generator holds its voltage through a droop this many times stiffer than any line.
 _DROOP = 1e4
@@ -26,7 +28,9 @@ class Circuit(NamedTuple):
     hanging: Complexes
     counted: Mask
     rating: Floats
+    switch_rating: Floats
     by_power: Mask  # for each branch
+    is_line: Mask
     limit: Floats
     slack: Mask  # for each node, as in Nodes
     setpoint: Complexes
@@ -35,16 +39,21 @@ class Circuit(NamedTuple):
     dependence: Complexes
     band: Floats
     origin: Ints  # the net's node of which this one is a copy
+    meter: Ints  # for a copy of a slack whose power is limited, its place in the next two
+    metered: Ints  # those slacks
+    max_supply: Floats
     droop: float
 
 
-def build_circuit(nodes: Nodes, branches: Branches) -> Circuit:
+def build_circuit(nodes: Nodes, branches: Branches, switching: Switching) -> Circuit:
     node = branches.ends.flatten()
     at_slack = nodes.slack[node]
     origin = np.r_[: len(nodes.slack), node[at_slack]]
     node[at_slack] = np.arange(len(nodes.slack), len(origin))
     slack = nodes.slack[origin]
-    stiffest = np.abs(branches.own[branches.table != "switch"]).max(initial=1.0)
+    metered = np.flatnonzero(np.isfinite(nodes.max_supply) & nodes.slack)
+    meter = np.where(np.isin(origin, metered), np.searchsorted(metered, origin), NONE)
+    meter[metered] = NONE
     return Circuit(
         node=node,
         first=np.r_[0, np.cumsum(np.bincount(node, minlength=len(origin)))],
@@ -54,6 +63,8 @@ def build_circuit(nodes: Nodes, branches: Branches) -> Circuit:
         hanging=branches.hanging.flatten(),
         counted=branches.counted.flatten(),
         rating=branches.rating.flatten(),
+        switch_rating=switching.terminal_rating.flatten(),
+        is_line=branches.table == "line",
         by_power=branches.by_power.copy(),
         limit=branches.limit.copy(),
         slack=slack,
@@ -64,5 +75,8 @@ def build_circuit(nodes: Nodes, branches: Branches) -> Circuit:
         # No switching changes a slack's own voltage.
         band=np.where(slack[:, None], [-np.inf, np.inf], nodes.band[origin]),
         origin=origin,
-        droop=_DROOP * float(stiffest),
+        meter=meter,
+        metered=metered,
+        max_supply=nodes.max_supply[metered],
+        droop=_DROOP * branches.stiffest,
     )

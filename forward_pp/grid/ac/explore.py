@@ -4,6 +4,7 @@ import heapq
 import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
+from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
@@ -20,6 +21,7 @@ from forward_pp.grid.topology import Topology
 OVERHEAD = 2_000  # of one round of moves
 PER_CALL = 200_000  # between two looks at the clock
 QUEUED = 24  # of one configuration's neighbours, in each queue
+SHORTLIST = 12  # runners-up, in each order of merit
 
 
 def violation_rank(figures: Floats) -> Floats:
@@ -35,6 +37,7 @@ class Search(ABC):
         self.topology, self.flow, self.clock = topology, flow, Deadline(deadline)
         self.max_operations = math.inf if max_operations is None else max_operations
         self.work = self.work_to_best = 0
+        self._priced: list[tuple[States, Moves, Floats, Floats]] = []
         self.best, self.best_rank = flow.states.copy(), self.present_rank()
 
     @abstractmethod
@@ -85,7 +88,9 @@ class Search(ABC):
         figures = np.concatenate(priced)
         chosen = chosen[: len(figures)]
         self.work += OVERHEAD + (int(work[len(chosen) - 1]) if len(chosen) else 0)
-        return select(moves, chosen), figures, operations[chosen]
+        moves, operations = select(moves, chosen), operations[chosen]
+        self._priced.append((self.flow.states.copy(), moves, figures, operations))
+        return moves, figures, operations
 
     def consider(self, moves: Moves, figures: Floats, operations: Floats) -> None:
         """Remember where the best of these priced moves leads, if nothing better is known."""
@@ -94,6 +99,31 @@ class Search(ABC):
             if (rank := tuple(ranks[first])) < self.best_rank:
                 self.best, self.best_rank = moves.applied(first, self.flow.states), rank
                 self.work_to_best = self.work
+
+    def orders_of_merit(self, figures: Floats, operations: Floats) -> list[Ints]:
+        """By rank; and as if no limit were broken, since this power flow may be wrong in that."""
+        within_limits = figures * (np.arange(figures.shape[1]) != VIOLATION)
+        return [
+            np.lexsort(self.rank(each, operations).T[::-1]) for each in (figures, within_limits)
+        ]
+
+    def runners_up(self) -> Iterator[States]:
+        """The best of all that was priced, for another power flow to choose among."""
+        if not self._priced:
+            return
+        parents, moves, figures, operations = zip(*self._priced, strict=True)
+        firsts = np.cumsum([0, *map(len, figures)])
+        seen = {self.best.tobytes()}
+        for order in self.orders_of_merit(np.concatenate(figures), np.concatenate(operations)):
+            enough = len(seen) + SHORTLIST
+            for index in order:
+                batch = np.searchsorted(firsts, index, "right") - 1
+                states = moves[batch].applied(index - firsts[batch], parents[batch])
+                if states.tobytes() not in seen:
+                    seen.add(states.tobytes())
+                    yield states
+                if len(seen) == enough:
+                    break
 
     def has_stalled(self) -> bool:
         return False

@@ -30,8 +30,8 @@ def finish(
     trees: Sequence[Mask],
     max_operations: int | None,
     deadline: float,
-) -> States:
-    """The best states that can be found from these trees. `flow` starts at the first."""
+) -> list[States]:
+    """The best states found from these trees, then the runners-up. `flow` starts at the first."""
     search = _Finish(topology, flow, max_operations, deadline)
     others = [topology.states(closed) for closed in trees[1:]]
     nearest = topology.nearest_states
@@ -54,7 +54,7 @@ def finish(
     for _ in range(EXPLORATIONS if binding else 1):
         if not search.explore_and_descend([search.best], allowance):
             break
-    return search.best
+    return [search.best, *search.runners_up()]
 
 
 class _Finish(Search):

@@ -133,7 +133,7 @@ def _step(circuit: Circuit, feeder: Feeder, system: System, rows: int, loaded: b
             reached = magnitude + (change * voltage.conjugate()).real / magnitude
             shortfall = math.sqrt(squared(circuit.setpoint[node])) - reached
             feeder.reactive[node] += circuit.droop * shortfall
-            size += min(1e8 * shortfall * shortfall, 1e-3)  # this error falls only linearly
+            size += min(1e4 * shortfall * shortfall, 1e-3)  # this error falls only linearly
         feeder.voltage[node] = voltage + change
         size += squared(change)
     return size

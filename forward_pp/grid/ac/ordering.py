@@ -1,14 +1,15 @@
-"""The order in which to switch: one loop at a time, with nobody interrupted."""
+"""The order in which to switch: one loop at a time, closing first wherever that is safe."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from forward_pp.flow import tree
 from forward_pp.flow.loops import components, exchanges, on_loops
-from forward_pp.flow.problem import Ints, Mask
+from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.grid.ac.circuit import Circuit
-from forward_pp.grid.ac.moves import closings, select
+from forward_pp.grid.ac.moves import select
 from forward_pp.grid.ac.power_flow import PowerFlow
 from forward_pp.grid.ac.pricing import LOSS, UNSERVED, VIOLATION, VIOLATION_STEP, Moves
 from forward_pp.grid.conversion import Loadings
@@ -17,62 +18,101 @@ from forward_pp.grid.topology import Topology
 
 COMPARED = 24  # moves at each step
 RETREATS = 200  # from steps after which every way on breaks a limit
+# A dark node counts for its share of the load, and this much more, so that one without any counts.
+BARE_NODE, NO_LOAD = 1e-12, 1e-7
+
+Barred = Callable[[States], Callable[[Ints], Mask]]  # in these states, which must not close
 
 
-class _Option(NamedTuple):
-    violation: float  # the greater of that with the loop closed and that afterwards
+class Transfer(NamedTuple):
+    """One or two branches that change together. The least is the best."""
+
+    violation: float  # the greater of that half-way and that afterwards
+    interrupted: float
     loss: float
-    branches: Ints
+    branches: tuple[int, ...]
+    opens_first: bool
 
 
-def order_branches(
-    topology: Topology, circuit: Circuit, loadings: Loadings, target: States
-) -> list[int]:
-    """The branches that differ from the target, in the order in which to switch them."""
+def order_transfers(
+    topology: Topology,
+    circuit: Circuit,
+    loadings: Loadings,
+    target: States,
+    load: Floats,
+    barred: Barred,
+) -> list[Transfer]:
+    """From the topology's given states to the target."""
     end = PowerFlow(circuit, loadings, target)
     ends_lit = end.unserved() == 0
-    worth = np.zeros(len(topology.node))
-    worth[circuit.origin[ends_lit]] = 1.0
+    worth = (BARE_NODE + load / (load.sum() or 1.0)) * ends_lit[: len(load)]
     flow = PowerFlow(circuit, loadings, topology.switching.given, worth)
     start = flow.states.copy()
     bearable = max(flow.figures[VIOLATION], end.figures[VIOLATION]) + VIOLATION_STEP
 
-    path: list[list[_Option]] = []  # at each step, the option taken and then those left
+    def next_transfers() -> list[Transfer]:
+        must_not_close = barred(flow.states)
+        for branches in _candidates(topology, flow, target, ends_lit, must_not_close):
+            if found := _priced(flow, Moves(branches, target[branches]), must_not_close, bearable):
+                return found
+        # Only load that is being shed is left in the way.
+        pending = np.flatnonzero(flow.states != target)
+        first = pending[np.argmin(target[pending] == CLOSED)]
+        return [Transfer(0.0, 0.0, 0.0, (int(first),), opens_first=True)]
+
+    def switch(transfer: Transfer, states: States) -> None:
+        flow.switch(np.array(transfer.branches), states[list(transfer.branches)])
+
+    path: list[list[Transfer]] = []  # at each step, the transfer taken and then those left
     retreats = RETREATS
     while (flow.states != target).any():
-        options = _options(topology, flow, target, ends_lit)
+        options = next_transfers()
         while retreats and not (options and options[0].violation <= bearable):
             if not path:  # no order avoids a violation: take the least at each step
-                retreats, options = 0, _options(topology, flow, target, ends_lit)
+                retreats, options = 0, next_transfers()
                 break
             taken, *options = path.pop()
-            flow.switch(taken.branches, start[taken.branches])
+            switch(taken, start)
             retreats -= 1
-        options = options or _options(topology, flow, target, ends_lit)
-        path.append(options)
-        flow.switch(options[0].branches, target[options[0].branches])
-    return list(dict.fromkeys(int(branch) for step in path for branch in step[0].branches))
+        path.append(options or next_transfers())
+        switch(path[-1][0], target)
+    return [options[0] for options in path]
 
 
-def _options(topology: Topology, flow: PowerFlow, target: States, ends_lit: Mask) -> list[_Option]:
-    """The next steps that interrupt nobody who ends up supplied, best first."""
-    for branches in _candidates(topology, flow, target, ends_lit):
-        moves = Moves(branches, target[branches])
-        after = flow.price(moves)
-        harmless = np.flatnonzero(after[:, UNSERVED] < flow.figures[UNSERVED] + 0.5)[:COMPARED]
-        if len(harmless):
-            moves, after = select(moves, harmless), after[harmless]
-            closes_first = (moves.states[:, 0] & ~flow.states[moves.branches[:, 0]]) > 0
-            between = flow.price(closings(moves.branches[:, 0]))[:, VIOLATION] * closes_first
-            violation = np.round(np.maximum(between, after[:, VIOLATION]), 7)
-            options = map(_Option, violation, after[:, LOSS], moves.branches)
-            return sorted(options, key=lambda option: option[:2])
-    # Only load that is being shed is left in the way.
-    branch = np.flatnonzero(flow.states != target)
-    return [_Option(0.0, 0.0, branch[np.argsort(target[branch] == CLOSED)[:1]])]
+def _priced(
+    flow: PowerFlow, moves: Moves, must_not_close: Callable[[Ints], Mask], bearable: float
+) -> list[Transfer]:
+    """Of the moves that leave nobody dark, those that interrupt nobody if there are any."""
+    after, dark = flow.price(moves), flow.figures[UNSERVED]
+    harmless = np.flatnonzero(after[:, UNSERVED] < dark + BARE_NODE / 2)[:COMPARED]
+    if not len(harmless):
+        return []
+    moves, after = select(moves, harmless), after[harmless]
+    present = flow.states[moves.branches]
+    closes = (moves.states & ~present).any(axis=1)
+    between = flow.price(moves._replace(states=moves.states | present))[:, VIOLATION] * closes
+    opens_first = closes & must_not_close(moves.branches[:, 0])
+    interrupted = np.zeros(len(after))
+    if (doubtful := opens_first | (between > bearable)).any():
+        opened = flow.price(moves._replace(states=moves.states & present))
+        cut_off = np.maximum(opened[:, UNSERVED] - dark, 0.0)
+        opens_first |= doubtful & (cut_off < NO_LOAD) & (opened[:, VIOLATION] < between)
+        between = np.where(opens_first, opened[:, VIOLATION], between)
+        interrupted = cut_off * opens_first
+    violation = np.round(np.maximum(between, after[:, VIOLATION]), 7)
+    ranked = np.where(violation <= bearable, 0.0, violation) if interrupted.any() else violation
+    branches = map(tuple, moves.branches.tolist())
+    transfers = sorted(map(Transfer, ranked, interrupted, after[:, LOSS], branches, opens_first))
+    return [each for each in transfers if each.interrupted < NO_LOAD] or transfers
 
 
-def _candidates(topology: Topology, flow: PowerFlow, target: States, ends_lit: Mask) -> list[Ints]:
+def _candidates(
+    topology: Topology,
+    flow: PowerFlow,
+    target: States,
+    ends_lit: Mask,
+    must_not_close: Callable[[Ints], Mask],
+) -> list[Ints]:
     """Pairs of branches to switch, as lone openings and then as all else; a lone one is doubled."""
     problem, branch = topology.problem, topology.branch
     closed, pending = topology.closed(flow.states), flow.states != target
@@ -86,10 +126,13 @@ def _candidates(topology: Topology, flow: PowerFlow, target: States, ends_lit: M
     spare = np.flatnonzero(opening & ~needed)[: 4 * COMPARED]
 
     joins = section[:, 0] != section[:, 1]
-    ties = np.flatnonzero(closing[branch] & ~joins)[: 4 * COMPARED]
+    ties = np.flatnonzero(closing[branch] & ~joins)
+    unsafe = np.zeros(problem.edges, bool)
+    unsafe[ties] = must_not_close(branch[ties])
+    ties = ties[np.argsort(unsafe[ties], kind="stable")][: 4 * COMPARED]
     found = exchanges(problem, tree.hang(problem, closed), ties)
     fits = np.flatnonzero(opening[branch[found.edge]])
-    fits = fits[np.argsort(found.change[fits], kind="stable")[:COMPARED]]
+    fits = fits[np.lexsort((found.change[fits], unsafe[found.tie[fits]]))[:COMPARED]]
     lone = branch[closing[branch] & joins][:COMPARED]
     swaps = np.r_[np.c_[lone, lone], np.c_[branch[found.tie[fits]], branch[found.edge[fits]]]]
     other_ends = np.flatnonzero(pending & ~opening & ~closing)[:COMPARED]

@@ -9,7 +9,9 @@ from forward_pp.grid.ac.circuit import Circuit
 from forward_pp.grid.ac.elimination import empty_system
 from forward_pp.grid.ac.newton import Feeder
 from forward_pp.grid.ac.pricing import (
+    DIVERGED,
     LOSS,
+    METERS,
     UNSERVED,
     VIOLATION,
     VIOLATION_STEP,
@@ -18,7 +20,7 @@ from forward_pp.grid.ac.pricing import (
     price,
 )
 from forward_pp.grid.conversion import Complexes, Loadings
-from forward_pp.grid.switching import States
+from forward_pp.grid.switching import CLOSED, States
 
 
 class PowerFlow:
@@ -47,6 +49,7 @@ class PowerFlow:
             voltage=voltage,
             tally=np.zeros((cases, nodes, 3)),
             loading=np.zeros((cases, terminals)),
+            supplied=np.zeros((cases, nodes)),
             feeder=np.arange(nodes),
         )
         self._weights = np.zeros((cases, 3))
@@ -62,7 +65,10 @@ class PowerFlow:
         )
         self._system = empty_system(nodes, 2 * nodes)
         self._visited = np.zeros(nodes + 1, np.int64)
-        self.by_case = np.zeros((cases, 3))
+        at = circuit.metered
+        shunts = circuit.shunt[at].real * loadings.slack_vm_pu[:, at] ** 2
+        self._local_demand = loadings.demand[:, at].real - loadings.generation[:, at] + shunts
+        self._sums = np.zeros((cases, METERS + len(at)))
         self.switch(np.arange(len(states)), states)
 
     @property
@@ -75,16 +81,25 @@ class PowerFlow:
 
     def price(self, moves: Moves) -> Floats:
         """The figures after each move, were it made alone."""
-        return ((self._run(moves, keep=False) + self.by_case) * self._weights).sum(axis=1)
+        sums = self._run(moves, keep=False) + self._sums
+        return (self._with_supply_limits(sums) * self._weights).sum(axis=1)
 
     def switch(self, branches: Ints, states: States) -> None:
         self._run(Moves(branches[None], states[None]), keep=True)
-        self.by_case = np.einsum("snf->sf", self.operating.tally)
+        self._sums[:, :METERS] = np.einsum("snf->sf", self.operating.tally)
+        self._sums[:, METERS:] = self._local_demand
+        for copy in np.flatnonzero(self.circuit.meter >= 0) if self._local_demand.size else ():
+            self._sums[:, METERS + self.circuit.meter[copy]] += self.operating.supplied[:, copy]
+        self.by_case = self._with_supply_limits(self._sums)
         vars(self).pop("violated", None)
 
     def move_to(self, states: States) -> None:
         changed = np.flatnonzero(states != self.states)
         self.switch(changed, states[changed])
+
+    def solved(self) -> Mask:
+        """The cases in which every feeder has a solution."""
+        return (self.operating.tally[:, :, VIOLATION] != DIVERGED).all(axis=1)
 
     def vm_pu(self) -> Floats:
         """s × nodes; 0 where dark or unsolved."""
@@ -93,6 +108,18 @@ class PowerFlow:
     def loading(self) -> Floats:
         """s × branches, as fractions of their ratings."""
         return np.maximum(self.operating.loading[:, 0::2], self.operating.loading[:, 1::2])
+
+    def supply(self) -> Floats:
+        """s × the slacks whose power is limited."""
+        return self._sums[:, METERS:]
+
+    def currents(self) -> Floats:
+        """m × 2: the current at the ends of each closed branch, in the first case."""
+        circuit = self.circuit
+        voltage = self.operating.voltage[0, circuit.node].reshape(-1, 2)
+        own, mutual = circuit.own.reshape(-1, 2), circuit.mutual.reshape(-1, 2)
+        size = np.abs(own * voltage + mutual * voltage[:, ::-1]) * (self.states == CLOSED)[:, None]
+        return np.where(circuit.is_line[:, None], size.max(axis=1, keepdims=True), size)
 
     def unserved(self) -> Floats:
         """The worth of each node that is dark, and 0 for the others."""
@@ -110,13 +137,26 @@ class PowerFlow:
         """Which nodes are on a feeder that breaks a limit."""
         feeder = self.operating.feeder
         violation = self._weights[:, VIOLATION] @ self.operating.tally[:, :, VIOLATION]
+        overdrawn = self._weights[:, VIOLATION] @ self._overdraft(self.supply())
+        violation += np.r_[overdrawn, 0.0][self.circuit.meter]
         return np.bincount(feeder, violation)[feeder] > VIOLATION_STEP / 2
+
+    def _overdraft(self, supply: Floats) -> Floats:
+        most = self.circuit.max_supply
+        return np.maximum(supply - most, 0.0) / np.where(most > 0, most, 1.0)
+
+    def _with_supply_limits(self, sums: Floats) -> Floats:
+        """A slack's limit is on the sum over its feeders, which no one of them can tally."""
+        figures = sums[..., :METERS].copy()
+        if self._local_demand.size:
+            figures[..., VIOLATION] += self._overdraft(sums[..., METERS:]).sum(axis=-1)
+        return figures
 
     def _run(self, moves: Moves, keep: bool) -> Floats:
         moves = Moves(np.ascontiguousarray(moves.branches), np.ascontiguousarray(moves.states))
         before = np.empty(moves.states.shape[1], np.int8)
         while True:
-            change = np.zeros((len(moves.states), *self.by_case.shape))
+            change = np.zeros((len(moves.states), *self._sums.shape))
             scratch = self._feeder, self._system, self._visited, before
             if price(self.circuit, self.operating, moves, keep, change, *scratch):
                 return change

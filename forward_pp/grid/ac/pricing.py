@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from forward_pp.flow.compiled import inner, kernel
 from forward_pp.flow.problem import Floats, Ints
+from forward_pp.flow.tree import NONE
 from forward_pp.grid.ac.circuit import Circuit
 from forward_pp.grid.ac.elimination import System
 from forward_pp.grid.ac.newton import Feeder, current, lay_out, newton, squared
@@ -12,6 +13,7 @@ from forward_pp.grid.conversion import Complexes
 from forward_pp.grid.switching import CLOSED, States
 
 UNSERVED, VIOLATION, LOSS = range(3)
+METERS = 3  # the power of each limited slack follows those figures
 VIOLATION_STEP = 1e-7  # violations closer than this rank as equal
 DIVERGED = 100.0  # the violation at each node of a feeder whose power flow has no solution
 
@@ -38,6 +40,7 @@ class Operating(NamedTuple):
     voltage: Complexes  # s × n; given at the slacks, and 0 where dark or unsolved
     tally: Floats  # s × n × 3: each node's share of the three figures
     loading: Floats  # s × terminals
+    supplied: Floats  # s × n: the power that a metered slack's copy gives
     feeder: Ints  # n: a label for each node's feeder
 
 
@@ -53,7 +56,7 @@ def price(
     visited: Ints,
     before: States,
 ) -> bool:
-    """Fill `change` (moves × s × 3), and keep the moves or undo each. False if out of room."""
+    """Fill `change` (moves × s × figures), and keep the moves or undo each. False if no room."""
     states = operating.states
     for move in range(len(moves.branches)):
         width = moves.branches.shape[1]
@@ -135,6 +138,13 @@ def _evaluate(
             change[case, figure] += figures[figure] - operating.tally[case, node, figure]
             if keep:
                 operating.tally[case, node, figure] = figures[figure]
+        if circuit.meter[node] != NONE:
+            terminal = circuit.terminals[circuit.first[node]]
+            flow = current(circuit, operating.states, feeder.voltage, terminal)
+            power = (feeder.voltage[node] * flow.conjugate()).real if solved else 0.0
+            change[case, METERS + circuit.meter[node]] += power - operating.supplied[case, node]
+            if keep:
+                operating.supplied[case, node] = power
         if keep:
             operating.voltage[case, node] = feeder.voltage[node]
             operating.feeder[node] = feeder.nodes[0]
@@ -146,6 +156,19 @@ def _loading(circuit: Circuit, voltage: Complexes, terminal: int, flow: complex)
     if circuit.by_power[terminal >> 1]:
         size *= squared(voltage[circuit.node[terminal]])
     return math.sqrt(size) / circuit.rating[terminal]
+
+
+@inner
+def _switch_overload(circuit: Circuit, terminal: int, first: float, second: float) -> float:
+    """From the squared currents at a branch's ends. As in `runpp`, a line's greater one counts."""
+    if circuit.is_line[terminal >> 1]:
+        first = second = max(first, second)
+    overload = 0.0
+    for end in range(2):
+        size, rating = second if end else first, circuit.switch_rating[terminal + end]
+        if size > rating * rating:
+            overload += math.sqrt(size) / rating - 1.0
+    return overload
 
 
 @inner
@@ -161,13 +184,16 @@ def _tally(
         closed = operating.states[terminal >> 1] == CLOSED
         if closed and terminal & 1:
             continue
-        highest = 0.0
+        highest = first = last = 0.0
         for end in range(terminal, terminal + 1 + closed):
             flow = current(circuit, operating.states, voltage, end)
             loss += circuit.counted[end] * (voltage[circuit.node[end]] * flow.conjugate()).real
+            first, last = last, squared(flow)
             loading = _loading(circuit, voltage, end, flow)
             highest = max(highest, loading)
             if keep:
                 operating.loading[case, end] = loading
         violation += max(highest - circuit.limit[terminal >> 1], 0.0)
+        if closed:
+            violation += _switch_overload(circuit, terminal, first, last)
     return violation, loss

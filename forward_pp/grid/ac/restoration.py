@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forward_pp.flow.loops import components
-from forward_pp.flow.problem import Floats
+from forward_pp.flow.problem import Floats, Ints
 from forward_pp.grid.ac.circuit import Circuit
 from forward_pp.grid.ac.explore import Search, violation_rank
 from forward_pp.grid.ac.moves import end_changes, restoring
@@ -25,8 +25,8 @@ WEIGHTS = np.array([1.0, 10.0])
 
 class Restored(NamedTuple):
     states: States
-    unreachable_mw: float  # in the faulted section, or with no other way in
-    blocked: States | None  # the nearest miss at serving more
+    runners_up: list[States]
+    blocked: States | None  # the nearest miss at serving more; None if no more can be reached
 
 
 def tolerating(before: PowerFlow) -> Circuit:
@@ -34,7 +34,12 @@ def tolerating(before: PowerFlow) -> Circuit:
     circuit, vm_pu = before.circuit, before.vm_pu()[0]
     vm_pu[vm_pu == 0] = np.nan
     band = np.c_[np.fmin(circuit.band[:, 0], vm_pu), np.fmax(circuit.band[:, 1], vm_pu)]
-    return circuit._replace(band=band, limit=np.maximum(circuit.limit, before.loading()[0]))
+    return circuit._replace(
+        band=band,
+        limit=np.maximum(circuit.limit, before.loading()[0]),
+        switch_rating=np.maximum(circuit.switch_rating, before.currents().ravel()),
+        max_supply=np.maximum(circuit.max_supply, before.supply()[0]),
+    )
 
 
 def restore_supply(
@@ -46,7 +51,7 @@ def restore_supply(
         search.explore([search.best], ALLOWANCE)
         search.choose_ends()
     blocked = None if search.complete else search.nearest_miss()
-    return Restored(search.best, search.unreachable_mw, blocked)
+    return Restored(search.best, [*search.runners_up()], blocked)
 
 
 class _Restoration(Search):
@@ -57,8 +62,8 @@ class _Restoration(Search):
     ) -> None:
         super().__init__(topology, flow, max_operations, math.inf)
         unreachable = topology.node[flow.circuit.origin] < 0
-        self.unreachable_mw = float(flow.unserved()[unreachable].sum())
-        self._out_mw = flow.figures[UNSERVED] - self.unreachable_mw
+        self._unreachable_mw = float(flow.unserved()[unreachable].sum())
+        self._out_mw = flow.figures[UNSERVED] - self._unreachable_mw
         self._out_mw = self._out_mw if self._out_mw > WATT else flow.operating.worth.sum() or 1.0
         # Nobody is cut off for the sake of others, only to mend what the isolation has broken.
         section = components(
@@ -70,7 +75,7 @@ class _Restoration(Search):
     @property
     def complete(self) -> bool:
         violation, unserved_watt, *_ = self.best_rank
-        return violation == 0 and unserved_watt <= self.unreachable_mw / WATT + 1
+        return violation == 0 and unserved_watt <= self._unreachable_mw / WATT + 1
 
     def rank(self, figures: Floats, operations: Floats) -> Floats:
         unserved = np.round(figures[:, UNSERVED] / WATT + 0.123)  # round figures lie off the step
@@ -82,6 +87,15 @@ class _Restoration(Search):
     def priorities(self, figures: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
         unserved = figures[:, UNSERVED] / self._out_mw + 1e-6 * figures[:, LOSS]
         return [(operations, unserved + weight * figures[:, VIOLATION]) for weight in self._weights]
+
+    def orders_of_merit(self, figures: Floats, operations: Floats) -> list[Ints]:
+        """The two best for each amount of load; and those that serve more, by least violation."""
+        ranks = self.rank(figures, operations)
+        order = np.lexsort(ranks.T[::-1])
+        levels = ranks[order, :2]
+        repeated = np.zeros(len(order), bool)
+        repeated[2:] = (levels[2:] == levels[:-2]).all(axis=1)
+        return [order[~repeated], order[levels[:, 1] < self.best_rank[1]]]
 
     def operations_allowed(self) -> float:
         _, _, operations, _ = self.best_rank
@@ -102,11 +116,11 @@ class _Restoration(Search):
             moves = end_changes(self.topology, self.flow, np.arange(len(given)) == branch)
             self.consider(*self.price(moves, math.inf))
 
-    def nearest_miss(self) -> States | None:
+    def nearest_miss(self) -> States:
         self.flow.move_to(self.best)
         moves = self.neighbours()
         figures = self.flow.price(moves)
         more = np.flatnonzero(figures[:, UNSERVED] < self.flow.figures[UNSERVED] - WATT)
-        if not len(more):
-            return None
+        if not len(more):  # the load lies beyond a section that has none
+            return self.topology.nearest_states
         return moves.applied(more[figures[more, VIOLATION].argmin()], self.best)

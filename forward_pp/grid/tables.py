@@ -1,0 +1,102 @@
+"""Read pandapower's tables whatever their dtypes, and give a copy the dtypes that it counts on."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandapower.auxiliary import pandapowerNet
+from pandas.api.types import infer_dtype
+
+from forward_pp.flow.problem import Floats, Ints
+
+BUS_COLUMNS = {
+    "line": ("from_bus", "to_bus"),
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+    "impedance": ("from_bus", "to_bus"),
+    "dcline": ("from_bus", "to_bus"),
+    **dict.fromkeys(("switch", "ext_grid", "gen", "sgen", "load", "storage", "motor"), ("bus",)),
+    **dict.fromkeys(("shunt", "ward", "xward", "asymmetric_load", "asymmetric_sgen"), ("bus",)),
+}
+SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w", "b": "bus"}
+UNMODELLED_TABLES = (
+    *("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc"),
+    *("line_dc", "load_dc", "source_dc"),
+)
+
+_INDICES = {"element", *(column for columns in BUS_COLUMNS.values() for column in columns)}
+_FLAGS = {
+    *("closed", "in_service", "slack", "tap_at_star_point", "reactive_capability_curve"),
+    *("tap_dependency_table", "step_dependency_table"),
+}
+_TEXTS = {"name", "geo", "std_type", "zone"}  # no power flow reads them
+# pandapower ends the name of a number's column with its unit.
+_UNITS = (
+    *("_mw", "_mvar", "_mva", "_kv", "_kw", "_pu", "_ka", "_km", "_ohm", "_percent", "_degree"),
+    "_celsius",
+)
+_WITHOUT_UNIT = {
+    *("scaling", "parallel", "df", "step", "max_step", "alpha", "cos_phi", "slack_weight"),
+    *(f"{tap}_{part}" for tap in ("tap", "tap2") for part in ("pos", "neutral", "min", "max")),
+}
+
+
+def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:
+    """A column as floats, with the default wherever it is absent, empty or not a number."""
+    if column not in table:
+        return np.full(len(table), default)
+    values = table[column].to_numpy()
+    if values.dtype.kind not in "fiub":
+        values = pd.to_numeric(_objects(table[column]), errors="coerce").astype(float)
+    return np.where(np.isnan(values), default, values).astype(float)
+
+
+def texts(table: pd.DataFrame, column: str) -> NDArray[np.object_]:
+    """A column as Python objects that can be compared, with None wherever it is empty."""
+    return _objects(table[column]) if column in table else np.full(len(table), None)
+
+
+def _objects(cells: pd.Series) -> NDArray[np.object_]:
+    values = cells.to_numpy(object, copy=True)
+    values[cells.isna().to_numpy()] = None
+    return values
+
+
+def names(net: pandapowerNet, table: str, rows: Ints) -> list[str]:
+    if "name" not in net[table]:
+        return [""] * len(rows)
+    return ["" if pd.isna(name) else str(name) for name in net[table]["name"].array[rows]]
+
+
+def rows_named(net: pandapowerNet, table: str, column: str, target: str = "bus") -> Ints:
+    """The positions in `target` of the indices that a column holds; -1 for an unknown one."""
+    return net[target].index.get_indexer(numbers(net[table], column))
+
+
+def end_rows(net: pandapowerNet, table: str) -> Ints:
+    """For each element, the positions of its buses in net.bus."""
+    return np.column_stack([rows_named(net, table, column) for column in BUS_COLUMNS[table]])
+
+
+def holds_numbers(column: object) -> bool:
+    return column in _WITHOUT_UNIT or str(column).endswith(_UNITS)
+
+
+def tidy(table: pd.DataFrame) -> None:
+    """Undo what `convert_dtypes`, a spreadsheet or an edited cell does to a checked table."""
+    if not isinstance(table.index.dtype, np.dtype) or table.index.dtype.kind != "i":
+        table.index = table.index.astype(np.int64)
+    for column, dtype in table.dtypes.items():
+        kind = dtype.kind if isinstance(dtype, np.dtype) else "O"
+        if column in _INDICES:
+            if kind not in "iu":
+                table[column] = numbers(table, column).astype(np.int64)
+        elif column in _FLAGS:
+            if kind != "b":
+                table[column] = numbers(table, column) > 0
+        elif kind == "O" and column not in _TEXTS and not str(column).startswith("id_"):
+            cells = texts(table, column)
+            is_number = infer_dtype(cells) in ("floating", "integer", "mixed-integer-float")
+            if is_number or holds_numbers(column):
+                table[column] = numbers(table, column)
+            else:
+                table[column] = cells
