@@ -198,11 +198,14 @@ def test_statement_that_may_change_the_data_is_refused_by_line(read, statement):
     ("old", "new", "message"),
     [
         ("20 30 0.02", "20 30 0,02", "line 12: .* 12 cells and others have 11"),
-        ("20 30 0.02", "20 31 0.02", "branch row 2: one of its buses"),
-        ("30 1 600", "20 1 600", "bus row 3: bus_i repeats"),
-        ("30 1 600", "30 1 NaN", "bus row 3: Pd is not finite"),
+        ("20 30 0.02", "20 31 0.02", r"branch row 2 \(31\): tbus is not in the bus table"),
+        ("30 1 600", "20 1 600", r"bus row 3 \(20\): bus_i repeats"),
+        ("30 1 600", "30 1 NaN", r"bus row 3 \(nan\): Pd is not finite"),
+        ("30 1 600", "30 7 600", r"bus row 3 \(7\): type is not"),
+        ("0 5 0", "0 -5 0", r"branch row 1 \(-5\): rateA is negative"),
+        ("30 1 600", "30 'PQ' 600", "line 7: .* holds 'PQ' where numbers"),
         ("10 3 0 ", "10 1 0 ", "no slack"),
-        ("= 10;", "= 0;", "baseMVA must be one positive number"),
+        ("= 10;", "= 0;", "baseMVA must be one positive number, not 0"),
         ("mpc.gen ", "mpc.gens ", "does not set gen"),
         (" 1 10 0]", "]", "gen has 7 columns"),
         ("mpc.version", "mpc.dcline = [10 30 1 5]; mpc.version", "dcline is not supported"),
@@ -263,9 +266,11 @@ def test_bad_mat_files_are_refused(tmp_path, monkeypatch):
     data = path.read_bytes()
     doubles = data.index(b"\x09\0\0\0\x08\0\0\0")
     for content, message in [
-        (data[:-20], "damaged or cut short"),
-        (data[:doubles] + b"\x0b" + data[doubles + 1 :], "damaged or cut short"),
-        (data[:124] + b"\0\x02IM" + data[128:], "7.3"),
+        (data[:-20], "is cut short"),
+        (data[:doubles] + b"\x0b" + data[doubles + 1 :], "is damaged$"),
+        (data[:124] + b"\0\x02IM" + data[128:], "is of version 7.3"),
+        (b"# Created by Octave 8.4.0", "is in Octave's text format"),
+        (b"bus,type", "no MAT-file header, but starts with b'bus,type'"),
     ]:
         path.write_bytes(content)
         with pytest.raises(ForwardError, match=message):

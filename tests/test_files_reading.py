@@ -23,6 +23,7 @@ SAVED = {
     "UTF-16 big-endian": lambda text: f"\ufeff{text}".encode("utf-16-be"),
     "UTF-16 unmarked": lambda text: text.encode("utf-16-le"),
     "UTF-32": lambda text: text.encode("utf-32"),
+    "UTF-32 unmarked": lambda text: text.encode("utf-32-le"),
     "Windows": lambda text: text.replace("\n", "\r\n").encode("cp1252"),
     "old Mac line ends": lambda text: text.replace("\n", "\r").encode(),
     "DOS end mark": lambda text: text.encode() + b"\x1a",
@@ -83,7 +84,7 @@ def test_workbook_with_the_coordinate_sheets_of_pandapower_2(tmp_path):
     net.version = net.format_version = "2.14.0"
     del net.bus["geo"], net.line["geo"]
     net["bus_geodata"] = pd.DataFrame({"x": [1.0], "y": [2.0], "coords": None})
-    net["line_geodata"] = pd.DataFrame({"coords": [[(1.0, 2.0), (3.0, 4.0)]]})
+    net["line_geodata"] = pd.DataFrame({"coords": [[(1.0, 2.0), (3.0, 4.0)]] * 2}, index=[0, 99])
     pp.to_excel(net, str(tmp_path / "old.xlsx"))
     back = read_net(tmp_path / "old.xlsx")
     assert json.loads(back.bus.geo[0])["coordinates"] == [1, 2]
@@ -123,11 +124,17 @@ def test_workbook_edited_in_a_spreadsheet(clean, expected, tmp_path):
 @pytest.mark.parametrize(
     ("cell", "value", "message"),
     [
-        ((3, "in_service"), None, r"line 1 \(empty\): in_service must be TRUE or FALSE"),
+        ((3, "in_service"), None, r"sheet line, row 4 \(empty\): in_service must be TRUE or"),
         ((3, "in_service"), "FALSCH", "'FALSCH'.* must be TRUE or FALSE"),
-        ((3, "length_km"), "1,5", r"line 1 \('1,5'\): length_km must be a number"),
-        ((3, None), 0, "index 0 appears twice"),
-        ((3, None), None, "needs a whole number"),
+        ((3, "length_km"), "1,5", r"sheet line, row 4 \('1,5'\): length_km must be a number"),
+        ((5, "length_km"), True, r"sheet line, row 7 \(True\): length_km must be a number"),
+        ((3, "max_i_ka"), "=2*3", r"row 4 \('=2\*3 \(no value stored\)'\): max_i_ka must be"),
+        ((3, "to_bus"), 1.5, r"row 4 \(1.5\): to_bus must be a whole number"),
+        ((3, "to_bus"), -1, r"row 4 \(-1\): to_bus must be a whole number, 0 or more"),
+        ((3, "to_bus"), None, r"row 4 \(empty\): to_bus must be a whole number"),
+        ((3, "geo"), "north", r"row 4 \('north'\): geo must be JSON"),
+        ((3, None), 0, r"row 4 \(0\): this index appears twice"),
+        ((3, None), "L1", r"row 4 \('L1'\): the index in the first column must be a whole"),
         ((1, "length_km"), "length", "the column length_km is missing"),
         ((1, "length_km"), "df", "column df appears twice"),
     ],
@@ -147,7 +154,13 @@ def test_doubtful_cell_is_named(clean, tmp_path, cell, value, message):
         ("net.json", b"[1, 2]", "no pandapower net"),
         ("net.json", b'{"bus": 1}', "the table bus is damaged"),
         ("net.json", b"PK\x03\x04\0\0\0\0", "binary data"),
-        ("net.xlsx", b"a,b", "no .xlsx workbook"),
+        ("net.json", b'{"bus": {"1": {}}, "baseMVA": 1}', "no pandapower net.*'baseMVA': 1"),
+        ("net.json", b"{\n\xfc", "Windows-1252, since 0xfc in line 2 is not UTF-8: .* found 'ü'"),
+        ("net.m", "x = 1".encode("utf-16")[:-1], "starts as UTF-16 text, but has 0x31 at byte 10"),
+        ("net.xlsx", b"a,b", "no .xlsx workbook: it starts with b'a,b'"),
+        ("net.xlsx", b"PK\x03\x04", "cut short at 4 bytes"),
+        ("net.xlsx", b"\xd0\xcf\x11\xe0", "format of Office 97 to 2003"),
+        ("net.xlsx", b"\xd0\xcf\x11\xe0" + "EncryptedPackage".encode("utf-16-le"), "encrypted"),
         ("net.m", b"% nothing", "no MATPOWER case"),
         ("net.P", b"anything", "pickles are refused, because"),
         ("net.json", pickle.dumps({"bus": 1}), "pickles are refused"),

@@ -67,6 +67,21 @@ def test_names_stay_text_in_a_spreadsheet(net, tmp_path):
     assert [(c.value, c.data_type, c.hyperlink) for c in names] == [(n, "s", None) for n in NAMES]
 
 
+def test_excel_keeps_nullable_types_and_odd_text(tmp_path):
+    net = pn.example_simple()
+    net.switch = net.switch.assign(
+        switchable=pd.array([True, None, False, None] * 2, dtype="boolean"),
+        in_ka=[0.4, np.nan, np.inf, 2.0] * 2,
+        type=["CB", None, "007", "TRUE"] * 2,
+        name=["a\r\nb", "_x000D_", " NaN ", "#N/A"] * 2,
+        year=pd.array([1999, None] * 4, dtype="Int64"),
+        cost=pd.array([0.5, None] * 4, dtype="Float64"),
+        code=pd.array(["01", None] * 4, dtype="string"),
+    )
+    write_net(net, tmp_path / "net.xlsx")
+    pd.testing.assert_frame_equal(read_net(tmp_path / "net.xlsx").switch, net.switch)
+
+
 def test_what_pandas_would_guess_wrongly_survives_excel(tmp_path):
     net = cases.ieee13()
     net.sgen["name"], net.ext_grid["name"] = "NA", "007"
@@ -83,6 +98,7 @@ def test_what_pandas_would_guess_wrongly_survives_excel(tmp_path):
         (lambda net: net.update(notes={"a": 1}), "net.notes"),
         (lambda net: pp.create_group(net, "bus", [[0, 1]]), "group.element_index"),
         (lambda net: net.sgen.insert(0, "note", "x" * 40_000), "sgen.note"),
+        (lambda net: net.sgen.insert(0, "asset", 2**60 + 1), "sgen.asset"),
     ],
 )
 def test_what_excel_would_lose_is_refused(tmp_path, spoil, place):

@@ -9,104 +9,167 @@ import io
 import json
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from typing import Any
+from xml.etree import ElementTree
 
+import numpy as np
 import openpyxl
 import pandapower as pp
 import pandas as pd
+from openpyxl.utils import get_column_letter
+from openpyxl.utils.escape import unescape
 from pandapower.io_utils import from_dict_of_dfs
 
 from forward_pp._errors import ForwardError, raise_all, some
-from forward_pp.grid.files.finishing import element_tables, finished
+from forward_pp.grid.files.finishing import element_tables, finished, naming_version
 from forward_pp.grid.files.named_objects import check_named_objects, parse_json
 from forward_pp.grid.files.size import MAX_CELLS, check_size
 
 _TRUTH = {"true": True, "false": False, "1": True, "0": False, "1.0": True, "0.0": False}
+# Until its cells are checked, a table goes by the sheet's row numbers, and this is its index.
+_FIRST = "the index in the first column"
+_OFFICE_97 = b"\xd0\xcf\x11\xe0"
+
+Tables = dict[str, pd.DataFrame]
+Rows = dict[int, list[Any]]
 
 
-def net_from_excel(data: bytes) -> pp.pandapowerNet:
-    tables = _tables(data)
-    if not {"bus", "parameters"} <= tables.keys():
+def net_from_excel(data: bytes, notes: list[str]) -> pp.pandapowerNet:
+    tables = _tables(data, notes)
+    if missing := [name for name in ("bus", "parameters") if name not in tables]:
         raise ForwardError(
-            "this workbook is not in pandapower's layout, which has the sheets 'bus' and "
-            "'parameters'; pandapower.to_excel writes it"
+            f"this workbook is not in the layout that pandapower.to_excel writes: it has no table "
+            f"{some(missing)}, only {some(list(tables)) or 'sheets without one'}"
         )
-    for table in tables.values():
-        _check_json_cells(table)
-    if "parameter" in tables["parameters"]:
-        raise ForwardError(
-            "this workbook is in the layout of an early pandapower. Load it with "
-            "pandapower.from_excel and save it again"
-        )
-    tables["parameters"] = tables["parameters"].reset_index(drop=True)
-    geodata = _take_old_geodata(tables)
-    raise_all(_settle_types(tables))
-    net = from_dict_of_dfs(tables)
-    net.update(geodata)
-    return finished(net)
+    with naming_version(_parameters(tables["parameters"])):
+        for table in tables.values():
+            _check_json_cells(table)
+        raise_all(_settle_types(tables, notes))
+        tables["parameters"] = pd.DataFrame([_parameters(tables["parameters"])])
+        for name in tables.keys() - {"parameters"}:
+            tables[name].index = pd.Index(tables[name].pop(_FIRST).tolist())
+        geodata = _take_old_geodata(tables)
+        net = from_dict_of_dfs(tables)
+        net.update(geodata)
+        return finished(net, [], notes)
 
 
-def _take_old_geodata(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+def _parameters(table: pd.DataFrame) -> dict[str, Any]:
+    """They fill one row, but up to pandapower 2.0 they fill one column."""
+    if table.columns[1:].tolist() in (["parameter"], ["parameters"]):
+        return dict(table.to_numpy().tolist())
+    return {name: cells.iloc[0] for name, cells in table.iloc[:, 1:].items() if len(cells)}
+
+
+def _take_old_geodata(tables: Tables) -> Tables:
     """Take out and rebuild pandapower 2's coordinate sheets, on which from_dict_of_dfs fails."""
     geodata = {}
     if "bus_geodata" in tables:
-        points = tables.pop("bus_geodata")[["x", "y"]].astype(float).dropna()
+        points = tables.pop("bus_geodata").reindex(columns=["x", "y"]).astype(float).dropna()
         geodata["bus_geodata"] = points.assign(coords=None)
     if "line_geodata" in tables:
         flat = tables.pop("line_geodata").filter(regex=r"^[xy]\d+$").astype(float).dropna(how="all")
         paths = [row.dropna().to_numpy().reshape(-1, 2).tolist() for _, row in flat.iterrows()]
         geodata["line_geodata"] = pd.DataFrame({"coords": paths}, index=flat.index)
-    return geodata
+    # A dropped bus or line may have left its coordinates behind.
+    owners = {name: tables.get(name.removesuffix("_geodata"), pd.DataFrame()) for name in geodata}
+    return {name: table[table.index.isin(owners[name].index)] for name, table in geodata.items()}
 
 
-def _tables(data: bytes) -> dict[str, pd.DataFrame]:
+def _tables(data: bytes, notes: list[str]) -> Tables:
     """Each sheet that holds a table, with its cells as they are."""
     if not zipfile.is_zipfile(io.BytesIO(data)):
-        raise ForwardError(
-            "this is no .xlsx workbook. It may be cut short, protected by a password, or in the "
-            "older .xls format: save it again as .xlsx"
-        )
+        raise ForwardError(f"this is no .xlsx workbook: {_what_else(data)}")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_size(sum(member.file_size for member in archive.infolist()), "unpacked, the file")
+        parts = archive.namelist()
+        if not any(re.search(r"workbook\d*\.xml$", part) for part in parts):
+            raise ForwardError(f"this is no .xlsx workbook, but a ZIP archive of {some(parts)}")
+        has_formulas = any(b"</f>" in archive.read(part) for part in parts)
+        texts = _escaped_texts(archive)
+    sheets = dict(_sheets(data, data_only=True))
+    if has_formulas:
+        _show_uncomputed(sheets, data)
     tables = {}
-    cells = 0
-    with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # some programs state them wrongly
-            rows: dict[int, tuple[Any, ...]] = {}
-            width = 0
-            for number, row in enumerate(sheet.iter_rows(values_only=True), start=1):
-                cells += max(len(row), width, 1)
-                if cells > MAX_CELLS:
-                    raise ForwardError(f"it has more than the limit of {MAX_CELLS:,} cells")
-                # A title above the header fills the first cell alone.
-                if any(cell not in (None, "") for cell in row[0 if rows else 1 :]):
-                    rows[number] = row
-                    width = width or len(row)
-            if rows:
-                tables[sheet.title.strip()] = _table(sheet.title, rows)
+    for title, rows in sheets.items():
+        if (table := _table(title, rows, texts, notes)) is not None:
+            name = _respelt(title.strip(), {*element_tables(), "parameters", "dtypes"})
+            if name in tables:
+                raise ForwardError(f"sheet {title!r} is a second sheet for the table {name}")
+            tables[name] = table
     return tables
 
 
-def _table(sheet: str, rows: dict[int, tuple[Any, ...]]) -> pd.DataFrame:
-    header = [cell.strip() if isinstance(cell, str) else cell for cell in rows.pop(min(rows))]
-    named = [i for i, name in enumerate(header) if i and name not in (None, "")]
+def _what_else(data: bytes) -> str:
+    if data.startswith(b"PK"):
+        return f"its ZIP archive is cut short at {len(data):,} bytes"
+    if data.startswith(_OFFICE_97) and "EncryptedPackage".encode("utf-16-le") in data:
+        return "it is encrypted. Save it without a password"
+    if data.startswith(_OFFICE_97):
+        return "it is in the format of Office 97 to 2003, as .xls is. Save it as .xlsx"
+    return f"it starts with {data[:20]!r}"
+
+
+def _sheets(data: bytes, *, data_only: bool) -> Iterator[tuple[str, Rows]]:
+    """Each sheet's title, and its rows by number."""
+    cells = 0
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
+    with closing(book):
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs state them wrongly
+            rows, width = {}, 1
+            for number, row in enumerate(sheet.iter_rows(), start=1):
+                width = max(len(row), width)
+                cells += width
+                if cells > MAX_CELLS:
+                    raise ForwardError(f"it has more than the limit of {MAX_CELLS:,} cells")
+                if row:
+                    # A formula that gave no text has been computed all the same.
+                    rows[number] = ["" if c.data_type == "str" else c.value for c in row]
+            yield sheet.title, rows
+
+
+def _show_uncomputed(sheets: dict[str, Rows], data: bytes) -> None:
+    """A formula that no spreadsheet has computed must not pass for an empty cell."""
+    for title, rows in _sheets(data, data_only=False):
+        for number, row in rows.items():
+            for position, formula in enumerate(row):
+                if formula is not None and sheets[title][number][position] is None:
+                    sheets[title][number][position] = f"{formula} (no value stored)"
+
+
+def _table(
+    sheet: str, rows: Rows, texts: dict[str, str | None], notes: list[str]
+) -> pd.DataFrame | None:
+    filled: Rows = {}
+    for number, row in rows.items():
+        # A title above the header fills the first cell alone.
+        if any(cell not in (None, "") for cell in row[0 if filled else 1 :]):
+            filled[number] = [texts.get(cell, cell) for cell in row]
+    if not filled:
+        return None
+    top = min(filled)
+    header = [_FIRST, *(c.strip() if isinstance(c, str) else c for c in filled.pop(top)[1:])]
+    named = [i for i, name in enumerate(header) if name not in (None, "")]
     columns = pd.Index([header[i] for i in named])
-    if columns.has_duplicates:
-        raise ForwardError(
-            f"sheet {sheet}: column {columns[columns.duplicated()][0]} appears twice"
-        )
-    return pd.DataFrame(
-        [
-            [row[i] if i < len(row) and row[i] != "" else None for i in named]
-            for row in rows.values()
-        ],
-        index=[row[0] for row in rows.values()],
-        columns=columns,
-        dtype=object,
-    )
+    if repeated := columns[columns.duplicated()].tolist():
+        raise ForwardError(f"sheet {sheet}, row {top}: column {repeated[0]} appears twice")
+    loose = {i for row in filled.values() for i, cell in enumerate(row) if cell is not None}
+    if letters := [get_column_letter(i + 1) for i in sorted(loose.difference(named))]:
+        notes.append(f"sheet {sheet}: column {some(letters)} has no header, and is left out")
+    cells = [[row[i] if i < len(row) else None for i in named] for row in filled.values()]
+    return pd.DataFrame(cells, index=list(filled), columns=columns, dtype=object)
+
+
+def _escaped_texts(archive: zipfile.ZipFile) -> dict[str, str | None]:
+    """What openpyxl gives for a text with escapes, such as _x000D_, and what that text is."""
+    part = "xl/sharedStrings.xml"
+    shared = archive.read(part) if part in archive.namelist() else b""
+    items = ElementTree.fromstring(shared if b"x00" in shared else "<none/>")
+    texts = ("".join(item.itertext()) for item in items)
+    return {text.replace("x005F_", ""): unescape(text) for text in texts} | {"": None}
 
 
 def _check_json_cells(table: pd.DataFrame) -> None:
@@ -116,84 +179,123 @@ def _check_json_cells(table: pd.DataFrame) -> None:
                 check_named_objects(parse_json(cell))
 
 
-def _settle_types(tables: dict[str, pd.DataFrame]) -> list[str]:
+def _settle_types(tables: Tables, notes: list[str]) -> list[str]:
     """Give each column the type that the workbook, or else pandapower, declares for it."""
     elements = element_tables()
-    declared = {
+    usual = {
         (name, column): str(dtype)
         for name, table in elements.items()
         for column, dtype in table.dtypes.items()
-    }
-    written: set[tuple[str, str]] = set()
-    if "dtypes" in tables:
-        listed = tables["dtypes"][["element", "column", "dtype"]]
-        listed = listed.map(lambda cell: str(cell).strip())
-        declared |= {(name, column): dtype for name, column, dtype in listed.to_numpy()}
-        written = {(name, column) for name, column, dtype in listed.to_numpy() if dtype != "object"}
-        tables["dtypes"] = listed
+    } | dict.fromkeys([("parameters", "f_hz"), ("parameters", "sn_mva")], "float64")
+    written = _written_types(tables)
+    declared = usual | written
     problems = []
     for name, table in tables.items():
         if name in elements:
-            problems += _settle_index(name, table)
-            _respell(table, {"switchable", *(column for t, column in declared if t == name)})
+            known = {"switchable", *(column for t, column in declared if t == name)}
+            for column in table.columns:
+                if (spelt := _respelt(column, known)) not in table:
+                    table.rename(columns={column: spelt}, inplace=True)
             problems += [
                 f"sheet {name}: the column {column} is missing"
                 for column in elements[name].columns.difference(table.columns)
-                if (name, column) in written
+                if written.get((name, column), "object") != "object"
             ]
         for column in table.columns:
-            cells = table[column]
-            dtype = declared.get((name, column))
-            if column == "geo":
-                table[column] = cells.where(cells != "NaN", None)
-            elif reader := _cell_reader(cells, dtype):
-                table[column], wrong = _read_cells(cells, reader)
-                needed = "a number" if reader is _number else "TRUE or FALSE"
-                if wrong:
-                    problems.append(f"{name} {some(wrong)}: {column} must be {needed}")
+            dtype = declared.get((name, column), "")
+            if rule := _cell_rule(name, column, dtype, usual.get((name, column), "")):
+                table[column], wrong = _read_cells(table[column], rule[0])
+                problems += _rows(name, wrong, f"{column} must be {rule[1]}")
             # The options keep a type for each cell, lest a count of iterations become a float.
             if dtype != "object" and name != "user_pf_options":
-                table[column] = table[column].infer_objects()
+                if not _fits(table[column], dtype):
+                    written.pop((name, column), None)
+                if column != _FIRST:
+                    table[column] = table[column].infer_objects()
+        if name in elements:
+            index = table[_FIRST].dropna()
+            problems += _rows(name, index[index.duplicated()], "this index appears twice")
+    listed = [(None, *place, dtype) for place, dtype in written.items()]
+    tables["dtypes"] = pd.DataFrame(listed, columns=[_FIRST, "element", "column", "dtype"])
+    notes += [
+        f"sheet dtypes lists the table {name}, but no sheet holds it, so the net has none"
+        for name in dict.fromkeys(name for name, _ in written)
+        if name in elements and name not in tables and not name.startswith("res_")
+    ]
     return problems
 
 
-def _respell(table: pd.DataFrame, known: set[str]) -> None:
-    """Take a header such as "In service" for in_service."""
-    for column in table.columns:
-        spelt = re.sub(r"[\s-]+", "_", str(column).lower())
-        if column not in known and spelt in known and spelt not in table:
-            table.rename(columns={column: spelt}, inplace=True)
+def _written_types(tables: Tables) -> dict[tuple[str, Any], str]:
+    if "dtypes" not in tables:
+        return {}
+    table = tables["dtypes"].rename(columns=lambda name: str(name).lower())
+    if missing := [name for name in ("element", "column", "dtype") if name not in table]:
+        raise ForwardError(f"sheet dtypes: the column {some(missing)} is missing")
+    listed = table[["element", "column", "dtype"]].dropna()
+    listed = listed.map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
+    return {(str(name), column): str(dtype) for name, column, dtype in listed.to_numpy()}
 
 
-def _settle_index(name: str, table: pd.DataFrame) -> list[str]:
-    numbers = pd.to_numeric(table.index.to_series(), errors="coerce")
-    if not (numbers % 1 == 0).all():
-        return [f"sheet {name}: each row needs a whole number, its index, in the first column"]
-    table.index = pd.Index(numbers.to_numpy(dtype="int64"))
-    repeated = table.index[table.index.duplicated()].tolist()
-    return [f"sheet {name}: index {some(repeated)} appears twice"] if repeated else []
+def _respelt(name: Any, known: set[str]) -> Any:
+    """Take "In service" for in_service."""
+    spelt = re.sub(r"[\s-]+", "_", str(name).lower())
+    return spelt if name not in known and spelt in known else name
 
 
-def _cell_reader(cells: pd.Series, dtype: str | None) -> Callable[[Any], Any] | None:
-    if cells.name == "recycle":  # JSON, which pandapower decodes
-        return None
+def _cell_rule(
+    table: str, column: str, dtype: str, usual: str
+) -> tuple[Callable[[Any], Any], str] | None:
+    """What reads this column's cells, and what they must be."""
+    if column == _FIRST:
+        return (_whole, "a whole number") if table in element_tables() else None
+    if column in ("object", "recycle") or (column == "geo" and table in ("bus", "line")):
+        return _json_text, "JSON"
+    if dtype == "boolean" or column == "switchable":
+        return _truth_or_none, "TRUE or FALSE"
     if dtype == "bool":
-        return _truth
-    if dtype == "boolean" or cells.name == "switchable":
-        return _truth_or_none
-    return _number if re.fullmatch(r"(u?int|float)\d*", dtype or "", re.IGNORECASE) else None
+        return _truth, "TRUE or FALSE"
+    if "int" in usual and re.fullmatch(r"u?int\d+", dtype):
+        return (_count, "a whole number, 0 or more") if "u" in dtype else (_whole, "a whole number")
+    is_number = re.fullmatch(r"(u?int|float)\d*", dtype, re.IGNORECASE)
+    return (_number, "a number") if is_number else None
 
 
-def _read_cells(cells: pd.Series, reader: Callable[[Any], Any]) -> tuple[pd.Series, list[str]]:
-    """The values, and the index and content of each cell that has none."""
+def _fits(cells: pd.Series, dtype: str) -> bool:
+    """Whether a cast keeps what was typed since: 80.5 among whole numbers, or an empty cell."""
+    if dtype in ("bool", "str"):
+        return bool(cells.notna().all())
+    if not re.fullmatch(r"u?int\d+", dtype, re.IGNORECASE):
+        return True
+    limits = np.iinfo(dtype.lower())
+    return all(n % 1 == 0 and limits.min <= n <= limits.max for n in cells.dropna())
+
+
+def _read_cells(cells: pd.Series, reader: Callable[[Any], Any]) -> tuple[pd.Series, pd.Series]:
+    """The values, and the cells that have none."""
     values, wrong = [], []
-    for index, cell in cells.items():
+    for row, cell in cells.items():
         try:
             values.append(reader(cell))
         except (KeyError, TypeError, ValueError):
             values.append(None)
-            wrong.append(f"{index} ({'empty' if cell is None else repr(cell)})")
-    return pd.Series(values, index=cells.index, dtype=object), wrong
+            wrong.append(row)
+    return pd.Series(values, index=cells.index, dtype=object), cells.loc[wrong]
+
+
+def _rows(sheet: str, cells: pd.Series, cause: str) -> list[str]:
+    rows = [f"{row} ({_shown(cell)})" for row, cell in cells.items()]
+    return [f"sheet {sheet}, row{'s' * (len(rows) > 1)} {some(rows)}: {cause}"] if rows else []
+
+
+def _shown(cell: Any) -> str:
+    return "empty" if cell is None else repr(cell[:80]) if isinstance(cell, str) else str(cell)
+
+
+def _json_text(cell: Any) -> str | None:
+    if cell is None or cell == "NaN":
+        return None
+    json.loads(cell)
+    return cell
 
 
 def _truth(cell: Any) -> bool:
@@ -201,10 +303,24 @@ def _truth(cell: Any) -> bool:
 
 
 def _truth_or_none(cell: Any) -> bool | None:
-    return None if cell is None else _truth(cell)
+    return None if cell is None or str(cell).isspace() else _truth(cell)
 
 
 def _number(cell: Any) -> float:
+    if isinstance(cell, bool):
+        raise TypeError
     if isinstance(cell, int):
         return cell  # a float would round a long identifier
     return float("nan" if cell is None or str(cell).isspace() else cell)
+
+
+def _whole(cell: Any) -> int:
+    if (number := _number(cell)) % 1 != 0:
+        raise ValueError
+    return int(number)
+
+
+def _count(cell: Any) -> int:
+    if (number := _whole(cell)) < 0:
+        raise ValueError
+    return number

@@ -2,7 +2,7 @@
 
 import io
 import re
-from numbers import Number
+from numbers import Integral, Number
 from typing import Any
 
 import pandapower as pp
@@ -55,12 +55,16 @@ def _misfits(name: str, table: pd.DataFrame) -> list[str]:
     return [
         f"{name}.{column}"
         for column, cells in table.items()
-        if cells.dtype.kind == "O" and not all(map(_fits_cell, cells))
+        if cells.dtype.kind in "Oium" and not all(map(_fits_cell, cells))
     ]
 
 
 def _fits_cell(value: Any) -> bool:
-    return len(value) <= _MAX_TEXT if isinstance(value, str) else is_scalar(value)
+    if isinstance(value, str):
+        return len(value) <= _MAX_TEXT
+    if isinstance(value, Integral):
+        return float(value) == int(value)  # a cell holds a float
+    return is_scalar(value) and not isinstance(value, pd.Timedelta)
 
 
 def _help_from_excel(tables: dict[str, pd.DataFrame]) -> None:

@@ -18,7 +18,7 @@ def as_path(path: PathLike) -> Path:
 
 
 @contextmanager
-def naming(path: Path, trouble: str) -> Iterator[None]:
+def naming(path: Path | str, trouble: str) -> Iterator[None]:
     """`trouble` introduces errors from libraries, which raise all sorts on a damaged file."""
     try:
         yield

@@ -19,7 +19,7 @@ _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
 _COMPLEX_FLAG = 0x800
-_DAMAGED = "this .mat file is damaged or cut short"
+_DAMAGED = "this .mat file is damaged"
 
 
 def case_fields(data: bytes) -> dict[str, Any]:
@@ -36,30 +36,38 @@ def case_fields(data: bytes) -> dict[str, Any]:
         if case.size != 1 or (len(cases) > 1 and "mpc" not in cases):
             raise ForwardError(f"it holds several cases ({some(list(cases))}); save one as mpc")
         variables = {name: case[name].item() for name in case.dtype.names or ()}
-    return {name: _plain(value) for name, value in variables.items()}
+    return {name: _plain(value) for name, value in variables.items() if name[:2] != "__"}
 
 
 def _plain(value: Any) -> Any:
-    """A real matrix, a list for a cell array of text, or None."""
+    """A real matrix or a list of texts; for anything else, an error that says what it is."""
     if not isinstance(value, np.ndarray):
-        return None
+        return TypeError("a sparse matrix")
     if value.dtype.kind == "c" and not value.imag.any():
         value = value.real
     if value.dtype.kind == "U":
         return value.ravel().tolist()
     if value.dtype.kind == "O":
         is_text = all(isinstance(c, np.ndarray) and c.dtype.kind == "U" for c in value.flat)
-        return ["".join(cell.ravel()) for cell in value.flat] if is_text else None
-    return value.astype(float) if value.dtype.kind in "biuf" else None
+        return ["".join(c.ravel()) for c in value.flat] if is_text else TypeError("a cell array")
+    if value.dtype.kind in "biuf":
+        return value.astype(float)
+    return TypeError("complex numbers" if value.dtype.kind == "c" else "a struct")
 
 
 def _check_layout(data: bytes) -> None:
     """scipy trusts the file's sizes and type codes, and wrong ones can crash the interpreter."""
     order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(data[124:_HEADER_BYTES])
     if order is None:
+        if data[124:_HEADER_BYTES] in (b"\x00\x02IM", b"\x02\x00MI"):
+            found = "is of version 7.3"
+        elif data.startswith(b"# Created by Octave"):
+            found = "is in Octave's text format"
+        else:
+            found = f"has no MAT-file header, but starts with {data[:20]!r}"
         raise ForwardError(
-            "this is not a .mat file of version 5 to 7 (7.3 and Octave's text format are not "
-            "read). In MATLAB or Octave, write one with save('case.mat', 'mpc', '-v7')"
+            f"this file {found}, and only versions 5 to 7 are read. In MATLAB or Octave, "
+            "write one with save('case.mat', 'mpc', '-v7')"
         )
     unpacked = 0
     for kind, body in _elements(memoryview(data)[_HEADER_BYTES:], order):
@@ -68,7 +76,7 @@ def _check_layout(data: bytes) -> None:
             unpacked += len(content)
             kind, body = next(_elements(memoryview(content), order), (0, body))
         if kind != _MATRIX:
-            raise ForwardError(_DAMAGED)
+            raise ForwardError(f"{_DAMAGED}: a variable has the type code {kind}")
         _check_matrix(body, order)
 
 
@@ -80,8 +88,8 @@ def _inflate(packed: memoryview, unpacked_so_far: int) -> bytearray:
         for start in range(0, len(packed), step):
             content += inflater.decompress(packed[start : start + step])
             check_size(unpacked_so_far + len(content), "unpacked, the file")
-    except zlib.error:
-        raise ForwardError(_DAMAGED) from None
+    except zlib.error as error:
+        raise ForwardError(f"{_DAMAGED}: {error}") from None
     return content
 
 
@@ -94,8 +102,8 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         else:
             start = position + 8
             end = start + size + (0 if kind == _COMPRESSED else -size % 8)
-        if start + size > min(end, len(data)):
-            raise ForwardError(_DAMAGED)
+        if size > (left := min(end, len(data)) - start):
+            raise ForwardError(f"{_DAMAGED}: a part of {size} bytes is cut short at {left}")
         yield kind, data[start : start + size]
         position = end
 

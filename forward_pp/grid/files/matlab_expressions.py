@@ -93,7 +93,7 @@ class Parser:
                 self._end = matrix.size
             subscript = slice(None) if self.take(":") else self._nested(in_brackets=False)
             if not isinstance(subscript, slice | np.ndarray):
-                raise NotUnderstood("an index must be a number")
+                raise NotUnderstood(f"an index must be a number, not {subscript!r}")
             found.append(subscript)
         self.expect(")")
         self._end = outer_end
@@ -225,9 +225,9 @@ class Parser:
             if isinstance(row, tuple):
                 blocks.append((start, np.array([row])))
                 continue
-            if not all(isinstance(cell, np.ndarray) for cell in row):
+            if texts := [cell for cell in row if not isinstance(cell, np.ndarray)]:
                 self.position = start
-                raise NotUnderstood("this row holds text where numbers are needed")
+                raise NotUnderstood(f"this row holds {texts[0]!r} where numbers are needed")
             cells = [self._counted(cell) for cell in row if cell.size]
             if len({len(cell) for cell in cells}) > 1:
                 self.position = start

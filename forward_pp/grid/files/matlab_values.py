@@ -1,6 +1,7 @@
 """MATLAB's arithmetic and indexing on real matrices, as far as case files use them."""
 
 import math
+import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -71,7 +72,7 @@ def scalar(number: float) -> Matrix:
 
 def numeric(value: object) -> Matrix:
     if not isinstance(value, np.ndarray):
-        raise NotUnderstood("numbers are needed here")
+        raise NotUnderstood(f"numbers are needed here, not {reprlib.repr(value)}")
     return value.astype(float, copy=False)
 
 
@@ -87,7 +88,7 @@ def operate(symbol: str, left: Matrix, right: Matrix) -> Matrix:
     try:
         check_cells(math.prod(np.broadcast_shapes(left.shape, right.shape)))
     except ValueError:
-        raise NotUnderstood(f"the two sides of {symbol} differ in size") from None
+        raise NotUnderstood(_differ(symbol, left.shape, right.shape)) from None
     return _OPERATORS[symbol](left, right)
 
 
@@ -127,7 +128,7 @@ def assign(matrix: Matrix, subscripts: list[Subscript], value: Matrix) -> Matrix
     shape = (rows.size, columns.size)
     if value.size != 1:
         if value.squeeze().shape != tuple(length for length in shape if length != 1):
-            raise NotUnderstood("the two sides of = differ in size")
+            raise NotUnderstood(_differ("=", shape, value.shape))
         value = value.reshape(shape)
     # A mask stays a mask only while truth values are written to it.
     result = matrix.astype(np.result_type(matrix, value))
@@ -170,7 +171,12 @@ def _positions(subscript: Subscript, length: int) -> Matrix:
     return numbers.astype(int) - 1
 
 
+def _differ(symbol: str, left: tuple[int, ...], right: tuple[int, ...]) -> str:
+    return f"the two sides of {symbol} differ in size: {left} and {right}"
+
+
 def _single(matrix: Matrix) -> float:
     if matrix.size != 1 or not np.isfinite(matrix).all():
-        raise NotUnderstood("a single finite number is needed here")
+        found = reprlib.repr(matrix.ravel()[:10].tolist())
+        raise NotUnderstood(f"a single finite number is needed here, not {found}")
     return float(matrix.item())

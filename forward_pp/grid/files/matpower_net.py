@@ -5,13 +5,13 @@ because from_ppc puts a low-voltage tap on the wrong side, turns charging into m
 current, and makes a transformer of nominal ratio an impedance without rating or status.
 """
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from numpy.typing import NDArray
 from pandapower.converter.pypower import from_ppc
 from pandapower.pypower.idx_brch import (
     BR_B,
@@ -24,45 +24,97 @@ from pandapower.pypower.idx_brch import (
     T_BUS,
     TAP,
 )
-from pandapower.pypower.idx_bus import BASE_KV, BUS_I, BUS_TYPE, NONE, PV, REF, VMAX
+from pandapower.pypower.idx_bus import BASE_KV, BUS_I, BUS_TYPE, NONE, PQ, PV, REF, VMAX
 from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, VG
 
 from forward_pp._errors import ForwardError
-from forward_pp.grid.files.matpower_checks import Table, checked_case
+from forward_pp.grid.files.matpower_checks import (
+    Table,
+    at_isolated_bus,
+    checked_case,
+    column,
+    is_live,
+)
 
 # from_ppc's stand-in for "unlimited". Infinity would not survive pandapower's JSON.
 _UNLIMITED = 99999.0
 
 
-def net_from_case(fields: Mapping[str, Any]) -> pp.pandapowerNet:
+def net_from_case(fields: Mapping[str, Any], notes: list[str]) -> pp.pandapowerNet:
     """Buses are indexed by their numbers in the file; lines and transformers keep its order."""
-    case = checked_case(fields)
+    case = checked_case(fields, notes)
     bus, branch, conductance = case["bus"], case["branch"], case["branch_g"]
-    # Cases wholly in per unit give no voltage, and any base yields the same per-unit results.
-    bus[bus[:, BASE_KV] == 0, BASE_KV] = bus[:, BASE_KV].max() or 1.0
     bus[bus[:, VMAX] == 0, VMAX] = np.inf
     branch[branch[:, TAP] == 0, TAP] = 1
     branch[~np.isfinite(branch[:, RATE_A]), RATE_A] = 0
     case.setdefault("bus_name", [f"{number:.0f}" for number in bus[:, BUS_I]])
+    # An isolated bus takes all that touches it out of service.
+    isolated, stranded = bus[:, BUS_TYPE] == NONE, at_isolated_bus(case, "branch")
+    branch[stranded, BR_STATUS] = 0
     _settle_generators(case)
+    # from_ppc has no place for a generator at a bus of type 4.
+    as_load_buses = bus.copy()
+    as_load_buses[isolated, BUS_TYPE] = PQ
 
     kv = pd.Series(bus[:, BASE_KV], index=bus[:, BUS_I])
     same_level = kv[branch[:, F_BUS]].to_numpy() == kv[branch[:, T_BUS]].to_numpy()
     is_line = same_level & (branch[:, TAP] == 1) & (branch[:, SHIFT] == 0)
     # from_ppc halves the conductance of lines, although pandapower's own export gives it whole.
-    net = _convert(case | {"branch": branch[is_line], "branch_g": 2 * conductance[is_line]})
+    lines = {"branch": branch[is_line], "branch_g": 2 * conductance[is_line]}
+    net = _convert(case | lines | {"bus": as_load_buses}, notes)
     del net["_from_ppc_lookups"]
     net.bus["max_vm_pu"] = net.bus["max_vm_pu"].replace(np.inf, np.nan)
+    net.bus["in_service"] = ~isolated
+    for table in (net.load, net.sgen, net.shunt):
+        table.loc[table.bus.isin(net.bus.index[isolated]), "in_service"] = False
+    _lock(net.line, stranded[is_line])
     if not is_line.all():
         _add_transformers(net, branch[~is_line], conductance[~is_line])
+    if len(case["switch"]):
+        _add_switches(net, case)
+    if len(case["storage"]):
+        _add_storage(net, case)
     return net
+
+
+def _lock(table: pd.DataFrame, rows: NDArray[np.bool_]) -> None:
+    """Keep these rows from passing for ties, and leave the others to the usual rules."""
+    if rows.any():
+        table["switchable"] = pd.array(np.where(rows, False, pd.NA), dtype="boolean")
+
+
+def _add_switches(net: pp.pandapowerNet, case: dict[str, Any]) -> None:
+    start, end = (column(case, "switch", name).astype(int) for name in ("fbus", "tbus"))
+    live, mva = is_live(case, "switch"), column(case, "switch", "thermal_rating")
+    in_ka = mva / (np.sqrt(3) * net.bus.vn_kv[start].to_numpy())
+    pp.create_switches(
+        net,
+        start,
+        end,
+        et="b",
+        closed=live & (column(case, "switch", "state") == 1),
+        in_ka=np.where((mva > 0) & np.isfinite(mva), in_ka, np.nan),
+    )
+    _lock(net.switch, ~live)  # pandapower's switches cannot be out of service
+
+
+def _add_storage(net: pp.pandapowerNet, case: dict[str, Any]) -> None:
+    """PowerModels, like pandapower, counts charging as positive."""
+    pp.create_storages(
+        net,
+        column(case, "storage", "bus").astype(int),
+        p_mw=column(case, "storage", "ps"),
+        q_mvar=column(case, "storage", "qs"),
+        max_e_mwh=column(case, "storage", "energy_rating"),
+        in_service=is_live(case, "storage"),
+    )
 
 
 def _settle_generators(case: dict[str, Any]) -> None:
     """Make from_ppc, which gives a bus's role to its first generator, choose as MATPOWER does."""
     bus, gen = case["bus"], case["gen"]
-    at_isolated_bus = np.isin(gen[:, GEN_BUS], bus[bus[:, BUS_TYPE] == NONE, BUS_I])
-    running = (gen[:, GEN_STATUS] > 0) & ~at_isolated_bus
+    gen[at_isolated_bus(case, "gen"), GEN_STATUS] = 0
+    running = gen[:, GEN_STATUS] > 0
     has_generator = np.isin(bus[:, BUS_I], gen[running, GEN_BUS])
     if not (has_generator & (bus[:, BUS_TYPE] == REF)).any():
         candidates = np.flatnonzero(has_generator & (bus[:, BUS_TYPE] == PV))
@@ -75,33 +127,24 @@ def _settle_generators(case: dict[str, Any]) -> None:
     leads = ~pd.Series(gen[:, GEN_BUS]).duplicated().to_numpy()
     blocks = leads & ~running & np.isin(gen[:, GEN_BUS], gen[running, GEN_BUS])
     order = np.argsort(np.isin(gen[:, GEN_BUS], gen[blocks, GEN_BUS]) & ~running, kind="stable")
-    order = order[~at_isolated_bus[order]]
     case["gen"] = gen[order]
     if "gencost" in case:
         rows = np.r_[order, order + len(gen)]  # reactive costs, if any, follow the active ones
         case["gencost"] = case["gencost"][rows[rows < len(case["gencost"])]]
 
 
-def _convert(case: dict[str, Any]) -> pp.pandapowerNet:
+def _convert(case: dict[str, Any], notes: list[str]) -> pp.pandapowerNet:
     try:
-        return _from_ppc(case)
-    except (ValueError, IndexError):
+        return from_ppc(case)
+    except (ValueError, IndexError) as error:
         if "gencost" not in case:
             raise
-    net = _from_ppc({name: value for name, value in case.items() if name != "gencost"})
-    warnings.warn(
-        "pandapower cannot hold this case's gencost, so the net has no costs. "
-        "Only an optimal power flow needs them.",
-        stacklevel=2,
-    )
-    return net
-
-
-def _from_ppc(case: dict[str, Any]) -> pp.pandapowerNet:
-    with warnings.catch_warnings():
-        # About from_ppc's use of pandas, which nobody who reads a file can act on.
-        warnings.simplefilter("ignore", FutureWarning)
-        return from_ppc(case)
+        net = from_ppc({name: value for name, value in case.items() if name != "gencost"})
+        notes.append(
+            f"pandapower cannot hold its gencost ({error}), so the net has no costs. "
+            "Only an optimal power flow needs them."
+        )
+        return net
 
 
 def _add_transformers(net: pp.pandapowerNet, branch: Table, conductance: Table) -> None:

@@ -7,7 +7,9 @@ against what pandapower's encoder writes for ordinary nets.
 
 import json
 import re
+import reprlib
 import sys
+import warnings
 from enum import Enum
 from importlib import import_module
 from typing import Any
@@ -71,7 +73,7 @@ def _checked_content(tagged: dict[str, Any]) -> Any:
     module, name, content = tagged["_module"], tagged.get("_class"), tagged.get("_object")
     label = f"{module}:{name}"
     if not (isinstance(module, str) and isinstance(name, str)):
-        raise ForwardError("an object's _module and _class must be text")
+        raise ForwardError(f"an object's _module and _class must be text: {module!r}, {name!r}")
     if _TABLE.fullmatch(label):
         return _table_content(tagged)
     if _PLAIN_DATA.fullmatch(label):
@@ -96,7 +98,7 @@ def _table_content(tagged: dict[str, Any]) -> Any:
     content = tagged.get("_object")
     # pandapower would take other text for the path of a second file, and read that unchecked.
     if not (isinstance(content, str) and content.lstrip().startswith(("{", "["))):
-        raise ForwardError("a table's content must be JSON within the file")
+        raise ForwardError(f"a table must be JSON within the file, not {reprlib.repr(content)}")
     if unknown := tagged.keys() - _TABLE_KEYS:
         raise ForwardError(f"a table has the unknown option {min(unknown)!r}")
     if tagged["_class"] == "DataFrame" and content.count("{") <= 1:
@@ -112,7 +114,8 @@ def _find_class(module: str, name: str) -> type:
     """The class, if its module is pandapower's or is already loaded. Else `object`."""
     if _OWN_MODULE.fullmatch(module):
         try:
-            import_module(module)
+            with warnings.catch_warnings():  # one of them turns all warnings off for good
+                import_module(module)
         except ImportError:
             raise ForwardError(f"it needs {module}, which this pandapower lacks") from None
     # Through __dict__, because a module's __getattr__ may import more.

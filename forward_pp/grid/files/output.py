@@ -19,7 +19,8 @@ def check_writable(path: PathLike, suffixes: Collection[str]) -> None:
         if target.is_dir():
             raise ForwardError("this is a folder, and a file's name is needed")
         if file.suffix.lower() not in suffixes:
-            raise ForwardError(f"the extension must be one of {', '.join(suffixes)}")
+            known = ", ".join(suffixes)
+            raise ForwardError(f"the extension must be one of {known}, not {file.suffix!r}")
         if not target.parent.is_dir():
             raise ForwardError(f"the folder {target.parent} does not exist")
         if not os.access(target.parent, os.W_OK | os.X_OK):

@@ -2,6 +2,9 @@
 
 import re
 import stat
+import threading
+import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import pandapower as pp
@@ -13,7 +16,8 @@ from forward_pp.grid.files.failures import PathLike, as_path, naming
 from forward_pp.grid.files.json_reader import net_from_json
 from forward_pp.grid.files.matpower_net import net_from_case
 from forward_pp.grid.files.size import check_size
-from forward_pp.grid.files.text import decode, warn_of_guess
+from forward_pp.grid.files.text import decode
+from forward_pp.grid.runpp import quietly
 
 _FORMATS = {
     ".json": "pandapower JSON",
@@ -24,6 +28,8 @@ _FORMATS = {
 _PICKLE_SUFFIXES = (".p", ".pkl", ".pickle")
 # Protocols 2 and up announce themselves; 0 and 1 start with a dict or with an object's class.
 _PICKLE_START = re.compile(rb"\x80[\x02-\x05]|\(dp\d|\}q|ccopy_?reg\n|cpandapower\.")
+# pandas turns warnings off for all threads now and then, which could swallow another read's.
+ONE_AT_A_TIME = threading.RLock()
 
 
 def read_net(path: PathLike) -> pp.pandapowerNet:
@@ -40,6 +46,11 @@ def read_net(path: PathLike) -> pp.pandapowerNet:
     ------
     ForwardError
         For every failure, naming the file and the cause. Pickles are refused.
+
+    Warns
+    -----
+    UserWarning
+        Naming each table of the file that the net lacks, or that no power flow will use.
 
     Examples
     --------
@@ -62,17 +73,32 @@ def read_net(path: PathLike) -> pp.pandapowerNet:
     """
     file = as_path(path)
     suffix = file.suffix.lower()
-    with naming(file, f"cannot be read as a {_FORMATS.get(suffix, 'grid')} file"):
-        data = _contents(file)
-        if suffix == ".xlsx":
-            return net_from_excel(data)
-        if suffix == ".mat":
-            return net_from_case(mat_file.case_fields(data))
-        text, guessed = decode(data)
-        net = net_from_json(text) if suffix == ".json" else net_from_case(m_file.case_fields(text))
+    trouble = f"cannot be read as a {_FORMATS.get(suffix, 'grid')} file"
+    notes: list[str] = []
+    with ONE_AT_A_TIME:
+        with naming(file, trouble), quietly():
+            data = _contents(file)
+            if suffix == ".xlsx":
+                net = net_from_excel(data, notes)
+            elif suffix == ".mat":
+                net = net_from_case(mat_file.case_fields(data), notes)
+            else:
+                net = _net_from_text(data, suffix, trouble, notes)
+        for note in notes:
+            warnings.warn(f"{file}: {note}", stacklevel=2)
+    return net
+
+
+def _net_from_text(data: bytes, suffix: str, trouble: str, notes: list[str]) -> pp.pandapowerNet:
+    text, assumed = decode(data)
+    with naming(assumed, trouble) if assumed else nullcontext():
+        if suffix == ".json":
+            net = net_from_json(text, notes)
+        else:
+            net = net_from_case(m_file.case_fields(text), notes)
     # In a .m file such characters are mostly in comments, where they do no harm.
-    if guessed and (suffix == ".json" or not "".join(net.bus.name).isascii()):
-        warn_of_guess(str(file))
+    if assumed and (suffix == ".json" or not "".join(net.bus.name).isascii()):
+        notes.append(f"{assumed}. If its names look wrong, save it as UTF-8.")
     return net
 
 
@@ -90,7 +116,7 @@ def _contents(file: Path) -> bytes:
         )
     if file.suffix.lower() not in _FORMATS:
         known = ", ".join(f"{suffix} ({name})" for suffix, name in _FORMATS.items())
-        raise ForwardError(f"the extension must be one of {known}")
+        raise ForwardError(f"the extension must be one of {known}, not {file.suffix!r}")
     if not start:
         raise ForwardError("the file is empty")
     check_size(status.st_size)

@@ -11,4 +11,5 @@ MAX_CELLS = 50_000_000
 def check_size(size: int, what: str = "the file") -> None:
     """Refuse `what` if its `size` in bytes is past the limit."""
     if size > MAX_BYTES:
-        raise ForwardError(f"{what} is larger than the limit of {MAX_BYTES / 1e6:g} MB")
+        limit = f"{MAX_BYTES / 1e6:g} MB"
+        raise ForwardError(f"{what} is larger than the limit of {limit}: {size:,} bytes or more")

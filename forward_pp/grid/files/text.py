@@ -1,55 +1,34 @@
 """Bytes to text, however an editor saved them."""
 
 import codecs
-import warnings
+import json
 
 from forward_pp._errors import ForwardError
 
-# UTF-32 first: its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
 
-
-def decode(data: bytes) -> tuple[str, bool]:
-    """Return the text with "\\n" for each line end, and whether its code page was guessed."""
-    encoding = _wide_encoding(data)
-    guessed = False
+def decode(data: bytes) -> tuple[str, str]:
+    """Return the text with "\\n" for each line end and, if its code page was assumed, why."""
+    # By the byte-order mark, or else by the zeros around a first character that is ASCII.
+    encoding = json.detect_encoding(data).removesuffix("-sig").upper()
+    assumed = ""
     try:
-        text = data.decode(encoding or "utf-8")
+        text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        if encoding:
-            raise ForwardError(f"broken {encoding.upper()} text at byte {error.start}") from error
+        wrong = f"0x{data[error.start : error.end].hex()}"
+        if encoding != "UTF-8":
+            raise ForwardError(
+                f"it starts as {encoding} text, but has {wrong} at byte {error.start}: "
+                f"{error.reason}"
+            ) from None
+        line = len(data[: error.end].splitlines())
+        assumed = f"read as Windows-1252, since {wrong} in line {line} is not UTF-8"
         # Numbers and syntax are ASCII in every code page, so only names can come out wrong.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-        guessed = True
     if "\0" in text:
-        raise ForwardError("this is binary data, and its extension promises text")
+        raise ForwardError(
+            f"read as {encoding}, this is binary data: it starts with {data[:8]!r}, and "
+            f"character {text.index(chr(0)) + 1} is zero"
+        )
     # Ctrl-Z is the end mark that DOS tools append.
     text = text.lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n"), guessed
-
-
-def warn_of_guess(file_name: str) -> None:
-    """Say that names may be misspelt, since a file does not state its code page."""
-    warnings.warn(
-        f"{file_name} is not UTF-8, so its names were read as Windows-1252. "
-        "If they look wrong, save it as UTF-8.",
-        stacklevel=3,
-    )
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero in every second byte of ASCII text.
-    even, odd = data[0:200:2], data[1:200:2]
-    if odd.count(0) > len(odd) / 2 and 0 not in even:
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 and 0 not in odd:
-        return "utf-16-be"
-    return None
+    return text.replace("\r\n", "\n").replace("\r", "\n"), assumed

@@ -5,6 +5,8 @@ import pandapower as pp
 from forward_pp.grid.files.excel_writer import excel_bytes
 from forward_pp.grid.files.failures import PathLike, as_path, naming
 from forward_pp.grid.files.output import check_writable, replacing
+from forward_pp.grid.files.reading import ONE_AT_A_TIME
+from forward_pp.grid.runpp import quietly
 
 NET_SUFFIXES = (".json", ".xlsx")
 
@@ -13,7 +15,7 @@ def write_net(net: pp.pandapowerNet, path: PathLike) -> None:
     """Write pandapower JSON or Excel, by the extension. `path` is replaced whole or not at all."""
     file = as_path(path)
     check_writable(file, NET_SUFFIXES)
-    with naming(file, "this net cannot be written"):
+    with naming(file, "this net cannot be written"), ONE_AT_A_TIME, quietly():
         data = excel_bytes(net) if file.suffix.lower() == ".xlsx" else pp.to_json(net).encode()
     with replacing(file) as temporary:
         temporary.write_bytes(data)
