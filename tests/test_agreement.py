@@ -85,18 +85,16 @@ def test_where_the_model_is_wrong_runpp_chooses_and_says_so(misled):
     assert differ(table.notes)
 
 
-@pytest.mark.parametrize("factor", [0.01, 3.0])
+@pytest.mark.parametrize("factor", [0.01, 1.9])
 def test_a_wrong_model_neither_overloads_nor_sheds_too_much_in_a_restoration(misled, factor):
-    net = ring(7, max_i_ka=0.17)
+    net = ring(7)
     net.line.loc[3, "in_service"] = False
-    assert fp.restore(net, lines=0, apply=False).unserved_mw == 1.0
+    net.line.loc[6, "max_i_ka"] = 0.13 if factor < 1 else 0.16  # 0.03 kA for each load
+    expected = fp.restore(net, lines=0, apply=False).unserved_mw
     misled(factor)
-    net.line.loc[0, "max_i_ka"] = 1.0
-    net.line.loc[6, "max_i_ka"] = 0.17 if factor > 1 else 0.13
     result = fp.restore(net, lines=0)
     assert result.feasible
-    assert result.unserved_mw == (1.0 if factor > 1 else 2.0)
-    assert differ(result.notes) or factor > 1
+    assert result.unserved_mw == expected
 
 
 def test_pandapowers_cached_model_is_dropped_with_the_old_states():

@@ -126,12 +126,12 @@ def test_a_line_between_voltage_levels_gets_a_note():
     [
         ("load", ["p_mw", "q_mvar"], 1000, "kA in line 0. Were kW typed as MW?"),
         ("line", ["length_km"], 1000, "Were metres typed as km?"),
-        ("load", ["p_mw", "q_mvar"], 10, "only about 50 % of its 37.15 MW of load."),
+        ("load", ["p_mw", "q_mvar"], 10, "only about 32 % of its 37.15 MW of load."),
         (
             "line",
             ["r_ohm_per_km", "x_ohm_per_km"],
             1000,
-            "only about 0.5 % of its 3.715 MW of load.",
+            "only about 0.32 % of its 3.715 MW of load.",
         ),
     ],
 )

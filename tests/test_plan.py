@@ -234,9 +234,9 @@ def test_slacks_that_are_out_of_phase_are_never_paralleled(degrees, first, angle
 
 
 def test_an_idle_cable_changes_its_live_end_without_bridging_a_phase_shift():
-    net = with_switches(two_slacks(va_degree=30.0, vm_pu=0.95))
+    net = with_switches(two_slacks(va_degree=30.0))
     net.switch["switchable"] = net.switch.element == 2
-    net.line["c_nf_per_km"] = 3000.0
+    net.line.loc[2, "c_nf_per_km"] = 2000.0  # its charging would offset the feeder's demand
     plan = fp.reconfigure(net).operations
     assert plan.action.tolist() == ["open", "close"]
     assert plan.interrupted_mw.tolist() == [0, 0]

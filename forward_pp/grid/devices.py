@@ -58,13 +58,32 @@ def find_switching(net: pandapowerNet, nodes: Nodes, branches: Branches) -> Swit
     )
     by_default = ~(choice > 0) & ~(line_choice[branch] > 0)
     mesh = _high_voltage_mesh(nodes, branches, switching)[branch]
-    return (
-        switching.locking(
-            _flags_beside_breakers(nodes, branches, switching) & by_default, Lock.NO_SWITCH
-        )
-        .locking(mesh & by_default, Lock.MESH)
-        .locking(_clashing(nodes, branches, switching)[branch], Lock.SET_POINT)
-    )
+    flags = _flags_beside_breakers(nodes, branches, switching)
+    switching = switching.locking(flags & by_default, Lock.NO_SWITCH)
+    switching = switching.locking(mesh & by_default, Lock.MESH)
+    switching = switching.locking(_clashing(nodes, branches, switching)[branch], Lock.SET_POINT)
+    return one_per_connection(nodes, branches, switching, even_if_charged=False)
+
+
+def one_per_connection(
+    nodes: Nodes, branches: Branches, switching: Switching, even_if_charged: bool
+) -> Switching:
+    """Of the breakers in a line's bays, leave one free, or the search would try each in turn.
+
+    Which of them is open matters only for the line's charging.
+    """
+    at_bay = nodes.bay[branches.ends]
+    if not at_bay.any():
+        return switching
+    label = components(len(nodes.bay), branches.ends[at_bay.all(axis=1)])
+    connection = np.where(at_bay, label[branches.ends], -1).max(axis=1)
+    if not even_if_charged:
+        connection[np.isin(connection, connection[branches.hanging.any(axis=1)])] = -1
+    connection = connection[switching.branch]
+    spare = (connection >= 0) & switching.operable & switching.closed
+    first = np.flatnonzero(spare)[np.unique(connection[spare], return_index=True)[1]]
+    spare[first] = np.isin(connection[first], connection[~switching.closed])
+    return switching.locking(spare, Lock.IN_SERIES)
 
 
 def _place_switches(net: pandapowerNet, branches: Branches) -> tuple[Ints, Ints]:

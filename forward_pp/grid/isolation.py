@@ -8,6 +8,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.grid.adapter import Grid
+from forward_pp.grid.devices import one_per_connection
 from forward_pp.grid.switching import CLOSED, DETACHED, Lock, States, Switching
 from forward_pp.grid.tables import numbers
 
@@ -41,6 +42,7 @@ def ready_to_restore(grid: Grid) -> Switching:
     switching = grid.switching
     standby = (switching.lock == Lock.TRANSFORMER) & ~switching.closed
     switching = replace(switching, lock=np.where(standby, Lock.FREE, switching.lock))
+    switching = one_per_connection(grid.nodes, grid.branches, switching, even_if_charged=True)
     return switching.locking(dead_branches(grid)[switching.branch], Lock.DEAD)
 
 

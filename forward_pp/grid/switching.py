@@ -32,6 +32,7 @@ class Lock(IntEnum):
     MESH = 6  # it is part of a high-voltage mesh
     DEAD = 7  # it borders on what was dead before a fault
     FAULT = 8
+    IN_SERIES = 9  # with a device that opens the same connection
 
 
 @dataclass(frozen=True, eq=False)

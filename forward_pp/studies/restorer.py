@@ -39,6 +39,7 @@ class Restorer:
         self.worth = grid.load_mw * grid.lit(grid.switching.given)
         before = PowerFlow(grid.circuit, grid.nodes.snapshot, grid.switching.given, self.worth)
         self.circuit: Circuit = tolerating(before)
+        self.expected_before = estimate(grid, before)
         self.voltage: Complexes = before.operating.voltage[0]
 
     def after(self, faulted: Ints, max_operations: int | None = None, seed: int = 0) -> Restoration:
@@ -59,10 +60,12 @@ class Restorer:
 
         states, remarks = restored.states, []
         flow.move_to(states)
-        expected, after = estimate(grid, flow), grid.run(switching.positions(states))
-        if not (agrees := after.reading.agrees_with(expected)):
+        after = grid.run(switching.positions(states))
+        # Load that the model overrates may be dark at the answer, so compare before the fault too.
+        pairs = (estimate(grid, flow), after.reading), (self.expected_before, grid.given.reading)
+        if parting := next((pair for pair in pairs if not pair[0].agrees_with(pair[1])), None):
             candidates = [states, switching.given, *restored.runners_up]
-            remarks.append(disagreement(expected, after.reading, len(candidates)))
+            remarks.append(disagreement(*parting, len(candidates)))
             states, after = self._choice_of_runpp(topology, candidates)
         if not after.reading.converged:
             raise ForwardError("runpp does not converge on any restoration that was tried")
@@ -100,7 +103,7 @@ class Restorer:
             faulted=isolation.section,
             isolating=isolation.sequence,
             faulted_lines=lines,
-            model_agrees=agrees,
+            model_agrees=not parting,
         )
         return Restoration(outcome, lost_mw, unserved_mw, binding)
 

@@ -38,6 +38,7 @@ class Circuit(NamedTuple):
     shunt: Complexes
     dependence: Complexes
     band: Floats
+    bay: Mask
     origin: Ints  # the net's node of which this one is a copy
     meter: Ints  # for a copy of a slack whose power is limited, its place in the next two
     metered: Ints  # those slacks
@@ -74,6 +75,7 @@ def build_circuit(nodes: Nodes, branches: Branches, switching: Switching) -> Cir
         dependence=np.ascontiguousarray(nodes.dependence[origin]),
         # No switching changes a slack's own voltage.
         band=np.where(slack[:, None], [-np.inf, np.inf], nodes.band[origin]),
+        bay=nodes.bay[origin],
         origin=origin,
         meter=meter,
         metered=metered,

@@ -126,10 +126,13 @@ class PowerFlow:
         return self.operating.tally[0, :, UNSERVED].copy()
 
     def cost_of(self, moves: Moves) -> Ints:
-        """About how many nodes the pricing of each move has to solve."""
+        """About how many nodes the pricing of each move has to solve.
+
+        Bays do not count, so that a grid is searched as far whether it draws them or not.
+        """
         feeder = self.operating.feeder
         one, other = feeder[self.circuit.node.reshape(-1, 2)[moves.branches[:, 0]]].T
-        size = np.bincount(feeder) * len(self.by_case)
+        size = np.bincount(feeder[~self.circuit.bay], minlength=len(feeder)) * len(self.by_case)
         return size[one] + size[other] * (one != other)
 
     @cached_property
