@@ -1,11 +1,8 @@
 """Run pandapower on private copies of a net, and write to the user's net all or nothing."""
 
 import copy
-import logging
 import math
-import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,6 +12,7 @@ from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
 from pandapower.pypower.idx_brch import BR_R, BR_X
 
 from forward_pp._errors import ForwardError
+from forward_pp.grid.quiet import quietly
 from forward_pp.grid.tables import BUS_COLUMNS, UNMODELLED_TABLES, tidy
 
 # These reuse results that switching makes stale, or would leave dark buses or results unhandled.
@@ -48,20 +46,6 @@ def working_copy(net: pandapowerNet) -> pandapowerNet:
         if option not in _STALE_OPTIONS and not (isinstance(value, str) and value == "results")
     }
     return work
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Hush the numerical warnings of attempts whose failure we handle."""
-    logger = logging.getLogger("pandapower")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        logger.setLevel(level)
 
 
 def converges(work: pandapowerNet) -> bool:

@@ -12,6 +12,7 @@ from joblib.parallel import get_active_backend
 from forward_pp._errors import ForwardError
 from forward_pp.flow.problem import Ints
 from forward_pp.flow.threads import progress
+from forward_pp.grid.quiet import keeping_filters
 
 Row = dict[str, Any]
 Scenario = Callable[[], Row]
@@ -25,6 +26,7 @@ def n_jobs_problems(n_jobs: object) -> list[str]:
     return [f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}"]
 
 
+@keeping_filters()
 def tabulate(
     label: str,
     index: pd.Index,
@@ -33,7 +35,8 @@ def tabulate(
     n_jobs: int,
 ) -> pd.DataFrame:
     """`scenarios` gives the work for some positions of the index; it travels with its model."""
-    if n_jobs == 1 and type(get_active_backend()[0]).__name__ == "DaskDistributedBackend":
+    backend = get_active_backend()[0]
+    if n_jobs == 1 and type(backend).__name__ == "DaskDistributedBackend":
         n_jobs = -1  # joblib would keep a single job off the cluster that the user has chosen
     workers = effective_n_jobs(n_jobs)
     size = (
@@ -46,9 +49,10 @@ def tabulate(
     )
     jobs = (delayed(_rows)(_Batch(scenarios(batch))) for batch in batches)
     rows: list[Row] = []
+    return_as = "generator" if backend.supports_return_generator else "list"
     with progress(label, len(index)) as bar:
         # Memory-mapped arrays would be read-only, and so compile every kernel anew.
-        for done in Parallel(n_jobs, return_as="generator", max_nbytes=None, batch_size=1)(jobs):
+        for done in Parallel(n_jobs, return_as=return_as, max_nbytes=None, batch_size=1)(jobs):
             rows += done
             bar.update(len(done))
     dtypes = {**columns, "error": object}
@@ -62,6 +66,7 @@ class _Batch:
         self.scenarios = list(scenarios)
 
 
+@keeping_filters()
 def _rows(batch: _Batch) -> list[Row]:
     rows = []
     for scenario in batch.scenarios:
