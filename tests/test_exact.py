@@ -5,6 +5,7 @@ import signal
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandapower.networks as pn
@@ -20,14 +21,15 @@ from graphs import (
     problems,
     random_problem,
     small_world,
+    tight_small_world,
 )
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import forward_pp as fp
-from forward_pp.flow import tree
+from forward_pp.flow import exact, tree
 from forward_pp.flow.bound import lower_bound
-from forward_pp.flow.cone_model import ConeModel
+from forward_pp.flow.cone_model import ConeModel, Outcome
 from forward_pp.flow.exact import solve_exactly
 from forward_pp.flow.forward import forward
 from forward_pp.flow.islander import islands
@@ -65,6 +67,79 @@ def test_a_budget_holds_across_islands(problem, swaps):
     assert proof.infeasible or effort[proof.closed].sum() <= budget.limit
 
 
+def wide_problem(seed):
+    """Costs over up to 16 orders of magnitude, and demands over up to 8."""
+    rng = np.random.default_rng([seed, 7])
+    nodes, loops, columns = (int(rng.integers(*span)) for span in ((4, 10), (2, 6), (1, 3)))
+    problem = random_problem(seed, nodes, loops, columns=columns)
+    cost_orders, demand_orders = rng.choice([4, 8, 8, 12, 16]), rng.choice([1, 1, 3, 6, 8])
+    values = -(10 ** rng.uniform(0, demand_orders, problem.values.shape))
+    if rng.random() < 0.6:
+        values *= np.sign(-problem.values)
+    source = rng.integers(nodes)
+    values[source] = 0
+    values[source] = -values.sum(axis=0)
+    cost = 10 ** rng.uniform(-cost_orders / 2, cost_orders / 2, problem.edges)
+    problem = replace(problem, cost=cost, values=values)
+    if rng.random() >= 0.35:
+        return problem
+    trees = list(configurations(problem))
+    flow = np.linalg.norm(tree.flows(problem, trees[rng.integers(len(trees))]), axis=1)
+    capacity = np.where(flow > 0, flow * rng.choice([1, 1.05, 2]), rng.choice(flow, problem.edges))
+    return replace(problem, capacity=np.where(rng.random(problem.edges) < 0.4, np.inf, capacity))
+
+
+def ranked(problem):
+    return sorted(configurations(problem), key=partial(price, problem))
+
+
+@quick
+@given(st.integers(0, 2**32))
+@example(218)  # each of these draws a false proof from a model that is scaled with less care
+@example(468)
+@example(851)
+@example(2751)
+def test_numbers_of_any_size_are_proved_right_from_any_start(seed):
+    problem = wide_problem(seed)
+    trees = ranked(problem)
+    best = price(problem, trees[0])
+    second = next((each for each in trees if price(problem, each) > best * 1.00001), trees[-1])
+    for start in (second, trees[-1], None):
+        check(problem, solve_exactly(problem, islands(problem), start), best)
+
+
+def lie(monkeypatch, bound):
+    """Have SCIP claim this bound, and find nothing."""
+    monkeypatch.setattr(ConeModel, "solve", lambda *_: Outcome([], bound, True))
+
+
+@pytest.mark.parametrize("rival", ["start", "exchange", "search"])
+def test_a_proof_that_a_known_tree_refutes_is_dropped(rival, monkeypatch):
+    problem = problem_of(small_world(7, seed=0))
+    trees = ranked(problem)
+    best, second = (price(problem, each) for each in trees[:2])
+    neighbour = next(each for each in trees if (each != trees[0]).sum() == 2)
+    start = {"start": trees[0], "exchange": neighbour, "search": trees[-1]}[rival]
+    if rival != "search":
+        monkeypatch.setattr(exact, "refine", lambda *_, **__: [])
+    lie(monkeypatch, second)
+    proof = solve_exactly(problem, islands(problem), start)
+    assert not proof.optimal and not proof.infeasible
+    assert price(problem, proof.closed) == pytest.approx(best)
+    assert lower_bound(problem) <= proof.bound < best
+
+
+@pytest.mark.parametrize("feasible_start", [True, False])
+def test_infeasibility_that_a_known_tree_refutes_is_dropped(feasible_start, monkeypatch):
+    problem = problem_of(tight_small_world(7, seed=0))
+    trees = ranked(problem)
+    assert price(problem, trees[-1]) == math.inf
+    lie(monkeypatch, math.inf)
+    proof = solve_exactly(problem, islands(problem), trees[0 if feasible_start else -1])
+    assert not proof.optimal and not proof.infeasible
+    assert proof.bound <= optimum(problem) <= price(problem, proof.closed) < math.inf
+
+
 @pytest.mark.parametrize(("flow", "cost"), [(1e-9, 1e-6), (1e9, 1e9), (1e-6, 1e12), (1e6, 1e-12)])
 def test_units_do_not_decide(flow, cost):
     problem = problem_of(small_world(7, seed=0))
@@ -86,7 +161,7 @@ def test_scip_accepts_the_warm_start(seed):
     start = forward(island, islands(island))
     cost = tree.cost(island, start)
     cone = ConeModel(pyscipopt, cost, math.inf)
-    cone.add_island(island, ceiling=cost)
+    cone.add_island(island)
     cone.start_from([start])
     (solution,) = cone.model.getSols()
     assert cone.model.checkSol(solution, original=True)

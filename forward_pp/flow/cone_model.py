@@ -18,11 +18,16 @@ from forward_pp.flow.problem import Ints, Mask, Problem
 # SCIP's tolerances are absolute near zero, so the model is scaled to these sizes in any units.
 TYPICAL_COST = 1e3
 TOTAL_FLOW = 1e2
-DEAREST_EDGE = 1e7  # dearer ones are lowered to this, which keeps the bound valid
+# Numbers beyond these would drown in its tolerances. Each is mended so that the bound stays valid.
+DEAREST_EDGE = 1e7  # dearer ones are lowered to this
+LEAST_LOSS = 1e-6  # an edge that cannot lose more is free
+LEAST_FLOW = 1e-3  # a narrower limit on a flow is widened to this
+MOST_SOLUTIONS = 10
 
 SETTINGS = {
     "nlp/disable": True,  # cuts suffice for cones, and Ipopt overruns time limits
     "constraints/nonlinear/tightenlpfeastol": False,  # or the LP solver prints warnings
+    "presolving/donotaggr": True,  # merging variables of unlike size cuts good trees off
     "propagating/obbt/freq": -1,
     "separating/aggregation/freq": -1,
 }
@@ -33,7 +38,7 @@ class OutOfTimeError(Exception):
 
 
 class Outcome(NamedTuple):
-    trees: list[Mask] | None  # one for each island; None if SCIP has none
+    solutions: list[list[Mask]]  # SCIP's best first; each has a tree for each island
     bound: float  # on all that is not excluded; infinite if nothing is left
     finished: bool
 
@@ -56,19 +61,23 @@ class _Island(NamedTuple):
 
 
 class ConeModel:
-    """A model of one island or of several, whose cost is about `typical_cost` in all."""
+    """A model of one island or of several, scaled for trees that cost about `ceiling` in all.
 
-    def __init__(self, scip: ModuleType, typical_cost: float, deadline: float) -> None:
+    Dearer trees may be cut off. With an infinite ceiling it has no costs, and any tree will do.
+    """
+
+    def __init__(self, scip: ModuleType, ceiling: float, deadline: float) -> None:
         self.total = scip.quicksum
         self.model = scip.Model()
         self.model.hideOutput()
         self.model.setParams(SETTINGS)
-        self.cost_unit = typical_cost / TYPICAL_COST
+        self.ceiling = ceiling
+        self.cost_unit = ceiling / TYPICAL_COST
         self.deadline = deadline
         self.islands: list[_Island] = []
 
-    def add_island(self, problem: Problem, ceiling: float) -> None:
-        """Add an island rooted at its node 0. Trees dearer than `ceiling` may be cut off."""
+    def add_island(self, problem: Problem) -> None:
+        """Add an island rooted at its node 0."""
         unit = float(np.abs(problem.values[1:]).sum()) / TOTAL_FLOW or 1.0
         values = problem.values / unit
         # An edge carries what the subtree below it needs: at most all demand, or all supply.
@@ -80,9 +89,12 @@ class ConeModel:
         for edge, cost in enumerate(costs.tolist()):
             self._check_clock()
             capacity = problem.capacity[edge] / unit
-            affordable = math.sqrt(ceiling / self.cost_unit / cost) if cost else math.inf
+            affordable = math.sqrt(TYPICAL_COST / cost) if cost else math.inf
             most = min(capacity, 1.001 * affordable)
-            spans = np.minimum([demand, supply], most).T.tolist()
+            spans = np.minimum([demand, supply], most)
+            spans = np.where(spans > 0, np.maximum(spans, LEAST_FLOW), 0).T.tolist()
+            if cost * min(most, TOTAL_FLOW) ** 2 < LEAST_LOSS:
+                cost = 0.0
             edges.append(self._add_edge(cost, spans, problem.nodes - 1 if needs_reach else 0))
             if len(spans) > 1 and 0 < capacity < np.linalg.norm(np.max(spans, axis=1)):
                 squared = self.total(flow * flow for flow in edges[-1].flow)
@@ -141,16 +153,13 @@ class ConeModel:
         if status == "userinterrupt":  # SCIP catches Ctrl-C itself
             raise KeyboardInterrupt
         if status == "infeasible":
-            return Outcome(None, math.inf, True)
-        trees = None
-        if model.getNSols():
-            best = model.getBestSol()
-            trees = [
-                np.array([best[edge.closed] > 0.5 for edge in island.edges])
-                for island in self.islands
-            ]
-        bound = model.getDualbound() * self.cost_unit
-        return Outcome(trees, bound, status in ("optimal", "gaplimit"))
+            return Outcome([], math.inf, True)
+        solutions = [
+            [np.array([found[edge.closed] > 0.5 for edge in own.edges]) for own in self.islands]
+            for found in model.getSols()[:MOST_SOLUTIONS]
+        ]
+        bound = model.getDualbound() * self.cost_unit if self.ceiling < math.inf else 0.0
+        return Outcome(solutions, bound, status in ("optimal", "gaplimit"))
 
     def _add_edge(self, cost: float, spans: list[list[float]], most_reach: int) -> _Edge:
         """`spans` holds, per column, the most that flows from parent to child, and back."""
