@@ -2,6 +2,7 @@
 
 import copy
 import re
+from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -220,7 +221,221 @@ def test_says_where_the_opf_and_runpp_part():
     result = fp.runopp(net)
     assert not result.feasible
     assert "holds no rating without max_loading_percent" in str(result)
-    assert "voltage dependence" in str(result)
+    assert "voltage dependence" in str(result) and "user_pf_options" not in str(result)
+
+
+def exporting(kv=(20.0, 0.4), **band):
+    """A slack at the first bus and a free, ample generator at the last, with no branch yet."""
+    net = copy.deepcopy(EMPTY)
+    pp.create_buses(net, len(kv), list(kv), **band)
+    pp.create_ext_grid(net, 0)
+    pp.create_poly_cost(net, 0, "ext_grid", 20.0)
+    limits = {"min_p_mw": 0.0, "max_p_mw": 3.0, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    pp.create_sgen(net, len(kv) - 1, 0.0, controllable=True, **limits)
+    return net
+
+
+def behind_a_trafo(hv_kv=20.0, lv_kv=0.4, *, loading="current", slack_pu=1.0, **columns):
+    net = exporting()
+    net.ext_grid["vm_pu"] = slack_pu
+    pp.set_user_pf_options(net, trafo_loading=loading)
+    pp.create_transformer_from_parameters(
+        net, 0, 1, 0.4, hv_kv, lv_kv, 1, 4, 0, 0, max_loading_percent=100.0, **columns
+    )
+    return net
+
+
+def behind_a_trafo3w(rated_kv, sn_mva, **band):
+    net = exporting((110.0, 20.0, 10.0), **band)
+    impedances = (10, 10, 10, 0.3, 0.3, 0.3, 0, 0)
+    pp.create_transformer3w_from_parameters(
+        net, 0, 1, 2, *rated_kv, *sn_mva, *impedances, max_loading_percent=100.0
+    )
+    return net
+
+
+def behind_a_line(kv=(20.0, 20.0), max_i_ka=0.03, **columns):
+    net = exporting(kv)
+    pp.create_line_from_parameters(net, 0, 1, 1, 0.5, 0.5, 0, max_i_ka, **columns)
+    return net
+
+
+def behind_a_switch(kind):
+    if kind == "b":
+        net = exporting((20.0, 20.0))
+        pp.create_switch(net, 0, 1, "b", z_ohm=0.5, in_ka=0.02)
+    else:
+        net = behind_a_trafo() if kind == "t" else behind_a_line()
+        pp.create_switch(net, 1, 0, kind, in_ka=0.3 if kind == "t" else 0.02)
+    return net
+
+
+TAPPED = {"tap_side": "hv", "tap_neutral": 0, "tap_step_percent": 2.5, "tap_changer_type": "Ratio"}
+RATED_NETS = {
+    "both windings above": lambda: behind_a_trafo(21, 0.42),
+    "both windings below": lambda: behind_a_trafo(19, 0.38),
+    "one winding above": lambda: behind_a_trafo(20, 0.42),
+    "tapped up": lambda: behind_a_trafo(21, 0.4, tap_pos=2, **TAPPED),
+    "tapped down": lambda: behind_a_trafo(21, 0.4, tap_pos=-2, **TAPPED),
+    "derated pair": lambda: behind_a_trafo(21, 0.42, df=0.8, parallel=2),
+    "by power, high": lambda: behind_a_trafo(loading="power", slack_pu=1.06),
+    "by power, low": lambda: behind_a_trafo(21, 0.42, loading="power", slack_pu=0.94),
+    "trafo3w, hv": lambda: behind_a_trafo3w((115, 20, 10), (1, 2, 2)),
+    "trafo3w, lv": lambda: behind_a_trafo3w((110, 21, 10.5), (2, 2, 1)),
+    "unlike levels": lambda: behind_a_line((21.0, 20.0), max_loading_percent=100.0),
+    "derated lines": lambda: behind_a_line(max_loading_percent=100.0, df=0.8, parallel=2),
+    **{f"switch {kind}": partial(behind_a_switch, kind) for kind in "ltb"},
+}
+
+
+def highest_loading(net):
+    names = ("line", "trafo", "trafo3w", "switch")
+    rated = [name for name in names if {"max_loading_percent", "in_ka"} & set(net[name])]
+    return np.nanmax(np.concatenate([net[f"res_{name}"].loading_percent for name in rated]))
+
+
+def runpp_at_dispatch(solved):
+    check = at_dispatch(solved, solved)
+    pp.runpp(check)
+    return check
+
+
+@pytest.mark.parametrize("build", RATED_NETS.values(), ids=RATED_NETS)
+def test_a_rating_binds_where_runpp_finds_it_reached(build):
+    net = build()
+    result = fp.runopp(net)
+    assert 99.9 < highest_loading(runpp_at_dispatch(net)) < 100.0001
+    assert result.feasible and "tighter" not in str(result)
+
+
+def sagging(far_end):
+    """Bus 1 is near 0.85 p.u., inside its band, and one more branch hangs from it."""
+    net = exporting((20.0, 20.0, 20.0), min_vm_pu=0.8, max_vm_pu=1.2)
+    net.sgen["bus"], net.sgen["max_p_mw"] = 1, 0.1
+    pp.create_load(net, 1, 2.0)
+    pp.create_line_from_parameters(net, 0, 1, 1, 25, 5, 0, 1)
+    if far_end == "open trafo switch":
+        pp.create_transformer_from_parameters(net, 1, 2, 1, 20, 20, 1, 4, 0, 0)
+    else:
+        pp.create_line_from_parameters(net, 1, 2, 1, 1, 1, 0, 1)
+    if far_end == "bus out of service":
+        net.bus.loc[2, "in_service"] = False
+    else:
+        pp.create_switch(net, 2, 0 if "trafo" in far_end else 1, far_end[5], closed=False)
+        net.switch["switchable"] = False
+    return net
+
+
+@pytest.mark.parametrize("far_end", ["open line switch", "open trafo switch", "bus out of service"])
+def test_a_node_that_is_no_bus_has_no_band(far_end):
+    net = sagging(far_end)
+    assert fp.runopp(net).feasible
+    assert net.res_bus.vm_pu[1] == pytest.approx(runpp_at_dispatch(net).res_bus.vm_pu[1], abs=1e-5)
+    assert net.res_bus.vm_pu[1] < 0.9
+
+
+def test_a_star_point_has_no_band():
+    net = behind_a_trafo3w((105, 20, 10), (2, 2, 2), min_vm_pu=0.9, max_vm_pu=1.1)
+    net.bus.loc[0, ["min_vm_pu", "max_vm_pu"]] = 0.999, 1.001
+    pp.create_load(net, 1, 0.0, 1.0)
+    assert fp.runopp(net).feasible
+    assert highest_loading(runpp_at_dispatch(net)) == pytest.approx(100, abs=0.1)
+    assert net.res_trafo3w.vm_internal_pu[0] < 0.999
+
+
+def test_an_xward_keeps_its_set_point():
+    net = ring(generator_mw=25.0)
+    pp.create_xward(net, 3, 0, 0, 0, 0, 1.0, 20.0, 1.12)  # outside the band of its bus
+    result = fp.runopp(net)
+    assert result.feasible and net.res_xward.vm_internal_pu[0] == pytest.approx(1.12)
+    np.testing.assert_allclose(runpp_at_dispatch(net).res_bus.vm_pu, net.res_bus.vm_pu, atol=1e-5)
+
+
+def test_a_gen_without_a_band_of_its_own_keeps_that_of_its_bus():
+    net = ring(generator_mw=0.0)
+    limits = {"min_p_mw": 0.0, "max_p_mw": 25.0, "min_q_mvar": -0.1, "max_q_mvar": 0.1}
+    pp.create_gen(net, 4, 0.0, controllable=True, **limits)
+    net.gen["max_vm_pu"] = np.nan
+    assert fp.runopp(net).feasible
+    assert net.res_bus.vm_pu[4] == pytest.approx(1.1, abs=1e-4)
+
+
+def with_loads_that_the_opf_misjudges(net):
+    """Below 1 p.u. they draw less than the OPF takes them to, and above it more."""
+    net.load[["const_z_p_percent", "const_z_q_percent"]] = 100.0
+    return net
+
+
+def test_a_rating_that_runpp_finds_broken_is_tightened():
+    net = behind_a_line(max_loading_percent=100.0)
+    net.ext_grid["vm_pu"] = 0.95
+    pp.create_load(net, pp.create_bus(net, 20.0), 1.0)
+    pp.create_line_from_parameters(net, 1, 2, 1, 0.5, 0.5, 0, 1, max_loading_percent=100.0)
+    result = fp.runopp(with_loads_that_the_opf_misjudges(net))
+    assert result.feasible and "max_loading_percent of line 0 broken, so" in str(result)
+    assert 99.5 < highest_loading(runpp_at_dispatch(net)) <= 100
+
+
+@pytest.mark.parametrize("slack", ["ext_grid", "gen"])
+def test_a_slacks_power_that_runpp_finds_too_high_is_tightened(slack):
+    net = with_loads_that_the_opf_misjudges(ring())
+    pp.create_poly_cost(net, 0, "sgen", 90.0)
+    if slack == "gen":
+        net.ext_grid, net.poly_cost.loc[0, "et"] = net.ext_grid.iloc[:0], "gen"
+        net.bus.loc[0, "min_vm_pu"] = 1.05
+        pp.create_gen(net, 0, 0.0, slack=True, controllable=True, min_q_mvar=-9, max_q_mvar=9)
+    net[slack][["vm_pu", "min_p_mw", "max_p_mw"]] = 1.08, 0.0, 2.0
+    assert f"max_p_mw of {slack} 0 broken, so" in str(fp.runopp(net))
+    check = at_dispatch(net, net)
+    check[slack]["vm_pu"] = net.res_bus.vm_pu[0]
+    pp.runpp(check)
+    assert 1.98 < check[f"res_{slack}"].p_mw[0] <= 2.0
+
+
+def test_a_limit_that_no_dispatch_holds_is_named():
+    net = behind_a_trafo(21, 0.42)
+    net.sgen["max_p_mw"] = 0.0
+    pp.create_load(net, 1, 0.385)  # pandapower's OPF takes this for 98 %
+    result = fp.runopp(net)
+    assert not result.feasible
+    assert "runpp finds max_loading_percent of trafo 0 broken" in str(result)
+
+
+def test_a_dearer_configuration_inside_the_limits_wins():
+    net = ring(generator_mw=0.0)
+    net.line["in_service"] = net.line.index != 2  # the least loss
+    net.line = net.line.drop(columns="max_loading_percent")
+    net.line.loc[5, "max_i_ka"] = 0.04
+    given = copy.deepcopy(net)
+    pp.runopp(given)
+    result = fp.runopp(net)
+    assert result.feasible and net.res_cost > given.res_cost
+    assert "runpp finds its dispatch outside the limits" in str(result)
+
+
+@pytest.mark.parametrize("piecewise", [False, True])
+@pytest.mark.parametrize("recast", [pd.DataFrame.convert_dtypes, lambda t: t.astype(object)])
+def test_dtypes_do_not_decide(recast, piecewise):
+    plain = ring()
+    limits = {"min_p_mw": 0.0, "max_p_mw": 1.0, "min_q_mvar": -1.0, "max_q_mvar": 1.0}
+    pp.create_sgen(plain, 2, 0.1)  # leaves gaps in the columns of limits
+    pp.create_gen(plain, 2, 0.0, controllable=True, max_vm_pu=1.05, **limits)
+    pp.create_storage(plain, 3, 0.0, 1.0, controllable=True, **limits)
+    pp.create_load(plain, 1, 0.0, controllable=True, **limits)
+    pp.create_poly_cost(plain, 0, "gen", 30.0)
+    if piecewise:
+        pp.create_pwl_cost(plain, 0, "sgen", [[0, 1, 10], [1, 2, 70]])
+        plain.ext_grid[["min_p_mw", "max_p_mw"]] = -9.0, 9.0
+    odd = copy.deepcopy(plain)
+    odd.poly_cost, odd.pwl_cost = recast(odd.poly_cost), recast(odd.pwl_cost)
+    for name in ("bus", "line", "ext_grid", "gen", "sgen", "load", "storage"):
+        for column, values in recast(odd[name].filter(regex="^m(in|ax)_|controllable")).items():
+            odd[name][column] = values
+    odd.sgen.loc[1, "controllable"] = None
+    given = copy.deepcopy(odd)
+    assert fp.runopp(odd).loss_mw == fp.runopp(plain).loss_mw
+    assert odd.res_cost == plain.res_cost
+    assert_same(odd, given, but=("res_", "line"))
 
 
 @pytest.mark.parametrize(
@@ -231,11 +446,13 @@ def test_says_where_the_opf_and_runpp_part():
         ({("poly_cost", "cp1_eur_per_mw"): np.nan}, {}, "cp1_eur_per_mw is NaN"),
         ({("sgen", "min_p_mw"): 3.0}, {}, "sgen 0: min_p_mw is above max_p_mw"),
         ({("load", "controllable"): True}, {}, "has no column min_p_mw"),
+        ({("sgen", "max_p_mw"): "much"}, {}, "sgen 0: max_p_mw is not a number"),
+        ({("poly_cost", "et"): pd.array([None], "string")}, {}, "name no element"),
         ({}, {"pdipm_max_it": 3}, "did you mean PDIPM_MAX_IT?"),
         ({}, {"init": "dc", "delta": "small"}, "2 problems"),
         ({}, {"PDIPM_MAX_IT": 1}, "raise PDIPM_MAX_IT"),
         ({("bus", "min_vm_pu"): 0.999}, {}, "against min_vm_pu 0.999"),
-        ({("ext_grid", "max_p_mw"): 0.1}, {}, "power limits of slacks and generators"),
+        ({("ext_grid", "max_p_mw"): 0.1}, {}, "it does without the power limits of slacks"),
         ({("load", "p_mw"): 500.0}, {}, "kW typed as MW"),
     ],
 )

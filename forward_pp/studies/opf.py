@@ -3,17 +3,22 @@
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import ForwardError, raise_all, some
-from forward_pp.grid.adapter import Columns, Grid, Run, adapt, run, with_columns
+from forward_pp.grid.adapter import Columns, Grid, adapt, with_columns
 from forward_pp.grid.checks import net_problems, numbers
-from forward_pp.grid.opf.checks import opf_option_problems, opf_problems
+from forward_pp.grid.limits import TOLERANCE
+from forward_pp.grid.opf.causes import ignored_by_opf, remedy
+from forward_pp.grid.opf.checks import opf_option_problems, opf_problems, with_plain_dtypes
+from forward_pp.grid.opf.confirmation import Optimum, confirmed_opf
 from forward_pp.grid.opf.dispatch import dispatch_of, first_guesses
-from forward_pp.grid.opf.solver import grid_limits_bind, solve_opf, without_grid_limits
+from forward_pp.grid.opf.model import Rules
+from forward_pp.grid.opf.solver import grid_limits_bind, solve_opf
+from forward_pp.grid.quiet import keeping_filters
 from forward_pp.grid.runpp import write_back
 from forward_pp.grid.switching import States
 from forward_pp.studies.notes import notes_on
@@ -27,11 +32,13 @@ WORTHWHILE = 1e-6  # of the cost: a smaller saving is within the OPF's own toler
 SAME_VOLTAGE_PU = 1e-4
 
 
+@keeping_filters()
 def runopp(net: pandapowerNet, **opf_options: Any) -> Result:
     """Choose open points and dispatch together: reconfigure and run pandapower's OPF in turn.
 
     Each OPF starts from a solved power flow, and the rounds go on while the cost falls. The answer
-    is a local optimum that costs no more than the OPF of a radial, supplied net as given.
+    is a local optimum. It costs no more than the OPF of a radial, supplied net as given, unless
+    `runpp` finds that one outside the limits.
 
     Args:
         net: With costs, controllable elements and limits as for `pandapower.runopp`. On success it
@@ -59,30 +66,23 @@ def runopp(net: pandapowerNet, **opf_options: Any) -> Result:
     """
     problems = net_problems(net) or [*opf_problems(net)]
     raise_all([*opf_option_problems(opf_options), *problems])
-    guesses = first_guesses(net)
-    rounds = _Rounds(adapt(with_columns(net, guesses[0])), net, guesses, opf_options)
+    plain = with_plain_dtypes(net)
+    guesses = first_guesses(plain)
+    rounds = _Rounds(adapt(with_columns(plain, guesses[0])), plain, guesses, opf_options)
     best = rounds.find_best()
     result = Result(rounds.outcome(best))
     write_back(net, best.solved, rounds.columns(best.states))
     return result
 
 
-class _Optimum(NamedTuple):
-    """The OPF of one configuration."""
-
+@dataclass(frozen=True, eq=False)
+class _Optimum(Optimum):
     states: States
-    solved: pandapowerNet
-    dispatch: Columns
-    confirmed: Run  # `runpp` at that dispatch
-
-    @property
-    def cost(self) -> float:
-        return float(self.solved.res_cost)
 
 
 @dataclass(eq=False)
 class _Rounds:
-    """The configurations tried so far, and the cheapest of them."""
+    """The configurations tried so far, and the best of them."""
 
     grid: Grid  # at the first guess
     net: pandapowerNet
@@ -92,6 +92,7 @@ class _Rounds:
     best: _Optimum | None = None
     searched: list[tuple[Columns, Outcome]] = field(default_factory=list)
     divergence: ForwardError | None = None
+    unconfirmed: set[bytes] = field(default_factory=set)  # the OPF converges, but not `runpp`
     opf_seconds: float = 0.0
 
     def find_best(self) -> _Optimum:
@@ -106,18 +107,23 @@ class _Rounds:
 
         # A dispatch that a limit holds back shows the search no violation to remove. The dispatch
         # that costs alone would choose does, and so leads to open points that make room for it.
-        unlimited = None
+        unlimited, states = None, nearest
         if not self.best or grid_limits_bind(self.best.solved):
             if self.best:
                 states = self.best.states
             else:
                 states = self.searched[-1][1].states if self.searched else nearest
-            relaxed = without_grid_limits(with_columns(self.net, self.columns(states)))
-            unlimited = solve_opf(relaxed, self.guesses, self.options)
+            switched = with_columns(self.net, self.columns(states))
+            unlimited = solve_opf(switched, self.guesses, self.options, "costs alone")
             if unlimited is not None and self.reconfigure_at(dispatch_of(unlimited)):
                 self.descend()
+        # Where pandapower's laxer limits give a dispatch, the result can show what it breaks.
+        for last in {each.tobytes(): each for each in (states, nearest)}.values():
+            if not self.best:
+                self.best = self.optimum(last, self.guesses[0], "pandapower")
+                self.tried[last.tobytes()] = self.best
         if not self.best:
-            raise self.failure(limits_to_blame=unlimited is not None)
+            raise self.failure(states, converges_unlimited=unlimited is not None)
         return self.best
 
     def descend(self) -> None:
@@ -126,7 +132,7 @@ class _Rounds:
                 return
 
     def reconfigure_at(self, dispatch: Columns) -> bool:
-        """Offer the best configuration for this dispatch, and say whether the cost fell."""
+        """Offer the best configuration for this dispatch, and say whether it is an advance."""
         try:
             outcome = best_for_snapshot(self.grid_at(dispatch), Options())
         except ForwardError as error:  # another dispatch may have a power flow
@@ -136,26 +142,24 @@ class _Rounds:
         return self.offer(outcome.states, dispatch)
 
     def offer(self, states: States, start: Columns) -> bool:
-        """Run the OPF of a configuration not yet tried, and keep it if it is the cheapest."""
+        """Run the OPF of a configuration not yet tried, and keep it if it is the best."""
         if states.tobytes() in self.tried:
             return False
         found = self.tried[states.tobytes()] = self.optimum(states, start)
-        if not found or (self.best and not _is_cheaper(found, self.best)):
+        if not found or (self.best and not _is_better(found, self.best)):
             return False
         self.best = found
         return True
 
-    def optimum(self, states: States, start: Columns) -> _Optimum | None:
+    def optimum(self, states: States, start: Columns, rules: Rules = "runpp") -> _Optimum | None:
         switched, began = with_columns(self.net, self.columns(states)), time.monotonic()
         others = [guess for guess in self.guesses if guess is not start]
-        solved = solve_opf(switched, [start, *others], self.options)
+        found = confirmed_opf(switched, [start, *others], self.options, rules)
         self.opf_seconds += time.monotonic() - began
-        if solved is None:
+        if found and not found.confirmed.reading.converged:
+            self.unconfirmed.add(states.tobytes())
             return None
-        dispatch = dispatch_of(solved)
-        confirmed = run(switched, dispatch)
-        converged = confirmed.reading.converged
-        return _Optimum(states, solved, dispatch, confirmed) if converged else None
+        return _Optimum(**vars(found), states=states) if found else None
 
     def grid_at(self, dispatch: Columns) -> Grid:
         """The net with its switches as given, at this dispatch."""
@@ -183,14 +187,21 @@ class _Rounds:
         if (key := self.grid.switching.given.tobytes()) in self.tried:
             given = self.tried[key]
             verdict = f"costs {given.cost:.6g}" if given else "does not converge"
+            if key in self.unconfirmed:
+                verdict = "gives a dispatch at which runpp does not converge"
+            elif given and (given.broken or given.confirmed.reading.breaches):
+                verdict += ", and runpp finds its dispatch outside the limits"
             yield f"With the switches as given, the OPF {verdict}."
+        if best.tightened:
+            yield f"runpp found {some(best.tightened)} broken, so the OPF ran with tighter limits."
+        if best.broken:
+            yield f"runpp finds {some([*best.broken])} broken, and no tighter OPF mended that."
         flow = best.confirmed
         apart = np.nanmax(np.abs(flow.net.res_bus["vm_pu"] - best.solved.res_bus["vm_pu"]))
         if apart > SAME_VOLTAGE_PU:
-            yield (
-                f"runpp's voltages are up to {apart:.2g} p.u. from the OPF's, which ignores "
-                "user_pf_options, the voltage dependence of loads and an xward's set point."
-            )
+            ignored = " and ".join(ignored_by_opf(self.net, self.options))
+            also = f" The OPF ignores {ignored}." if ignored else ""
+            yield f"runpp's voltages are up to {apart:.2g} p.u. from the OPF's.{also}"
         unrated = [
             f"{name} {index}"
             for name, index, _, limit, *_ in flow.reading.breaches
@@ -200,20 +211,21 @@ class _Rounds:
         if unrated:
             yield f"The OPF holds no rating without max_loading_percent: set it on {some(unrated)}."
 
-    def failure(self, limits_to_blame: bool) -> ForwardError:
-        if self.divergence and not self.searched:
+    def failure(self, states: States, converges_unlimited: bool) -> ForwardError:
+        if self.unconfirmed:
+            return ForwardError(
+                "the OPF converges, but runpp does not at the dispatch that it gives"
+            )
+        if self.divergence and not self.searched and not converges_unlimited:
             return self.divergence
-        cause = (
-            "nor does it without the voltage and loading limits. Check that the power limits of "
-            "slacks and generators cover the load and its losses, or raise PDIPM_MAX_IT"
-        )
-        if limits_to_blame:
-            cause = "it does without the voltage and loading limits, so those are likely too tight"
+        switched = with_columns(self.net, self.columns(states))
+        cause = remedy(switched, self.guesses, self.options, converges_unlimited)
+        if converges_unlimited and self.searched:
             readings = (outcome.after.reading for _, outcome in self.searched)
             for breach in min(readings, key=lambda reading: reading.violation).breaches[:1]:
                 cause += (
-                    f". At best, {breach.element_type} {breach.element_index} was at "
-                    f"{breach.value:.5g} against {breach.limit} {breach.allowed:.5g}"
+                    f". At the best dispatch tried, {breach.element_type} {breach.element_index} "
+                    f"was at {breach.value:.5g} against {breach.limit} {breach.allowed:.5g}"
                 )
         count = len(self.tried)
         return ForwardError(
@@ -221,5 +233,10 @@ class _Rounds:
         )
 
 
-def _is_cheaper(one: _Optimum, other: _Optimum) -> bool:
+def _is_better(one: _Optimum, other: _Optimum) -> bool:
+    """By `runpp`: less beyond the OPF's limits, then inside all limits, and only then cheaper."""
+    if abs(one.excess - other.excess) > TOLERANCE:
+        return one.excess < other.excess
+    if bool(one.confirmed.reading.breaches) != bool(other.confirmed.reading.breaches):
+        return not one.confirmed.reading.breaches
     return one.cost < other.cost - WORTHWHILE * abs(other.cost)

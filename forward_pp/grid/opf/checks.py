@@ -16,15 +16,23 @@ from forward_pp._errors import some
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.grid.checks import numbers
 from forward_pp.grid.opf.dispatch import FLEXIBLE, controllable
+from forward_pp.grid.runpp import working_copy
 
 COST_TABLES = ("poly_cost", "pwl_cost")
 PRICED = ("ext_grid", "dcline", *FLEXIBLE)
 STARTS = ("pf", "results", "flat")  # in the order in which they are tried
+POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _CHOICES = {"init": STARTS, "trafo3w_losses": ("hv", "mv", "lv", "star")}
 _COEFFICIENTS = (
     *("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
     *("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
 )
+_REACTIVE = [f"{side}_q_{end}_mvar" for side in ("min", "max") for end in ("from", "to")]
+_LIMITS = {
+    **dict.fromkeys(("ext_grid", *FLEXIBLE), POWER_LIMITS),
+    "gen": (*POWER_LIMITS, "min_vm_pu", "max_vm_pu"),
+    "dcline": ("max_p_mw", "min_p_mw", *_REACTIVE),
+}
 
 
 def opf_option_problems(options: Mapping[str, Any]) -> Iterator[str]:
@@ -52,6 +60,13 @@ def opf_problems(net: pandapowerNet) -> Iterator[str]:
     """For a net that has passed the checks of a power flow."""
     for name in ("ext_grid", *FLEXIBLE):
         yield from _power_limit_problems(net, name)
+    for name, columns in _LIMITS.items():
+        table = net[name]
+        for column in table.columns.intersection([*columns, "controllable"]):
+            wrong = table[column].notna().to_numpy() & np.isnan(numbers(table, column))
+            if wrong.any():
+                wanted = "True or False" if column == "controllable" else "a number"
+                yield f"{name} {some(table.index[wrong].tolist())}: {column} is not {wanted}"
     for name in COST_TABLES:
         costs = net[name]
         known = np.zeros(len(costs), bool)
@@ -69,10 +84,26 @@ def opf_problems(net: pandapowerNet) -> Iterator[str]:
         )
 
 
+def with_plain_dtypes(net: pandapowerNet) -> pandapowerNet:
+    """A checked net's copy in which the OPF's columns have the dtypes that pandapower counts on."""
+    work = working_copy(net)
+    for name, columns in {**_LIMITS, "poly_cost": _COEFFICIENTS}.items():
+        table = work[name]
+        plain = {column: numbers(table, column) for column in columns if column in table}
+        work[name] = table.assign(**plain)
+        if "controllable" in table:
+            work[name]["controllable"] = controllable(work, name)
+    for name in COST_TABLES:
+        table = work[name]
+        texts = dict.fromkeys(table.columns.intersection(["et", "power_type"]), object)
+        work[name] = table.astype(texts).assign(element=numbers(table, "element").astype(np.int64))
+    return work
+
+
 def priced_rows(net: pandapowerNet, costs: str, name: str) -> Ints:
     """For each cost, the position of its element in this table; -1 if it is not there."""
-    rows = net[name].index.get_indexer(net[costs]["element"])
-    return np.where(net[costs]["et"].to_numpy() == name, rows, -1)
+    rows = net[name].index.get_indexer(numbers(net[costs], "element"))
+    return np.where(net[costs]["et"].isin([name]).to_numpy(bool), rows, -1)
 
 
 def costs_that_count(net: pandapowerNet, costs: str) -> Mask:
@@ -89,12 +120,11 @@ def costs_that_count(net: pandapowerNet, costs: str) -> Mask:
 def _power_limit_problems(net: pandapowerNet, name: str) -> Iterator[str]:
     table = net[name]
     free = controllable(net, name) | (name == "ext_grid")
-    limits = [f"{side}_{power}" for power in ("p_mw", "q_mvar") for side in ("min", "max")]
-    missing = [column for column in limits if column not in table]
+    missing = [column for column in POWER_LIMITS if column not in table]
     if missing and free.any() and name != "ext_grid":
         rows = some(table.index[free].tolist())
         yield f"{name} {rows}: controllable, but the table has no column {some(missing)}"
-    for low, high in (limits[:2], limits[2:]):
+    for low, high in (POWER_LIMITS[:2], POWER_LIMITS[2:]):
         crossed = free & (numbers(table, low) > numbers(table, high))
         if rows := some(table.index[crossed & (numbers(table, "in_service") > 0)].tolist()):
             yield f"{name} {rows}: {low} is above {high}"

@@ -24,10 +24,12 @@ from forward_pp.grid.checks import numbers
 from forward_pp.grid.limits import RATED, voltage_band
 from forward_pp.grid.opf.checks import COST_TABLES, PRICED, STARTS, costs_that_count, priced_rows
 from forward_pp.grid.opf.dispatch import FLEXIBLE, controllable, energised
-from forward_pp.grid.runpp import converges, quietly, working_copy
+from forward_pp.grid.opf.model import CorrectedNet, Rules
+from forward_pp.grid.quiet import quietly
+from forward_pp.grid.runpp import converges, working_copy
 
 # These change the electrical model, so the power flow that starts an OPF has to share them.
-_MODEL_OPTIONS = (
+MODEL_OPTIONS = (
     *("calculate_voltage_angles", "switch_rx_ratio", "trafo3w_losses"),
     "consider_line_temperature",
 )
@@ -36,18 +38,23 @@ BINDING = 1e-3  # p.u., or fraction of a rating: an interior-point method stops 
 
 
 def solve_opf(
-    net: pandapowerNet, guesses: Sequence[Columns], options: Mapping[str, Any]
+    net: pandapowerNet,
+    guesses: Sequence[Columns],
+    options: Mapping[str, Any],
+    rules: Rules = "runpp",
 ) -> pandapowerNet | None:
     """A copy of the net that holds a converged OPF, or None.
 
     It starts from the first guess that has a power flow; a flat start is the last resort.
     """
+    net = _without_bands(net) if rules == "costs alone" else net
     flows = (_power_flow(net, guess, options) for guess in guesses)
     flow = next((each for each in flows if each is not None), None)
     for init in dict.fromkeys((options.get("init", STARTS[0]), *STARTS)):
         if flow is None and init != "flat":
             continue
-        work = _prepared(net, flow)
+        work = CorrectedNet(_prepared(net, flow))
+        work.update(_rules=rules, _trafo_loading=trafo_loading(net))
         try:
             with quietly():
                 _runopp(work, {**options, "init": init})
@@ -61,12 +68,18 @@ def solve_opf(
     return None
 
 
+def trafo_loading(net: pandapowerNet) -> str:
+    return net.get("user_pf_options", {}).get("trafo_loading", "current")
+
+
 def _runopp(work: pandapowerNet, options: Mapping[str, Any]) -> None:
     """`pp.runopp`, but with the power flow of init="pf" starting from the net's results.
 
     pandapower starts that power flow flat, which diverges behind a transformer's phase shift; and
     3.4.0 accepts init="results" only to start flat after all.
     """
+    # `quietly` does this already, and for this thread alone.
+    options = {**options, "suppress_warnings": False}
     if options["init"] != "pf":
         pp.runopp(work, **options)
         return
@@ -84,19 +97,15 @@ def _power_flow(
     net: pandapowerNet, guess: Columns, options: Mapping[str, Any]
 ) -> pandapowerNet | None:
     work = with_columns(net, guess)
-    work.user_pf_options = {name: options[name] for name in _MODEL_OPTIONS if name in options}
+    work.user_pf_options = {name: options[name] for name in MODEL_OPTIONS if name in options}
     return work if converges(work) else None
 
 
 def _prepared(net: pandapowerNet, flow: pandapowerNet | None) -> pandapowerNet:
     """The same OPF, written so that pandapower reads it correctly, and starting from `flow`."""
     work = working_copy(net)
-    for name in ("ext_grid", *FLEXIBLE):
-        if "controllable" in work[name] and len(work[name]):  # NaN would raise a TypeError
-            work[name]["controllable"] = controllable(work, name)
     if flow is not None:
         _start_from(work, flow)
-        _share_bands(work, flow)
     for name in COST_TABLES:
         # pandapower would charge the cost of an element that it leaves out to the last generator.
         counts = costs_that_count(net, name)
@@ -123,22 +132,10 @@ def _start_from(work: pandapowerNet, flow: pandapowerNet) -> None:
                 work[name][column] = np.where(free, flow[name][column], work[name][column])
 
 
-def _share_bands(work: pandapowerNet, flow: pandapowerNet) -> None:
-    """Of buses that closed switches fuse, pandapower would hold the limits of only one."""
-    node = flow._pd2ppc_lookups["bus"][work.bus.index.to_numpy()]
-    for column, tightest in (("min_vm_pu", "max"), ("max_vm_pu", "min")):
-        if column in work.bus:
-            limits = pd.Series(numbers(work.bus, column), work.bus.index)
-            work.bus[column] = limits.groupby(node).transform(tightest)
-
-
-def without_grid_limits(net: pandapowerNet) -> pandapowerNet:
-    """A copy whose OPF gives the dispatch that costs alone would choose."""
+def _without_bands(net: pandapowerNet) -> pandapowerNet:
     work = working_copy(net)
     for column in ("min_vm_pu", "max_vm_pu"):  # a source must still keep its own voltage in band
         work.bus[column] = np.where(_holds_voltage(net), numbers(net.bus, column), np.nan)
-    for name in RATED:
-        work[name] = work[name].drop(columns="max_loading_percent", errors="ignore")
     return work
 
 
@@ -146,6 +143,7 @@ def grid_limits_bind(solved: pandapowerNet) -> bool:
     """Whether a rating, or the band of a bus without a source, holds this OPF's dispatch back."""
     room = np.abs(voltage_band(solved) - numbers(solved.res_bus, "vm_pu")[:, None])
     rooms = [room[~_holds_voltage(solved)].ravel()]
+    rooms.append(1 - numbers(solved.res_switch, "loading_percent") / 100)
     for name in RATED:
         loading = numbers(solved[f"res_{name}"], "loading_percent")
         rooms.append((numbers(solved[name], "max_loading_percent") - loading) / 100)
