@@ -34,8 +34,9 @@ def solved_loss_mw(net: pandapowerNet) -> float:
 
 
 def loss_mw(solved: pandapowerNet) -> float:
-    """The loss in lines, transformers and impedances."""
-    return float(sum(solved[f"res_{name}"].pl_mw.sum() for name in (*RATED, "impedance")))
+    """The loss in lines, transformers, impedances and switches."""
+    branches = sum(solved[f"res_{name}"].pl_mw.sum() for name in (*RATED, "impedance"))
+    return float(branches + (solved.res_switch.p_from_mw + solved.res_switch.p_to_mw).sum())
 
 
 def violation(solved: pandapowerNet) -> float:

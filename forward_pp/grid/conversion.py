@@ -13,7 +13,8 @@ from pandapower.pypower.makeYbus import branch_vectors
 from forward_pp._errors import ForwardError, some
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.grid.limits import loading_limit, supply_limit_mw, voltage_band
-from forward_pp.grid.runpp import quietly, working_copy
+from forward_pp.grid.quiet import quietly
+from forward_pp.grid.runpp import working_copy
 from forward_pp.grid.tables import numbers, rows_named
 from forward_pp.grid.ties import bay_buses, busbars, lines_by_service
 

@@ -1,6 +1,6 @@
 """What a planner should be told beside the figures."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -104,16 +104,20 @@ def _why_no_choice(grid: Grid) -> str:
     )
 
 
-def disagreement(expected: Reading, found: Reading, candidates: int) -> str:
+def disagreement(pairs: Iterable[tuple[Reading, Reading]]) -> str:
+    """On the first pair of the compiled figures and `runpp`'s that differ; empty if none does."""
+    pair = next((pair for pair in pairs if not pair[0].agrees_with(pair[1])), None)
+    if not pair:
+        return ""
     ours, theirs = (
         f"{1000 * one.loss_mw:.6g} kW, {one.min_vm_pu:.5f} p.u., violation {one.violation:.3g}"
         if one.converged
         else "no solution"
-        for one in (expected, found)
+        for one in pair
     )
     return (
         f"The search's model and runpp differ: it found {ours} where runpp finds {theirs}. "
-        f"So runpp chose among the best {candidates} candidate(s), and a better one may exist."
+        "So runpp chose among the best candidates, and a better one may exist."
     )
 
 

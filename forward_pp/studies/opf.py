@@ -10,7 +10,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import ForwardError, raise_all, some
 from forward_pp.grid.adapter import Columns, Grid, adapt, with_columns
-from forward_pp.grid.checks import net_problems, numbers
+from forward_pp.grid.checks import net_problems
 from forward_pp.grid.limits import TOLERANCE
 from forward_pp.grid.opf.causes import ignored_by_opf, remedy
 from forward_pp.grid.opf.checks import opf_option_problems, opf_problems, with_plain_dtypes
@@ -21,6 +21,7 @@ from forward_pp.grid.opf.solver import grid_limits_bind, solve_opf
 from forward_pp.grid.quiet import keeping_filters
 from forward_pp.grid.runpp import write_back
 from forward_pp.grid.switching import States
+from forward_pp.grid.tables import numbers
 from forward_pp.studies.notes import notes_on
 from forward_pp.studies.optimise import Options, Stage
 from forward_pp.studies.outcome import Outcome
@@ -179,7 +180,9 @@ class _Rounds:
             found = found._replace(stages=[*found.stages, stage])
         notes = (*self.notes(best), *notes_on(grid, topology, best.states))
         return Outcome(
-            grid, topology, grid.circuit, best.states, best.confirmed, notes, found, cost=best.cost
+            *(grid, topology, grid.circuit, best.states, best.confirmed, notes, found),
+            cost=best.cost,
+            disagreement=last.disagreement if last else "",
         )
 
     def notes(self, best: _Optimum) -> Iterator[str]:

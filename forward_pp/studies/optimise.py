@@ -24,6 +24,7 @@ from forward_pp.grid.topology import Topology
 
 SCOUTING = Effort(0.15, streams=2, capacity_runs=0)  # for the voltages, and from the present state
 FULL = Effort(1.0, capacity_runs=3, seeking_runs=1)  # the AC finish takes ratings further
+LAST_MOMENT = 0.1  # seconds: SCIP's clock may stop it this long before ours would
 SEARCH_SHARE = 0.7  # of a time limit; the rest is kept for the AC finish
 
 
@@ -95,7 +96,10 @@ def optimise(grid: Grid, topology: Topology, loadings: Loadings, options: Option
     ours = topology.closed(stages[-1].states)
     warm = min(ours, scouted, *trees, key=partial(tree.score, problem))
     proof = solve_exactly(problem, parts, warm, options.deadline, budget)
-    cut_short |= not (proof.optimal or proof.infeasible) and math.isfinite(options.deadline)
+    cut_short |= (
+        not (proof.optimal or proof.infeasible)
+        and time.monotonic() >= options.deadline - LAST_MOMENT
+    )
     flow.move_to(stages[-1].states)
     trees = [ours] if proof.closed is None else [ours, proof.closed]
     # SCIP has used the time up, but its tree is worth the moment that it takes to price.

@@ -7,6 +7,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.grid.adapter import adapt
+from forward_pp.grid.quiet import keeping_filters
 from forward_pp.grid.tables import names
 from forward_pp.studies.restorer import Restorer
 from forward_pp.studies.scenarios import Row, n_jobs_problems, tabulate
@@ -21,6 +22,7 @@ COLUMNS = {
 }
 
 
+@keeping_filters()
 def outage_study(net: pandapowerNet, *, n_jobs: int = 1) -> pd.DataFrame:
     """Run `restore` for a fault on each line in turn. The net is not changed.
 

@@ -41,7 +41,7 @@ class Outcome:
     cost: float | None = None  # of an OPF
     isolating: tuple[int, ...] = ()  # the devices that cut a fault off, in order
     faulted_lines: tuple[int, ...] = ()  # those that could be taken for ties
-    model_agrees: bool = True  # with `runpp`, at the answer
+    disagreement: str = ""  # between the compiled power flow and `runpp`, in words
 
     @property
     def closed(self) -> Mask:
@@ -59,4 +59,10 @@ class Outcome:
     @property
     def remarks(self) -> tuple[str, ...]:
         """The study's own notes, and those that any study may need."""
-        return (*self.notes, *on_tolerance(self.grid, self.after), *on_search(self.found))
+        disagreement = [self.disagreement] if self.disagreement else []
+        return (
+            *self.notes,
+            *disagreement,
+            *on_tolerance(self.grid, self.after),
+            *on_search(self.found),
+        )

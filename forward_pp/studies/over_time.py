@@ -1,5 +1,6 @@
 """The one configuration with the least mean loss over many steps."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -87,9 +88,8 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> Outcome:
     initial = _confirm(grid, profiles, given, before, checked)
     final = initial if after is before else _confirm(grid, profiles, states, after, checked)
     notes, doubts = [], []
-    if parting := _first_disagreement(grid, profiles, final, checked):
+    if parting := disagreement(_side_by_side(grid, profiles, final, checked)):
         rivals = found.runners_up[: max(2, RUNS_TO_CHOOSE // len(checked))]
-        notes.append(disagreement(*parting, 1 + len(rivals)))
         if len(checked) < steps:
             doubts.append(f"the {steps - len(checked)} steps that runpp did not solve")
         for rival in rivals:
@@ -125,7 +125,7 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> Outcome:
         (*notes,),
         found,
         over_time,
-        model_agrees=not parting,
+        disagreement=parting,
     )
 
 
@@ -164,12 +164,10 @@ def _confirm(
     return _Confirmed(states, runs, loss_mw, violation)
 
 
-def _first_disagreement(
+def _side_by_side(
     grid: Grid, profiles: Profiles, answer: _Confirmed, checked: Ints
-) -> tuple[Reading, Reading] | None:
-    """The compiled figures and `runpp`'s, at the first checked step where they differ."""
+) -> Iterator[tuple[Reading, Reading]]:
+    """The compiled figures and `runpp`'s, at each checked step."""
     for step, run in zip(checked, answer.runs, strict=True):
         flow = PowerFlow(grid.circuit, profiles.loadings(step[None]), answer.states)
-        if not run.reading.agrees_with(expected := estimate(grid, flow)):
-            return expected, run.reading
-    return None
+        yield estimate(grid, flow), run.reading

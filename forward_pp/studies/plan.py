@@ -99,7 +99,7 @@ class Plan:
         suspects = [
             number
             for number, step in enumerate(self._steps)
-            if not self._outcome.model_agrees or any(self._hazards(number, step.estimate))
+            if self._outcome.disagreement or any(self._hazards(number, step.estimate))
         ]
         found = {number: [*self._hazards(number, self._reading(number))] for number in suspects}
         return {number: hazards for number, hazards in found.items() if hazards}
@@ -158,7 +158,7 @@ class Plan:
 
     def _reading(self, number: int) -> Reading:
         """After this step."""
-        if len(self._steps) > LONGEST_BY_RUNPP and self._outcome.model_agrees:
+        if len(self._steps) > LONGEST_BY_RUNPP and not self._outcome.disagreement:
             return self._steps[number].estimate
         if number not in self._by_runpp:
             self._by_runpp[number] = self._grid.run(self._positions(number + 1)).reading

@@ -12,12 +12,14 @@ from forward_pp.flow.options import option_problems
 from forward_pp.flow.weights import Weight, weight_problems
 from forward_pp.grid.adapter import adapt
 from forward_pp.grid.profiles import profile_problems, read_profiles
+from forward_pp.grid.quiet import keeping_filters
 from forward_pp.studies.optimise import Options
 from forward_pp.studies.over_time import best_over_time
 from forward_pp.studies.result import Result
 from forward_pp.studies.snapshot import best_for_snapshot
 
 
+@keeping_filters()
 def reconfigure(
     net: pandapowerNet,
     *,

@@ -10,10 +10,12 @@ from pandapower.auxiliary import pandapowerNet
 from forward_pp._errors import some
 from forward_pp.flow.options import option_problems
 from forward_pp.grid.adapter import adapt
+from forward_pp.grid.quiet import keeping_filters
 from forward_pp.studies.restorer import Restorer
 from forward_pp.studies.result import Result
 
 
+@keeping_filters()
 def restore(
     net: pandapowerNet,
     lines: int | Iterable[int] = (),

@@ -58,14 +58,13 @@ class Restorer:
         left = None if max_operations is None else max_operations - isolating
         restored = restore_supply(topology, flow, left, seed)
 
-        states, remarks = restored.states, []
+        states = restored.states
         flow.move_to(states)
         after = grid.run(switching.positions(states))
         # Load that the model overrates may be dark at the answer, so compare before the fault too.
         pairs = (estimate(grid, flow), after.reading), (self.expected_before, grid.given.reading)
-        if parting := next((pair for pair in pairs if not pair[0].agrees_with(pair[1])), None):
+        if parting := disagreement(pairs):
             candidates = [states, switching.given, *restored.runners_up]
-            remarks.append(disagreement(*parting, len(candidates)))
             states, after = self._choice_of_runpp(topology, candidates)
         if not after.reading.converged:
             raise ForwardError("runpp does not converge on any restoration that was tried")
@@ -94,16 +93,16 @@ class Restorer:
             notes.append("Limits were broken before the fault too.")
         lines = self._lines_like_ties(isolation)
         if lines:
-            remarks.append(
+            notes.append(
                 f"Out of service, line {some(lines)} looks like a tie. To keep it out of a later "
                 'reconfiguration, or in a saved net, set "switchable" to False on it.'
             )
         outcome = Outcome(
-            *(grid, topology, self.circuit, states, after, (*notes, *remarks)),
+            *(grid, topology, self.circuit, states, after, tuple(notes)),
             faulted=isolation.section,
             isolating=isolation.sequence,
             faulted_lines=lines,
-            model_agrees=not parting,
+            disagreement=parting,
         )
         return Restoration(outcome, lost_mw, unserved_mw, binding)
 

@@ -15,8 +15,7 @@ def best_for_snapshot(grid: Grid, options: Options) -> Outcome:
     states, notes = found.states, []
     after = grid.run(grid.switching.positions(states))
     expected = estimate(grid, PowerFlow(grid.circuit, loadings, states))
-    if not (agrees := after.reading.agrees_with(expected)):
-        notes.append(disagreement(expected, after.reading, 1 + len(found.runners_up)))
+    if parting := disagreement([(expected, after.reading)]):
         for rival in found.runners_up:
             if (run := grid.run(grid.switching.positions(rival))).reading.beats(after.reading):
                 states, after = rival, run
@@ -29,5 +28,5 @@ def best_for_snapshot(grid: Grid, options: Options) -> Outcome:
         raise no_convergence(grid, states, alone=options.method == "forward")
     notes = [*notes_on(grid, topology, states), *notes]
     return Outcome(
-        grid, topology, grid.circuit, states, after, (*notes,), found, model_agrees=agrees
+        grid, topology, grid.circuit, states, after, (*notes,), found, disagreement=parting
     )

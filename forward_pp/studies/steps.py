@@ -9,6 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.grid.adapter import Grid, adapt
 from forward_pp.grid.profiles import Profiles, profile_problems, read_profiles
+from forward_pp.grid.quiet import keeping_filters
 from forward_pp.studies.optimise import Options
 from forward_pp.studies.scenarios import Row, n_jobs_problems, tabulate
 from forward_pp.studies.snapshot import best_for_snapshot
@@ -22,6 +23,7 @@ COLUMNS = {
 }
 
 
+@keeping_filters()
 def reconfigure_steps(
     net: pandapowerNet, profiles: Mapping[tuple[str, str], pd.DataFrame], *, n_jobs: int = 1
 ) -> pd.DataFrame:

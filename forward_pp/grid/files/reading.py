@@ -17,7 +17,7 @@ from forward_pp.grid.files.json_reader import net_from_json
 from forward_pp.grid.files.matpower_net import net_from_case
 from forward_pp.grid.files.size import check_size
 from forward_pp.grid.files.text import decode
-from forward_pp.grid.runpp import quietly
+from forward_pp.grid.quiet import quietly
 
 _FORMATS = {
     ".json": "pandapower JSON",

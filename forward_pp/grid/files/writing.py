@@ -6,7 +6,7 @@ from forward_pp.grid.files.excel_writer import excel_bytes
 from forward_pp.grid.files.failures import PathLike, as_path, naming
 from forward_pp.grid.files.output import check_writable, replacing
 from forward_pp.grid.files.reading import ONE_AT_A_TIME
-from forward_pp.grid.runpp import quietly
+from forward_pp.grid.quiet import quietly
 
 NET_SUFFIXES = (".json", ".xlsx")
 

@@ -6,10 +6,10 @@ from typing import Any
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.grid.adapter import Columns, with_columns
-from forward_pp.grid.checks import numbers
 from forward_pp.grid.opf.checks import POWER_LIMITS
 from forward_pp.grid.opf.model import Rules
 from forward_pp.grid.opf.solver import MODEL_OPTIONS, solve_opf
+from forward_pp.grid.tables import numbers
 
 AMPLE_ITERATIONS = 300  # twice pandapower's default
 

@@ -14,9 +14,9 @@ from pandapower.pypower.ppoption import OPF_OPTIONS, PDIPM_OPTIONS
 
 from forward_pp._errors import some
 from forward_pp.flow.problem import Ints, Mask
-from forward_pp.grid.checks import numbers
 from forward_pp.grid.opf.dispatch import FLEXIBLE, controllable
 from forward_pp.grid.runpp import working_copy
+from forward_pp.grid.tables import numbers
 
 COST_TABLES = ("poly_cost", "pwl_cost")
 PRICED = ("ext_grid", "dcline", *FLEXIBLE)

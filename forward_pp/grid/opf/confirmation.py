@@ -9,11 +9,11 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.flow.problem import Floats
 from forward_pp.grid.adapter import Columns, Run, run, with_columns
-from forward_pp.grid.checks import numbers
 from forward_pp.grid.limits import RATED, TOLERANCE
 from forward_pp.grid.opf.dispatch import dispatch_of
 from forward_pp.grid.opf.model import Rules
 from forward_pp.grid.opf.solver import solve_opf, trafo_loading
+from forward_pp.grid.tables import numbers
 
 MOST_RETRIES = 6
 MARGIN = 10 * TOLERANCE  # inside a tightened limit, for the OPF's own tolerance

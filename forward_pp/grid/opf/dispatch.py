@@ -7,7 +7,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.grid.adapter import Columns
-from forward_pp.grid.checks import numbers
+from forward_pp.grid.tables import numbers
 
 FLEXIBLE = ("gen", "sgen", "load", "storage")
 

@@ -8,8 +8,8 @@ from pandapower.pypower.idx_brch import F_BUS, RATE_A, T_BUS, TAP
 from pandapower.pypower.idx_bus import BASE_KV, VM, VMAX, VMIN
 
 from forward_pp.flow.problem import Floats
-from forward_pp.grid.checks import numbers
 from forward_pp.grid.limits import RATED, voltage_band
+from forward_pp.grid.tables import numbers
 
 NO_BAND = (0.0, 2.0)  # pandapower's, for a bus without limits
 Rules = Literal["runpp", "pandapower", "costs alone"]  # whose limits an OPF holds

@@ -20,13 +20,13 @@ from pandapower.optimal_powerflow import _optimal_powerflow
 from forward_pp._errors import ForwardError
 from forward_pp.flow.problem import Mask
 from forward_pp.grid.adapter import Columns, with_columns
-from forward_pp.grid.checks import numbers
 from forward_pp.grid.limits import RATED, voltage_band
 from forward_pp.grid.opf.checks import COST_TABLES, PRICED, STARTS, costs_that_count, priced_rows
 from forward_pp.grid.opf.dispatch import FLEXIBLE, controllable, energised
 from forward_pp.grid.opf.model import CorrectedNet, Rules
 from forward_pp.grid.quiet import quietly
 from forward_pp.grid.runpp import converges, working_copy
+from forward_pp.grid.tables import numbers
 
 # These change the electrical model, so the power flow that starts an OPF has to share them.
 MODEL_OPTIONS = (
