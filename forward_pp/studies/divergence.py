@@ -59,7 +59,8 @@ def why_no_power_flow(grid: Grid, states: States) -> str:
         grid.nodes.generation.sum() - np.minimum(grid.nodes.demand.real, 0).sum()
     ) * net.sn_mva
     cause = (
-        f"in the last, the grid carries only about {100 * share:.2g} % of its {grid.load_mw.sum():.6g} MW of load"
+        f"in the last, the grid carries only about {100 * share:.2g} % of its "
+        f"{grid.load_mw.sum():.6g} MW of load"
         f"{f' and {generated:.6g} MW of generation' if generated > 0 else ''}."
     )
     if (flow := _scaled(grid, states, 1e-3)).solved()[0]:
