@@ -96,10 +96,8 @@ def optimise(grid: Grid, topology: Topology, loadings: Loadings, options: Option
     ours = topology.closed(stages[-1].states)
     warm = min(ours, scouted, *trees, key=partial(tree.score, problem))
     proof = solve_exactly(problem, parts, warm, options.deadline, budget)
-    cut_short |= (
-        not (proof.optimal or proof.infeasible)
-        and time.monotonic() >= options.deadline - LAST_MOMENT
-    )
+    out_of_time = time.monotonic() >= options.deadline - LAST_MOMENT
+    cut_short |= out_of_time and not (proof.optimal or proof.infeasible)
     flow.move_to(stages[-1].states)
     trees = [ours] if proof.closed is None else [ours, proof.closed]
     # SCIP has used the time up, but its tree is worth the moment that it takes to price.

@@ -59,10 +59,5 @@ class Outcome:
     @property
     def remarks(self) -> tuple[str, ...]:
         """The study's own notes, and those that any study may need."""
-        disagreement = [self.disagreement] if self.disagreement else []
-        return (
-            *self.notes,
-            *disagreement,
-            *on_tolerance(self.grid, self.after),
-            *on_search(self.found),
-        )
+        general = self.disagreement, *on_tolerance(self.grid, self.after), *on_search(self.found)
+        return (*self.notes, *filter(None, general))

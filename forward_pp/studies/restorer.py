@@ -7,7 +7,7 @@ from forward_pp._errors import ForwardError, some
 from forward_pp.flow.problem import Ints
 from forward_pp.grid.ac.circuit import Circuit
 from forward_pp.grid.ac.power_flow import PowerFlow
-from forward_pp.grid.ac.restoration import WATT, Restored, restore_supply, tolerating
+from forward_pp.grid.ac.restoration import WATT, Restored, restore_supply
 from forward_pp.grid.adapter import Grid, Run
 from forward_pp.grid.conversion import Complexes
 from forward_pp.grid.estimate import estimate
@@ -38,7 +38,7 @@ class Restorer:
         self.grid, self.switching = grid, ready_to_restore(grid)
         self.worth = grid.load_mw * grid.lit(grid.switching.given)
         before = PowerFlow(grid.circuit, grid.nodes.snapshot, grid.switching.given, self.worth)
-        self.circuit: Circuit = tolerating(before)
+        self.circuit: Circuit = before.tolerating()
         self.expected_before = estimate(grid, before)
         self.voltage: Complexes = before.operating.voltage[0]
 

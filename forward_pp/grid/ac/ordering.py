@@ -11,8 +11,9 @@ from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.grid.ac.circuit import Circuit
 from forward_pp.grid.ac.moves import select
 from forward_pp.grid.ac.power_flow import PowerFlow
-from forward_pp.grid.ac.pricing import LOSS, UNSERVED, VIOLATION, VIOLATION_STEP, Moves
+from forward_pp.grid.ac.pricing import LOSS, UNSERVED, VIOLATION, Moves
 from forward_pp.grid.conversion import Loadings
+from forward_pp.grid.limits import TOLERANCE
 from forward_pp.grid.switching import CLOSED, States
 from forward_pp.grid.topology import Topology
 
@@ -46,14 +47,15 @@ def order_transfers(
     end = PowerFlow(circuit, loadings, target)
     ends_lit = end.unserved() == 0
     worth = (BARE_NODE + load / (load.sum() or 1.0)) * ends_lit[: len(load)]
-    flow = PowerFlow(circuit, loadings, topology.switching.given, worth)
-    start = flow.states.copy()
-    bearable = max(flow.figures[VIOLATION], end.figures[VIOLATION]) + VIOLATION_STEP
+    start = topology.switching.given
+    # On the way, each limit may be broken as far as the start or the end breaks it.
+    circuit = PowerFlow(end.tolerating(), loadings, start).tolerating()
+    flow = PowerFlow(circuit, loadings, start, worth)
 
     def next_transfers() -> list[Transfer]:
         must_not_close = barred(flow.states)
         for branches in _candidates(topology, flow, target, ends_lit, must_not_close):
-            if found := _priced(flow, Moves(branches, target[branches]), must_not_close, bearable):
+            if found := _priced(flow, Moves(branches, target[branches]), must_not_close):
                 return found
         # Only load that is being shed is left in the way.
         pending = np.flatnonzero(flow.states != target)
@@ -67,7 +69,7 @@ def order_transfers(
     retreats = RETREATS
     while (flow.states != target).any():
         options = next_transfers()
-        while retreats and not (options and options[0].violation <= bearable):
+        while retreats and not (options and options[0].violation == 0):
             if not path:  # no order avoids a violation: take the least at each step
                 retreats, options = 0, next_transfers()
                 break
@@ -80,7 +82,7 @@ def order_transfers(
 
 
 def _priced(
-    flow: PowerFlow, moves: Moves, must_not_close: Callable[[Ints], Mask], bearable: float
+    flow: PowerFlow, moves: Moves, must_not_close: Callable[[Ints], Mask]
 ) -> list[Transfer]:
     """Of the moves that leave nobody dark, those that interrupt nobody if there are any."""
     after, dark = flow.price(moves), flow.figures[UNSERVED]
@@ -93,16 +95,16 @@ def _priced(
     between = flow.price(moves._replace(states=moves.states | present))[:, VIOLATION] * closes
     opens_first = closes & must_not_close(moves.branches[:, 0])
     interrupted = np.zeros(len(after))
-    if (doubtful := opens_first | (between > bearable)).any():
+    if (doubtful := opens_first | (between > TOLERANCE)).any():
         opened = flow.price(moves._replace(states=moves.states & present))
         cut_off = np.maximum(opened[:, UNSERVED] - dark, 0.0)
         opens_first |= doubtful & (cut_off < NO_LOAD) & (opened[:, VIOLATION] < between)
         between = np.where(opens_first, opened[:, VIOLATION], between)
         interrupted = cut_off * opens_first
     violation = np.round(np.maximum(between, after[:, VIOLATION]), 7)
-    ranked = np.where(violation <= bearable, 0.0, violation) if interrupted.any() else violation
+    violation[violation < TOLERANCE] = 0.0
     branches = map(tuple, moves.branches.tolist())
-    transfers = sorted(map(Transfer, ranked, interrupted, after[:, LOSS], branches, opens_first))
+    transfers = sorted(map(Transfer, violation, interrupted, after[:, LOSS], branches, opens_first))
     return [each for each in transfers if each.interrupted < NO_LOAD] or transfers
 
 

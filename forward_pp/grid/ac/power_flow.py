@@ -125,6 +125,18 @@ class PowerFlow:
         """The worth of each node that is dark, and 0 for the others."""
         return self.operating.tally[0, :, UNSERVED].copy()
 
+    def tolerating(self) -> Circuit:
+        """The circuit with each limit that is broken now moved to where it is broken."""
+        circuit, vm_pu = self.circuit, self.vm_pu()[0]
+        vm_pu[vm_pu == 0] = np.nan
+        band = np.c_[np.fmin(circuit.band[:, 0], vm_pu), np.fmax(circuit.band[:, 1], vm_pu)]
+        return circuit._replace(
+            band=band,
+            limit=np.maximum(circuit.limit, self.loading()[0]),
+            switch_rating=np.maximum(circuit.switch_rating, self.currents().ravel()),
+            max_supply=np.maximum(circuit.max_supply, self.supply()[0]),
+        )
+
     def cost_of(self, moves: Moves) -> Ints:
         """About how many nodes the pricing of each move has to solve.
 

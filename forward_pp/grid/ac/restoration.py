@@ -7,7 +7,6 @@ import numpy as np
 
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats, Ints
-from forward_pp.grid.ac.circuit import Circuit
 from forward_pp.grid.ac.explore import Search, violation_rank
 from forward_pp.grid.ac.moves import end_changes, restoring
 from forward_pp.grid.ac.power_flow import PowerFlow
@@ -27,19 +26,6 @@ class Restored(NamedTuple):
     states: States
     runners_up: list[States]
     blocked: States | None  # the nearest miss at serving more; None if no more can be reached
-
-
-def tolerating(before: PowerFlow) -> Circuit:
-    """The circuit with each limit that was already broken moved to where it was broken."""
-    circuit, vm_pu = before.circuit, before.vm_pu()[0]
-    vm_pu[vm_pu == 0] = np.nan
-    band = np.c_[np.fmin(circuit.band[:, 0], vm_pu), np.fmax(circuit.band[:, 1], vm_pu)]
-    return circuit._replace(
-        band=band,
-        limit=np.maximum(circuit.limit, before.loading()[0]),
-        switch_rating=np.maximum(circuit.switch_rating, before.currents().ravel()),
-        max_supply=np.maximum(circuit.max_supply, before.supply()[0]),
-    )
 
 
 def restore_supply(
