@@ -21,8 +21,9 @@ def supply_graph(net: pandapowerNet) -> nx.MultiGraph:
 
 
 def switchable_lines(net: pandapowerNet) -> set[int]:
-    """The lines that have a switch; in a net with no line switch, all."""
-    return set(net.switch.element[net.switch.et == "l"]) or set(net.line.index)
+    """The lines that have a switch which can break current; in a net with no line switch, all."""
+    at_lines = net.switch[net.switch.et == "l"]
+    return set(at_lines.element[at_lines.type != "DS"] if len(at_lines) else net.line.index)
 
 
 def all_closed(net: pandapowerNet) -> pandapowerNet:
@@ -30,7 +31,7 @@ def all_closed(net: pandapowerNet) -> pandapowerNet:
     net = copy.deepcopy(net)
     if not (net.switch.et == "l").any():
         net.line["in_service"] = True
-    net.switch.loc[net.switch.et.isin(["l", "b"]), "closed"] = True
+    net.switch.loc[net.switch.et.isin(["l", "b"]) & (net.switch.type != "DS"), "closed"] = True
     return net
 
 

@@ -12,6 +12,7 @@ from benchmarks.power_flow import solved_loss_mw, violation
 
 SAME_LOSS = 1e-6  # relative
 SAME_VIOLATION = 1e-5
+HIGH_VOLTAGE_KV = 60
 MAY_CHANGE = {"switch": "closed", "line": "in_service"}
 
 
@@ -51,11 +52,15 @@ def _topology_faults(net: pandapowerNet) -> Iterator[str]:
     graph, lines = supplied(supply_graph(net)), switchable_lines(net)
     lineless = graph.copy()
     lineless.remove_edges_from(edge for edge in graph.edges(keys=True) if edge[2][0] == "line")
-    # A loop with no line in it, such as a ring busbar, is meant to stay.
+    # A loop with no line in it, such as a ring busbar, is meant to stay. So is a high-voltage mesh.
+    low = set(net.bus.index[net.bus.vn_kv <= HIGH_VOLTAGE_KV])
+    has_levels = len(net.trafo) + len(net.trafo3w) > 0
+    high = graph.subgraph(set(graph) - low if has_levels else ())
     could_open = sorted(
         f"{table} {index}"
-        for table, index in edges_on_loops(graph) - edges_on_loops(lineless)
-        if table == "switch" or (table == "line" and index in lines)
+        for table, index in edges_on_loops(graph) - edges_on_loops(lineless) - edges_on_loops(high)
+        if (table == "switch" and net.switch.type[index] != "DS")
+        or (table == "line" and index in lines)
     )
     if could_open:
         yield f"loops that could open: {', '.join(could_open[:5])}"

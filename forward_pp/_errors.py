@@ -42,3 +42,7 @@ def import_extra(module: str, extra: str, needed_for: str) -> ModuleType:
             f"{needed_for} needs {module.partition('.')[0]}. "
             f'In the forward-pp checkout, run: pip install ".[{extra}]"'
         ) from error
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"

@@ -207,7 +207,7 @@ def categories(table):
 def test_any_dtype_gives_the_same_answers_and_stays(retype):
     plain, net = everything(3), everything(3)
     for name, table in plain.items():
-        if isinstance(table, pd.DataFrame) and len(table):
+        if isinstance(table, pd.DataFrame) and not name.startswith(("_", "res_")):
             net[name] = retype(table)
     original = copy.deepcopy(net)
     for study in (fp.reconfigure, lambda net, **how: fp.restore(net, [3], [0], **how)):

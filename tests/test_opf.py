@@ -473,3 +473,11 @@ def test_what_pandapower_refuses_is_a_forward_error():
     net.poly_cost = pd.concat([net.poly_cost] * 2, ignore_index=True)
     with pytest.raises(fp.ForwardError, match="multiple costs"):
         fp.runopp(net)
+
+
+def test_a_switch_rated_zero_has_no_rating_and_leaves_its_lines():
+    net = behind_a_line(max_loading_percent=100.0)
+    pp.create_switch(net, 1, 0, "l", in_ka=0.0)
+    result = fp.runopp(net)
+    assert result.max_loading_percent == pytest.approx(100, abs=0.01)
+    assert "in_ka" not in str(result)

@@ -122,7 +122,7 @@ def test_a_repaired_line_is_a_tie_again():
 def test_a_reconfiguration_says_that_it_energises_an_isolated_cable(draw):
     net = draw(ring_with_a_tie())
     fp.restore(net, lines=0)
-    assert any("had no supply" in n or "Line 0 was dead" in n for n in fp.reconfigure(net).notes)
+    assert "The plan energises what was dead: line 0" in str(fp.reconfigure(net))
 
 
 def standby_substation(kind):
@@ -157,7 +157,41 @@ def test_a_standby_transformer_takes_over(kind):
 def test_a_supply_that_may_not_be_used_is_named(column, value, cause):
     net = standby_substation("t")
     net.switch[column] = [None, None, None, value]
-    assert f"What keeps the rest dark: {cause}." in fp.restore(net, trafos=0).notes
+    assert f"dark: {cause}. That is the first obstacle" in str(fp.restore(net, trafos=0))
+
+
+@pytest.mark.parametrize("kind", ["t", "b"])
+def test_a_plan_that_energises_a_faulted_transformer_says_so(kind):
+    net = standby_substation(kind)
+    net.switch["switchable"] = True
+    net.trafo.loc[1, "vkr_percent"] = 5.0  # the faulted one would lose less
+    fp.restore(net, trafos=0)
+    result = fp.reconfigure(net)
+    assert "The plan energises what was dead: trafo 0." in str(result)
+    assert result.operations.warning.str.contains("energises trafo 0").sum() == 1
+
+
+def test_no_choice_names_the_transformer_switches_that_stay():
+    notes = fp.reconfigure(standby_substation("t")).notes
+    assert any("transformer's switch stays as it is (switch 0, 1, 2, 3)" in note for note in notes)
+
+
+def test_a_tie_whose_whole_bay_is_open_can_restore():
+    net = ring(4)
+    net.line.loc[3, "in_service"] = False
+    net = with_bays(net, ("DS", "CB", "DS"))
+    net.switch.loc[[18, 20], "closed"] = False
+    net.switch["switchable"] = True
+    assert fp.restore(net, lines=1).unserved_mw == 0
+
+
+def test_a_line_that_stands_in_for_its_breaker_needs_no_disconnector():
+    net = ring(4)
+    net.line.loc[3, "in_service"] = False
+    for line in net.line.index:
+        pp.create_switch(net, line, bay := pp.create_bus(net, 20.0), "b", type="DS")
+        net.line.loc[line, "from_bus"] = bay
+    assert steps(fp.restore(net, lines=1)) == [["open", "line", 1], ["close", "line", 3]]
 
 
 def test_no_other_supply_is_said_only_where_there_is_none():

@@ -42,6 +42,10 @@ def small_infeed(net):
     net.ext_grid["max_p_mw"] = 4.0
 
 
+def overloaded_dcline(net):
+    pp.create_dcline(net, 1, 3, 2.0, 0, 0, 1.0, 1.0, max_p_mw=1.0)
+
+
 def generator_beyond_its_range(net):
     pp.create_gen(net, 2, 0.1, vm_pu=1.0, min_q_mvar=-0.1, max_q_mvar=0.1)
 
@@ -64,6 +68,7 @@ def rated_couplers_side_by_side(net):
         (unbalanced_load, "asymmetric_load 0 is unbalanced"),
         (small_infeed, "ext_grid 0 ends beyond its max_p_mw"),
         (generator_beyond_its_range, "gen 0 ends beyond its max_q_mvar"),
+        (overloaded_dcline, "dcline 0 ends beyond its max_p_mw"),
         (rated_couplers_side_by_side, "in_ka of switch 12, 13"),
     ],
 )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import ForwardError, raise_all
+from forward_pp._errors import ForwardError, raise_all, some
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.grid.ac.circuit import Circuit, build_circuit
@@ -73,6 +73,14 @@ class Grid:
     def branch_label(self, branch: int) -> str:
         return self.label(self.branches.table[branch], self.branches.row[branch])
 
+    def branch_labels(self, chosen: Mask) -> str:
+        """Such as "line 4, 7 and trafo 0"."""
+        tables, rows = self.branches.table[chosen], self.branches.row[chosen]
+        return " and ".join(
+            f"{table} {some(self.net[table].index[np.unique(rows[tables == table])].tolist())}"
+            for table in dict.fromkeys(tables)
+        )
+
     def lit(self, states: States) -> Mask:
         return self.reached(states == CLOSED)
 
@@ -84,9 +92,8 @@ class Grid:
     @cached_property
     def load_mw(self) -> Floats:
         """The customers' demand at each node."""
-        return np.bincount(self.nodes.of_bus, load_mw(self.net), len(self.nodes.slack)).astype(
-            float
-        )
+        at_nodes = np.bincount(self.nodes.of_bus, load_mw(self.net), len(self.nodes.slack))
+        return at_nodes.astype(float)
 
     def unserved(self, states: States) -> pd.DataFrame:
         """The buses in service that no slack reaches in these states, with their names and load."""

@@ -60,10 +60,8 @@ _LIMITS = {
     "bus": "max_vm_pu",
     "line": "max_loading_percent max_i_ka df",
     **dict.fromkeys(("trafo", "trafo3w"), "max_loading_percent"),
-    "switch": "in_ka z_ohm",
 }
 _OPTIONAL = ("min_", "max_", "const_", "tap", "df", "in_ka", "z_ohm")  # how their names begin
-_MAY_BE_ZERO = ("in_ka", "z_ohm")
 
 
 class Finding(NamedTuple):
@@ -182,10 +180,7 @@ def _number_findings(table: pd.DataFrame, name: str) -> Iterator[Finding]:
             if rule is _POSITIVE:
                 yield Finding(values <= 0, f"{column} is not positive", column)
     for column in _LIMITS.get(name, "").split():
-        if column in _MAY_BE_ZERO:
-            yield Finding(numbers(table, column) < 0, f"{column} is negative", column)
-        else:
-            yield Finding(numbers(table, column) <= 0, f"{column} is not positive", column)
+        yield Finding(numbers(table, column) <= 0, f"{column} is not positive", column)
     for column, dtype in table.dtypes.items():
         if dtype.kind == "O" and holds_numbers(column) and column.startswith(_OPTIONAL):
             is_text = np.isnan(numbers(table, column)) & table[column].notna().to_numpy()
@@ -204,6 +199,8 @@ def _number_findings(table: pd.DataFrame, name: str) -> Iterator[Finding]:
 
 def _switch_findings(net: pandapowerNet) -> Iterator[Finding]:
     kind = texts(net.switch, "et")
+    for column in ("in_ka", "z_ohm"):
+        yield Finding(numbers(net.switch, column) < 0, f"{column} is negative", column)
     yield Finding(
         ~net.switch["et"].isin(SWITCHED).to_numpy(), "et is not 'l', 'b', 't' or 't3'", "et"
     )

@@ -1,6 +1,7 @@
 """A net's electrical model, taken from pandapower's own conversion with every switch closed."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.grid.limits import loading_limit, supply_limit_mw, voltage_band
 from forward_pp.grid.quiet import quietly
 from forward_pp.grid.runpp import working_copy
-from forward_pp.grid.tables import numbers, rows_named
+from forward_pp.grid.tables import numbers, rows_named, slack_gens
 from forward_pp.grid.ties import bay_buses, busbars, lines_by_service
 
 Complexes = NDArray[np.complex128]
@@ -64,6 +65,10 @@ class Nodes:
     angle_degree: Floats  # of a slack, even where the power flow leaves angles out
     bay: Mask  # it only joins a bus-bus switch to one branch, or to one more such switch
 
+    def rooted(self, ends: Ints) -> Ints:
+        """These nodes, with the first slack in place of every other."""
+        return np.where(self.slack[ends], self.slack.argmax(), ends)
+
     def under(self, loadings: Loadings) -> "Nodes":
         """The nodes in the first of these cases."""
         at_slacks = loadings.slack_vm_pu[0] * np.exp(1j * np.angle(self.setpoint))
@@ -100,6 +105,10 @@ class Branches:
 
     def of(self, table: str) -> Ints:
         return np.flatnonzero(self.table == table)
+
+    @cached_property
+    def is_coupler(self) -> Mask:
+        return self.table == "switch"
 
     def least_impedance(self) -> int:
         """The branch that has it, ideal switches aside."""
@@ -182,7 +191,7 @@ class SlackGenerators(NamedTuple):
 
 
 def slack_generators(net: pandapowerNet, of_bus: Ints) -> SlackGenerators:
-    rows = np.flatnonzero((numbers(net.gen, "slack") > 0) & (numbers(net.gen, "in_service") > 0))
+    rows = np.flatnonzero(slack_gens(net))
     nodes = of_bus[rows_named(net, "gen", "bus")[rows]]
     return SlackGenerators(rows, nodes, np.bincount(nodes)[nodes])
 
@@ -204,7 +213,7 @@ def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -
         if name in ("line", "trafo", "trafo3w"):
             by_power[span] = name != "line" and net._options["trafo_loading"] == "power"
             base_kv = ppc["bus"][ends[span], idx_bus.BASE_KV]
-            rating[span] = _rating_mva(net, name, None if by_power[first] else base_kv) / net.sn_mva
+            rating[span] = rating_mva(net, name, None if by_power[first] else base_kv) / net.sn_mva
             limit[span] = loading_limit(net, name)[row[span]] / 100
         if name == "trafo3w":
             counted[span] = np.isfinite(rating[span])
@@ -242,7 +251,7 @@ def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -
     )
 
 
-def _rating_mva(net: pandapowerNet, name: str, base_kv: Floats | None) -> Floats:
+def rating_mva(net: pandapowerNet, name: str, base_kv: Floats | None) -> Floats:
     """Each end's rating as `runpp` counts it: at its node's base voltage, or as plain power."""
 
     def column(column_name: str) -> Floats:

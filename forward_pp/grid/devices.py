@@ -105,9 +105,7 @@ def _place_switches(net: pandapowerNet, branches: Branches) -> tuple[Ints, Ints]
 
 
 def _ratings(net: pandapowerNet, nodes: Nodes) -> Floats:
-    rating_ka = switch_rating_ka(net)
-    if np.isfinite(rating_ka).any():
-        rating_ka[sharing_current(net)] = np.inf
+    rating_ka = np.where(sharing_current(net), np.inf, switch_rating_ka(net))
     base_kv = nodes.base_kv[nodes.of_bus[rows_named(net, "switch", "bus")]]
     return rating_ka * np.sqrt(3) * base_kv / net.sn_mva
 
@@ -129,10 +127,9 @@ def _high_voltage_mesh(nodes: Nodes, branches: Branches, switching: Switching) -
     high = (switching.given == CLOSED) & (kv.min(axis=1) > HIGH_VOLTAGE_KV)
     if not (steps_down.any() and high.any()):
         return np.zeros(len(kv), bool)
-    ends = np.where(nodes.slack[branches.ends], nodes.slack.argmax(), branches.ends)
     island = components(count, branches.ends[high])
     feeding = np.isin(island[branches.ends[:, 0]], island[branches.ends[steps_down, 0]])
-    return loops_among(high & feeding, count, ends)
+    return loops_among(high & feeding, count, nodes.rooted(branches.ends))
 
 
 def _clashing(nodes: Nodes, branches: Branches, switching: Switching) -> Mask:

@@ -23,7 +23,7 @@ def estimate(grid: Grid, flow: PowerFlow) -> Reading:
 
     switch_ka = np.zeros(len(net.switch))
     if len(rated := np.flatnonzero(np.isfinite(switching.rating))):
-        current = flow.currents()[switching.branch[rated], switching.cuts[rated] >> 1]
+        current = flow.currents()[switching.branch[rated], switching.end[rated]]
         rows = switching.row[rated]
         switch_ka[rows] = switch_rating_ka(net)[rows] * current / switching.rating[rated]
 

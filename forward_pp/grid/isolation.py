@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.grid.adapter import Grid
 from forward_pp.grid.devices import one_per_connection
-from forward_pp.grid.switching import CLOSED, DETACHED, Lock, States, Switching
+from forward_pp.grid.switching import AT_FIRST, AT_SECOND, CLOSED, DETACHED, Lock, States, Switching
 from forward_pp.grid.tables import numbers
 
 # Where ties are lines out of service, a faulted line looks like one. So the net remembers it under
@@ -32,9 +33,27 @@ def dead_branches(grid: Grid) -> Mask:
     """What may be an earlier fault's section: at a dark bus, or switched off at both ends."""
     switching = grid.switching
     dead = (switching.given == DETACHED) & switching.closed[: switching.branch_count]
-    dead |= ~grid.lit(switching.given)[grid.branches.ends].all(axis=1)
+    dark = ~grid.lit(switching.given)
+    if grid.nodes.bay.any():  # between the open switches of one bay there is nothing to be faulted
+        has_branch = np.isin(np.arange(len(dark)), grid.branches.ends[~grid.branches.is_coupler])
+        dark &= has_branch | ~grid.nodes.bay
+    dead |= dark[grid.branches.ends].any(axis=1)
     dead[grid.branches.of("line")] |= earlier_faults(grid.net)
     return dead
+
+
+def energised(grid: Grid, states: States, lit: Mask) -> Mask:
+    """The branches that are connected to one of the lit nodes."""
+    connected = np.c_[states & AT_FIRST, states & AT_SECOND] > 0
+    return (connected & lit[grid.branches.ends]).any(axis=1)
+
+
+def switched_off(grid: Grid) -> Mask:
+    """The cables and transformers among the dead branches that are without voltage."""
+    given = grid.switching.given
+    return (
+        dead_branches(grid) & ~energised(grid, given, grid.lit(given)) & ~grid.branches.is_coupler
+    )
 
 
 def ready_to_restore(grid: Grid) -> Switching:
@@ -92,7 +111,7 @@ def _deadening(
 
 def carries_voltage(grid: Grid, states: States, lit: Mask, switch: int) -> bool:
     """Whether a closed switch is energised, and so may carry current."""
-    branch, end = grid.switching.branch[switch], grid.switching.cuts[switch] >> 1
+    branch, end = grid.switching.branch[switch], grid.switching.end[switch]
     return bool(states[branch] >> end & 1 and lit[grid.branches.ends[branch, end]])
 
 
@@ -126,9 +145,8 @@ class _Section:
     def _spread(self) -> None:
         circuit = self.circuit
         for node in self.nodes:  # grows as it goes
-            for terminal in circuit.terminals[
-                circuit.first[node] : circuit.first[node + 1]
-            ].tolist():
+            first, last = circuit.first[node : node + 2]
+            for terminal in circuit.terminals[first:last].tolist():
                 branch = terminal // 2
                 if self.inside[branch]:
                     continue
@@ -150,17 +168,29 @@ class _Section:
         was_cut = not self.switching.given[branch] >> terminal % 2 & 1
         if was_cut or node in self.reached or self._open_switch(terminal):
             return
-        if self.circuit.slack[node] or (by_flag and not self.grid.nodes.bay[node]):
+        if self.circuit.slack[node] or (by_flag and not self._has_breaker(node)):
             if self.switching.row[branch] >= 0:  # a coupler has no flag
                 self.closed[self.switching.ganged(branch)] = False
         else:
             self.nodes.append(node)
             self.reached.add(node)
 
+    def _has_breaker(self, node: int) -> bool:
+        """Whether this node is in a bay with a switch that can break current."""
+        grid, switching = self.grid, self.switching
+        if not grid.nodes.bay[node]:
+            return False
+        inner = grid.branches.is_coupler & grid.nodes.bay[grid.branches.ends].all(axis=1)
+        bay = components(len(grid.nodes.bay), grid.branches.ends[inner])
+        in_bay = grid.branches.is_coupler & (bay[grid.branches.ends] == bay[node]).any(axis=1)
+        return bool(
+            (in_bay[switching.branch] & switching.breaks_current & switching.isolates).any()
+        )
+
     def _switches(self, terminal: int) -> Ints:
         switching, branch = self.switching, terminal // 2
         devices = np.flatnonzero(switching.branch == branch)[1:]
-        is_coupler = self.grid.branches.table[branch] == "switch"
+        is_coupler = self.grid.branches.is_coupler[branch]
         return devices[is_coupler | (switching.cuts[devices] == 1 << terminal % 2)]
 
     def _open_switch(self, terminal: int) -> bool:

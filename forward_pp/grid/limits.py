@@ -8,9 +8,10 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.flow.problem import Floats
 from forward_pp.grid.switch_currents import switch_ka, switch_rating_ka
-from forward_pp.grid.tables import names, numbers, rows_named
+from forward_pp.grid.tables import names, numbers, rows_named, slack_gens
 
 RATED = ("line", "trafo", "trafo3w")
+NO_BAND = (0.0, 2.0)  # what pandapower fills in for a bus that is created without one
 TOLERANCE = 1e-6  # p.u., or fraction of a rating: below this, a limit counts as held
 
 
@@ -56,8 +57,7 @@ def loading_limit(net: pandapowerNet, table: str) -> Floats:
 
 def supply_limit_mw(net: pandapowerNet) -> Floats:
     """The most that each gen may give. Only a slack's output depends on the switching."""
-    limited = (numbers(net.gen, "slack") > 0) & (numbers(net.gen, "in_service") > 0)
-    return np.where(limited, numbers(net.gen, "max_p_mw", np.inf), np.inf)
+    return np.where(slack_gens(net), numbers(net.gen, "max_p_mw", np.inf), np.inf)
 
 
 def load_mw(net: pandapowerNet) -> Floats:

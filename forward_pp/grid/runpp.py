@@ -17,6 +17,7 @@ from forward_pp.grid.tables import BUS_COLUMNS, UNMODELLED_TABLES, tidy
 
 # These reuse results that switching makes stale, or would leave dark buses or results unhandled.
 _STALE_OPTIONS = ("recycle", "only_v_results", "check_connectivity")
+_READ_BY_RUNPP = {"bus", "bus_dc", *BUS_COLUMNS, *UNMODELLED_TABLES}
 USUAL_TOLERANCE, LOOSEST_TOLERANCE = 1e-8, 1e-3  # `runpp`'s tolerance_mva
 
 
@@ -35,7 +36,7 @@ def working_copy(net: pandapowerNet) -> pandapowerNet:
             work[name] = value.iloc[:0].copy() if is_users else value
         elif len(value) or name in BUS_COLUMNS or is_users:  # runpp and the user add rows in place
             work[name] = value.copy()
-        if is_users and (name == "bus" or name in BUS_COLUMNS) and len(value):
+        if is_users and name in _READ_BY_RUNPP:
             tidy(work[name])
     work["_working_copy"] = True
     work.pop("profiles", None)

@@ -17,8 +17,11 @@ def switch_rating_ka(net: pandapowerNet) -> Floats:
 
 
 def sharing_current(net: pandapowerNet) -> Mask:
-    """The switches on a closed loop of no impedance, whose shares of the current are unknown."""
-    return loops_among(fusing(net), len(net.bus), coupler_rows(net))
+    """The rated switches on a closed loop of no impedance, whose currents are unknown."""
+    rated = np.isfinite(switch_rating_ka(net))
+    return (
+        rated & loops_among(fusing(net), len(net.bus), coupler_rows(net)) if rated.any() else rated
+    )
 
 
 def switch_ka(solved: pandapowerNet) -> Floats:

@@ -62,11 +62,16 @@ class Switching:
         return replace(self, lock=np.where(devices & self.operable, why, self.lock))
 
     @cached_property
+    def end(self) -> Ints:
+        """The end of its branch, 0 or 1, at which each switch stands."""
+        return (self.cuts == AT_SECOND).astype(np.int64)
+
+    @cached_property
     def terminal_rating(self) -> Floats:
         """m × 2: the lowest rating of a switch at each end of each branch."""
         rating = np.full((self.branch_count, 2), np.inf)
         rated = np.isfinite(self.rating)
-        np.minimum.at(rating, (self.branch[rated], self.cuts[rated] >> 1), self.rating[rated])
+        np.minimum.at(rating, (self.branch[rated], self.end[rated]), self.rating[rated])
         return rating
 
     def ganged(self, device: int) -> Mask:

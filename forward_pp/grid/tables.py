@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from pandapower.auxiliary import pandapowerNet
 from pandas.api.types import infer_dtype
 
-from forward_pp.flow.problem import Floats, Ints
+from forward_pp.flow.problem import Floats, Ints, Mask
 
 BUS_COLUMNS = {
     "line": ("from_bus", "to_bus"),
@@ -23,7 +23,10 @@ UNMODELLED_TABLES = (
     *("line_dc", "load_dc", "source_dc"),
 )
 
-_INDICES = {"element", *(column for columns in BUS_COLUMNS.values() for column in columns)}
+_INDICES = {
+    *(column for columns in BUS_COLUMNS.values() for column in columns),
+    *("element", "bus_dc", "from_bus_dc", "to_bus_dc", "bus_dc_plus", "bus_dc_minus"),
+}
 _FLAGS = {
     *("closed", "in_service", "slack", "tap_at_star_point", "reactive_capability_curve"),
     *("tap_dependency_table", "step_dependency_table"),
@@ -48,6 +51,10 @@ def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats
     if values.dtype.kind not in "fiub":
         values = pd.to_numeric(_objects(table[column]), errors="coerce").astype(float)
     return np.where(np.isnan(values), default, values).astype(float)
+
+
+def slack_gens(net: pandapowerNet) -> Mask:
+    return (numbers(net.gen, "slack") > 0) & (numbers(net.gen, "in_service") > 0)
 
 
 def texts(table: pd.DataFrame, column: str) -> NDArray[np.object_]:

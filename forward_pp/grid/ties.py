@@ -5,7 +5,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Ints, Mask
-from forward_pp.grid.tables import BUS_COLUMNS, end_rows, numbers, rows_named, texts
+from forward_pp.grid.tables import BUS_COLUMNS, end_rows, numbers, rows_named, slack_gens, texts
 
 
 def lines_by_service(net: pandapowerNet) -> Mask:
@@ -26,10 +26,8 @@ def ties_are_lines(net: pandapowerNet) -> bool:
     in_bay = np.logical_or(*bay_buses(net)[lines].T)
     mostly_bays = in_bay.mean() > 0.5
 
-    couplers, closed = (
-        coupler_rows(net)[kind == "b"],
-        numbers(net.switch, "closed")[kind == "b"] > 0,
-    )
+    couplers = coupler_rows(net)[kind == "b"]
+    closed = numbers(net.switch, "closed")[kind == "b"] > 0
     (loops, fed), (given_loops, _), (bare_loops, bare_fed) = (
         _loops_and_supply(net, lines[in_service | spare], each)
         for each in (couplers, couplers[closed], couplers[:0])
@@ -76,10 +74,9 @@ def bay_buses(net: pandapowerNet) -> Mask:
 
 def slack_rows(net: pandapowerNet) -> Ints:
     """The positions in net.bus of the slacks that are in service."""
-    is_slack = (numbers(net.gen, "in_service") > 0) & (numbers(net.gen, "slack") > 0)
     rows = np.r_[
         rows_named(net, "ext_grid", "bus")[numbers(net.ext_grid, "in_service") > 0],
-        rows_named(net, "gen", "bus")[is_slack],
+        rows_named(net, "gen", "bus")[slack_gens(net)],
     ]
     return rows[np.r_[numbers(net.bus, "in_service") > 0, False][rows]]
 

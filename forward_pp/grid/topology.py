@@ -81,7 +81,7 @@ def reduce_to_problem(
 ) -> Topology:
     count = len(nodes.slack)
     root = int(nodes.slack.argmax())
-    ends = np.where(nodes.slack[branches.ends], root, branches.ends)
+    ends = nodes.rooted(branches.ends)
     closable = np.isfinite(switching.operations[:, CLOSED])
     island = components(count, ends[closable])
     reached = (island == island[root]) | nodes.slack

@@ -36,9 +36,12 @@ def why_no_power_flow(grid: Grid, states: States) -> str:
         loose = with_columns(net, columns)
         loose.user_pf_options["tolerance_mva"] = 100 * floor
         if converges(loose):
+            branch = grid.branches.least_impedance()
+            is_coupler = grid.branches.is_coupler[branch]
+            remedy = "Set its z_ohm to 0" if is_coupler else "Use a bus-bus switch in its place"
             return (
-                f"{grid.branch_label(grid.branches.least_impedance())} has so little impedance "
-                "that rounding keeps runpp from settling. Use a bus-bus switch in its place."
+                f"{grid.branch_label(branch)} has so little impedance that rounding keeps runpp "
+                f"from settling. {remedy}."
             )
     length_km = numbers(net.line, "length_km")
     too_long = length_km / numbers(net.bus, "vn_kv")[rows_named(net, "line", "from_bus")]
@@ -55,9 +58,8 @@ def why_no_power_flow(grid: Grid, states: States) -> str:
     if share == 1:
         options = f" with user_pf_options {net.user_pf_options}" if net.user_pf_options else ""
         return f"the search's own power flow has a solution, which runpp does not find{options}."
-    generated = (
-        grid.nodes.generation.sum() - np.minimum(grid.nodes.demand.real, 0).sum()
-    ) * net.sn_mva
+    feeding_in = -np.minimum(grid.nodes.demand.real, 0)
+    generated = (grid.nodes.generation + feeding_in).sum() * net.sn_mva
     cause = (
         f"in the last, the grid carries only about {100 * share:.2g} % of its "
         f"{grid.load_mw.sum():.6g} MW of load"
@@ -66,12 +68,8 @@ def why_no_power_flow(grid: Grid, states: States) -> str:
     if (flow := _scaled(grid, states, 1e-3)).solved()[0]:
         # Of the current at a thousandth, leave out what flows without any load.
         current = np.abs(flow.currents() - _scaled(grid, states, 0.0).currents())[:, 0]
-        ka = (
-            1000
-            * current
-            * net.sn_mva
-            / (np.sqrt(3) * grid.nodes.base_kv[grid.branches.ends[:, 0]])
-        )
+        base_ka = net.sn_mva / (np.sqrt(3) * grid.nodes.base_kv[grid.branches.ends[:, 0]])
+        ka = 1000 * current * base_ka
         line = int(np.argmax(ka * (grid.branches.table == "line")))
         if ka[line] > IMPLAUSIBLE_KA:
             where = grid.branch_label(line)

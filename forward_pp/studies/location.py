@@ -19,7 +19,7 @@ def location(grid: Grid, device: int, supplies: list[Supply]) -> str:
         stations, cables = _around_bay(grid, branch)
     else:
         is_flag, cables = device < switching.branch_count, [branch]
-        stations = ends if is_flag else [ends[switching.cuts[device] >> 1]]
+        stations = ends if is_flag else [ends[switching.end[device]]]
     buses = [row for node in stations for row in np.flatnonzero(grid.nodes.of_bus == node).tolist()]
     parts = [("station", [_name(grid, "bus", row) for row in buses])]
     for cable in cables:

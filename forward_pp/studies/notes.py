@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from forward_pp._errors import some
+from forward_pp._errors import counted, some
 from forward_pp.flow.loops import on_loops
 from forward_pp.flow.problem import Mask
 from forward_pp.grid.adapter import Grid, Run
 from forward_pp.grid.devices import HIGH_VOLTAGE_KV
-from forward_pp.grid.isolation import dead_branches
+from forward_pp.grid.isolation import energised, switched_off
 from forward_pp.grid.limits import Reading
 from forward_pp.grid.runpp import USUAL_TOLERANCE
 from forward_pp.grid.switching import CLOSED, Lock, States
@@ -22,7 +22,7 @@ WHY_LOCKED = {
     Lock.NO_SWITCH: "is out of service",
     Lock.BY_USER: 'is locked by "switchable"',
     Lock.DISCONNECTOR: "is a disconnector",
-    Lock.TRANSFORMER: "is a transformer's",
+    Lock.TRANSFORMER: "is a transformer's switch",
     Lock.SET_POINT: "would join different voltage set points",
     Lock.MESH: "belongs to a high-voltage mesh",
     Lock.DEAD: "would energise what was dead before the fault",
@@ -31,7 +31,7 @@ WHY_LOCKED = {
 
 def notes_on(grid: Grid, topology: Topology, states: States) -> Iterator[str]:
     """For a reconfiguration that ends in these states."""
-    net, given, lines = grid.net, grid.switching.given, grid.branches.of("line")
+    net, given = grid.net, grid.switching.given
     nearest = topology.nearest_states
     if not grid.given.reading.converged:
         yield "The power flow of the net as given does not converge."
@@ -40,10 +40,11 @@ def notes_on(grid: Grid, topology: Topology, states: States) -> Iterator[str]:
     if ((given != CLOSED) & (nearest == CLOSED)).any():
         dark = grid.unserved(given)
         yield f"As given, {len(dark)} bus(es) with {dark.load_mw.sum():.4g} MW had no supply."
-    elif (woken := (dead_branches(grid) & (states != given))[lines]).any():
+    woken = switched_off(grid)
+    if woken.any() and (woken := woken & energised(grid, states, grid.lit(states))).any():
         yield (
-            f"Line {some(net.line.index[woken].tolist())} was dead, and is energised. If it is out "
-            'for repair, set "switchable" to False on it.'
+            f"The plan energises what was dead: {grid.branch_labels(woken)}. Where that is out for "
+            'repair, set "switchable" to False on its line or its switches.'
         )
     yield from _loops_that_stay(grid, topology)
     if held := _devices_among(grid, grid.switching.lock == Lock.SET_POINT):
@@ -91,13 +92,12 @@ def _why_no_choice(grid: Grid) -> str:
             f"what is out of service may not switch (line {some(spare)}); "
             'to use a line as a tie, set net.line["switchable"] to True for it'
         )
-    ends = np.where(
-        grid.nodes.slack[grid.branches.ends], grid.nodes.slack.argmax(), grid.branches.ends
-    )
+    ends = grid.nodes.rooted(grid.branches.ends)
     looped = on_loops(len(grid.nodes.slack), ends)[switching.branch]
-    for lock in (Lock.BY_USER, Lock.DISCONNECTOR, Lock.MESH):
+    for lock in (Lock.BY_USER, Lock.DISCONNECTOR, Lock.MESH, Lock.TRANSFORMER):
         if locked := _devices_among(grid, looped & (switching.lock == lock)):
-            return f'{locked} {WHY_LOCKED[lock]}; set "switchable" to True on what may operate'
+            what = f"what {WHY_LOCKED[lock]} stays as it is ({locked})"
+            return f'{what}; set "switchable" to True on what may operate'
     return (
         "no loop has a switch to open but its open point; add a tie or a switch, or set "
         'net.line["switchable"] to True where a line may go out of service'
@@ -137,4 +137,5 @@ def on_search(found: Found | None) -> Iterator[str]:
     if found and found.cut_short:
         yield "The time limit cut the search short."
     if found and found.proved_bound is not None and found.max_operations is not None:
-        yield f"The bound, and any proof, hold only within {found.max_operations} operations."
+        budget = counted(found.max_operations, "operation")
+        yield f"The bound, and any proof, hold only within {budget}."

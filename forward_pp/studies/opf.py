@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -179,11 +179,9 @@ class _Rounds:
             stage = Stage("OPF", best.states, self.opf_seconds)
             found = found._replace(stages=[*found.stages, stage])
         notes = (*self.notes(best), *notes_on(grid, topology, best.states))
-        return Outcome(
-            *(grid, topology, grid.circuit, best.states, best.confirmed, notes, found),
-            cost=best.cost,
-            disagreement=last.disagreement if last else "",
-        )
+        parting = last.disagreement if last else ""
+        outcome = Outcome(grid, topology, grid.circuit, best.states, best.confirmed, notes, found)
+        return replace(outcome, cost=best.cost, disagreement=parting)
 
     def notes(self, best: _Optimum) -> Iterator[str]:
         yield "Before and after are both at the OPF's dispatch."
@@ -226,10 +224,7 @@ class _Rounds:
         if converges_unlimited and self.searched:
             readings = (outcome.after.reading for _, outcome in self.searched)
             for breach in min(readings, key=lambda reading: reading.violation).breaches[:1]:
-                cause += (
-                    f". At the best dispatch tried, {breach.element_type} {breach.element_index} "
-                    f"was at {breach.value:.5g} against {breach.limit} {breach.allowed:.5g}"
-                )
+                cause += f". At the best dispatch tried, {breach}"
         count = len(self.tried)
         return ForwardError(
             f"the OPF converges in none of {count} radial configuration(s); {cause}"

@@ -155,10 +155,8 @@ def _confirm(
 ) -> _Confirmed:
     closed = grid.switching.positions(states)
     runs = [grid.run(closed, profiles.powers(step)) for step in checked]
-    loss_mw, violation = (
-        scan.loss_mw.copy(),
-        np.where(scan.violation > TOLERANCE, scan.violation, 0),
-    )
+    loss_mw = scan.loss_mw.copy()
+    violation = np.where(scan.violation > TOLERANCE, scan.violation, 0)
     loss_mw[checked] = [run.reading.loss_mw for run in runs]
     violation[checked] = [run.reading.violation for run in runs]
     return _Confirmed(states, runs, loss_mw, violation)

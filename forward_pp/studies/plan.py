@@ -14,7 +14,7 @@ from forward_pp.grid.ac.ordering import order_transfers
 from forward_pp.grid.ac.power_flow import PowerFlow
 from forward_pp.grid.ac.restoration import WATT
 from forward_pp.grid.estimate import estimate
-from forward_pp.grid.isolation import carries_voltage
+from forward_pp.grid.isolation import carries_voltage, energised, switched_off
 from forward_pp.grid.limits import Breach, Reading
 from forward_pp.grid.supply import Supply, has_unlike_sources
 from forward_pp.grid.switching import CLOSED, States
@@ -45,6 +45,7 @@ class _Step(NamedTuple):
     interrupted_mw: float
     cut_off_mw: float  # by this step, of what the fault has spared or the plan has brought back
     live_disconnector: bool
+    energises: str  # what was dead at the start
 
 
 class Plan:
@@ -110,18 +111,30 @@ class Plan:
             yield f"interrupts {step.cut_off_mw:.4g} MW{self._why_interrupted(number)}"
         if step.live_disconnector:
             yield "opens a disconnector that no switch of the net makes dead: trip its supply first"
+        if step.energises:
+            yield f"energises {step.energises}, dead at the start"
         if self._collapses(reading):
             yield "leaves the net without a power flow"
         if breaches := self._passing_breaches(reading):
             more = f", and {len(breaches) - 1} more" if len(breaches) > 1 else ""
-            yield f"breaks a limit that the start and the end hold ({breaches[0]}{more})"
+            how = "that the start and the end hold"
+            if self._lasts(breaches[0]):
+                how = "further than the start or the end does"
+            yield f"breaks a limit {how} ({breaches[0]}{more})"
 
     def _collapses(self, reading: Reading) -> bool:
         ends = self._grid.given, self._outcome.after
         return not reading.converged and all(run.reading.converged for run in ends)
 
     def _passing_breaches(self, reading: Reading) -> list[Breach]:
-        return [breach for breach in reading.breaches if breach.key not in self._lasting_breaches]
+        """The limits that are broken further than at the start and at the end; new ones first."""
+        ends = self._grid.given, self._outcome.after
+        start, end = ({one.key for one in reading.worse_than(run.reading)} for run in ends)
+        passing = start & end
+        return sorted((one for one in reading.breaches if one.key in passing), key=self._lasts)
+
+    def _lasts(self, breach: Breach) -> bool:
+        return breach.key in self._lasting_breaches
 
     @cached_property
     def _lasting_breaches(self) -> set[tuple[str, int, str]]:
@@ -133,10 +146,8 @@ class Plan:
             return ", so that a disconnector opens dead"
         closing = next((step for step in self._steps[number:] if step.closes), None)
         if closing:
-            supply, branch = (
-                self._supply(self._states(number)),
-                self._switching.branch[[closing.device]],
-            )
+            supply = self._supply(self._states(number))
+            branch = self._switching.branch[[closing.device]]
             if apart := supply.phase_shift_across(branch)[0]:
                 return f" to open first, as the two phase shifts differ by {apart:g} degrees"
             if supply.fuses_set_points(branch)[0]:
@@ -183,6 +194,7 @@ class Plan:
         nodes = len(grid.load_mw)
         lit = at_start = flow.unserved()[:nodes] == 0
         spared = grid.lit(outcome.topology.switching.given)
+        dead = switched_off(grid)
         for number, device in enumerate(devices):
             live = not switching.breaks_current[device] and carries_voltage(
                 grid, states, lit, device
@@ -191,6 +203,8 @@ class Plan:
             flow.move_to(states := switching.states(closed))
             was_lit, lit = lit, flow.unserved()[:nodes] == 0
             cut_off = was_lit & ~lit & (spared | (number >= len(outcome.isolating)))
+            woken = dead & energised(grid, states, lit)
+            dead &= ~woken
             yield _Step(
                 device=device,
                 closes=bool(closed[device]),
@@ -198,6 +212,7 @@ class Plan:
                 interrupted_mw=float(grid.load_mw[at_start & ~lit].sum()),
                 cut_off_mw=float(grid.load_mw[cut_off].sum()),
                 live_disconnector=live,
+                energises=grid.branch_labels(woken),
             )
 
 

@@ -88,7 +88,8 @@ class Restorer:
                 binding = limit_in_the_way(
                     grid, self._nearest_miss(topology, flow, restored, states)
                 )
-            notes.append(f"What keeps the rest dark: {binding}.")
+            more = " That is the first obstacle; there may be more." * (", which " in binding)
+            notes.append(f"What keeps the rest dark: {binding}.{more}")
         if after.reading.breaches and grid.given.reading.breaches:
             notes.append("Limits were broken before the fault too.")
         lines = self._lines_like_ties(isolation)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from forward_pp._errors import some
+from forward_pp._errors import counted, some
 
 if TYPE_CHECKING:
     from forward_pp.studies.result import Result
@@ -99,7 +99,7 @@ def _remarks(result: "Result", breaches: int) -> Iterator[str]:
         gap = 100 * (cost - bound) / cost if cost > 0 and math.isfinite(cost) else 0.0
         verdict = "proved optimal" if result.proved_optimal else f"gap {gap:.1f} %"
         if (budget := outcome.found.max_operations) is not None:
-            verdict += f" within {budget} operations"
+            verdict += f" within {counted(budget, 'operation')}"
         yield (
             f"Model at 1 p.u., not the AC loss: cost {cost:.2f} kW, bound {bound:.2f} kW, {verdict}"
         )

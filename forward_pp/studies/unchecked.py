@@ -7,13 +7,22 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import some
 from forward_pp.flow.problem import Mask
-from forward_pp.grid.limits import voltage_band
-from forward_pp.grid.switch_currents import sharing_current, switch_rating_ka
-from forward_pp.grid.tables import numbers
+from forward_pp.grid.limits import NO_BAND, voltage_band
+from forward_pp.grid.switch_currents import sharing_current
+from forward_pp.grid.tables import end_rows, numbers
 from forward_pp.grid.ties import busbars, slack_rows
 
-NO_BAND = (0.0, 2.0)  # what pandapower fills in for a bus that is created without one
 POWER_TOLERANCE = 1e-5  # MW or Mvar
+POWER_LIMITS = [  # the table, its limit, and the column of the results that this limits
+    (name, f"{side}_{result}", result)
+    for name, results in (
+        ("ext_grid", ("p_mw", "q_mvar")),
+        ("gen", ("p_mw", "q_mvar")),
+        ("dcline", ("q_from_mvar", "q_to_mvar")),
+    )
+    for result in results
+    for side in ("max", "min")
+] + [("dcline", "max_p_mw", "p_from_mw")]
 
 
 def unchecked(*solved: pandapowerNet) -> Iterator[str]:
@@ -27,19 +36,20 @@ def unchecked(*solved: pandapowerNet) -> Iterator[str]:
     carrying = numbers(net.res_line, "i_ka") > 0
     if (rows := carrying & ~np.isfinite(numbers(net.line, "max_i_ka"))).any():
         yield f"loading of {listed('line', rows)}, for lack of max_i_ka"
-    if (rows := np.isfinite(switch_rating_ka(net))).any() and (
-        rows := rows & sharing_current(net)
-    ).any():
+    if (rows := sharing_current(net)).any():
         yield f"in_ka of {listed('switch', rows)}, on a closed loop of no impedance"
     if "controller" in net and numbers(net.controller, "in_service").any():
         yield "controllers, which were not run: taps and set points stay as given"
     for name in ("asymmetric_load", "asymmetric_sgen"):
         if len(net[name]) and (rows := _unbalanced(net, name)).any():
             yield f"each phase on its own: {listed(name, rows)} is unbalanced, and is summed"
-    for name in ("ext_grid", "gen"):
-        for limit in ("max_p_mw", "min_p_mw", "max_q_mvar", "min_q_mvar"):
-            if limit in net[name] and (rows := _beyond(solved, name, limit)).any():
-                yield f"power limits: {listed(name, rows)} ends beyond its {limit}"
+    for name, limit, result in POWER_LIMITS:
+        if (
+            len(net[name])
+            and limit in net[name]
+            and (rows := _beyond(solved, name, limit, result)).any()
+        ):
+            yield f"power limits, which are not held: {listed(name, rows)} ends beyond its {limit}"
 
 
 def _without_a_band(net: pandapowerNet) -> Iterator[str]:
@@ -74,13 +84,16 @@ def _unbalanced(net: pandapowerNet, name: str) -> Mask:
     return differ & (numbers(table, "in_service") * numbers(table, "scaling") != 0)
 
 
-def _beyond(solved: tuple[pandapowerNet, ...], name: str, limit: str) -> Mask:
-    table, (side, _, power) = solved[0][name], limit.partition("_")
+def _beyond(solved: tuple[pandapowerNet, ...], name: str, limit: str, result: str) -> Mask:
+    table = solved[0][name]
     beyond = np.zeros(len(table), bool)
     for each in solved:
-        excess = numbers(each[f"res_{name}"], power) - numbers(table, limit)
-        lit = numbers(each.res_bus, "vm_pu")[each.bus.index.get_indexer(table["bus"])] > 0
-        beyond |= lit & ((excess if side == "max" else -excess) > POWER_TOLERANCE)
+        power = numbers(each[f"res_{name}"], result)
+        if name == "dcline":  # its results count as loads, and its limits as generators
+            power = np.abs(power) if limit == "max_p_mw" else -power
+        excess = (power - numbers(table, limit)) * (1 if limit.startswith("max") else -1)
+        lit = numbers(each.res_bus, "vm_pu")[end_rows(each, name)[:, 0]] > 0
+        beyond |= lit & (excess > POWER_TOLERANCE)
     if (name, limit) == ("gen", "max_p_mw"):
         beyond &= ~(numbers(table, "slack") > 0)  # that one is held
     return beyond & (numbers(table, "in_service") > 0)

@@ -88,8 +88,10 @@ class PowerFlow:
         self._run(Moves(branches[None], states[None]), keep=True)
         self._sums[:, :METERS] = np.einsum("snf->sf", self.operating.tally)
         self._sums[:, METERS:] = self._local_demand
-        for copy in np.flatnonzero(self.circuit.meter >= 0) if self._local_demand.size else ():
-            self._sums[:, METERS + self.circuit.meter[copy]] += self.operating.supplied[:, copy]
+        copies = np.flatnonzero(self.circuit.meter >= 0)
+        np.add.at(
+            self._sums.T, METERS + self.circuit.meter[copies], self.operating.supplied.T[copies]
+        )
         self.by_case = self._with_supply_limits(self._sums)
         vars(self).pop("violated", None)
 

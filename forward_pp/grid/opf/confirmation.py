@@ -40,6 +40,8 @@ class _Limit(NamedTuple):
         table = flow[self.table]
         excess = self.side * (self.values(flow) - numbers(table, self.column)) / self.scale(flow)
         counts = excess > TOLERANCE
+        if self.column == "in_ka":  # 0 is no rating
+            counts &= numbers(table, "in_ka") > 0
         if self.result == "p_mw":  # the power flow decides only that of the slacks at work
             counts &= (numbers(table, "slack", 1.0) > 0) & (self.values(flow) != 0)
         return np.where(counts, excess, 0.0)

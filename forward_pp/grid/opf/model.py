@@ -8,10 +8,11 @@ from pandapower.pypower.idx_brch import F_BUS, RATE_A, T_BUS, TAP
 from pandapower.pypower.idx_bus import BASE_KV, VM, VMAX, VMIN
 
 from forward_pp.flow.problem import Floats
-from forward_pp.grid.limits import RATED, voltage_band
+from forward_pp.grid.conversion import rating_mva
+from forward_pp.grid.limits import NO_BAND, RATED, voltage_band
+from forward_pp.grid.switch_currents import switch_rating_ka
 from forward_pp.grid.tables import numbers
 
-NO_BAND = (0.0, 2.0)  # pandapower's, for a bus without limits
 Rules = Literal["runpp", "pandapower", "costs alone"]  # whose limits an OPF holds
 
 
@@ -77,30 +78,16 @@ def _ratings(net: pandapowerNet, matrices: dict[str, Any]) -> Floats:
 
 
 def _end_ratings(net: pandapowerNet, name: str, base_kv: Floats, vm_pu: Floats) -> Floats:
-    """NaN where an end has no rating, or its element no `max_loading_percent`."""
-
-    def columns(*names: str) -> Floats:
-        return np.column_stack([numbers(net[name], each) for each in names])
-
-    share = columns("max_loading_percent") / 100
-    if name != "trafo3w":
-        share = share * columns("df") * columns("parallel")
-    if name == "line":
-        return np.sqrt(3) * share * columns("max_i_ka") * base_kv
-    if name == "trafo":
-        mva, rated_kv = share * columns("sn_mva"), columns("vn_hv_kv", "vn_lv_kv")
-    else:
-        outer = np.repeat([[1, np.nan], [np.nan, 1], [np.nan, 1]], len(share), axis=0)
-        windings = ("hv", "mv", "lv")
-        mva = outer * np.vstack([share * columns(f"sn_{side}_mva") for side in windings])
-        rated_kv = np.vstack([columns(f"vn_{side}_kv") for side in windings])
-    return mva / vm_pu if net["_trafo_loading"] == "power" else mva * base_kv / rated_kv
+    """Not finite where an end has no rating, or its element no `max_loading_percent`."""
+    by_power = name != "line" and net["_trafo_loading"] == "power"
+    mva = rating_mva(net, name, None) / vm_pu if by_power else rating_mva(net, name, base_kv)
+    return mva * np.resize(numbers(net[name], "max_loading_percent"), len(mva))[:, None] / 100
 
 
 def _switch_ratings_ka(net: pandapowerNet, branches: int) -> Floats:
     """At each end of each branch, for the closed switches whose current `runpp` gives."""
     switch, spans = net.switch, net._pd2ppc_lookups["branch"]
-    in_ka = np.where(numbers(switch, "closed") > 0, numbers(switch, "in_ka", np.inf), np.inf)
+    in_ka = np.where(numbers(switch, "closed") > 0, switch_rating_ka(net), np.inf)
     ratings = np.full((branches, 2), np.inf)
     for kind, name in (("l", "line"), ("t", "trafo")):
         if (own := switch["et"].isin([kind]).to_numpy()).any():
