@@ -17,7 +17,9 @@ EXIT_CODES = "exit status: 0 success, 1 limits remain broken, 2 bad input"
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    logging.getLogger("pandapower").setLevel(logging.ERROR)
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
     try:
         from forward_pp._command import run
 
@@ -34,6 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _complain(f"error: {error}")
     except Exception as error:
         _complain(f"error: could not handle {arguments.net}: {type(error).__name__}: {error}")
+    finally:
+        logger.setLevel(level)
     return BAD_INPUT
 
 
