@@ -266,7 +266,7 @@ def test_a_step_that_needs_care_is_told_everywhere(tmp_path, capsys, second, tol
 
 def test_a_step_that_deepens_a_breach_is_told():
     net = two_slacks(vm_pu=1.09)
-    net.line["max_i_ka"] = [0.1, 1.0, 1.0]  # line 0 is a little overloaded at the start
+    net.line["max_i_ka"] = [0.05, 1.0, 1.0]  # line 0 is a little overloaded at the start
     result = fp.reconfigure(net)
     assert result.feasible
     assert "Step 1 breaks a limit further than the start or the end does (line 0" in str(result)
