@@ -54,7 +54,7 @@ def _topology_faults(net: pandapowerNet) -> Iterator[str]:
     lineless.remove_edges_from(edge for edge in graph.edges(keys=True) if edge[2][0] == "line")
     # A loop with no line in it, such as a ring busbar, is meant to stay. So is a high-voltage mesh.
     low = set(net.bus.index[net.bus.vn_kv <= HIGH_VOLTAGE_KV])
-    has_levels = len(net.trafo) + len(net.trafo3w) > 0
+    has_levels = (net.trafo.vn_lv_kv < 0.9 * net.trafo.vn_hv_kv).any() or len(net.trafo3w)
     high = graph.subgraph(set(graph) - low if has_levels else ())
     could_open = sorted(
         f"{table} {index}"
