@@ -9,7 +9,10 @@ from pathlib import Path
 from benchmarks.report import describe_machine
 from benchmarks.settings import Settings
 
-SECTIONS = ("table1", "speed", "peers", "scale", "exact", "startup", "studies", "sweep")
+SECTIONS = (
+    *("table1", "speed", "starts", "limits", "peers", "scale"),
+    *("exact", "startup", "studies", "sweep"),
+)
 
 
 def main() -> None:
@@ -43,16 +46,16 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; all if none")
     add("--repeats", type=int, help="timed runs behind each median")
-    add("--seeds", type=int, help="seeds over which speed takes the worst loss")
+    add("--seeds", type=int, help="seeds for speed's worst loss, and for starts' medians")
     add("--time-limit", type=float, help="seconds for each run of a peer or of SCIP")
     add("--sizes", type=int, nargs="+", metavar="BUSES", help="of the generated grids in scale")
     add("--samples", type=int, help="steps of the year that runpp checks in studies")
-    add("--only", metavar="REGEX", help="keep the grids whose name matches in speed, peers, sweep")
+    add("--only", metavar="REGEX", help="keep the grids whose name matches")
     add(
         "--folder",
         type=Path,
         metavar="DIR",
-        help="add to speed and peers each subfolder with a buses.csv and a lines.csv, "
+        help="add to the reference grids each subfolder with a buses.csv and a lines.csv, "
         "laid out as benchmarks/folder.py describes",
     )
     parser.set_defaults(**Settings()._asdict())

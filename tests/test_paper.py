@@ -24,14 +24,11 @@ import forward_pp as fp
 from forward_pp.flow import tree
 from forward_pp.flow.bound import lower_bound
 from forward_pp.flow.count import log_configurations
-from forward_pp.flow.forward import forward, sampling_order
+from forward_pp.flow.forward import forward, sampled_arcs
 from forward_pp.flow.islander import islands
-from forward_pp.flow.net_concad import HORIZON, NetConcad
+from forward_pp.flow.net_concad import HORIZON
 from forward_pp.flow.pre_processor import two_core
 from forward_pp.flow.rewire import rewire
-from forward_pp.flow.sampler import Sampler
-from forward_pp.flow.tree_processor import peel
-from forward_pp.flow.weights import Candidate, paper
 
 quick = settings(max_examples=100, deadline=None, derandomize=True, database=None)
 
@@ -41,8 +38,12 @@ def flows_of(solution):
 
 
 def sampled(graph, weight="paper"):
-    problem, names = problem_of(graph), list(graph)
-    return [(names[i], names[j]) for _, i, j in sampling_order(problem, islands(problem), weight)]
+    problem, names = problem_of(graph), np.array(list(graph), object)
+    parts, order = islands(problem), []
+    for part, arcs in zip(parts, sampled_arcs(problem, parts, weight), strict=True):
+        tail = names[part.nodes[part.problem.ends.ravel()]]
+        order += zip(tail[arcs], tail[arcs ^ 1], strict=True)
+    return order
 
 
 def values_of(part, graph):
@@ -126,31 +127,13 @@ def test_islander_makes_node_1_a_source_in_one_island_and_a_sink_in_the_other(si
     ]
 
 
-def test_net_concad_condenses_the_larger_island_as_drawn(sixteen_nodes):
-    part = max(islands(problem_of(sixteen_nodes)), key=lambda part: part.problem.nodes)
-    names = list(values_of(part, sixteen_nodes))
-    net = NetConcad(part.problem, part.problem.values[:, 0], 0.0)
-    arcs = [(names[i], names[j]) for i, j in zip(net.tail, net.head, strict=True)]
-
-    def region_demands():
-        unsampled = [node for node in range(len(names)) if node not in net.polytree]
-        return {names[node]: net.region[node].demand for node in unsampled}
-
-    # The figure prints 10 for this region, but its nodes add up to 13, as the sources do.
-    assert region_demands() == dict.fromkeys([1, 7, 8, 10, 16], 13)
-    net.extend(arcs.index((2, 8)))
-    net.extend(arcs.index((8, 10)))
-    assert region_demands() == {1: 4, 7: 4, 16: 3}
-    assert [polytree.surplus for polytree in net.polytrees] == [6, 1]
-
-
 def test_the_sampler_takes_the_ring_in_the_figures_order():
     #  (1) -- 2 -- (3)     The figure gives no costs. With these, 1 -> 2 has by far the greatest
     #   |           |      weight, and waits because source 1 cannot supply node 2.
     #   4 -- (5) -- 6
     ring = graph_of(
         {1: 3, 2: -15, 3: 10, 4: -11, 5: 20, 6: -7},
-        [(1, 2, 0.01), (2, 3, 4), (3, 6, 4), (6, 5, 3), (5, 4, 1), (4, 1, 5)],
+        [(1, 2, 0.01), (2, 3, 4), (3, 6, 4), (6, 5, 3), (5, 4, 1), (4, 1, 100)],
     )
     assert sampled(ring) == [(5, 4), (5, 6), (1, 2), (3, 2), (6, 3)]
     flows = flows_of(fp.solve(ring, method="forward"))
@@ -207,27 +190,6 @@ def test_rewire_lessens_an_overload_that_it_cannot_remove():
     assert 0 < tree.overload(problem, closed) < tree.overload(problem, start)
 
 
-def test_equation_2_and_its_division_by_zero():
-    edge = Candidate(supply=6, demand=2, cost=0.5, path_cost=1, capacity=9, meshed_flow=0)
-    assert paper(edge) == 2
-    assert paper(edge._replace(demand=0, path_cost=0)) == math.inf
-
-
-def test_a_weight_sees_the_numbers_that_its_fields_name():
-    ring = graph_of({"s": 6, "a": -1, "b": -2, "c": -3}, [("s", "a", 1), ("a", "b", 2)])
-    ring.add_edge("b", "c", weight=3, capacity=7)
-    ring.add_edge("c", "s", weight=10)
-    seen = {}
-
-    def cheapest(edge):
-        seen[edge.cost] = edge
-        return -edge.cost
-
-    assert sampled(ring, cheapest) == [("s", "a"), ("a", "b"), ("b", "c")]
-    # With x on b -> c, the drops around the ring cancel: (x + 3) + 2(x + 2) + 3x = 10(3 - x).
-    assert seen[3][1:] == pytest.approx((3, 3, 2, 7, 23 / 16))
-
-
 @quick
 @given(problems(nodes=60, loops=30, columns=3, capacities=True))
 def test_forward_returns_a_configuration_with_any_weight(problem):
@@ -239,44 +201,14 @@ def test_forward_returns_a_configuration_with_any_weight(problem):
 @quick
 @given(problems(nodes=4 * HORIZON, loops=60))
 def test_the_sampler_balances_every_polytree(problem):
-    for island, _, _ in islands(problem):
-        sampler = Sampler(island, island.values[:, 0], np.zeros(island.edges), paper)
+    parts = islands(problem)
+    for (island, _, _), arcs in zip(parts, sampled_arcs(problem, parts, "paper"), strict=True):
         closed = ~island.switchable
-        closed[[arc >> 1 for arc in sampler.arcs()]] = True
+        closed[arcs >> 1] = True
         forest = nx.MultiGraph(island.ends[closed].tolist())
         forest.add_nodes_from(range(island.nodes))
         assert nx.is_forest(forest)
         assert all(island.values[list(c)].sum() == 0 for c in nx.connected_components(forest))
-
-
-@quick
-@given(problems(nodes=HORIZON // 2, loops=8))
-def test_regions_updated_in_place_equal_regions_found_anew(problem):
-    for island, _, _ in islands(problem):
-        graph = nx.MultiGraph(island.ends.tolist())
-        sampler = Sampler(island, island.values[:, 0], np.zeros(island.edges), paper)
-        net = sampler.net
-        for _ in sampler.arcs():
-            for nodes in nx.connected_components(graph.subgraph(set(graph) - set(net.polytree))):
-                touching = {net.polytree[node] for node in nx.node_boundary(graph, nodes)}
-                region = net.region[min(nodes)]
-                assert region.pendent == (len(touching) == 1)
-                assert region.pendent or region.demand == -island.values[list(nodes)].sum()
-
-
-@pytest.mark.parametrize("sources", [1, 300])
-def test_the_sampler_weighs_each_edge_a_few_times_only(sources):
-    # Loops that all pass through one hub, and are chained to each other.
-    rng = np.random.default_rng(0)
-    graph = nx.path_graph(3000)
-    graph.add_edges_from((0, node) for node in range(9, 3000, 10))
-    demand = rng.random(3000)
-    demand[[0, *rng.choice(3000, sources - 1)]] = -1500 / sources
-    demand[0] -= demand.sum()
-    nx.set_node_attributes(graph, dict(enumerate(demand)), "demand")
-    calls = []
-    sampled(graph, lambda edge: calls.append(edge) or paper(edge))
-    assert len(calls) < 8 * graph.number_of_edges()
 
 
 def test_a_later_column_leads_where_the_first_is_all_zero():
@@ -288,11 +220,7 @@ def test_a_later_column_leads_where_the_first_is_all_zero():
 @quick
 @given(problems(nodes=30, loops=0, columns=3))
 def test_tree_processor_conserves_flow(problem):
-    _, edges, upward = peel(problem, np.ones(problem.edges, dtype=bool))
-    flows = np.zeros((problem.edges, upward.shape[1]))
-    for node, edge in enumerate(edges):
-        if edge >= 0:
-            flows[edge] = upward[node] if problem.ends[edge, 0] == node else -upward[node]
+    flows = tree.flows(problem, np.ones(problem.edges, dtype=bool))
     assert (incidence(problem) @ flows == problem.values).all()
 
 

@@ -1,6 +1,6 @@
 """Generated feeders of growing size. The call's memory is the peak of what it allocates, by
 `tracemalloc`; the process's is the resident peak of a new one that builds the net and makes the
-call. Growth is over the row above. The long search is 30 times the default's length.
+call. Growth is over the row above. The long search makes 200 runs in each stream.
 """
 
 import multiprocessing
@@ -15,12 +15,13 @@ from benchmarks.feeders import generated_feeders
 from benchmarks.report import Row, duration, excess, kw, peak_resident_mb, print_table
 from benchmarks.settings import Settings
 from benchmarks.timing import Timed, time_in_turn
+from forward_pp.flow.stream import Effort
 from forward_pp.grid.adapter import adapt
 from forward_pp.studies.optimise import Options
 from forward_pp.studies.snapshot import best_for_snapshot
 
 METHODS = {"FORWARD alone": "forward", "default": "refined"}
-LONG = 30
+LONG = Effort(runs=200, patience=400, limited_runs=0)
 
 
 class _Figures(NamedTuple):
@@ -36,7 +37,7 @@ def run(settings: Settings) -> None:
     figures: dict[str, list[_Figures]] = {name: [] for name in METHODS}
     for buses in settings.sizes:
         net = generated_feeders(buses)
-        long_loss = best_for_snapshot(adapt(net), Options(length=LONG)).after.reading.loss_mw
+        long_loss = best_for_snapshot(adapt(net), Options(effort=LONG)).after.reading.loss_mw
         for name, timed in time_in_turn(net, calls, settings.repeats).items():
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
                 memory = process.submit(_memory_mb, buses, METHODS[name]).result()

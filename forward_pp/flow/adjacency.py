@@ -1,4 +1,4 @@
-"""A problem's graph as Python lists, for the parts that walk it node by node.
+"""A problem's graph as arcs, for the parts that walk it node by node.
 
 Each edge e is two arcs: 2e from its first end to its second, and 2e + 1 back. So `arc >> 1` is an
 arc's edge and `arc ^ 1` its reverse.
@@ -8,19 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp.flow.problem import Problem
+from forward_pp.flow.problem import Ints, Problem
 
 
 class Adjacency(NamedTuple):
-    tail: list[int]  # per arc
-    head: list[int]  # per arc
-    leaving: list[tuple[int, ...]]  # per node, its arcs
+    tail: Ints  # of each arc; its head is its reverse's tail
+    first: Ints  # node i's arcs are leaving[first[i]:first[i + 1]]
+    leaving: Ints
 
 
 def adjacency(problem: Problem) -> Adjacency:
-    tails = problem.ends.ravel()
-    # Tuples of numbers, unlike lists, drop out of the garbage collector's passes.
-    arcs = tuple(np.argsort(tails, kind="stable").tolist())
-    stops = np.bincount(tails, minlength=problem.nodes).cumsum().tolist()
-    leaving = [arcs[start:stop] for start, stop in zip([0, *stops], stops, strict=False)]
-    return Adjacency(tails.tolist(), problem.ends[:, ::-1].ravel().tolist(), leaving)
+    tail = problem.ends.flatten()
+    first = np.zeros(problem.nodes + 1, np.int64)
+    np.cumsum(np.bincount(tail, minlength=problem.nodes), out=first[1:])
+    return Adjacency(tail, first, np.argsort(tail, kind="stable"))

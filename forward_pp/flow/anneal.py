@@ -6,8 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from forward_pp.flow.compiled import inner, kernel
-from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.flow.tree import NONE, Loop, Tree, exchange, price_loop, trace_loop
+from forward_pp.flow.problem import Floats, Ints, Mask, Voltages
+from forward_pp.flow.tree import (
+    NONE,
+    Loop,
+    Tree,
+    exchange,
+    price_loop,
+    reroute,
+    squared_flow,
+    squared_flow_after,
+    trace_loop,
+)
+from forward_pp.flow.voltage_limits import Multipliers, adapt_multipliers, add_voltage_prices
 
 BARRED = math.inf
 FROZEN = 8.0  # a move this many temperatures worse than the best is never drawn
@@ -16,10 +27,13 @@ RAISE, EASE = 2.5, 0.99  # a penalty's factor after a sweep in which its limit w
 
 
 class Limits(NamedTuple):
-    """Capacities and the budget of operations, with penalties that adapt as the search goes."""
+    """Capacities, voltages and the budget of operations, with penalties that adapt."""
 
     switchable: Mask
     capacity: Floats  # empty where capacities are ignored
+    overload_unit: Floats  # in which each edge's overload counts
+    voltages: Voltages  # empty where there are none
+    multipliers: Multipliers
     effort: Ints  # empty where there is no budget
     budget: int
     penalty: Floats  # for each edge's overload, and last for each operation over the budget
@@ -41,7 +55,7 @@ def anneal(
     """Sweep over all ties once for each temperature."""
     np.random.seed(seed)
     constrained = len(limits.capacity) > 0 or len(limits.effort) > 0
-    excess = -limits.budget
+    excess, fed = -limits.budget, limits.multipliers.fed
     for edge in range(len(limits.effort)):
         excess += limits.effort[edge] * tree.closed[edge]
     for temperature in temperatures:
@@ -49,6 +63,8 @@ def anneal(
             tie = ties[slot]
             split, size = trace_loop(tree, tie, loop)
             price_loop(tree, tie, loop, split, size)
+            if len(fed):
+                add_voltage_prices(tree, tie, loop, split, size, limits.voltages, fed)
             for position in range(size):
                 edge = tree.via[loop.nodes[position]]
                 if not limits.switchable[edge]:
@@ -60,6 +76,8 @@ def anneal(
                 _add_overload_penalties(tree, tie, loop, size, limits, FROZEN * temperature)
             cut = _draw(loop.change, size, temperature)
             if cut != NONE:
+                if len(fed):
+                    reroute(fed, loop, split, size, cut)
                 ties[slot] = exchange(tree, tie, loop, split, size, cut)
                 if len(limits.effort):
                     excess += limits.effort[tie] - limits.effort[ties[slot]]
@@ -88,12 +106,12 @@ def _draw(change: Floats, size: int, temperature: float) -> int:
 
 
 @inner
-def _fine(limits: Limits, edge: int, squared_flow: float) -> float:
+def _fine(limits: Limits, edge: int, squared: float) -> float:
     """The step at the capacity keeps a slight overload from passing as nearly free."""
     capacity = limits.capacity[edge]
-    if squared_flow <= capacity * capacity:
+    if squared <= capacity * capacity:
         return 0.0
-    return limits.penalty[edge] * (1.0 + (math.sqrt(squared_flow) - capacity) / limits.unit)
+    return limits.penalty[edge] * (1.0 + (math.sqrt(squared) - capacity) / limits.unit)
 
 
 @inner
@@ -104,33 +122,22 @@ def _add_overload_penalties(
     present = 0.0
     for position in range(size):
         node = loop.nodes[position]
-        present += _fine(limits, tree.via[node], _squared_surplus(tree, node))
+        present += _fine(limits, tree.via[node], squared_flow(tree, node))
     least = 0.0
     for cut in range(size):
         if size > LONG_LOOP and np.random.random() * size > LONG_LOOP:
             loop.change[cut] = BARRED
             continue
         change = loop.change[cut] - present
-        change += _fine(limits, tie, _squared_surplus(tree, loop.nodes[cut]))
+        change += _fine(limits, tie, squared_flow(tree, loop.nodes[cut]))
         for position in range(size):
             if change > least + margin:
                 change = BARRED
                 break
-            squared = 0.0
-            for column in range(len(loop.flow)):
-                flow = loop.flow[column, position] - loop.flow[column, cut]
-                squared += flow * flow
+            squared = squared_flow_after(loop, position, cut)
             change += _fine(limits, tree.via[loop.nodes[position]], squared)
         loop.change[cut] = change
         least = min(least, change)
-
-
-@inner
-def _squared_surplus(tree: Tree, node: int) -> float:
-    squared = 0.0
-    for column in range(len(tree.surplus)):
-        squared += tree.surplus[column, node] * tree.surplus[column, node]
-    return squared
 
 
 @inner
@@ -138,12 +145,14 @@ def _review(tree: Tree, limits: Limits, excess: int, best: Best) -> None:
     """After a sweep: adapt the penalties, and keep the tree if it is the best so far."""
     overload = cost = 0.0
     for node in range(1, len(tree.via)):
-        edge, squared = tree.via[node], _squared_surplus(tree, node)
+        edge, squared = tree.via[node], squared_flow(tree, node)
         cost += tree.cost[edge] * squared
         if len(limits.capacity):
             beyond = max(math.sqrt(squared) - limits.capacity[edge], 0.0)
-            overload += beyond
+            overload += beyond / limits.overload_unit[edge]
             _adapt(limits, edge, beyond > 0.0)
+    if len(limits.multipliers.fed):
+        overload += adapt_multipliers(tree, limits.voltages, limits.multipliers, 0.1 * limits.unit)
     _adapt(limits, len(limits.penalty) - 1, excess > 0)
     if excess > 0 or overload > best.score[0]:
         return

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from forward_pp.flow.problem import Part, Problem
+from forward_pp.flow.adjacency import adjacency
+from forward_pp.flow.compiled import kernel
+from forward_pp.flow.problem import Floats, Ints, Mask, Part, Problem
+from forward_pp.flow.tree import NONE
 
 
 def shrink_chains(part: Part) -> Part:
@@ -17,21 +20,13 @@ def shrink_chains(part: Part) -> Part:
     fixed_degree = np.bincount(problem.ends[fixed].ravel(), minlength=problem.nodes)
     inside = (degree == 2) & (fixed_degree == 2)
     ends, cost, values = problem.ends.copy(), problem.cost.copy(), problem.values.copy()
-    edges_at: dict[int, list[int]] = {node: [] for node in np.flatnonzero(inside).tolist()}
-    for edge, pair in zip(fixed.tolist(), ends[fixed].tolist(), strict=True):
-        for node in pair:
-            edges_at.get(node, []).append(edge)
-
     kept = np.ones(problem.edges, bool)
-    for node, (stays, goes) in edges_at.items():
-        near, far = (int(ends[edge, 0] + ends[edge, 1]) - node for edge in (stays, goes))
-        total = cost[stays] + cost[goes]
-        share = cost[goes] / total if total else 0.5
-        values[near] += share * values[node]
-        values[far] += (1 - share) * values[node]
-        ends[stays], cost[stays], kept[goes] = (near, far), total, False
-        if far in edges_at:
-            edges_at[far][edges_at[far].index(goes)] = stays
+    if inside.any():
+        graph = adjacency(problem)
+        nodes = np.flatnonzero(inside)
+        edges_at = np.full((problem.nodes, 2), NONE)
+        edges_at[nodes] = graph.leaving[graph.first[nodes, None] + (0, 1)] >> 1
+        _merge_in_series(edges_at, ends, cost, values, kept)
 
     renumbered = np.cumsum(~inside) - 1
     shrunk = Problem(
@@ -42,3 +37,21 @@ def shrink_chains(part: Part) -> Part:
         values=values[~inside],
     )
     return Part(shrunk, part.nodes[~inside], part.edges[kept])
+
+
+@kernel
+def _merge_in_series(edges_at: Ints, ends: Ints, cost: Floats, values: Floats, kept: Mask) -> None:
+    for node in range(len(edges_at)):
+        stays, goes = edges_at[node, 0], edges_at[node, 1]
+        if stays == NONE:
+            continue
+        near, far = ends[stays, 0] + ends[stays, 1] - node, ends[goes, 0] + ends[goes, 1] - node
+        total = cost[stays] + cost[goes]
+        share = cost[goes] / total if total else 0.5
+        for column in range(values.shape[1]):
+            values[near, column] += share * values[node, column]
+            values[far, column] += (1 - share) * values[node, column]
+        ends[stays, 0], ends[stays, 1], cost[stays], kept[goes] = near, far, total, False
+        for side in range(2):
+            if edges_at[far, side] == goes:
+                edges_at[far, side] = stays

@@ -12,6 +12,7 @@ import numba
 import numpy as np
 from numba.core import event
 
+Records = Any  # a structured array; compiled code reads a field as `table[row].field`
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels work in arrays that their callers own. Turning numba's reference counts off spares every
@@ -19,10 +20,24 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+def records(count: int, **fields: Any) -> Records:
+    """Columns in one array. Kernels that call each other compile far faster with few arrays."""
+    layout = [(name, np.asarray(values).dtype) for name, values in fields.items()]
+    table = np.empty(count, np.dtype(layout, align=True))
+    for name, values in fields.items():
+        table[name] = values
+    return table
+
+
 def inner(function: Function) -> Function:
     """Compile a function into its callers, since a real call copies every array's header."""
     compiler = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
     return cast(Function, compiler(function))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that others call from many places, and that is too long to copy in."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def kernel(function: Function) -> Function:

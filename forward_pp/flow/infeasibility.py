@@ -32,7 +32,7 @@ def _cut_too_small(problem: Problem, values: Floats) -> bool:
     first, second = problem.ends.T
     supply = np.floor(np.maximum(values, 0) / unit)
     demand = np.ceil(np.maximum(-values, 0) / unit)
-    capacity = np.ceil(np.minimum(tree.tolerant_capacity(problem), unit * UNITS) / unit)
+    capacity = np.ceil(np.minimum(problem.tolerant_capacity, unit * UNITS) / unit)
     tails = np.concatenate([first, second, np.full_like(nodes, source), nodes]).astype(np.int32)
     heads = np.concatenate([second, first, nodes, np.full_like(nodes, sink)]).astype(np.int32)
     limits = np.concatenate([capacity, capacity, supply, demand])

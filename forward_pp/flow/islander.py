@@ -4,84 +4,85 @@ The paper splits at sources only. Its proof that a split keeps feasibility and t
 any articulation node, so this splits at all of them.
 """
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp.flow.adjacency import adjacency
+from forward_pp.flow.adjacency import Adjacency, adjacency
+from forward_pp.flow.compiled import kernel
 from forward_pp.flow.pre_processor import piece, two_core
-from forward_pp.flow.problem import Part, Problem
-from forward_pp.flow.tree_processor import fold
+from forward_pp.flow.problem import Floats, Ints, Part, Problem
+from forward_pp.flow.tree import NONE
+
+
+class _Blocks(NamedTuple):
+    """Biconnected blocks, outermost first. Every node but the root is a member of one.
+
+    A block hangs from those after it by one more node, its gate.
+    """
+
+    block: Ints  # of each node
+    place: Ints  # of each node in its block, where the gate is 0
+    values: Floats  # of each node, with those of all the blocks that hang from it
 
 
 def islands(problem: Problem) -> list[Part]:
-    """Return the biconnected blocks that hold a loop, each balanced. Other edges are bridges.
-
-    An island's node 0 is its gate, the node by which it hangs from the blocks after it.
-    """
+    """Return the biconnected blocks that hold a loop, each balanced, with its gate as node 0."""
     if problem.loops == 0:
         return []
     core, core_nodes, core_edges = two_core(problem)
-    blocks = list(_blocks(core))
-
-    # Every node but the root is a member of one block, and folds into that block's gate.
-    order, gate_of = [], [-1] * core.nodes
-    block_of, place = [-1] * core.nodes, [0] * core.nodes
-    for block, (gate, members) in enumerate(blocks):
-        order += members
-        for position, node in enumerate(members, start=1):
-            gate_of[node], block_of[node], place[node] = gate, block, position
-    values = fold(core.values, order, gate_of)
+    blocks = _Blocks(*np.full((2, core.nodes), core.nodes), core.values.copy())
+    root = int(core.values[:, 0].astype(np.float32).argmax())
+    _find_blocks(adjacency(core), root, blocks, np.full((5, core.nodes), NONE))
 
     # An edge joins two members of a block, or a member and the gate, whose own block comes later.
-    end_blocks = np.array(block_of)[core.ends] % (len(blocks) + 1)
-    edge_block = end_blocks.min(axis=1)
-    ends = np.where(end_blocks == edge_block[:, None], np.array(place)[core.ends], 0)
+    end_blocks = blocks.block[core.ends]
+    edge_block = np.minimum(*end_blocks.T)
+    ends = np.where(end_blocks == edge_block[:, None], blocks.place[core.ends], 0)
     by_block = np.argsort(edge_block, kind="stable")
-    stops = np.bincount(edge_block).cumsum().tolist()
+    sizes = np.bincount(edge_block)
+    stops = sizes.cumsum()
 
     parts = []
-    for (gate, members), start, stop in zip(blocks, [0, *stops], stops, strict=False):
-        if stop - start > 1:
-            nodes, edges = np.array([gate, *members]), by_block[start:stop]
-            balanced = values[nodes]
-            balanced[0] = -balanced[1:].sum(axis=0)
-            island = piece(core, edges, ends[edges], balanced)
-            parts.append(Part(island, core_nodes[nodes], core_edges[edges]))
+    for block in np.flatnonzero(sizes > 1).tolist():
+        edges = by_block[stops[block] - sizes[block] : stops[block]]
+        nodes = np.empty(ends[edges].max() + 1, np.int64)
+        nodes[ends[edges]] = core.ends[edges]
+        balanced = blocks.values[nodes]
+        balanced[0] = -balanced[1:].sum(axis=0)
+        island = piece(core, edges, ends[edges], balanced)
+        parts.append(Part(island, core_nodes[nodes], core_edges[edges]))
     return parts
 
 
-def _blocks(problem: Problem) -> Iterator[tuple[int, list[int]]]:
-    """Yield each biconnected block as its gate and its other nodes, outermost blocks first.
-
-    This is Hopcroft and Tarjan's depth-first search, from the node that supplies the most.
-    """
-    _, head, leaving = adjacency(problem)
-    root = int(problem.values[:, 0].argmax())
-    unassigned = [root]
-    position = [-1] * problem.nodes  # in `unassigned`; along a path it rises, as a depth does
-    position[root] = 0
-    low = [0] * problem.nodes  # the lowest position that a node's subtree has an edge to
-    tried = [0] * problem.nodes
-    path = [root]
+@kernel
+def _find_blocks(graph: Adjacency, root: int, blocks: _Blocks, scratch: Ints) -> None:
+    """Hopcroft and Tarjan's depth-first search."""
+    unassigned, parent, tried = scratch[0], scratch[1], scratch[2]
+    position = scratch[3]  # in `unassigned`; along a path it rises, as a depth does
+    low = scratch[4]  # the lowest position that a node's subtree has an edge to
+    unassigned[0], position[root], low[root], tried[root] = root, 0, 0, graph.first[root]
+    node, waiting, block = root, 1, 0
     while True:
-        node = path[-1]
-        if tried[node] < len(leaving[node]):
-            other = head[leaving[node][tried[node]]]
+        if tried[node] < graph.first[node + 1]:
+            other = graph.tail[graph.leaving[tried[node]] ^ 1]
             tried[node] += 1
-            if position[other] < 0:
-                position[other] = low[other] = len(unassigned)
-                unassigned.append(other)
-                path.append(other)
-            elif position[other] < low[node]:
-                low[node] = position[other]
+            if position[other] == NONE:
+                position[other] = low[other] = waiting
+                unassigned[waiting], parent[other], tried[other] = other, node, graph.first[other]
+                node, waiting = other, waiting + 1
+            else:
+                low[node] = min(low[node], position[other])
             continue
-        path.pop()
-        if not path:
+        gate = parent[node]
+        if gate == NONE:
             return
-        parent = path[-1]
-        if low[node] >= position[parent]:
-            yield parent, unassigned[position[node] :]
-            del unassigned[position[node] :]
-        elif low[node] < low[parent]:
-            low[parent] = low[node]
+        if low[node] >= position[gate]:
+            for index in range(position[node], waiting):
+                member = unassigned[index]
+                blocks.block[member], blocks.place[member] = block, index - position[node] + 1
+                for column in range(blocks.values.shape[1]):
+                    blocks.values[gate, column] += blocks.values[member, column]
+            waiting, block = position[node], block + 1
+        low[gate] = min(low[gate], low[node])
+        node = gate

@@ -2,20 +2,16 @@
 
 import numpy as np
 from scipy.sparse import csc_array, diags_array
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, cg, splu
 
+from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats, Ints, Mask, Problem
 
 
 def contract(problem: Problem, edges: Mask) -> tuple[int, Ints]:
     """Fuse the ends of some edges. Return how many nodes remain, and each node's new number."""
-    if not edges.any():
-        return problem.nodes, np.arange(problem.nodes)
-    first, second = problem.ends[edges].T
-    links = csc_array((np.ones(len(first)), (first, second)), shape=(problem.nodes,) * 2)
-    count, labels = connected_components(links, directed=False)
-    return count, labels.astype(np.int64)
+    labels = components(problem.nodes, problem.ends[edges])
+    return int(labels.max()) + 1, labels
 
 
 def grounded(nodes: int, ends: Ints, conductance: Floats) -> tuple[csc_array, int]:

@@ -1,14 +1,21 @@
 """Questions about many loops at once: the exchanges they offer, and which of them interact."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from forward_pp.flow.compiled import inner, kernel
 from forward_pp.flow.problem import Floats, Ints, Mask, Problem
-from forward_pp.flow.tree import Loop, Tree, edge_scores, hang, price_loop, scratch_loop, trace_loop
+from forward_pp.flow.tree import (
+    Loop,
+    Tree,
+    hang,
+    price_loop,
+    scratch_loop,
+    squared_flow,
+    trace_loop,
+)
 
 
 class Exchanges(NamedTuple):
@@ -43,24 +50,20 @@ def regions(problem: Problem, one: Mask, other: Mask) -> Ints:
     return label
 
 
-def combine(problem: Problem, one: Mask, other: Mask) -> Mask:
-    """Take the better of two trees in each region: less overload, then less cost, else `one`."""
-    if np.array_equal(one, other):
-        return one
-    label = regions(problem, one, other)
-    (overload, cost), (other_overload, other_cost) = (
-        [np.bincount(label, score) for score in edge_scores(problem, closed)]
-        for closed in (one, other)
-    )
-    same_overload = np.abs(other_overload - overload) <= 1e-9 * overload
-    better = np.where(same_overload, other_cost < cost * (1 - 1e-12), other_overload < overload)
-    return np.where(better[label], other, one)
+def combine(problem: Problem, best: Tree, found: Tree) -> Mask:
+    """Take the better of two trees in each region: less overload, then less cost, else `best`."""
+    closed, label = best.closed.copy(), np.arange(problem.edges)
+    _join_loops(best, np.flatnonzero(found.closed & ~closed), scratch_loop(problem), label)
+    scores = np.zeros((problem.edges, 2, 2))
+    _take_better(best, found, problem.tolerant_capacity, label, scores, closed)
+    return closed
 
 
 def components(nodes: int, ends: Ints) -> Ints:
-    """Label the connected components of a graph."""
-    graph = coo_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(nodes, nodes))
-    return connected_components(graph, directed=False)[1].astype(np.int64)
+    """Label the connected components of a graph, in the order of their lowest nodes."""
+    label = np.arange(nodes)
+    _label_components(np.array(ends, np.int64, order="C"), label)
+    return label
 
 
 def spanning_forest(nodes: int, ends: Ints, preference: Ints) -> Mask:
@@ -125,6 +128,35 @@ def _join_loops(tree: Tree, ties: Ints, loop: Loop, leader: Ints) -> None:
             leader[_find(leader, tree.via[loop.nodes[position]])] = tie
     for edge in range(len(leader)):
         leader[edge] = _find(leader, edge)
+
+
+@kernel
+def _take_better(
+    best: Tree, found: Tree, capacity: Floats, label: Ints, scores: Floats, closed: Mask
+) -> None:
+    for which in range(2):
+        tree = found if which else best
+        for node in range(1, len(tree.via)):
+            edge, squared = tree.via[node], squared_flow(tree, node)
+            scores[label[edge], which, 0] += max(math.sqrt(squared) - capacity[edge], 0.0)
+            scores[label[edge], which, 1] += tree.cost[edge] * squared
+    for edge in range(len(closed)):
+        ours, theirs = scores[label[edge], 0], scores[label[edge], 1]
+        differs = abs(theirs[0] - ours[0]) > 1e-9 * ours[0]
+        if theirs[0] < ours[0] if differs else theirs[1] < ours[1] * (1 - 1e-10):
+            closed[edge] = found.closed[edge]
+
+
+@kernel
+def _label_components(ends: Ints, leader: Ints) -> None:
+    for edge in range(len(ends)):
+        one, other = _find(leader, ends[edge, 0]), _find(leader, ends[edge, 1])
+        leader[max(one, other)] = min(one, other)
+    count = 0
+    for node in range(len(leader)):  # a lower node has its label already
+        is_lowest = leader[node] == node
+        leader[node] = count if is_lowest else leader[leader[node]]
+        count += is_lowest
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Problem (1) of the paper, as arrays."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,14 @@ Mask = NDArray[np.bool_]
 
 # A flow may pass its capacity by this fraction, so that rounding never decides feasibility.
 CAPACITY_TOLERANCE = 1e-9
+
+
+class Voltages(NamedTuple):
+    """Limits on each node's voltage, which is linear in the flows and counts from node 0's."""
+
+    drop: Floats  # k × m: along an edge, for each unit of flow in each column
+    rise: Floats  # m: from an edge's first end to its second, without any flow
+    band: Floats  # n × 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +37,7 @@ class Problem:
     capacity: Floats  # m, infinite where there is none
     switchable: Mask  # m, False where the edge must stay closed
     values: Floats  # n × k, supply positive; each column sums to 0, and the first leads FORWARD
+    voltages: Voltages | None = None  # only the annealer holds them, on the problem as a whole
 
     @classmethod
     def of_graph(cls, nodes: int, ends: Ints) -> "Problem":
@@ -42,6 +52,11 @@ class Problem:
     @property
     def edges(self) -> int:
         return len(self.ends)
+
+    @cached_property
+    def tolerant_capacity(self) -> Floats:
+        # The second term lets an edge of no capacity carry a rounding error.
+        return self.capacity * (1 + CAPACITY_TOLERANCE) + 1e-13 * np.abs(self.values).sum()
 
     @property
     def loops(self) -> int:

@@ -1,197 +1,244 @@
 """Sampler (Algorithm 6): grow polytrees from the sources, the most urgent edge first.
 
-The paper sorts all candidates for each edge. Here each polytree keeps its candidates in a heap
-and offers its best to a heap of offers, and an entry is checked again when it comes to the top.
+The paper weighs and sorts all candidates for each edge. Here they wait in heaps: an arc into a
+region with its own polytree, and an arc into a polytree with that one. Each polytree offers its
+best to a heap of offers. As trees grow, f̂ rises and supply falls, so a candidate can only lose
+rank, and is weighed again when it comes to the top. The few that can gain are weighed at once.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator
-from heapq import heappop, heappush
-from itertools import count
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from forward_pp.flow.net_concad import NetConcad, Polytree, Region
-from forward_pp.flow.problem import Floats, Problem
-from forward_pp.flow.weights import Candidate, WeightFunction
+from forward_pp.flow.compiled import Records, helper, inner, kernel, records
+from forward_pp.flow.heaps import empty_heaps, goes_before, pour, push, remove
+from forward_pp.flow.net_concad import Condensed, condense, polytree_of, super_node, take_section
+from forward_pp.flow.problem import Floats, Ints, Problem
+from forward_pp.flow.rolling import expose, feed
+from forward_pp.flow.tree import NONE
+from forward_pp.flow.weights import Candidate, Weigher, weigh
 
 # The priorities, most urgent first. The weight decides within each.
+OUT_OF_DATE = -1  # an offer that must be made again before any is taken
 PENDENT = 0  # into a region that no other polytree can supply
 SUFFICIENT = 1  # the polytree and the edge can supply the whole super node
 INSUFFICIENT = 2
 OVERLOADED = 3  # the edge or its path cannot carry even the demand at its end
 
-Rank = tuple[int, float, float, int]  # priority, -weight, cost, arc; the least goes first
+MINOR = 0.05  # of all supply: a smaller surplus does not wait, or it would block the others' way
+# Weighings again: at first, and more for each edge sampled. Only a very wide front uses them up.
+CREDIT, CREDIT_PER_STEP = 20_000, 16
+OFFER, OUTLETS, INLETS = range(3)  # each polytree's records among the heaps, after the arcs'
+OFFERS = np.int64(-2)  # the record of that heap
 
 
-class Sampler:
-    """Samples one island, whose nodes have `values` and whose meshed net has `meshed_flow`."""
+class _Sampler(NamedTuple):
+    net: Condensed
+    heaps: Records
+    state: Any  # one record, which `sample` explains
 
-    def __init__(
-        self, problem: Problem, values: Floats, meshed_flow: Floats, weight: WeightFunction
-    ) -> None:
-        self.total_supply = float(values[values > 0].sum())
-        self.negligible = 1e-12 * self.total_supply  # what rounding leaves of a balance
-        self.net = NetConcad(problem, values, self.negligible)
-        self.weight = weight
-        self.meshed_flow: list[float] = np.outer(meshed_flow, (1, -1)).ravel().tolist()
-        # An arc waits with its tail's polytree. If it meets another polytree with a surplus, it
-        # waits with that one instead, to be drawn in when that surplus has run out.
-        self.outlets: defaultdict[Polytree, list[Rank]] = defaultdict(list)
-        self.inlets: defaultdict[Polytree, list[Rank]] = defaultdict(list)
-        self.queued_as = [-1] * (2 * problem.edges)  # the priority of each arc's live entry
-        self.offers: list[tuple[Rank, int, Polytree]] = []
-        self.offered: dict[Polytree, Rank] = {}
-        self.tickets = count()  # so that equal offers never compare their polytrees
 
-    def arcs(self) -> Iterator[int]:
-        """Yield arcs in the order sampled, until no polytree has a surplus."""
-        net = self.net
-        for polytree in net.polytrees:
-            for node in polytree.nodes:
-                for arc in net.leaving[node]:
-                    if net.polytree.get(net.head[arc]) is not polytree:
-                        self._queue(arc, polytree)
-        apart = len(net.polytrees)
-        if apart > 1:
-            for polytree in net.polytrees:
-                self._offer(polytree)
+def sample(problem: Problem, values: Floats, meshed_flow: Floats, weigher: Weigher) -> Ints:
+    """The arcs of an island in the order sampled, until no polytree has a surplus."""
+    total_supply = float(values[values > 0].sum())
+    negligible = 1e-12 * total_supply
+    net = condense(problem, values, meshed_flow, negligible)
+    state = records(
+        1,
+        total_supply=total_supply,
+        negligible=negligible,  # what rounding leaves of a balance
+        step=1,
+        polytrees=len(net.polytrees),
+        credit=CREDIT,
+        first_changed=NONE,  # of the arcs to weigh at once
+    )
+    heaps = empty_heaps(len(net.arcs) + 3 * len(net.polytrees) + 1)
+    turn = np.argsort(cheapest_first(problem))
+    heaps["turn"][: len(net.arcs)] = np.c_[2 * turn, 2 * turn + 1].ravel()
+    weigher = weigher._replace(supply_unit=total_supply, cost_unit=float(problem.cost.max()))
+    arcs = np.empty(problem.nodes, np.int64)
+    return arcs[: _sample(net, heaps, state, weigher, arcs)]
 
-        while apart > 1 and (arc := self._best_offer()) >= 0:
-            yield arc
-            apart -= net.head[arc] in net.polytree
-            self._offer(self._add(arc))
 
-        # A lone polytree has no rival, so it needs no offers.
-        if apart == 1:
-            polytree = next(iter(net.polytree.values()))
-            while polytree.surplus > self.negligible and (arc := self._best_outlet(polytree)) >= 0:
-                yield arc
-                self._add(arc)
+def cheapest_first(problem: Problem) -> Ints:
+    """The edges in an order that no change of unit, and so no rounding, upsets."""
+    relative = problem.cost / (problem.cost.max() or 1.0)
+    return np.argsort(relative.astype(np.float32), kind="stable")
 
-    def _priority(self, arc: int, supply: float) -> int:
-        net = self.net
-        head = net.head[arc]
-        room = min(net.capacity[arc >> 1], net.headroom[net.tail[arc]]) + self.negligible
-        if head in net.polytree:
-            demand = -net.polytree[head].surplus
-            if room < min(supply, demand):
-                return OVERLOADED
-        else:
-            if room < net.section_demand[head] and room < supply:
-                return OVERLOADED
-            if net.region[head].pendent:
-                return PENDENT
-            demand = net.region[head].demand
-        return SUFFICIENT if min(supply + self.negligible, room) >= demand else INSUFFICIENT
 
-    def _rank(self, arc: int, priority: int, supply: float) -> Rank:
-        net = self.net
-        head, edge = net.head[arc], arc >> 1
-        if head in net.polytree:
-            demand = max(0.0, -net.polytree[head].surplus)
-        else:
-            demand = net.section_demand[head]
-        cost, path_cost = net.cost[edge], net.path_cost[net.tail[arc]]
-        candidate = Candidate(
-            supply, demand, cost, path_cost, net.capacity[edge], self.meshed_flow[arc]
-        )
-        return priority, -self.weight(candidate), cost, arc
+@kernel
+def _sample(net: Condensed, heaps: Records, states: Records, weigher: Weigher, arcs: Ints) -> int:
+    state = states[0]
+    sampler = _Sampler(net, heaps, state)
+    for polytree in range(len(net.polytrees)):
+        _mark_around(sampler, take_section(net, polytree, net.polytrees[polytree].source))
+    while True:
+        arc = _best_offer(sampler, weigher)
+        if arc == NONE:
+            return state.step - 1
+        arcs[state.step - 1] = arc
+        state.step += 1
+        state.credit += CREDIT_PER_STEP
+        _add(sampler, net.arcs[arc])
 
-    def _queue(self, arc: int, polytree: Polytree) -> None:
-        """Put an arc among its polytree's outlets.
 
-        They share one supply, which changes at every step. Weighing them all at a fixed supply
-        keeps them comparable; the true one counts when the best of them is offered.
-        """
-        self.queued_as[arc] = priority = self._priority(arc, polytree.surplus)
-        heappush(self.outlets[polytree], self._rank(arc, priority, self.total_supply))
+@helper
+def _add(sampler: _Sampler, arc: Any) -> None:
+    """Tree-Update, and mark the arcs that may gain by it."""
+    net, heaps, state = sampler
+    giver, fed = polytree_of(net, arc.tail), polytree_of(net, arc.head)
+    _withdraw(heaps, _records_of(net, giver) + OFFER)
+    if fed == NONE:
+        feed(net.paths, arc.head, arc, -net.nodes[arc.head].value)
+        count = take_section(net, giver, arc.head)
+    else:
+        count, taken = super_node(net, arc.head)[0], net.polytrees[fed]
+        feed(net.paths, taken.source, arc, -taken.surplus)  # its source now draws on the giver
+        net.polytrees[giver].surplus += taken.surplus
+        taken.merged_into = giver
+        remove(heaps, _records_of(net, fed) + OFFER)
+        for heap in range(OUTLETS, INLETS + 1):
+            pour(heaps, _records_of(net, fed) + heap, _records_of(net, giver) + heap)
+        state.polytrees -= 1
+        if state.polytrees == 1:  # every region has become pendent
+            count = len(net.nodes)
+            for node in range(count):
+                net.nodes[node].listed = node
+    if abs(net.polytrees[giver].surplus) <= state.negligible:
+        net.polytrees[giver].surplus = 0.0
+    _mark_around(sampler, count)
+    changed = state.first_changed if state.polytrees > 1 else NONE
+    while changed != NONE:
+        head = net.arcs[changed].head
+        if net.nodes[head].sampled_by == NONE:  # this region may have become small, or pendent
+            count, _, whole, _ = super_node(net, head)
+            _mark_around(sampler, count * whole)
+        changed = heaps[changed].next_changed
 
-    def _best_outlet(self, polytree: Polytree) -> int:
-        """The best arc out of a polytree with a surplus, or -1."""
-        net, heap = self.net, self.outlets[polytree]
-        while heap:
-            priority, _, _, arc = heap[0]
-            target = net.polytree.get(net.head[arc])
-            if target is polytree or priority != self.queued_as[arc]:
-                heappop(heap)
-            elif target is not None and target.surplus > self.negligible:
-                heappop(heap)
-                heappush(self.inlets[target], self._rank(arc, priority, polytree.surplus))
-            elif self._priority(arc, polytree.surplus) > priority:
-                heappop(heap)
-                self._queue(arc, polytree)
-            else:
-                return arc
-        return -1
 
-    def _best_inlet(self, polytree: Polytree) -> int:
-        """The best arc that waits to enter a polytree without a surplus, or -1."""
-        net, heap = self.net, self.inlets[polytree]
-        while heap:
-            arc = heap[0][3]
-            origin = net.polytree[net.tail[arc]]
-            if origin.surplus > self.negligible:
-                return arc
-            heappop(heap)
-            if origin is not polytree:
-                self._queue(arc, origin)
-        return -1
+@helper
+def _mark_around(sampler: _Sampler, count: int) -> None:
+    """Mark the arcs that leave or enter the first `count` listed nodes, and start in a polytree."""
+    net, heaps, state = sampler
+    for position in range(count):
+        node = net.nodes[net.nodes[position].listed]
+        for index in range(2 * node.first, 2 * node.last):
+            arc = net.arcs[index >> 1].leaving ^ (index & 1)
+            entry = heaps[arc]
+            if net.nodes[net.arcs[arc].tail].sampled_by != NONE and entry.changed_at != state.step:
+                entry.next_changed, entry.changed_at = state.first_changed, state.step
+                state.first_changed = arc
 
-    def _best_rank(self, polytree: Polytree) -> Rank | None:
-        giving = polytree.surplus > self.negligible
-        arc = self._best_outlet(polytree) if giving else self._best_inlet(polytree)
-        if arc < 0:
-            return None
-        supply = self.net.polytree[self.net.tail[arc]].surplus
-        return self._rank(arc, self._priority(arc, supply), supply)
 
-    def _offer(self, polytree: Polytree) -> None:
-        rank = self._best_rank(polytree)
-        if rank is not None and rank != self.offered.get(polytree):
-            self.offered[polytree] = rank
-            heappush(self.offers, (rank, next(self.tickets), polytree))
+@helper
+def _best_offer(sampler: _Sampler, weigher: Weigher) -> int:
+    """The best arc of all, or NONE."""
+    net, heaps, state = sampler
+    while state.first_changed != NONE:
+        _queue(sampler, weigher, state.first_changed)
+        state.first_changed = heaps[state.first_changed].next_changed
+    best = NONE
+    while _has_stale_top(heaps, OFFERS, state.step):
+        offer = heaps[OFFERS].left
+        if heaps[offer].priority != OUT_OF_DATE and best != NONE:
+            if state.credit <= 0:
+                return heaps[best].arc
+            state.credit -= 1
+        # A polytree with a surplus offers its best outlet, and one without its best inlet.
+        giving = net.polytrees[(offer - len(net.arcs)) // 3].surplus > state.negligible
+        heap, arc = offer + (OUTLETS if giving else INLETS), NONE
+        while _has_stale_top(heaps, heap, state.step) and (arc == NONE or state.credit > 0):
+            stale = heaps[heap].left
+            state.credit -= arc != NONE
+            stays = _queue(sampler, weigher, stale) == heap
+            if stays and (arc == NONE or goes_before(heaps, stale, arc)):
+                arc = stale
+        if not _has_stale_top(heaps, heap, state.step):
+            arc = heaps[heap].left
+        remove(heaps, offer)
+        heaps[offer].priority, heaps[offer].turn = heaps[arc].priority, heaps[arc].turn
+        if arc != NONE:
+            supply = net.polytrees[polytree_of(net, net.arcs[arc].tail)].surplus
+            _weigh(sampler, weigher, heaps[offer], arc, supply)
+            push(heaps, OFFERS, offer)
+            if best == NONE or goes_before(heaps, offer, best):
+                best = offer
+    return heaps[heaps[OFFERS].left].arc
 
-    def _best_offer(self) -> int:
-        """The best arc of all, or -1 when there is none."""
-        while self.offers:
-            rank, _, polytree = heappop(self.offers)
-            if self.offered.get(polytree) is rank:
-                del self.offered[polytree]
-                now = self._best_rank(polytree)
-                # The same arc is taken as it is, or a weight that draws lots would never settle.
-                if now is not None and now[0] <= rank[0] and now[3] == rank[3]:
-                    return rank[3]
-                self._offer(polytree)
-        return -1
 
-    def _add(self, arc: int) -> Polytree:
-        """Add a sampled arc to the condensed net and to the heaps. Return its polytree."""
-        net = self.net
-        if net.head[arc] in net.polytree:
-            polytree, absorbed, regions = net.merge(arc)
-            self.offered.pop(absorbed, None)
-            for heaps in (self.outlets, self.inlets):
-                shorter, heaps[polytree] = sorted(
-                    (heaps[polytree], heaps.pop(absorbed, [])), key=len
-                )
-                for rank in shorter:
-                    heappush(heaps[polytree], rank)
-        else:
-            polytree = net.polytree[net.tail[arc]]
-            frontier, regions = net.extend(arc)
-            for out in frontier:
-                self._queue(out, polytree)
-        for region in regions:
-            self._promote(region)
-        return polytree
+@helper
+def _queue(sampler: _Sampler, weigher: Weigher, arc: int) -> int:
+    """Weigh an arc, and put it in the heap where it belongs now. Returns that heap, or NONE.
 
-    def _promote(self, region: Region) -> None:
-        """Queue again the arcs that a change in their region has made more urgent."""
-        for arc in region.border:
-            polytree = self.net.polytree[self.net.tail[arc]]
-            if (region.pendent or polytree.surplus + self.negligible >= region.demand) and (
-                self._priority(arc, polytree.surplus) < self.queued_as[arc]
-            ):
-                self._queue(arc, polytree)
-                self._offer(polytree)
+    A polytree's outlets share one supply, which changes at every step. Weighing them all at a
+    fixed supply keeps them comparable; the true one counts when the best of them is offered.
+    """
+    net, heaps, state = sampler
+    remove(heaps, arc)
+    own = net.arcs[arc]
+    origin, target = polytree_of(net, own.tail), polytree_of(net, own.head)
+    if origin == target:
+        return NONE
+    surplus = net.polytrees[origin].surplus
+    keeper, kind, supply = origin, OUTLETS, state.total_supply
+    if target != NONE and surplus > state.negligible:
+        keeper, kind, supply = target, INLETS, surplus
+    demand, room = _weigh(sampler, weigher, heaps[arc], arc, supply)
+    heaps[arc].priority = _priority(sampler, own.head, surplus, demand, room + state.negligible)
+    push(heaps, _records_of(net, keeper) + kind, arc)
+    _withdraw(heaps, _records_of(net, keeper) + OFFER)
+    return _records_of(net, keeper) + kind
+
+
+@inner
+def _priority(sampler: _Sampler, head: int, supply: float, demand: float, room: float) -> int:
+    net, _, state = sampler
+    if room < min(supply, demand):
+        return OVERLOADED
+    if net.nodes[head].sampled_by == NONE:
+        if state.polytrees == 1:
+            return PENDENT
+        _, demand, whole, pendent = super_node(net, head)
+        if not whole:
+            return SUFFICIENT
+        if pendent:
+            return PENDENT
+    supply += state.negligible
+    waits = min(supply, room) < demand and supply > MINOR * state.total_supply
+    return INSUFFICIENT if waits else SUFFICIENT
+
+
+@helper
+def _weigh(
+    sampler: _Sampler, weigher: Weigher, entry: Any, arc: int, supply: float
+) -> tuple[float, float]:
+    """Returns the demand at the arc's end, and how much the arc and its path can carry."""
+    net, _, state = sampler
+    own = net.arcs[arc]
+    target, path = polytree_of(net, own.head), net.paths[own.tail]
+    demand = net.nodes[own.head].section_demand
+    if target != NONE:
+        demand = max(-net.polytrees[target].surplus, 0.0)
+    expose(net.paths, own.tail)
+    path_cost = path.drop * state.total_supply
+    candidate = Candidate(supply, demand, own.cost, path_cost, own.capacity, own.meshed_flow)
+    entry.weight, entry.arc, entry.weighed_at = weigh(weigher, candidate), arc, state.step
+    return demand, min(own.capacity, path.headroom)
+
+
+@inner
+def _records_of(net: Condensed, polytree: int) -> int:
+    return len(net.arcs) + 3 * polytree
+
+
+@helper
+def _withdraw(heaps: Records, offer: int) -> None:
+    if heaps[offer].priority != OUT_OF_DATE:
+        remove(heaps, offer)
+        heaps[offer].priority, heaps[offer].weighed_at = OUT_OF_DATE, 0
+        push(heaps, OFFERS, offer)
+
+
+@inner
+def _has_stale_top(heaps: Records, heap: int, step: int) -> bool:
+    return heaps[heap].left != NONE and heaps[heaps[heap].left].weighed_at != step

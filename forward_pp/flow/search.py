@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
 from itertools import cycle
 
 import numpy as np
@@ -11,7 +11,7 @@ from forward_pp.flow import tree
 from forward_pp.flow.bundles import bundle
 from forward_pp.flow.chains import shrink_chains
 from forward_pp.flow.problem import Budget, Mask, Part, Problem
-from forward_pp.flow.stream import USUAL, Effort, Stream
+from forward_pp.flow.stream import MANY_LOOPS, USUAL, Effort, Stream, rank
 from forward_pp.flow.threads import Deadline, on_threads, progress
 
 KEPT = 8  # trees handed on
@@ -28,44 +28,68 @@ def refine(
 ) -> list[Mask]:
     """Search from a tree, which keeps to any budget. Returns the best few found, best first."""
     if budget and parts:  # it couples the islands
-        parts = [Part(problem, np.arange(problem.nodes), np.arange(problem.edges))]
+        parts = [_whole(problem)]
+    # Capacities are dear to price and seldom bind, so first search without them.
+    shrunk = [shrink_chains(part) for part in bundle(parts, tree.edge_scores(problem, start)[1])]
+    found = _search(shrunk, [start], seed, deadline, budget, effort)
+    if not effort.limited_runs:
+        return found
+    overloaded = tree.edge_scores(problem, found[0])[0] > 0
+    tight = [part for part in parts if overloaded[part.edges].any()]
+    return _distinct(_search(tight, [found[0], start], seed, deadline, budget, effort) + found)
+
+
+def hold_limits(
+    problem: Problem,
+    starts: list[Mask],
+    seed: int,
+    deadline: float,
+    budget: Budget | None,
+    effort: Effort,
+) -> list[Mask]:
+    """As `refine`, for a problem whose voltages are limited too. They couple the islands."""
+    return _search(
+        [_whole(problem)] if problem.loops else [], starts, seed, deadline, budget, effort
+    )
+
+
+def _whole(problem: Problem) -> Part:
+    return Part(problem, np.arange(problem.nodes), np.arange(problem.edges))
+
+
+def _search(
+    parts: Sequence[Part],
+    starts: list[Mask],
+    seed: int,
+    deadline: float,
+    budget: Budget | None,
+    effort: Effort,
+) -> list[Mask]:
+    """Follow streams on each part. The i-th tree returned has the i-th best of every part."""
     clock = Deadline(deadline)
 
-    def streams_on(part: Part, starts: list[Mask]) -> list[Stream]:
+    def streams_on(part: Part) -> list[Stream]:
         own_budget = budget and Budget(budget.effort[part.edges], budget.limit)
-        seeds = [
-            [int(seed), part.edges[0], n]
-            for n in range(effort.streams if part.problem.loops > 1 else 1)
-        ]
+        loops = part.problem.loops
+        count = min(
+            effort.streams, 1 if loops == 1 else 2 if loops > MANY_LOOPS else effort.streams
+        )
+        seeds = [[int(seed), part.edges[0], number] for number in range(count)]
         return [
             Stream(part.problem, closed[part.edges], own_budget, effort, clock, own_seed)
             for closed, own_seed in zip(cycle(starts), seeds)
         ]
 
-    # Capacities are dear to price and seldom bind, so first search without them.
-    shrunk = [shrink_chains(part) for part in bundle(parts, tree.edge_scores(problem, start)[1])]
-    found = _search(shrunk, [streams_on(part, [start]) for part in shrunk], start, clock)
-    overloaded = tree.edge_scores(problem, found[0])[0] > 0
-    tight = [part for part in parts if overloaded[part.edges].any()]
-    if not (tight and effort.capacity_runs):
-        return found
-    streams = [streams_on(part, [start, found[0]]) for part in tight]
-    return _distinct(_search(tight, streams, found[0], clock) + found)
-
-
-def _search(
-    parts: Sequence[Part], streams: list[list[Stream]], elsewhere: Mask, clock: Deadline
-) -> list[Mask]:
-    """Follow each part's streams. The i-th tree returned has the i-th best of every part."""
+    streams = [streams_on(part) for part in parts]
     every = [stream for own in streams for stream in own]
     with progress("searching", sum(stream.problem.loops for stream in every)) as bar:
         on_threads(lambda stream: stream.follow(bar.update), every, clock)
-    found = np.tile(elsewhere, (KEPT, 1))
+    found = np.tile(starts[0], (KEPT, 1))
     for part, own in zip(parts, streams, strict=True):
-        bests = [stream.best for stream in own]
-        trees = [reduce(own[0].better, bests), *bests]
-        trees += [closed for stream in own for closed in stream.latest]
-        ranked = sorted(_distinct(trees), key=partial(tree.score, part.problem))
+        trees = [closed for stream in own for closed in (stream.best.closed, *stream.latest)]
+        for stream in own[1:]:
+            own[0].absorb(stream.best)
+        ranked = sorted(_distinct([own[0].best.closed, *trees]), key=partial(rank, part.problem))
         found[:, part.edges] = (ranked + ranked[-1:] * KEPT)[:KEPT]
     return _distinct(list(found))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forward_pp.flow.compiled import inner, kernel
-from forward_pp.flow.problem import CAPACITY_TOLERANCE, Floats, Ints, Mask, Problem
+from forward_pp.flow.problem import Floats, Ints, Mask, Problem
 
 NONE = -1
 
@@ -34,7 +34,7 @@ class Loop(NamedTuple):
 
 def hang(problem: Problem, closed: Mask) -> Tree:
     """The Tree-Processor on arrays: root the closed edges, and sum the values up to the root."""
-    parent, via, order, seen, first = np.zeros((5, problem.nodes), np.int64)
+    parent, via, order, seen = np.zeros((4, problem.nodes), np.int64)
     tree = Tree(
         np.array(problem.ends, np.int64, order="C"),
         np.array(problem.cost, np.float64),
@@ -45,8 +45,12 @@ def hang(problem: Problem, closed: Mask) -> Tree:
         order,
         seen,
     )
-    _hang(tree, first, np.empty(2 * problem.edges, np.int64))
+    _hang(tree, np.empty(problem.nodes, np.int64), np.empty(2 * problem.edges, np.int64))
     return tree
+
+
+def copy_of(tree: Tree) -> Tree:
+    return Tree(tree.ends, tree.cost, *(array.copy() for array in tree[2:]))
 
 
 def scratch_loop(problem: Problem) -> Loop:
@@ -68,12 +72,7 @@ def edge_scores(problem: Problem, closed: Mask) -> tuple[Floats, Floats]:
     """Each edge's flow beyond its capacity, and its cost."""
     flow = flows(problem, closed)
     squared = np.einsum("ij,ij->i", flow, flow)
-    return np.maximum(np.sqrt(squared) - tolerant_capacity(problem), 0.0), problem.cost * squared
-
-
-def tolerant_capacity(problem: Problem) -> Floats:
-    # The second term lets an edge of no capacity carry a rounding error.
-    return problem.capacity * (1 + CAPACITY_TOLERANCE) + 1e-13 * np.abs(problem.values).sum()
+    return np.maximum(np.sqrt(squared) - problem.tolerant_capacity, 0.0), problem.cost * squared
 
 
 def score(problem: Problem, closed: Mask) -> tuple[float, float]:
@@ -178,25 +177,49 @@ def price_loop(tree: Tree, tie: int, loop: Loop, split: int, size: int) -> None:
 
 
 @inner
+def squared_flow(tree: Tree, node: int) -> float:
+    """On the edge that feeds this node."""
+    squared = 0.0
+    for column in range(len(tree.surplus)):
+        squared += tree.surplus[column, node] * tree.surplus[column, node]
+    return squared
+
+
+@inner
+def squared_flow_after(loop: Loop, position: int, cut: int) -> float:
+    """At one position of a priced loop, were the edge at `cut` opened."""
+    squared = 0.0
+    for column in range(len(loop.flow)):
+        flow = loop.flow[column, position] - loop.flow[column, cut]
+        squared += flow * flow
+    return squared
+
+
+@inner
 def exchange(tree: Tree, tie: int, loop: Loop, split: int, size: int, cut: int) -> int:
     """Close the tie and open the edge at position `cut` of its loop. Returns that edge."""
-    start, stop, far_start, far_stop = (0, split, split, size)
-    if cut >= split:
-        start, stop, far_start, far_stop = (split, size, 0, split)
     for column in range(len(tree.surplus)):
-        moved = tree.surplus[column, loop.nodes[cut]]
-        for position in range(far_start, far_stop):
-            tree.surplus[column, loop.nodes[position]] += moved
-        for position in range(cut + 1, stop):
-            tree.surplus[column, loop.nodes[position]] -= moved
-        for position in range(cut, start, -1):
-            below = tree.surplus[column, loop.nodes[position - 1]]
-            tree.surplus[column, loop.nodes[position]] = moved - below
-        tree.surplus[column, loop.nodes[start]] = moved
+        reroute(tree.surplus[column], loop, split, size, cut)
     above, edge = tree.ends[tie, 1 if cut < split else 0], tie
-    for position in range(start, cut + 1):
+    for position in range(0 if cut < split else split, cut + 1):
         node = loop.nodes[position]
         tree.parent[node], above = above, node
         tree.via[node], edge = edge, tree.via[node]
     tree.closed[tie], tree.closed[edge] = True, False
     return edge
+
+
+@inner
+def reroute(sums: Floats, loop: Loop, split: int, size: int, cut: int) -> None:
+    """Bring the sums over each node's subtree up to date for that exchange."""
+    start, stop, far_start, far_stop = (0, split, split, size)
+    if cut >= split:
+        start, stop, far_start, far_stop = (split, size, 0, split)
+    moved = sums[loop.nodes[cut]]
+    for position in range(far_start, far_stop):
+        sums[loop.nodes[position]] += moved
+    for position in range(cut + 1, stop):
+        sums[loop.nodes[position]] -= moved
+    for position in range(cut, start, -1):
+        sums[loop.nodes[position]] = moved - sums[loop.nodes[position - 1]]
+    sums[loop.nodes[start]] = moved

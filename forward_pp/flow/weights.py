@@ -1,20 +1,27 @@
 """The weight by which the Sampler orders candidate edges: built in, or the caller's own."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from ctypes import CFUNCTYPE, c_double
 from numbers import Real
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from forward_pp._errors import ForwardError
+from forward_pp.flow.compiled import inner
 
 
 class Candidate(NamedTuple):
-    """An edge i → j by which a polytree with supply to spare could grow. Read fields by name."""
+    """An edge i → j by which a polytree with supply to spare could grow. Read fields by name.
+
+    Eq. (2) counts demand as a share of the island's total D. Here `supply` and `demand` are in the
+    caller's unit, and `path_cost` is f̂·D² to match, which leaves the order of Eq. (2) as it is.
+    """
 
     supply: float  # p_i, what the polytree of i has to spare; above 0
     demand: float  # d_j, what j lacks, with all that is already joined to it; at least 0
     cost: float  # R_ij, the edge's coefficient in the cost
-    path_cost: float  # f̂, the sum of cost × demand along the path from the source to i
+    path_cost: float  # f̂, from what each edge between the source and i carries so far
     capacity: float  # the edge's, infinite where there is none
     meshed_flow: float  # from i to j with every edge closed; negative if it runs from j to i
 
@@ -22,19 +29,33 @@ class Candidate(NamedTuple):
 WeightFunction: TypeAlias = Callable[[Candidate], float]
 Weight: TypeAlias = Literal["paper", "electrical"] | WeightFunction
 
+BUILT_IN = ("paper", "electrical")
+PAPER, ELECTRICAL, CALLERS = range(3)
+_Callback = CFUNCTYPE(c_double, *[c_double] * len(Candidate._fields))
 
-def paper(edge: Candidate) -> float:
-    """Eq. (2). An edge that costs nothing to use, where the paper divides by zero, goes first."""
+
+class Weigher(NamedTuple):
+    """A weight in the form that compiled code takes."""
+
+    kind: int
+    callback: Any
+    supply_unit: float = 1.0  # an island's total supply and its greatest cost
+    cost_unit: float = 1.0
+
+
+@inner
+def weigh(weigher: Weigher, edge: Candidate) -> float:
+    """Built-in weights have no unit and are rounded, so that equals stay equal in every unit."""
+    if weigher.kind == CALLERS:
+        return weigher.callback(*edge)
+    if weigher.kind == ELECTRICAL:  # as a random walk most often goes
+        return math.floor(1e9 * edge.meshed_flow / weigher.supply_unit + 0.5)
     estimate = edge.cost * edge.demand * edge.demand + edge.path_cost
-    return edge.supply / estimate if estimate > 0 else math.inf
-
-
-def electrical(edge: Candidate) -> float:
-    """Follow the strongest current of the meshed net, as a random walk most often does."""
-    return edge.meshed_flow
-
-
-BUILT_IN: dict[str, WeightFunction] = {"paper": paper, "electrical": electrical}
+    if estimate <= 0:  # where Eq. (2) divides by zero, the edge costs nothing to use
+        return math.inf
+    weight = edge.supply / estimate * weigher.supply_unit * weigher.cost_unit
+    shifted = weight * (2.0**18 + 1)  # Veltkamp's split, which drops 18 of 53 bits
+    return shifted - (shifted - weight) if shifted < math.inf else weight
 
 
 def weight_problems(weight: object) -> list[str]:
@@ -45,18 +66,29 @@ def weight_problems(weight: object) -> list[str]:
     return [f"weight must be {names} or a function of a candidate edge, not {weight!r}"]
 
 
-def weight_function(weight: Weight) -> WeightFunction:
-    """Look up a built-in weight, or wrap the caller's so that its failures are explained."""
-    if isinstance(weight, str):
-        return BUILT_IN[weight]
+@contextmanager
+def weighing(weight: Weight) -> Iterator[Weigher]:
+    """An error cannot pass through compiled code, so that of a caller's weight waits until exit."""
+    failures: list[BaseException] = []
 
-    def checked(edge: Candidate) -> float:
+    def callback(*fields: float) -> float:
         try:
-            result = weight(edge)
-        except Exception as error:
-            raise ForwardError(f"weight raised {error!r} for {edge}") from error
-        if not isinstance(result, Real) or math.isnan(result):
-            raise ForwardError(f"weight must return a number, but gave {result!r} for {edge}")
-        return float(result)
+            return 0.0 if failures else _checked(weight, Candidate(*fields))
+        except BaseException as failure:
+            failures.append(failure)
+            return 0.0
 
-    return checked
+    kind = BUILT_IN.index(weight) if isinstance(weight, str) else CALLERS
+    yield Weigher(kind, _Callback(callback))
+    if failures:
+        raise failures[0]
+
+
+def _checked(weight: Any, edge: Candidate) -> float:
+    try:
+        result = weight(edge)
+    except Exception as error:
+        raise ForwardError(f"weight raised {error!r} for {edge}") from error
+    if not isinstance(result, Real) or math.isnan(result):
+        raise ForwardError(f"weight must return a number, but gave {result!r} for {edge}")
+    return float(result)

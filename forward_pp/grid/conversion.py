@@ -15,7 +15,7 @@ from forward_pp._errors import ForwardError, some
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.grid.limits import loading_limit, supply_limit_mw, voltage_band
 from forward_pp.grid.quiet import quietly
-from forward_pp.grid.runpp import working_copy
+from forward_pp.grid.runpp import dependence, working_copy
 from forward_pp.grid.tables import numbers, rows_named, slack_gens
 from forward_pp.grid.ties import bay_buses, busbars, lines_by_service
 
@@ -122,7 +122,7 @@ def convert(solved: pandapowerNet) -> tuple[Nodes, Branches]:
     ideal = ~(numbers(net.switch, "z_ohm") > 0)
     net.switch = net.switch.assign(closed=True, z_ohm=np.where(ideal, 1.0, net.switch["z_ohm"]))
     if len(net.line):
-        net.line["in_service"] |= lines_by_service(net)
+        net.line["in_service"] = net.line["in_service"] | lines_by_service(net)
     with quietly():
         _add_auxiliary_elements(net)
         ppc, internal = _pd2ppc(net)
@@ -130,7 +130,8 @@ def convert(solved: pandapowerNet) -> tuple[Nodes, Branches]:
         branches = _branches(net, ppc, internal["internal"]["branch_is"], ideal)
         if not net._options["calculate_voltage_angles"]:
             net._options["calculate_voltage_angles"] = True
-            branches = replace(branches, shift_degree=_pd2ppc(net)[0]["branch"][:, idx_brch.SHIFT])
+            shifts = _pd2ppc(net)[0]["branch"][:, idx_brch.SHIFT].copy()
+            branches = replace(branches, shift_degree=shifts)
     return nodes, branches
 
 
@@ -147,13 +148,13 @@ def _nodes(net: pandapowerNet, given: pandapowerNet, bus: Floats, internal: dict
             reactive_range[:, side] = np.bincount(at, gen[:, column], count) / base
     band = np.tile([-np.inf, np.inf], (count, 1))
     band[of_bus] = voltage_band(net)
-    dependence = _dependence(bus)
-    if dependence.any() and given._ppc:
+    shares = dependence(bus)
+    if shares.any() and given._ppc:
         # pandapower gives all the buses of a busbar the shares of one of them.
         busbar = busbars(given)
         fused = np.bincount(busbar)[busbar] > 1
         as_solved = given._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
-        dependence[of_bus[fused]] = _dependence(given._ppc["bus"])[as_solved[fused]]
+        shares[of_bus[fused]] = given._ppc["dependence"][as_solved[fused]]
     feeding = numbers(net.ext_grid, "in_service") > 0
     infeeds = of_bus[rows_named(net, "ext_grid", "bus")[feeding]]
     angle_degree, bay = np.zeros(count), np.zeros(count, bool)
@@ -171,17 +172,13 @@ def _nodes(net: pandapowerNet, given: pandapowerNet, bus: Floats, internal: dict
         generation=np.bincount(at, gen[:, idx_gen.PG], count) / base,
         reactive_range=reactive_range,
         shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / base,
-        dependence=dependence,
+        dependence=shares,
         band=band,
         max_supply=max_supply / base,
-        base_kv=bus[:, idx_bus.BASE_KV],
+        base_kv=bus[:, idx_bus.BASE_KV].copy(),
         angle_degree=angle_degree,
         bay=bay,
     )
-
-
-def _dependence(bus: Floats) -> Complexes:
-    return bus[:, [idx_bus.CID_P, idx_bus.CZD_P]] + 1j * bus[:, [idx_bus.CID_Q, idx_bus.CZD_Q]]
 
 
 class SlackGenerators(NamedTuple):
@@ -238,7 +235,7 @@ def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -
         ends=ends,
         usable=usable,
         resistance=np.where(ideal | ~usable, 0.0, np.maximum(impedance.real, 0.0)),
-        shift_degree=branch[:, idx_brch.SHIFT],
+        shift_degree=branch[:, idx_brch.SHIFT].copy(),  # a view would keep the whole matrix
         ideal=ideal,
         stiffest=float(stiffest),
         own=own,

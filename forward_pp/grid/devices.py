@@ -46,7 +46,7 @@ def find_switching(net: pandapowerNet, nodes: Nodes, branches: Branches) -> Swit
     }
     switching = Switching(
         branch_count=count,
-        table=of_switches(np.full(len(placed), "switch", object), branches.table),
+        table=of_switches(np.array(["switch"], object).repeat(len(placed)), branches.table),
         row=np.r_[np.where(flagged, branches.row, -1), rows],
         branch=branch,
         cuts=of_switches(cuts, CLOSED),

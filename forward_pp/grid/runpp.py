@@ -10,6 +10,7 @@ import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
 from pandapower.pypower.idx_brch import BR_R, BR_X
+from pandapower.pypower.idx_bus import CID_P, CID_Q, CZD_P, CZD_Q
 
 from forward_pp._errors import ForwardError
 from forward_pp.grid.quiet import quietly
@@ -18,6 +19,7 @@ from forward_pp.grid.tables import BUS_COLUMNS, UNMODELLED_TABLES, tidy
 # These reuse results that switching makes stale, or would leave dark buses or results unhandled.
 _STALE_OPTIONS = ("recycle", "only_v_results", "check_connectivity")
 _READ_BY_RUNPP = {"bus", "bus_dc", *BUS_COLUMNS, *UNMODELLED_TABLES}
+_NEVER_WRITTEN_TO = ("bus", "line", "switch")  # by pandapower; we replace whole columns
 USUAL_TOLERANCE, LOOSEST_TOLERANCE = 1e-8, 1e-3  # `runpp`'s tolerance_mva
 
 
@@ -35,7 +37,7 @@ def working_copy(net: pandapowerNet) -> pandapowerNet:
         elif name in UNMODELLED_TABLES:  # out of service, yet `runpp` would add rows, or fail
             work[name] = value.iloc[:0].copy() if is_users else value
         elif len(value) or name in BUS_COLUMNS or is_users:  # runpp and the user add rows in place
-            work[name] = value.copy()
+            work[name] = value.copy(deep=is_users or name not in _NEVER_WRITTEN_TO)
         if is_users and name in _READ_BY_RUNPP:
             tidy(work[name])
     work["_working_copy"] = True
@@ -53,7 +55,7 @@ def converges(work: pandapowerNet) -> bool:
     """Run `runpp` on a working copy: as the user would, and failing that with some help."""
     options, gens = work.user_pf_options, work.gen.index
     for attempt in _attempts(work, options):
-        work.user_pf_options = attempt
+        work.user_pf_options, work["_ppc"] = attempt, None
         try:
             with quietly():
                 pp.runpp(work)
@@ -65,6 +67,7 @@ def converges(work: pandapowerNet) -> bool:
             raise ForwardError(f"pandapower's runpp refuses this net: {cause}") from error
         finally:
             work.user_pf_options = options
+            _drop_matrices(work)
     return False
 
 
@@ -83,11 +86,21 @@ def _attempts(work: pandapowerNet, options: dict[str, Any]) -> Iterator[dict[str
 
 def rounding_floor(tried: pandapowerNet) -> float:
     """The power of ten under which rounding in the stiffest branch keeps `runpp` from settling."""
-    if not tried._ppc:
-        return 0.0
-    impedance = np.hypot(*tried._ppc["branch"][:, [BR_R, BR_X]].real.T)
-    least = impedance[impedance > 0].min(initial=1.0)
-    return float(f"1e{math.ceil(math.log10(np.finfo(float).eps / least))}")
+    least = (tried._ppc or {}).get("least_impedance")
+    return float(f"1e{math.ceil(math.log10(np.finfo(float).eps / least))}") if least else 0.0
+
+
+def _drop_matrices(tried: pandapowerNet) -> None:
+    """They take more memory than the net. Keep the little that is read later."""
+    if tried._ppc and "branch" in tried._ppc:
+        impedance = np.hypot(*tried._ppc["branch"][:, [BR_R, BR_X]].real.T)
+        least = impedance[impedance > 0].min(initial=1.0)
+        tried["_ppc"] = {"least_impedance": least, "dependence": dependence(tried._ppc["bus"])}
+
+
+def dependence(bus: np.ndarray) -> np.ndarray:
+    """From pandapower's bus matrix: the demand's shares that go with |V| and |V|², as P + jQ."""
+    return bus[:, [CID_P, CZD_P]] + 1j * bus[:, [CID_Q, CZD_Q]]
 
 
 def write_back(

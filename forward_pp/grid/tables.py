@@ -100,10 +100,10 @@ def tidy(table: pd.DataFrame) -> None:
         elif column in _FLAGS:
             if kind != "b":
                 table[column] = numbers(table, column) > 0
-        elif kind == "O" and column not in _TEXTS and not str(column).startswith("id_"):
+        elif kind == "O" and holds_numbers(column):
+            table[column] = numbers(table, column)
+        elif kind == "O" and len(table) and column not in _TEXTS and str(column)[:3] != "id_":
             cells = texts(table, column)
             is_number = infer_dtype(cells) in ("floating", "integer", "mixed-integer-float")
-            if is_number or holds_numbers(column):
-                table[column] = numbers(table, column)
-            else:
-                table[column] = cells
+            if is_number or dtype != np.dtype(object) or table[column].hasnans:
+                table[column] = numbers(table, column) if is_number else cells

@@ -11,19 +11,24 @@ from forward_pp.flow import tree
 from forward_pp.flow.exact import GAP, solve_exactly
 from forward_pp.flow.forward import forward
 from forward_pp.flow.islander import islands
-from forward_pp.flow.problem import Budget, Mask, Part, Problem
-from forward_pp.flow.search import refine
+from forward_pp.flow.problem import Budget, Mask
+from forward_pp.flow.search import hold_limits, refine
 from forward_pp.flow.stream import Effort
 from forward_pp.flow.weights import Weight
 from forward_pp.grid.ac.finish import finish
 from forward_pp.grid.ac.power_flow import PowerFlow
+from forward_pp.grid.ac.pricing import VIOLATION, VIOLATION_STEP
 from forward_pp.grid.adapter import Grid
+from forward_pp.grid.calibration import with_limits
 from forward_pp.grid.conversion import Loadings
 from forward_pp.grid.switching import States
 from forward_pp.grid.topology import Topology
 
-SCOUTING = Effort(0.15, streams=2, capacity_runs=0)  # for the voltages, and from the present state
-FULL = Effort(1.0, capacity_runs=3, seeking_runs=1)  # the AC finish takes ratings further
+SCOUTING = Effort(runs=1, streams=1, limited_runs=0)  # for the voltages
+FREE = Effort(limited_runs=0)
+LIMITED = Effort(limited_runs=2, seeking_runs=1)  # the AC finish takes limits further
+# Searches under limits, each on the model made exact at the last one's answer: in all, and in vain.
+CALIBRATIONS, FRUITLESS = 5, 2
 LAST_MOMENT = 0.1  # seconds: SCIP's clock may stop it this long before ours would
 SEARCH_SHARE = 0.7  # of a time limit; the rest is kept for the AC finish
 
@@ -34,7 +39,7 @@ class Options(NamedTuple):
     max_operations: int | None = None
     deadline: float = math.inf
     seed: int = 0
-    length: float = 1.0
+    effort: Effort = FREE
 
 
 class Stage(NamedTuple):
@@ -55,7 +60,10 @@ class Found(NamedTuple):
         return self.stages[-1].states
 
 
-def optimise(grid: Grid, topology: Topology, loadings: Loadings, options: Options) -> Found:
+def optimise(
+    grid: Grid, topology: Topology, loadings: Loadings, options: Options, start: Mask | None = None
+) -> Found:
+    """`start` is a tree to take in place of FORWARD's."""
     problem, began = topology.problem, time.monotonic()
     search_deadline = began + SEARCH_SHARE * (options.deadline - began)
     stages: list[Stage] = []
@@ -66,27 +74,26 @@ def optimise(grid: Grid, topology: Topology, loadings: Loadings, options: Option
 
     budget = _budget(topology, options.max_operations)
     parts = islands(problem)
-    start = topology.nearest_tree
-    if not budget:  # FORWARD builds from nothing, and so knows no budget
+    if budget:  # FORWARD builds from nothing, and so knows no budget
+        start = topology.nearest_tree
+    elif start is None:
         start = forward(problem, parts, options.weight)
         record("FORWARD", topology.states(start))
     if options.method == "forward":
         return Found(stages)
 
-    def search(on: Problem, its_parts: list[Part], start: Mask, effort: Effort) -> list[Mask]:
-        effort = effort._replace(length=effort.length * options.length)
-        return refine(on, its_parts, start, options.seed, search_deadline, budget, effort)
-
-    from_present = search(problem, parts, topology.nearest_tree, SCOUTING)[0]
-    scouted = from_present if budget else search(problem, parts, start, SCOUTING)[0]
+    scouted = refine(problem, parts, start, options.seed, search_deadline, budget, SCOUTING)[0]
     flow = PowerFlow(grid.circuit, loadings, topology.states(scouted))
     corrected = topology.at_voltages(loadings.weight @ flow.vm_pu()[:, : len(topology.node)])
-    # The full search does not depend on the present state, so that a second call repeats it.
-    trees = [*search(corrected.problem, islands(corrected.problem), scouted, FULL), from_present]
+    # This search does not depend on the present state, so that a second call repeats it.
+    on = corrected.problem
+    trees = refine(on, islands(on), scouted, options.seed, search_deadline, budget, options.effort)
     if cut_short := time.monotonic() > search_deadline:
         trees.sort(key=partial(tree.score, problem))
+    flow.move_to(topology.states(trees[0]))
+    if len(loadings.weight) == 1:  # a mean flow says nothing of limits
+        trees = _within_limits(grid, corrected, flow, trees, options.seed, search_deadline, budget)
     record("search", topology.states(trees[0]))
-    flow.move_to(stages[-1].states)
     best, *runners_up = finish(corrected, flow, trees, options.max_operations, options.deadline)
     record("AC finish", best)
     if options.method != "exact":
@@ -109,6 +116,32 @@ def optimise(grid: Grid, topology: Topology, loadings: Loadings, options: Option
     holds = not proof.infeasible and not overload and cost >= proof.bound * (1 - GAP)
     bound = proof.bound if holds else None
     return Found(stages, bound, cut_short, runners_up, options.max_operations)
+
+
+def _within_limits(
+    grid: Grid,
+    topology: Topology,
+    flow: PowerFlow,
+    trees: list[Mask],
+    seed: int,
+    deadline: float,
+    budget: Budget | None,
+) -> list[Mask]:
+    """Put trees that break the limits less before these. `flow` starts and ends at the first."""
+    start = latest = trees[0]
+    least, fruitless = flow.figures[VIOLATION], 0
+    for attempt in range(CALIBRATIONS):
+        if least < VIOLATION_STEP or fruitless == FRUITLESS or time.monotonic() > deadline:
+            break
+        model = with_limits(grid, topology, flow)
+        found = hold_limits(model, [latest, start], seed + attempt, deadline, budget, LIMITED)
+        flow.move_to(topology.states(latest := found[0]))
+        violation = flow.figures[VIOLATION]
+        fruitless += violation > 0.99 * least
+        if violation < least:
+            least, trees = violation, [*found, trees[0]]
+    flow.move_to(topology.states(trees[0]))
+    return trees
 
 
 def _budget(topology: Topology, max_operations: int | None) -> Budget | None:

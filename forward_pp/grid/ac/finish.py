@@ -19,8 +19,9 @@ OPERATION = 1e-7  # of the loss: an operation has to save more than this
 PLAUSIBLE = 0.1  # the lossless model's largest likely error in a move's price
 ROUNDS, EXPLORATIONS = 30, 4  # at most
 # Allowances of work, as in `explore`: a base, and a part for each node of the net.
-ROUND = (100_000, 40)
-EXPLORING = (30_000, 0)
+ROUND, STRAINED_ROUND = (30_000, 2), (100_000, 40)
+EXPLORING = (8_000, 0)
+EXPLORING_ALL, FEW_NODES = (30_000, 0), 25  # on so small a net, that reaches most configurations
 BINDING = (900_000, 40)  # where limits or a budget bind, which the lossless model sees poorly
 
 
@@ -42,7 +43,8 @@ def finish(
     search.descend()
 
     binding = max_operations is not None or bool(flow.violated.any())
-    allowance = search.allowance(BINDING if binding else EXPLORING)
+    is_small = (~flow.circuit.bay & ~flow.circuit.slack).sum() <= FEW_NODES
+    allowance = search.allowance(BINDING if binding else EXPLORING_ALL if is_small else EXPLORING)
     if binding:
         stop = search.work + allowance / 2
         for states in (nearest, *others):
@@ -51,7 +53,7 @@ def finish(
                 search.descend()
         search.explore_and_descend([search.best, nearest], allowance / 2)
     # Ending on a round without gain leaves little for a second call to find.
-    for _ in range(EXPLORATIONS if binding else 1):
+    for _ in range(EXPLORATIONS):
         if not search.explore_and_descend([search.best], allowance):
             break
     return [search.best, *search.runners_up()]
@@ -94,7 +96,8 @@ class _Finish(Search):
             self._settled[:] = flow.operating.voltage[0]
             moves, doubt = reconfiguring(self.topology, flow, touching(flow, changed))
             moves = select(moves, strained(flow)[moves.branches[:, 0]] | (doubt < PLAUSIBLE))
-            moves, figures, operations = self.price(moves, self.allowance(ROUND))
+            allowance = self.allowance(STRAINED_ROUND if flow.violated.any() else ROUND)
+            moves, figures, operations = self.price(moves, allowance)
             ranks, present = self.rank(figures, operations), self.present_rank()
             made = False
             for index in np.lexsort(ranks.T[::-1]):

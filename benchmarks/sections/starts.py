@@ -1,0 +1,98 @@
+"""What the start earns. From FORWARD with each weight and from a random tree: the loss of the start
+itself; the loss after one short run of the search, and after the whole default search with the AC
+finish, which is the same effort for each; and the time that the search takes to come within 0.1 %
+of the least cost that any of them finds in the lossless model, the making of the start included.
+Each figure is the median over the seeds, and each loss is over the best known.
+"""
+
+import math
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from benchmarks.grids import Case, reference_cases
+from benchmarks.report import Row, excess, print_table
+from benchmarks.settings import Settings
+from forward_pp.flow import tree
+from forward_pp.flow.forward import forward
+from forward_pp.flow.islander import islands
+from forward_pp.flow.loops import spanning_forest
+from forward_pp.flow.problem import Mask, Problem
+from forward_pp.flow.search import refine
+from forward_pp.flow.stream import Effort
+from forward_pp.grid.adapter import adapt
+from forward_pp.studies.optimise import FREE, SCOUTING, Options, optimise
+
+NEAR = 1.001
+RUNS = (1, 2, 4, 8, 16, 32, 64, 128)  # of one stream
+Start = Callable[[Problem, int], Mask]
+
+
+def run(settings: Settings) -> None:
+    print_table(row for case in reference_cases(settings) for row in _rows(case, settings))
+
+
+def _sampled(weight: str, problem: Problem, seed: int) -> Mask:
+    return forward(problem, islands(problem), weight)
+
+
+def _random_tree(problem: Problem, seed: int) -> Mask:
+    lots = np.random.default_rng(seed).random(problem.edges)
+    return spanning_forest(problem.nodes, problem.ends, np.lexsort((lots, problem.switchable)))
+
+
+STARTS: dict[str, Start] = {
+    "FORWARD": partial(_sampled, "paper"),
+    "electrical": partial(_sampled, "electrical"),
+    "random": _random_tree,
+}
+
+
+def _rows(case: Case, settings: Settings) -> Iterator[Row]:
+    grid, seeds = adapt(case.net), range(settings.seeds)
+    topology = grid.topology()
+    problem, parts = topology.problem, islands(topology.problem)
+    least = min(
+        tree.cost(problem, refine(problem, parts, start(problem, seed), seed, effort=FREE)[0])
+        for start in STARTS.values()
+        for seed in seeds
+    )
+
+    def over_best(trees: list[np.ndarray]) -> str:
+        losses = [grid.run(grid.switching.positions(one)).reading.loss_mw for one in trees]
+        median = statistics.median(np.nan_to_num(losses, nan=math.inf))
+        return "no solution" if median > 1e300 else excess(median, case.best_mw)
+
+    for name, start in STARTS.items():
+        trees = [start(problem, seed) for seed in seeds]
+        short = [refine(problem, parts, trees[s], s, effort=SCOUTING)[0] for s in seeds]
+        whole = [
+            optimise(grid, topology, grid.nodes.snapshot, Options(seed=s), trees[s]).states
+            for s in seeds
+        ]
+        seconds = statistics.median(_time_to(NEAR * least, problem, start, s) for s in seeds)
+        yield {
+            "grid": case.name,
+            "start": name,
+            "alone": over_best([topology.states(one) for one in trees]),
+            "after one run": over_best([topology.states(one) for one in short]),
+            "after the default": over_best(whole),
+            "within 0.1 %, ms": f"{1000 * seconds:.1f}" if seconds < math.inf else "not reached",
+        }
+
+
+def _time_to(cost: float, problem: Problem, start: Start, seed: int) -> float:
+    """The least time among searches of doubling length that reach this cost."""
+    for runs in (0, *RUNS):
+        began = time.perf_counter()
+        closed = start(problem, seed)
+        if runs:
+            effort = Effort(runs, patience=2 * runs, streams=1, limited_runs=0)
+            closed = refine(problem, islands(problem), closed, seed, effort=effort)[0]
+        seconds = time.perf_counter() - began
+        if tree.cost(problem, closed) <= cost:
+            return seconds
+    return math.inf
