@@ -20,26 +20,27 @@ from forward_pp.flow import tree
 from forward_pp.flow.forward import forward
 from forward_pp.flow.islander import islands
 from forward_pp.flow.loops import spanning_forest
-from forward_pp.flow.problem import Mask, Problem
+from forward_pp.flow.problem import Mask, Part, Problem
 from forward_pp.flow.search import refine
 from forward_pp.flow.stream import Effort
 from forward_pp.grid.adapter import adapt
+from forward_pp.grid.switching import States
 from forward_pp.studies.optimise import FREE, SCOUTING, Options, optimise
 
 NEAR = 1.001
 RUNS = (1, 2, 4, 8, 16, 32, 64, 128)  # of one stream
-Start = Callable[[Problem, int], Mask]
+Start = Callable[[Problem, list[Part], int], Mask]
 
 
 def run(settings: Settings) -> None:
     print_table(row for case in reference_cases(settings) for row in _rows(case, settings))
 
 
-def _sampled(weight: str, problem: Problem, seed: int) -> Mask:
-    return forward(problem, islands(problem), weight)
+def _sampled(weight: str, problem: Problem, parts: list[Part], seed: int) -> Mask:
+    return forward(problem, parts, weight)
 
 
-def _random_tree(problem: Problem, seed: int) -> Mask:
+def _random_tree(problem: Problem, parts: list[Part], seed: int) -> Mask:
     lots = np.random.default_rng(seed).random(problem.edges)
     return spanning_forest(problem.nodes, problem.ends, np.lexsort((lots, problem.switchable)))
 
@@ -56,18 +57,20 @@ def _rows(case: Case, settings: Settings) -> Iterator[Row]:
     topology = grid.topology()
     problem, parts = topology.problem, islands(topology.problem)
     least = min(
-        tree.cost(problem, refine(problem, parts, start(problem, seed), seed, effort=FREE)[0])
+        tree.cost(
+            problem, refine(problem, parts, start(problem, parts, seed), seed, effort=FREE)[0]
+        )
         for start in STARTS.values()
         for seed in seeds
     )
 
-    def over_best(trees: list[np.ndarray]) -> str:
+    def over_best(trees: list[States]) -> str:
         losses = [grid.run(grid.switching.positions(one)).reading.loss_mw for one in trees]
-        median = statistics.median(np.nan_to_num(losses, nan=math.inf))
-        return "no solution" if median > 1e300 else excess(median, case.best_mw)
+        median = statistics.median(np.nan_to_num(losses, nan=math.inf, posinf=math.inf))
+        return "no solution" if median == math.inf else excess(median, case.best_mw)
 
     for name, start in STARTS.items():
-        trees = [start(problem, seed) for seed in seeds]
+        trees = [start(problem, parts, seed) for seed in seeds]
         short = [refine(problem, parts, trees[s], s, effort=SCOUTING)[0] for s in seeds]
         whole = [
             optimise(grid, topology, grid.nodes.snapshot, Options(seed=s), trees[s]).states
@@ -86,12 +89,13 @@ def _rows(case: Case, settings: Settings) -> Iterator[Row]:
 
 def _time_to(cost: float, problem: Problem, start: Start, seed: int) -> float:
     """The least time among searches of doubling length that reach this cost."""
+    parts = islands(problem)
     for runs in (0, *RUNS):
         began = time.perf_counter()
-        closed = start(problem, seed)
+        closed = start(problem, parts, seed)
         if runs:
             effort = Effort(runs, patience=2 * runs, streams=1, limited_runs=0)
-            closed = refine(problem, islands(problem), closed, seed, effort=effort)[0]
+            closed = refine(problem, parts, closed, seed, effort=effort)[0]
         seconds = time.perf_counter() - began
         if tree.cost(problem, closed) <= cost:
             return seconds
