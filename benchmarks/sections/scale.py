@@ -3,6 +3,7 @@
 call. Growth is over the row above. The long search makes 200 runs in each stream.
 """
 
+import math
 import multiprocessing
 import tracemalloc
 from collections.abc import Iterator
@@ -21,7 +22,7 @@ from forward_pp.studies.optimise import Options
 from forward_pp.studies.snapshot import best_for_snapshot
 
 METHODS = {"FORWARD alone": "forward", "default": "refined"}
-LONG = Effort(runs=200, patience=400, limited_runs=0)
+LONG = Effort(runs=200, patience=math.inf, limited_runs=0)
 
 
 class _Figures(NamedTuple):

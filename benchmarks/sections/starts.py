@@ -94,7 +94,7 @@ def _time_to(cost: float, problem: Problem, start: Start, seed: int) -> float:
         began = time.perf_counter()
         closed = start(problem, parts, seed)
         if runs:
-            effort = Effort(runs, patience=2 * runs, streams=1, limited_runs=0)
+            effort = Effort(runs, patience=math.inf, streams=1, limited_runs=0)
             closed = refine(problem, parts, closed, seed, effort=effort)[0]
         seconds = time.perf_counter() - began
         if tree.cost(problem, closed) <= cost:

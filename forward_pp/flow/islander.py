@@ -31,7 +31,9 @@ def islands(problem: Problem) -> list[Part]:
     if problem.loops == 0:
         return []
     core, core_nodes, core_edges = two_core(problem)
-    blocks = _Blocks(*np.full((2, core.nodes), core.nodes), core.values.copy())
+    blocks = _Blocks(
+        np.full(core.nodes, core.nodes), np.zeros(core.nodes, np.int64), core.values.copy()
+    )
     root = int(core.values[:, 0].astype(np.float32).argmax())
     _find_blocks(adjacency(core), root, blocks, np.full((5, core.nodes), NONE))
 

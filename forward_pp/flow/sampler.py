@@ -29,7 +29,7 @@ MINOR = 0.05  # of all supply: a smaller surplus does not wait, or it would bloc
 # Weighings again: at first, and more for each edge sampled. Only a very wide front uses them up.
 CREDIT, CREDIT_PER_STEP = 20_000, 16
 OFFER, OUTLETS, INLETS = range(3)  # each polytree's records among the heaps, after the arcs'
-OFFERS = np.int64(-2)  # the record of that heap
+OFFERS = -2  # the record of that heap, last but for NONE's
 
 
 class _Sampler(NamedTuple):
@@ -138,7 +138,7 @@ def _best_offer(sampler: _Sampler, weigher: Weigher) -> int:
         _queue(sampler, weigher, state.first_changed)
         state.first_changed = heaps[state.first_changed].next_changed
     best = NONE
-    while _has_stale_top(heaps, OFFERS, state.step):
+    while _has_stale_top(heaps, len(heaps) + OFFERS, state.step):
         offer = heaps[OFFERS].left
         if heaps[offer].priority != OUT_OF_DATE and best != NONE:
             if state.credit <= 0:
@@ -160,7 +160,7 @@ def _best_offer(sampler: _Sampler, weigher: Weigher) -> int:
         if arc != NONE:
             supply = net.polytrees[polytree_of(net, net.arcs[arc].tail)].surplus
             _weigh(sampler, weigher, heaps[offer], arc, supply)
-            push(heaps, OFFERS, offer)
+            push(heaps, len(heaps) + OFFERS, offer)
             if best == NONE or goes_before(heaps, offer, best):
                 best = offer
     return heaps[heaps[OFFERS].left].arc
@@ -236,7 +236,7 @@ def _withdraw(heaps: Records, offer: int) -> None:
     if heaps[offer].priority != OUT_OF_DATE:
         remove(heaps, offer)
         heaps[offer].priority, heaps[offer].weighed_at = OUT_OF_DATE, 0
-        push(heaps, OFFERS, offer)
+        push(heaps, len(heaps) + OFFERS, offer)
 
 
 @inner

@@ -16,12 +16,12 @@ from forward_pp.flow.threads import Deadline
 from forward_pp.flow.voltage_limits import Multipliers, voltages_of
 
 # Temperatures are in units of the best tree's cost per loop.
-HEATS = (0.1, 1.0, 0.3, 2.0)  # at which successive runs start; a good start needs the first alone
+HEATS = (0.1, 1.0, 0.4, 2.0)  # at which successive runs start; a good start needs the first alone
 COLD = 0.015
 QUENCH = (1e-12,) * 2  # the last sweeps of a run take only gains
 SWEEPS = 10  # many short runs, once combined, beat a few long ones
 WORTHWHILE = 2e-5  # of the cost: a run that gains less counts as idle
-MANY_LOOPS = 1_000  # beyond, each local optimum is too small a share of the cost to hunt for long
+MANY_LOOPS = 1_000
 # Penalties need time to adapt, and heat to leave what they forbid.
 LIMITED_SWEEPS, LIMITED_HEATS = 40, (30.0, 3.0, 10.0, 1.0)
 # While limits are broken, runs are so hot that only the penalties steer them.
@@ -32,8 +32,8 @@ STEPS_PER_CALL = 50_000  # between two looks at the clock
 
 
 class Effort(NamedTuple):
-    runs: int = 24  # of each stream, at most
-    patience: int = 8  # idle runs in a row that end it
+    runs: int = 36  # of each stream, at most
+    patience: float = 1.0  # scales the number of idle runs in a row that end it
     streams: int = 4  # on each island; fixed, whatever the machine's cores
     limited_runs: int = 12  # where limits or a budget bind; with 0, limits are ignored
     seeking_runs: int = 25  # at most, before those, until a tree keeps them
@@ -50,6 +50,11 @@ def rank(problem: Problem, closed: Mask) -> tuple[float, float]:
         voltage, (low, high) = voltages_of(problem, closed), problem.voltages.band.T
         overload += np.abs(voltage - voltage.clip(low, high)).sum()
     return float(overload), float(costs.sum())
+
+
+def _idle_runs(loops: int) -> int:
+    """More loops have more local optima, until each is too small a share of the cost to matter."""
+    return len(HEATS) if loops > MANY_LOOPS else min(2 * loops - 1, 8 + loops // 40, 14)
 
 
 def _overload_unit(problem: Problem) -> Floats:
@@ -79,14 +84,14 @@ class Stream:
         if self.limited and loops > 1:
             self._seek_feasible()
         heats, sweeps, runs = HEATS, SWEEPS, effort.runs
-        patience = min(effort.patience // (2 if loops > MANY_LOOPS else 1), 2 * loops - 1)
+        patience = effort.patience * _idle_runs(loops)
         if self.limited:
             heats, sweeps, runs = LIMITED_HEATS, LIMITED_SWEEPS, effort.limited_runs
         if self.limited or self.budget:
             sweeps, patience = LIMITED_SWEEPS, runs
         idle = 0
         for number in range(runs):
-            if self.clock.passed() or idle == patience:
+            if self.clock.passed() or idle >= patience:
                 return
             heat, before = heats[number % len(heats)], self.cost_per_loop
             cooling = heat * (COLD / heat) ** (np.arange(sweeps) / (sweeps - 1))

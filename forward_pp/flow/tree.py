@@ -50,7 +50,7 @@ def hang(problem: Problem, closed: Mask) -> Tree:
 
 
 def copy_of(tree: Tree) -> Tree:
-    return Tree(tree.ends, tree.cost, *(array.copy() for array in tree[2:]))
+    return Tree._make(array.copy() for array in tree)
 
 
 def scratch_loop(problem: Problem) -> Loop:

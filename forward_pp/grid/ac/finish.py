@@ -19,7 +19,7 @@ OPERATION = 1e-7  # of the loss: an operation has to save more than this
 PLAUSIBLE = 0.1  # the lossless model's largest likely error in a move's price
 ROUNDS, EXPLORATIONS = 30, 4  # at most
 # Allowances of work, as in `explore`: a base, and a part for each node of the net.
-ROUND, STRAINED_ROUND = (30_000, 2), (100_000, 40)
+ROUND, STRAINED_ROUND = (20_000, 1), (100_000, 40)
 EXPLORING = (8_000, 0)
 EXPLORING_ALL, FEW_NODES = (30_000, 0), 25  # on so small a net, that reaches most configurations
 BINDING = (900_000, 40)  # where limits or a budget bind, which the lossless model sees poorly
