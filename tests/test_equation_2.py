@@ -45,7 +45,8 @@ def transcribed(graph):
             if len({source[node] for node in nx.node_boundary(graph, region)}) == 1:
                 return 0, -weight
             needed = sum(share[node] for node in region)
-        return 1 if surplus(i) > needed - 1e-12 or surplus(i) < MINOR else 2, -weight
+        supply = -sum(min(share[node], 0) for node in source if source[node] == source[i])
+        return 1 if surplus(i) > needed - 1e-12 or supply < MINOR else 2, -weight
 
     while candidates := [
         (i, j)
@@ -91,7 +92,7 @@ def test_with_one_source_it_equals_the_transcription(seed, nodes, ties):
     assert sampled(graph) == transcribed(graph)
 
 
-@settings(max_examples=150)
+@settings(max_examples=200)
 @given(st.integers(0, 10**6), st.integers(6, HORIZON // 4), st.integers(1, 12), st.integers(2, 5))
 def test_with_merging_polytrees_it_equals_the_transcription(seed, nodes, ties, sources):
     graph = random_graph(seed, nodes, ties, sources)

@@ -24,6 +24,12 @@ def test_the_limits_of_a_hidden_configuration_are_held(named, name, seed):
     assert runpp_violation(net) < 1e-6
 
 
+def test_a_limit_that_was_not_met_is_not_called_impossible(named):
+    net = named("case33bw")
+    net.bus["min_vm_pu"] = 0.99
+    assert "The search does not prove that there is none" in str(fp.reconfigure(net))
+
+
 def voltages(problem, closed):
     """By dense linear algebra: along each closed edge, V(first) − V(second) = drop·flow − rise."""
     matrix, (drop, rise, _) = incidence(problem)[1:, closed], problem.voltages

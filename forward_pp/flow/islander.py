@@ -11,7 +11,7 @@ import numpy as np
 from forward_pp.flow.adjacency import Adjacency, adjacency
 from forward_pp.flow.compiled import kernel
 from forward_pp.flow.pre_processor import piece, two_core
-from forward_pp.flow.problem import Floats, Ints, Part, Problem
+from forward_pp.flow.problem import Floats, Ints, Part, Problem, coarse
 from forward_pp.flow.tree import NONE
 
 
@@ -34,7 +34,7 @@ def islands(problem: Problem) -> list[Part]:
     blocks = _Blocks(
         np.full(core.nodes, core.nodes), np.zeros(core.nodes, np.int64), core.values.copy()
     )
-    root = int(core.values[:, 0].astype(np.float32).argmax())
+    root = int(coarse(core.values[:, 0]).argmax())
     _find_blocks(adjacency(core), root, blocks, np.full((5, core.nodes), NONE))
 
     # An edge joins two members of a block, or a member and the gate, whose own block comes later.

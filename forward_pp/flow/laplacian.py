@@ -50,7 +50,7 @@ def potentials(nodes: int, ends: Ints, cost: Floats, values: Floats) -> Floats:
     if len(ends) - nodes > max(5000, nodes // 5):
         jacobi = diags_array(1.0 / matrix.diagonal())
         columns, unfinished = zip(
-            *(cg(matrix, column, rtol=1e-7, maxiter=2000, M=jacobi) for column in injected.T),
+            *(cg(matrix, column, rtol=1e-7, maxiter=300, M=jacobi) for column in injected.T),
             strict=True,
         )
         if not any(unfinished):

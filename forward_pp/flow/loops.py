@@ -95,22 +95,17 @@ def _list_exchanges(tree: Tree, ties: Ints, loop: Loop, found: Exchanges) -> int
         price_loop(tree, tie, loop, split, size)
         drop = 0.0
         for position in range(size):
-            drop += tree.cost[tree.via[loop.nodes[position]]] * _flow_size(loop, position)
+            node = loop.nodes[position]
+            drop += tree.cost[tree.via[node]] * math.sqrt(squared_flow(tree, node))
         for position in range(size):
             if count < len(found.tie):
                 found.tie[count], found.edge[count] = tie, tree.via[loop.nodes[position]]
                 found.change[count] = loop.change[position]
-                found.stake[count] = 2.0 * drop * _flow_size(loop, position)
+                found.stake[count] = (
+                    2.0 * drop * math.sqrt(squared_flow(tree, loop.nodes[position]))
+                )
             count += 1
     return count
-
-
-@inner
-def _flow_size(loop: Loop, position: int) -> float:
-    squared = 0.0
-    for column in range(len(loop.flow)):
-        squared += loop.flow[column, position] * loop.flow[column, position]
-    return np.sqrt(squared)
 
 
 @inner
@@ -143,7 +138,8 @@ def _take_better(
     for edge in range(len(closed)):
         ours, theirs = scores[label[edge], 0], scores[label[edge], 1]
         differs = abs(theirs[0] - ours[0]) > 1e-9 * ours[0]
-        if theirs[0] < ours[0] if differs else theirs[1] < ours[1] * (1 - 1e-10):
+        is_better = theirs[0] < ours[0] if differs else theirs[1] < ours[1] * (1 - 1e-10)
+        if is_better:
             closed[edge] = found.closed[edge]
 
 

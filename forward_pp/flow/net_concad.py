@@ -58,7 +58,9 @@ def condense(problem: Problem, values: Floats, meshed_flow: Floats, negligible: 
         leaving=graph.leaving,  # not of this arc, as in `Adjacency`
     )
     count = len(sources)
-    polytrees = records(count, source=sources, merged_into=np.arange(count), surplus=0.0)
+    polytrees = records(
+        count, source=sources, merged_into=np.arange(count), surplus=0.0, supply=0.0
+    )
     return Condensed(nodes, arcs, polytrees, unconnected(problem.nodes))
 
 
@@ -81,6 +83,7 @@ def take_section(net: Condensed, polytree: int, entry: int) -> int:
         node = nodes[nodes[done].listed]
         done += 1
         net.polytrees[polytree].surplus += node.value
+        net.polytrees[polytree].supply += max(node.value, 0.0)
         for index in range(node.first, node.last):
             arc = net.arcs[net.arcs[index].leaving]
             if not arc.switchable and nodes[arc.head].sampled_by == NONE:

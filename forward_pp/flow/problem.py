@@ -58,6 +58,11 @@ class Problem:
         # The second term lets an edge of no capacity carry a rounding error.
         return self.capacity * (1 + CAPACITY_TOLERANCE) + 1e-13 * np.abs(self.values).sum()
 
+    @cached_property
+    def overload_unit(self) -> Floats:
+        """Beside voltages in p.u., an overload counts as a fraction of its capacity."""
+        return self.tolerant_capacity if self.voltages else np.ones(self.edges)
+
     @property
     def loops(self) -> int:
         return self.edges - self.nodes + 1
@@ -76,3 +81,8 @@ class Budget(NamedTuple):
 
     effort: Ints
     limit: int
+
+
+def coarse(numbers: Floats) -> Floats:
+    """Scaled and rounded, so that equals stay equal whatever a change of unit has done to them."""
+    return (numbers / (np.abs(numbers).max() or 1.0)).astype(np.float32)

@@ -70,15 +70,17 @@ def _sweep(
             break
         tie = ties[slot]
         split, size = trace_loop(tree, tie, loop)
-        price_loop(tree, tie, loop, split, size)
         least, cheapest, best, cost = 0.0, 0.0, NONE, 0.0
         for position in range(size):
             node = loop.nodes[position]
             least += _overload(capacity, penalty, tree.via[node], squared_flow(tree, node))
             cost += tree.cost[tree.via[node]] * squared_flow(tree, node)
         work -= size
+        if least == 0:
+            continue
+        price_loop(tree, tie, loop, split, size)
         rounding = CLEARLY * least
-        for cut in range(size if least > 0 else 0):
+        for cut in range(size):
             if not switchable[tree.via[loop.nodes[cut]]]:
                 continue
             overload = _overload(capacity, penalty, tie, squared_flow(tree, loop.nodes[cut]))

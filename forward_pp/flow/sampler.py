@@ -2,8 +2,8 @@
 
 The paper weighs and sorts all candidates for each edge. Here they wait in heaps: an arc into a
 region with its own polytree, and an arc into a polytree with that one. Each polytree offers its
-best to a heap of offers. As trees grow, f̂ rises and supply falls, so a candidate can only lose
-rank, and is weighed again when it comes to the top. The few that can gain are weighed at once.
+best to a heap of offers. As trees grow, f̂ rises and supply falls, so a candidate loses rank,
+and is weighed again when it comes to the top. Those near a change are weighed at once.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ import numpy as np
 from forward_pp.flow.compiled import Records, helper, inner, kernel, records
 from forward_pp.flow.heaps import empty_heaps, goes_before, pour, push, remove
 from forward_pp.flow.net_concad import Condensed, condense, polytree_of, super_node, take_section
-from forward_pp.flow.problem import Floats, Ints, Problem
+from forward_pp.flow.problem import Floats, Ints, Problem, coarse
 from forward_pp.flow.rolling import expose, feed
 from forward_pp.flow.tree import NONE
 from forward_pp.flow.weights import Candidate, Weigher, weigh
@@ -25,7 +25,7 @@ SUFFICIENT = 1  # the polytree and the edge can supply the whole super node
 INSUFFICIENT = 2
 OVERLOADED = 3  # the edge or its path cannot carry even the demand at its end
 
-MINOR = 0.05  # of all supply: a smaller surplus does not wait, or it would block the others' way
+MINOR = 0.05  # of all supply: smaller sources do not wait, or it would block the others' way
 # Weighings again: at first, and more for each edge sampled. Only a very wide front uses them up.
 CREDIT, CREDIT_PER_STEP = 20_000, 16
 OFFER, OUTLETS, INLETS = range(3)  # each polytree's records among the heaps, after the arcs'
@@ -61,9 +61,7 @@ def sample(problem: Problem, values: Floats, meshed_flow: Floats, weigher: Weigh
 
 
 def cheapest_first(problem: Problem) -> Ints:
-    """The edges in an order that no change of unit, and so no rounding, upsets."""
-    relative = problem.cost / (problem.cost.max() or 1.0)
-    return np.argsort(relative.astype(np.float32), kind="stable")
+    return np.argsort(coarse(problem.cost), kind="stable")
 
 
 @kernel
@@ -95,6 +93,7 @@ def _add(sampler: _Sampler, arc: Any) -> None:
         count, taken = super_node(net, arc.head)[0], net.polytrees[fed]
         feed(net.paths, taken.source, arc, -taken.surplus)  # its source now draws on the giver
         net.polytrees[giver].surplus += taken.surplus
+        net.polytrees[giver].supply += taken.supply
         taken.merged_into = giver
         remove(heaps, _records_of(net, fed) + OFFER)
         for heap in range(OUTLETS, INLETS + 1):
@@ -112,7 +111,8 @@ def _add(sampler: _Sampler, arc: Any) -> None:
         head = net.arcs[changed].head
         if net.nodes[head].sampled_by == NONE:  # this region may have become small, or pendent
             count, _, whole, _ = super_node(net, head)
-            _mark_around(sampler, count * whole)
+            if whole:
+                _mark_around(sampler, count)
         changed = heaps[changed].next_changed
 
 
@@ -144,26 +144,34 @@ def _best_offer(sampler: _Sampler, weigher: Weigher) -> int:
             if state.credit <= 0:
                 return heaps[best].arc
             state.credit -= 1
-        # A polytree with a surplus offers its best outlet, and one without its best inlet.
-        giving = net.polytrees[(offer - len(net.arcs)) // 3].surplus > state.negligible
-        heap, arc = offer + (OUTLETS if giving else INLETS), NONE
-        while _has_stale_top(heaps, heap, state.step) and (arc == NONE or state.credit > 0):
-            stale = heaps[heap].left
-            state.credit -= arc != NONE
-            stays = _queue(sampler, weigher, stale) == heap
-            if stays and (arc == NONE or goes_before(heaps, stale, arc)):
-                arc = stale
-        if not _has_stale_top(heaps, heap, state.step):
-            arc = heaps[heap].left
+        arc = _best_arc(sampler, weigher, offer)
         remove(heaps, offer)
-        heaps[offer].priority, heaps[offer].turn = heaps[arc].priority, heaps[arc].turn
+        heaps[offer].priority = PENDENT  # anything but out of date, even if it has no arc to offer
         if arc != NONE:
+            heaps[offer].priority, heaps[offer].turn = heaps[arc].priority, heaps[arc].turn
             supply = net.polytrees[polytree_of(net, net.arcs[arc].tail)].surplus
             _weigh(sampler, weigher, heaps[offer], arc, supply)
             push(heaps, len(heaps) + OFFERS, offer)
             if best == NONE or goes_before(heaps, offer, best):
                 best = offer
-    return heaps[heaps[OFFERS].left].arc
+    return NONE if heaps[OFFERS].left == NONE else heaps[heaps[OFFERS].left].arc
+
+
+@inner
+def _best_arc(sampler: _Sampler, weigher: Weigher, offer: int) -> int:
+    """A polytree with a surplus offers its best outlet, and one without its best inlet."""
+    net, heaps, state = sampler
+    giving = net.polytrees[(offer - len(net.arcs)) // 3].surplus > state.negligible
+    heap, best = offer + (OUTLETS if giving else INLETS), NONE
+    while _has_stale_top(heaps, heap, state.step):
+        if best != NONE and state.credit <= 0:
+            return best
+        arc = heaps[heap].left
+        state.credit -= best != NONE
+        stays = _queue(sampler, weigher, arc) == heap
+        if stays and (best == NONE or goes_before(heaps, arc, best)):
+            best = arc
+    return heaps[heap].left
 
 
 @helper
@@ -184,16 +192,17 @@ def _queue(sampler: _Sampler, weigher: Weigher, arc: int) -> int:
     if target != NONE and surplus > state.negligible:
         keeper, kind, supply = target, INLETS, surplus
     demand, room = _weigh(sampler, weigher, heaps[arc], arc, supply)
-    heaps[arc].priority = _priority(sampler, own.head, surplus, demand, room + state.negligible)
+    heaps[arc].priority = _priority(sampler, origin, own.head, demand, room + state.negligible)
     push(heaps, _records_of(net, keeper) + kind, arc)
     _withdraw(heaps, _records_of(net, keeper) + OFFER)
     return _records_of(net, keeper) + kind
 
 
 @inner
-def _priority(sampler: _Sampler, head: int, supply: float, demand: float, room: float) -> int:
+def _priority(sampler: _Sampler, origin: int, head: int, demand: float, room: float) -> int:
     net, _, state = sampler
-    if room < min(supply, demand):
+    own = net.polytrees[origin]
+    if room < min(own.surplus, demand):
         return OVERLOADED
     if net.nodes[head].sampled_by == NONE:
         if state.polytrees == 1:
@@ -203,9 +212,9 @@ def _priority(sampler: _Sampler, head: int, supply: float, demand: float, room: 
             return SUFFICIENT
         if pendent:
             return PENDENT
-    supply += state.negligible
-    waits = min(supply, room) < demand and supply > MINOR * state.total_supply
-    return INSUFFICIENT if waits else SUFFICIENT
+    suffices = min(own.surplus + state.negligible, room) >= demand
+    is_minor = own.supply < MINOR * state.total_supply - state.negligible
+    return SUFFICIENT if suffices or is_minor else INSUFFICIENT
 
 
 @helper

@@ -11,8 +11,9 @@ from forward_pp.flow import tree
 from forward_pp.flow.bundles import bundle
 from forward_pp.flow.chains import shrink_chains
 from forward_pp.flow.problem import Budget, Mask, Part, Problem
-from forward_pp.flow.stream import MANY_LOOPS, USUAL, Effort, Stream, rank
+from forward_pp.flow.stream import USUAL, Effort, Stream
 from forward_pp.flow.threads import Deadline, on_threads, progress
+from forward_pp.flow.voltage_limits import rank
 
 KEPT = 8  # trees handed on
 
@@ -48,9 +49,8 @@ def hold_limits(
     effort: Effort,
 ) -> list[Mask]:
     """As `refine`, for a problem whose voltages are limited too. They couple the islands."""
-    return _search(
-        [_whole(problem)] if problem.loops else [], starts, seed, deadline, budget, effort
-    )
+    parts = [_whole(problem)] if problem.loops else []
+    return _search(parts, starts, seed, deadline, budget, effort)
 
 
 def _whole(problem: Problem) -> Part:
@@ -70,10 +70,7 @@ def _search(
 
     def streams_on(part: Part) -> list[Stream]:
         own_budget = budget and Budget(budget.effort[part.edges], budget.limit)
-        loops = part.problem.loops
-        count = min(
-            effort.streams, 1 if loops == 1 else 2 if loops > MANY_LOOPS else effort.streams
-        )
+        count = effort.streams_for(part.problem.loops)
         seeds = [[int(seed), part.edges[0], number] for number in range(count)]
         return [
             Stream(part.problem, closed[part.edges], own_budget, effort, clock, own_seed)

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from forward_pp.flow.anneal import Best, Limits, anneal
 from forward_pp.flow.loops import combine
 from forward_pp.flow.problem import Budget, Floats, Mask, Problem, Voltages
 from forward_pp.flow.threads import Deadline
-from forward_pp.flow.voltage_limits import Multipliers, voltages_of
+from forward_pp.flow.voltage_limits import Multipliers, rank
 
 # Temperatures are in units of the best tree's cost per loop.
 HEATS = (0.1, 1.0, 0.4, 2.0)  # at which successive runs start; a good start needs the first alone
@@ -24,7 +24,8 @@ WORTHWHILE = 2e-5  # of the cost: a run that gains less counts as idle
 MANY_LOOPS = 1_000
 # Penalties need time to adapt, and heat to leave what they forbid.
 LIMITED_SWEEPS, LIMITED_HEATS = 40, (30.0, 3.0, 10.0, 1.0)
-# While limits are broken, runs are so hot that only the penalties steer them.
+# While limits are broken, runs are so hot that only the penalties steer them. These take
+# long to learn a hard case, so later runs are longer.
 SEEKING_HEAT, SEEKING_SWEEPS = 100.0, 200
 SEEKING_STEPS = 2_000_000  # on large islands, this ends them first
 PENALTY = 10.0  # at the start of a run, in units of its first temperature
@@ -33,32 +34,21 @@ STEPS_PER_CALL = 50_000  # between two looks at the clock
 
 class Effort(NamedTuple):
     runs: int = 36  # of each stream, at most
-    patience: float = 1.0  # scales the number of idle runs in a row that end it
+    patience: float = 1.0  # scales the idle runs in a row that end a stream without constraints
     streams: int = 4  # on each island; fixed, whatever the machine's cores
-    limited_runs: int = 12  # where limits or a budget bind; with 0, limits are ignored
-    seeking_runs: int = 25  # at most, before those, until a tree keeps them
+    limited_runs: int = 12  # in place of `runs` where limits bind; with 0, they are ignored
+    seeking_runs: int = 8  # at most, before those, until a tree keeps the limits
+
+    def streams_for(self, loops: int) -> int:
+        return 1 if loops == 1 else min(self.streams, 2) if loops > MANY_LOOPS else self.streams
+
+    def idle_runs_for(self, loops: int) -> float:
+        """More loops have more local optima, until each is too small a share of the cost."""
+        usual = len(HEATS) if loops > MANY_LOOPS else min(2 * loops - 1, 8 + loops // 40, 14)
+        return self.patience * usual
 
 
 USUAL = Effort()
-
-
-def rank(problem: Problem, closed: Mask) -> tuple[float, float]:
-    """Overload, then cost. With voltages, the first is in fractions of the capacities and p.u."""
-    overloads, costs = tree.edge_scores(problem, closed)
-    overload = (overloads / _overload_unit(problem)).sum()
-    if problem.voltages:
-        voltage, (low, high) = voltages_of(problem, closed), problem.voltages.band.T
-        overload += np.abs(voltage - voltage.clip(low, high)).sum()
-    return float(overload), float(costs.sum())
-
-
-def _idle_runs(loops: int) -> int:
-    """More loops have more local optima, until each is too small a share of the cost to matter."""
-    return len(HEATS) if loops > MANY_LOOPS else min(2 * loops - 1, 8 + loops // 40, 14)
-
-
-def _overload_unit(problem: Problem) -> Floats:
-    return problem.tolerant_capacity if problem.voltages else np.ones(problem.edges)
 
 
 class Stream:
@@ -74,7 +64,9 @@ class Stream:
         self.problem, self.budget, self.effort, self.clock = problem, budget, effort, clock
         self.random = np.random.default_rng(seed)
         self.limited = bool(problem.voltages or np.isfinite(problem.capacity).any())
-        self.best, self.loop = tree.hang(problem, start), tree.scratch_loop(problem)
+        self.loop = tree.scratch_loop(problem)
+        self.unit = float(np.abs(problem.values).sum() / problem.nodes) or 1.0
+        self._keep(start)
         # Runners-up, which AC may yet prefer.
         self.latest: deque[Mask] = deque(maxlen=0 if problem.loops > MANY_LOOPS else 2)
 
@@ -83,12 +75,11 @@ class Stream:
         loops, effort = self.problem.loops, self.effort
         if self.limited and loops > 1:
             self._seek_feasible()
-        heats, sweeps, runs = HEATS, SWEEPS, effort.runs
-        patience = effort.patience * _idle_runs(loops)
+        heats, sweeps, runs, patience = HEATS, SWEEPS, effort.runs, effort.idle_runs_for(loops)
         if self.limited:
-            heats, sweeps, runs = LIMITED_HEATS, LIMITED_SWEEPS, effort.limited_runs
-        if self.limited or self.budget:
-            sweeps, patience = LIMITED_SWEEPS, runs
+            heats, runs = LIMITED_HEATS, effort.limited_runs
+        if self.limited or self.budget:  # a run may trade cost for a limit, so none is idle
+            sweeps, runs, patience = LIMITED_SWEEPS, min(runs, USUAL.limited_runs), math.inf
         idle = 0
         for number in range(runs):
             if self.clock.passed() or idle >= patience:
@@ -106,54 +97,44 @@ class Stream:
         if np.array_equal(ours, found.closed):
             return
         # Regions taken from both could add up to more than a budget, or a voltage band, allows.
-        candidates = [] if self.budget else [combine(problem, self.best, found)]
+        better = ours if self.budget else combine(problem, self.best, found)
         if self.budget or problem.voltages:
-            candidates = [min(ours, found.closed, *candidates, key=partial(rank, problem))]
-        if not np.array_equal(ours, candidates[0]):
-            self.best = tree.hang(problem, candidates[0])
-            vars(self).pop("cost_per_loop", None)
+            better = min(ours, found.closed, better, key=partial(rank, problem))
+        if not np.array_equal(ours, better):
+            self._keep(better)
 
-    @cached_property
-    def cost_per_loop(self) -> float:
-        """Where the tree costs nothing, what a typical flow would cost on the dearest edge."""
-        problem, best = self.problem, self.best
-        cost = (problem.cost[best.via[1:]] * best.surplus[:, 1:] ** 2).sum()
-        return float(
-            cost / problem.loops or problem.cost.max() * np.abs(problem.values).max() ** 2 or 1
-        )
+    def _keep(self, closed: Mask) -> None:
+        problem, self.best = self.problem, tree.hang(self.problem, closed)
+        cost = (problem.cost[self.best.via[1:]] * self.best.surplus[:, 1:] ** 2).sum()
+        # Where the tree costs nothing, take what a typical flow would cost on the dearest edge.
+        self.cost_per_loop = float(cost / problem.loops or problem.cost.max() * self.unit**2 or 1)
 
     def _seek_feasible(self) -> None:
-        affordable = SEEKING_STEPS // (SEEKING_SWEEPS * self.problem.loops)
         start = self.best  # not each run's best, whose last overload may be a dead end
-        for _ in range(min(self.effort.seeking_runs, affordable)):
-            if not rank(self.problem, self.best.closed)[0] or self.clock.passed():
+        sweeps, affordable = SEEKING_SWEEPS, SEEKING_STEPS // self.problem.loops
+        for _ in range(self.effort.seeking_runs):
+            if sweeps > affordable or self.clock.passed():
                 return
-            self.absorb(self._run(start, np.full(SEEKING_SWEEPS, SEEKING_HEAT)))
-
-    @cached_property
-    def _limits(self) -> Limits:
-        problem, budget, none = self.problem, self.budget, np.empty(0)
-        return Limits(
-            switchable=np.array(problem.switchable),
-            capacity=problem.tolerant_capacity if self.limited else none,
-            overload_unit=_overload_unit(problem),
-            voltages=problem.voltages or Voltages(np.empty((0, 0)), none, np.empty((0, 2))),
-            multipliers=Multipliers(none, none, none),
-            effort=budget.effort if budget else np.empty(0, np.int64),
-            budget=budget.limit if budget else 0,
-            penalty=none,
-            least_penalty=0.0,
-            unit=float(np.abs(problem.values).sum() / problem.nodes) or 1.0,
-        )
+            if not rank(self.problem, self.best.closed)[0]:
+                return
+            self.absorb(self._run(start, np.full(sweeps, SEEKING_HEAT)))
+            sweeps, affordable = min(2 * sweeps, 4 * SEEKING_SWEEPS), affordable - sweeps
 
     def _run(self, start: tree.Tree, heats: Floats) -> tree.Tree:
-        problem, limits, scale = self.problem, self._limits, self.cost_per_loop
-        if constrained := self.limited or self.budget:
-            limits = limits._replace(
-                multipliers=Multipliers(*np.zeros((3, len(limits.voltages.band)))),
-                penalty=np.full(problem.edges + 1, PENALTY * heats[0] * scale),
-                least_penalty=0.01 * scale,
-            )
+        problem, budget, scale, none = self.problem, self.budget, self.cost_per_loop, np.empty(0)
+        constrained = self.limited or budget
+        limits = Limits(
+            switchable=np.array(problem.switchable),
+            capacity=problem.tolerant_capacity if self.limited else none,
+            overload_unit=problem.overload_unit,
+            voltages=problem.voltages or Voltages(np.empty((0, 0)), none, np.empty((0, 2))),
+            multipliers=Multipliers(*np.zeros((3, problem.nodes if problem.voltages else 0))),
+            effort=budget.effort if budget else np.empty(0, np.int64),
+            budget=budget.limit if budget else 0,
+            penalty=np.full(problem.edges + 1, PENALTY * heats[0] * scale) if constrained else none,
+            least_penalty=0.01 * scale,
+            unit=self.unit,
+        )
         trial, ties = tree.copy_of(start), np.flatnonzero(~start.closed)
         best = Best(start.closed.copy(), np.array([math.inf, math.inf]))
         sweeps = max(1, STEPS_PER_CALL // len(ties))

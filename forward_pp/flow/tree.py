@@ -76,7 +76,7 @@ def edge_scores(problem: Problem, closed: Mask) -> tuple[Floats, Floats]:
 
 
 def score(problem: Problem, closed: Mask) -> tuple[float, float]:
-    """Overload, then cost: the order in which trees rank."""
+    """Overload and cost."""
     overloads, costs = edge_scores(problem, closed)
     return float(overloads.sum()), float(costs.sum())
 

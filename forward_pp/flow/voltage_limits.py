@@ -12,7 +12,7 @@ import numpy as np
 
 from forward_pp.flow.compiled import inner, kernel
 from forward_pp.flow.problem import Floats, Mask, Problem, Voltages
-from forward_pp.flow.tree import Loop, Tree, hang
+from forward_pp.flow.tree import Loop, Tree, edge_scores, hang
 
 RAISE, EASE = 1.5, 0.9  # a multiplier's factor after a sweep in which its limit was broken, or held
 
@@ -21,6 +21,16 @@ class Multipliers(NamedTuple):
     own: Floats  # λ of each node
     fed: Floats  # Λ of each node's edge
     voltage: Floats  # scratch
+
+
+def rank(problem: Problem, closed: Mask) -> tuple[float, float]:
+    """How far a tree breaks its limits, and then its cost: the order in which trees rank."""
+    overloads, costs = edge_scores(problem, closed)
+    excess = (overloads / problem.overload_unit).sum()
+    if problem.voltages:
+        voltage, (low, high) = voltages_of(problem, closed), problem.voltages.band.T
+        excess += np.abs(voltage - voltage.clip(low, high)).sum()
+    return float(excess), float(costs.sum())
 
 
 def voltages_of(problem: Problem, closed: Mask) -> Floats:

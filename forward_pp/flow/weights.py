@@ -30,7 +30,7 @@ WeightFunction: TypeAlias = Callable[[Candidate], float]
 Weight: TypeAlias = Literal["paper", "electrical"] | WeightFunction
 
 BUILT_IN = ("paper", "electrical")
-PAPER, ELECTRICAL, CALLERS = range(3)
+ELECTRICAL, CALLERS = BUILT_IN.index("electrical"), -1
 _Callback = CFUNCTYPE(c_double, *[c_double] * len(Candidate._fields))
 
 
@@ -87,8 +87,9 @@ def weighing(weight: Weight) -> Iterator[Weigher]:
 def _checked(weight: Any, edge: Candidate) -> float:
     try:
         result = weight(edge)
+        number = float(result) if isinstance(result, Real) else math.nan
     except Exception as error:
         raise ForwardError(f"weight raised {error!r} for {edge}") from error
-    if not isinstance(result, Real) or math.isnan(result):
+    if math.isnan(number):
         raise ForwardError(f"weight must return a number, but gave {result!r} for {edge}")
-    return float(result)
+    return number

@@ -149,12 +149,12 @@ def _nodes(net: pandapowerNet, given: pandapowerNet, bus: Floats, internal: dict
     band = np.tile([-np.inf, np.inf], (count, 1))
     band[of_bus] = voltage_band(net)
     shares = dependence(bus)
-    if shares.any() and given._ppc:
+    if shares.any() and "_dependence" in given:
         # pandapower gives all the buses of a busbar the shares of one of them.
         busbar = busbars(given)
         fused = np.bincount(busbar)[busbar] > 1
         as_solved = given._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
-        shares[of_bus[fused]] = given._ppc["dependence"][as_solved[fused]]
+        shares[of_bus[fused]] = given["_dependence"][as_solved[fused]]
     feeding = numbers(net.ext_grid, "in_service") > 0
     infeeds = of_bus[rows_named(net, "ext_grid", "bus")[feeding]]
     angle_degree, bay = np.zeros(count), np.zeros(count, bool)

@@ -55,7 +55,7 @@ def converges(work: pandapowerNet) -> bool:
     """Run `runpp` on a working copy: as the user would, and failing that with some help."""
     options, gens = work.user_pf_options, work.gen.index
     for attempt in _attempts(work, options):
-        work.user_pf_options, work["_ppc"] = attempt, None
+        work.user_pf_options = attempt
         try:
             with quietly():
                 pp.runpp(work)
@@ -86,16 +86,16 @@ def _attempts(work: pandapowerNet, options: dict[str, Any]) -> Iterator[dict[str
 
 def rounding_floor(tried: pandapowerNet) -> float:
     """The power of ten under which rounding in the stiffest branch keeps `runpp` from settling."""
-    least = (tried._ppc or {}).get("least_impedance")
+    least = tried.get("_least_impedance")
     return float(f"1e{math.ceil(math.log10(np.finfo(float).eps / least))}") if least else 0.0
 
 
 def _drop_matrices(tried: pandapowerNet) -> None:
     """They take more memory than the net. Keep the little that is read later."""
-    if tried._ppc and "branch" in tried._ppc:
+    if tried._ppc:
         impedance = np.hypot(*tried._ppc["branch"][:, [BR_R, BR_X]].real.T)
-        least = impedance[impedance > 0].min(initial=1.0)
-        tried["_ppc"] = {"least_impedance": least, "dependence": dependence(tried._ppc["bus"])}
+        tried["_least_impedance"] = impedance[impedance > 0].min(initial=1.0)
+        tried["_dependence"], tried["_ppc"] = dependence(tried._ppc["bus"]), None
 
 
 def dependence(bus: np.ndarray) -> np.ndarray:

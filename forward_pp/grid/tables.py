@@ -105,5 +105,7 @@ def tidy(table: pd.DataFrame) -> None:
         elif kind == "O" and len(table) and column not in _TEXTS and str(column)[:3] != "id_":
             cells = texts(table, column)
             is_number = infer_dtype(cells) in ("floating", "integer", "mixed-integer-float")
-            if is_number or dtype != np.dtype(object) or table[column].hasnans:
-                table[column] = numbers(table, column) if is_number else cells
+            if is_number:
+                table[column] = numbers(table, column)
+            elif dtype != np.dtype(object) or table[column].hasnans:
+                table[column] = cells

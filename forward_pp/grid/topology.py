@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from forward_pp.flow.loops import components, loops_among, spanning_forest
+from forward_pp.flow.loops import components, loops_among, on_loops, spanning_forest
 from forward_pp.flow.problem import Budget, Floats, Ints, Mask, Problem
 from forward_pp.grid.conversion import Branches, Complexes, Loadings, Nodes
 from forward_pp.grid.switching import CLOSED, States, Switching
@@ -51,6 +51,12 @@ class Topology:
     def least_operations(self) -> int:
         """0 if the net as given is radial, with every bus that can be reached supplied."""
         return self.switching.count(self.nearest_states)
+
+    @cached_property
+    def has_choice(self) -> bool:
+        """Whether there is more than one radial configuration."""
+        problem = self.problem
+        return (problem.switchable & on_loops(problem.nodes, problem.ends)).sum() > problem.loops
 
     def budget(self, operations: int) -> Budget:
         effort, spare = self._effort(), operations - self.least_operations

@@ -17,6 +17,10 @@ from forward_pp.grid.tables import end_rows, numbers
 from forward_pp.grid.topology import Topology
 from forward_pp.studies.optimise import Found
 
+NONE_FOUND = (
+    "No configuration that holds every limit was found. The search does not prove that there is "
+    "none, and another seed may find one."
+)
 LIMITS_FIRST = "The loss rises, because limits come first."
 WHY_LOCKED = {
     Lock.NO_SWITCH: "is out of service",
@@ -49,8 +53,7 @@ def notes_on(grid: Grid, topology: Topology, states: States) -> Iterator[str]:
     yield from _loops_that_stay(grid, topology)
     if held := _devices_among(grid, grid.switching.lock == Lock.SET_POINT):
         yield f"To keep different voltage set points apart, {held} stays open."
-    problem = topology.problem
-    if (problem.switchable & on_loops(problem.nodes, problem.ends)).sum() <= problem.loops:
+    if not topology.has_choice:
         yield f"There is no open point to move: {_why_no_choice(grid)}."
     from_kv, to_kv = numbers(net.bus, "vn_kv")[end_rows(net, "line")].T
     if odd := net.line.index[~np.isclose(from_kv, to_kv, rtol=0.1)].tolist():

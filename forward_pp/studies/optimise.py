@@ -26,7 +26,7 @@ from forward_pp.grid.topology import Topology
 
 SCOUTING = Effort(runs=1, streams=1, limited_runs=0)  # for the voltages
 FREE = Effort(limited_runs=0)
-LIMITED = Effort(limited_runs=2, seeking_runs=1)  # the AC finish takes limits further
+LIMITED = Effort(limited_runs=2)  # the AC finish takes limits further
 # Searches under limits, each on the model made exact at the last one's answer: in all, and in vain.
 CALIBRATIONS, FRUITLESS = 5, 2
 LAST_MOMENT = 0.1  # seconds: SCIP's clock may stop it this long before ours would
@@ -76,8 +76,8 @@ def optimise(
     parts = islands(problem)
     if budget:  # FORWARD builds from nothing, and so knows no budget
         start = topology.nearest_tree
-    elif start is None:
-        start = forward(problem, parts, options.weight)
+    else:
+        start = forward(problem, parts, options.weight) if start is None else start
         record("FORWARD", topology.states(start))
     if options.method == "forward":
         return Found(stages)
@@ -88,11 +88,12 @@ def optimise(
     # This search does not depend on the present state, so that a second call repeats it.
     on = corrected.problem
     trees = refine(on, islands(on), scouted, options.seed, search_deadline, budget, options.effort)
-    if cut_short := time.monotonic() > search_deadline:
+    if time.monotonic() > search_deadline:
         trees.sort(key=partial(tree.score, problem))
     flow.move_to(topology.states(trees[0]))
-    if len(loadings.weight) == 1:  # a mean flow says nothing of limits
+    if problem.loops and len(loadings.weight) == 1:  # a mean flow says nothing of limits
         trees = _within_limits(grid, corrected, flow, trees, options.seed, search_deadline, budget)
+    cut_short = time.monotonic() > search_deadline
     record("search", topology.states(trees[0]))
     best, *runners_up = finish(corrected, flow, trees, options.max_operations, options.deadline)
     record("AC finish", best)
@@ -134,7 +135,8 @@ def _within_limits(
         if least < VIOLATION_STEP or fruitless == FRUITLESS or time.monotonic() > deadline:
             break
         model = with_limits(grid, topology, flow)
-        found = hold_limits(model, [latest, start], seed + attempt, deadline, budget, LIMITED)
+        effort = LIMITED._replace(seeking_runs=min(1 + attempt, 3))
+        found = hold_limits(model, [latest, start], seed + attempt, deadline, budget, effort)
         flow.move_to(topology.states(latest := found[0]))
         violation = flow.figures[VIOLATION]
         fruitless += violation > 0.99 * least

@@ -16,7 +16,7 @@ from forward_pp.grid.limits import TOLERANCE, Reading, ranks_before
 from forward_pp.grid.profiles import FEW_STEPS, Profiles
 from forward_pp.grid.switching import States
 from forward_pp.studies.divergence import no_convergence
-from forward_pp.studies.notes import LIMITS_FIRST, disagreement, notes_on
+from forward_pp.studies.notes import LIMITS_FIRST, NONE_FOUND, disagreement, notes_on
 from forward_pp.studies.optimise import Options, optimise
 from forward_pp.studies.outcome import Outcome, OverTime
 from forward_pp.studies.unchecked import unchecked
@@ -113,6 +113,8 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> Outcome:
     notes = [*notes_on(grid, topology, final.states), *notes]
     if not own.reading.converged:
         notes.append("With the net's own powers, which the profiles replace, runpp diverges.")
+    if final.reading.breaches and topology.has_choice and options.method != "forward":
+        notes.append(NONE_FOUND)
     in_breach = int((final.violation > TOLERANCE).sum())
     doubts = [*unchecked(*(run.net for run in final.runs)), *doubts]
     over_time = OverTime(steps, labels, initial.reading, final.reading, at, in_breach, (*doubts,))

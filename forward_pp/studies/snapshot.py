@@ -4,7 +4,7 @@ from forward_pp.grid.ac.power_flow import PowerFlow
 from forward_pp.grid.adapter import Grid
 from forward_pp.grid.estimate import estimate
 from forward_pp.studies.divergence import no_convergence
-from forward_pp.studies.notes import LIMITS_FIRST, disagreement, notes_on
+from forward_pp.studies.notes import LIMITS_FIRST, NONE_FOUND, disagreement, notes_on
 from forward_pp.studies.optimise import Options, optimise
 from forward_pp.studies.outcome import Outcome
 
@@ -26,6 +26,8 @@ def best_for_snapshot(grid: Grid, options: Options) -> Outcome:
             notes.append(LIMITS_FIRST)
     if not after.reading.converged:
         raise no_convergence(grid, states, alone=options.method == "forward")
+    if after.reading.breaches and topology.has_choice and options.method != "forward":
+        notes.append(NONE_FOUND)
     notes = [*notes_on(grid, topology, states), *notes]
     return Outcome(
         grid, topology, grid.circuit, states, after, (*notes,), found, disagreement=parting
