@@ -1,6 +1,6 @@
 """Generated feeders of growing size. The call's memory is the peak of what it allocates, by
 `tracemalloc`; the process's is the resident peak of a new one that builds the net and makes the
-call. Growth is over the row above. The long search makes 200 runs in each stream.
+call. Growth is over the row above. The long search makes 100 runs in each stream.
 """
 
 import math
@@ -22,7 +22,7 @@ from forward_pp.studies.optimise import Options
 from forward_pp.studies.snapshot import best_for_snapshot
 
 METHODS = {"FORWARD alone": "forward", "default": "refined"}
-LONG = Effort(runs=200, patience=math.inf, limited_runs=0)
+LONG = Effort(runs=100, patience=math.inf, limited_runs=0)
 
 
 class _Figures(NamedTuple):

@@ -25,9 +25,10 @@ from forward_pp.flow.search import refine
 from forward_pp.flow.stream import Effort
 from forward_pp.grid.adapter import adapt
 from forward_pp.grid.switching import States
-from forward_pp.studies.optimise import FREE, SCOUTING, Options, optimise
+from forward_pp.studies.optimise import FREE, Options, optimise
 
 NEAR = 1.001
+ONE_RUN = Effort(runs=1, streams=1, limited_runs=0)
 RUNS = (1, 2, 4, 8, 16, 32, 64, 128)  # of one stream
 Start = Callable[[Problem, list[Part], int], Mask]
 
@@ -71,7 +72,7 @@ def _rows(case: Case, settings: Settings) -> Iterator[Row]:
 
     for name, start in STARTS.items():
         trees = [start(problem, parts, seed) for seed in seeds]
-        short = [refine(problem, parts, trees[s], s, effort=SCOUTING)[0] for s in seeds]
+        short = [refine(problem, parts, trees[s], s, effort=ONE_RUN)[0] for s in seeds]
         whole = [
             optimise(grid, topology, grid.nodes.snapshot, Options(seed=s), trees[s]).states
             for s in seeds

@@ -17,7 +17,7 @@ from forward_pp.flow.voltage_limits import Multipliers, rank
 
 # Temperatures are in units of the best tree's cost per loop.
 HEATS = (0.1, 1.0, 0.4, 2.0)  # at which successive runs start; a good start needs the first alone
-COLD = 0.015
+COLD = 0.008
 QUENCH = (1e-12,) * 2  # the last sweeps of a run take only gains
 SWEEPS = 10  # many short runs, once combined, beat a few long ones
 WORTHWHILE = 2e-5  # of the cost: a run that gains less counts as idle
@@ -44,7 +44,7 @@ class Effort(NamedTuple):
 
     def idle_runs_for(self, loops: int) -> float:
         """More loops have more local optima, until each is too small a share of the cost."""
-        usual = len(HEATS) if loops > MANY_LOOPS else min(2 * loops - 1, 8 + loops // 40, 14)
+        usual = len(HEATS) if loops > MANY_LOOPS else min(2 * loops - 1, 7 + loops // 8, 14)
         return self.patience * usual
 
 

@@ -24,7 +24,7 @@ from forward_pp.grid.conversion import Loadings
 from forward_pp.grid.switching import States
 from forward_pp.grid.topology import Topology
 
-SCOUTING = Effort(runs=1, streams=1, limited_runs=0)  # for the voltages
+SCOUTING = Effort(runs=3, streams=1, limited_runs=0)  # for the voltages
 FREE = Effort(limited_runs=0)
 LIMITED = Effort(limited_runs=2)  # the AC finish takes limits further
 # Searches under limits, each on the model made exact at the last one's answer: in all, and in vain.
