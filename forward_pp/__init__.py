@@ -10,14 +10,14 @@ from forward_pp._errors import ForwardError
 
 if TYPE_CHECKING:
     from forward_pp import cases
-    from forward_pp._plot import plot, plot_voltage
+    from forward_pp.files import read_net
     from forward_pp.flow.graph import Solution, solve
-    from forward_pp.grid.files import read_net
+    from forward_pp.pictures import plot, plot_voltage
+    from forward_pp.result import Result
     from forward_pp.studies.opf import runopp
     from forward_pp.studies.outages import outage_study
     from forward_pp.studies.reconfigure import reconfigure
     from forward_pp.studies.restore import restore
-    from forward_pp.studies.result import Result
     from forward_pp.studies.steps import reconfigure_steps
 
 __all__ = [
@@ -38,12 +38,12 @@ __all__ = [
 
 # Loaded on first use: pandapower takes seconds to import, and `solve` and `--help` do without it.
 _HOMES = {
-    "Result": "studies.result",
+    "Result": "result",
     "Solution": "flow.graph",
     "outage_study": "studies.outages",
-    "plot": "_plot",
-    "plot_voltage": "_plot",
-    "read_net": "grid.files",
+    "plot": "pictures",
+    "plot_voltage": "pictures",
+    "read_net": "files",
     "reconfigure": "studies.reconfigure",
     "reconfigure_steps": "studies.steps",
     "restore": "studies.restore",

@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        from forward_pp._command import run
+        from forward_pp.command.run import run
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _warn(message)

@@ -11,7 +11,7 @@ import pytest
 from nets import add_line, assert_same_tables, random_net, ring, with_switches
 
 import forward_pp as fp
-from forward_pp.grid import adapter
+from forward_pp.adapter import grid as adapter
 
 
 def differ(notes):

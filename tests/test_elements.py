@@ -19,8 +19,8 @@ from nets import (
 from pandapower.toolbox import reindex_buses, reindex_elements
 
 import forward_pp as fp
-from forward_pp.grid.ac.power_flow import PowerFlow
-from forward_pp.grid.adapter import adapt
+from forward_pp.adapter.grid import adapt
+from forward_pp.engines.balanced.engine import PowerFlow
 
 seeds = st.integers(0, 10**6)
 

@@ -11,11 +11,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import forward_pp as fp
-from forward_pp.flow.forward import sampled_arcs
-from forward_pp.flow.islander import islands
-from forward_pp.flow.net_concad import HORIZON
+from forward_pp.flow.paper.forward import sampled_arcs
+from forward_pp.flow.paper.islander import islands
+from forward_pp.flow.paper.net_concad import HORIZON
+from forward_pp.flow.paper.sampler import MINOR
 from forward_pp.flow.problem import Part
-from forward_pp.flow.sampler import MINOR
 
 
 def transcribed(graph):

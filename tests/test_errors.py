@@ -11,7 +11,7 @@ import pytest
 from nets import add_line, assert_same_tables, random_net, ring, with_switches
 
 import forward_pp as fp
-from forward_pp.flow import stream
+from forward_pp.flow.annealer import stream
 
 
 def refusal(net, **options):

@@ -27,13 +27,14 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import forward_pp as fp
-from forward_pp.flow import exact, tree
-from forward_pp.flow.bound import lower_bound
-from forward_pp.flow.cone_model import ConeModel, Outcome
-from forward_pp.flow.exact import solve_exactly
-from forward_pp.flow.forward import forward
-from forward_pp.flow.islander import islands
+from forward_pp.flow import tree
+from forward_pp.flow.paper.forward import forward
+from forward_pp.flow.paper.islander import islands
 from forward_pp.flow.problem import Budget, Problem
+from forward_pp.flow.proofs import exact
+from forward_pp.flow.proofs.bound import lower_bound
+from forward_pp.flow.proofs.cone_model import ConeModel, Outcome
+from forward_pp.flow.proofs.exact import solve_exactly
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 

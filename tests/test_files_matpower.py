@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from pandapower.converter.matpower import to_mpc
 
 from forward_pp import ForwardError, read_net
-from forward_pp.grid.files import size
-from forward_pp.grid.files.m_file import case_fields
+from forward_pp.files import size
+from forward_pp.files.m_file import case_fields
 
 CASES = Path(matpower.path_matpower, "data")
 

@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 
 from forward_pp import ForwardError, read_net, reconfigure
-from forward_pp.grid.files.m_file import case_fields
+from forward_pp.files.m_file import case_fields
 
 pytestmark = pytest.mark.filterwarnings("error:.*case\\.m")
 

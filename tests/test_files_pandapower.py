@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from forward_pp import ForwardError, read_net
-from forward_pp.grid.files import write_net
+from forward_pp.files import write_net
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,7 @@ import pytest
 from pandapower.control.basic_controller import Controller
 
 from forward_pp import ForwardError, cases, read_net
-from forward_pp.grid.files import excel_reader, size
+from forward_pp.files import excel_reader, size
 
 SAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),

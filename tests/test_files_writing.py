@@ -12,7 +12,7 @@ import pytest
 from pandapower import control, timeseries
 
 from forward_pp import ForwardError, cases, read_net
-from forward_pp.grid.files import NET_SUFFIXES, check_writable, replacing, write_net
+from forward_pp.files import NET_SUFFIXES, check_writable, replacing, write_net
 
 NAMES = ["=1+1", "{=1+1}", "https://example.org", "<r>a & b</r>", "007", "Süd", "@x"]
 

@@ -20,7 +20,7 @@ print(fp.__file__, fp.solve(ring).cost)
 # A kernel that compiles in a moment, and is spread over files as the real ones are.
 PROBE = {
     "probe": """
-from forward_pp.flow.compiled import kernel
+from forward_pp.runtime.compiled import kernel
 from forward_pp.inlined import scaled
 from forward_pp.layout import Outer
 @kernel
@@ -29,7 +29,7 @@ def probe(outer: Outer):
 """,
     "inlined": """
 from forward_pp.constants import FACTOR
-from forward_pp.flow.compiled import inner
+from forward_pp.runtime.compiled import inner
 @inner
 def scaled(number):
     return FACTOR * number + 0

@@ -26,9 +26,9 @@ from nets import (
 )
 
 import forward_pp as fp
+from forward_pp.answers import plan
 from forward_pp.cli import main
-from forward_pp.studies import plan
-from forward_pp.studies.export import write_plan
+from forward_pp.command.export import write_plan
 
 
 @pytest.mark.parametrize("name", ["case136ma.m", "mv_oberrhein", "1-MV-urban--0-sw"])

@@ -18,7 +18,7 @@ from matplotlib.image import imread
 from scipy.spatial import KDTree
 
 import forward_pp as fp
-from forward_pp._plot import save_picture
+from forward_pp.pictures import save_picture
 
 CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
 
@@ -411,7 +411,7 @@ def test_files_are_written_without_pyplot_and_modules_import_without_matplotlib(
 import sys
 sys.modules["matplotlib"] = None
 import forward_pp as fp
-from forward_pp._plot import save_picture
+from forward_pp.pictures import save_picture
 net = fp.cases.ieee13()
 del sys.modules["matplotlib"]
 for name in ("a.png", "a.PDF", "a.svg"):

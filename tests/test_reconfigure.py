@@ -18,7 +18,7 @@ from nets import (
 )
 
 import forward_pp as fp
-from forward_pp.flow import threads
+from forward_pp.runtime import threads
 
 seeds = st.integers(0, 10**6)
 STATES = ("res", ("switch", "closed"), ("line", "in_service"))

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import forward_pp as fp
-from forward_pp.grid.quiet import quietly
+from forward_pp.adapter.quiet import quietly
 
 LOGGERS = [logging.getLogger(name) for name in ("pandapower", "pandapower.run")]
 

@@ -14,13 +14,13 @@ from benchmarks.grids import SMALL_WORLDS, matpower_net, small_world
 from benchmarks.report import Row, kw, print_table
 from benchmarks.settings import Settings
 from benchmarks.timing import time_in_turn
+from forward_pp.adapter.grid import adapt
+from forward_pp.answers.snapshot import best_for_snapshot
 from forward_pp.flow import tree
-from forward_pp.flow.exact import Proof, solve_exactly
-from forward_pp.flow.islander import islands
+from forward_pp.flow.paper.islander import islands
 from forward_pp.flow.problem import Mask
-from forward_pp.grid.adapter import adapt
-from forward_pp.studies.optimise import Options
-from forward_pp.studies.snapshot import best_for_snapshot
+from forward_pp.flow.proofs.exact import Proof, solve_exactly
+from forward_pp.search.optimise import Options
 
 SHORT_LIMIT = 5.0  # seconds, on a net that cannot be proved in them
 

@@ -16,10 +16,10 @@ from benchmarks.feeders import generated_feeders
 from benchmarks.report import Row, duration, excess, kw, peak_resident_mb, print_table
 from benchmarks.settings import Settings
 from benchmarks.timing import Timed, time_in_turn
-from forward_pp.flow.stream import Effort
-from forward_pp.grid.adapter import adapt
-from forward_pp.studies.optimise import Options
-from forward_pp.studies.snapshot import best_for_snapshot
+from forward_pp.adapter.grid import adapt
+from forward_pp.answers.snapshot import best_for_snapshot
+from forward_pp.flow.annealer.stream import Effort
+from forward_pp.search.optimise import Options
 
 METHODS = {"FORWARD alone": "forward", "default": "refined"}
 LONG = Effort(runs=100, patience=math.inf, limited_runs=0)

@@ -16,16 +16,16 @@ import numpy as np
 from benchmarks.grids import Case, reference_cases
 from benchmarks.report import Row, excess, print_table
 from benchmarks.settings import Settings
+from forward_pp.adapter.grid import adapt
 from forward_pp.flow import tree
-from forward_pp.flow.forward import forward
-from forward_pp.flow.islander import islands
+from forward_pp.flow.annealer.refine import refine
+from forward_pp.flow.annealer.stream import Effort
 from forward_pp.flow.loops import spanning_forest
+from forward_pp.flow.paper.forward import forward
+from forward_pp.flow.paper.islander import islands
 from forward_pp.flow.problem import Mask, Part, Problem
-from forward_pp.flow.search import refine
-from forward_pp.flow.stream import Effort
-from forward_pp.grid.adapter import adapt
-from forward_pp.grid.switching import States
-from forward_pp.studies.optimise import FREE, Options, optimise
+from forward_pp.model.switching import States
+from forward_pp.search.optimise import FREE, Options, optimise
 
 NEAR = 1.001
 ONE_RUN = Effort(runs=1, streams=1, limited_runs=0)

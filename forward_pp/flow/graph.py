@@ -7,16 +7,16 @@ import networkx as nx
 import numpy as np
 
 from forward_pp.flow import tree
-from forward_pp.flow.bound import lower_bound
-from forward_pp.flow.exact import GAP, import_scip, solve_exactly
-from forward_pp.flow.forward import forward
+from forward_pp.flow.annealer.refine import refine
 from forward_pp.flow.graph_input import Labelled, read_graph
-from forward_pp.flow.infeasibility import proved_infeasible
-from forward_pp.flow.islander import islands
 from forward_pp.flow.options import deadline_after, option_problems
+from forward_pp.flow.paper.forward import forward
+from forward_pp.flow.paper.islander import islands
+from forward_pp.flow.paper.weights import Weight, weight_problems
 from forward_pp.flow.problem import Mask
-from forward_pp.flow.search import refine
-from forward_pp.flow.weights import Weight, weight_problems
+from forward_pp.flow.proofs.bound import lower_bound
+from forward_pp.flow.proofs.exact import GAP, import_scip, solve_exactly
+from forward_pp.flow.proofs.infeasibility import proved_infeasible
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp.flow.compiled import inner, kernel
 from forward_pp.flow.problem import Floats, Ints, Mask, Problem
 from forward_pp.flow.tree import (
     Loop,
@@ -16,6 +15,7 @@ from forward_pp.flow.tree import (
     squared_flow,
     trace_loop,
 )
+from forward_pp.runtime.compiled import inner, kernel
 
 
 class Exchanges(NamedTuple):

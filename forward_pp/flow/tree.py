@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp.flow.compiled import inner, kernel
 from forward_pp.flow.problem import Floats, Ints, Mask, Problem
+from forward_pp.runtime.compiled import inner, kernel
 
 NONE = -1
 

@@ -1,1 +1,1 @@
-"""Private: one file for each question that a planner asks."""
+"""A file for each question that a planner asks."""

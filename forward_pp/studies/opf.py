@@ -9,24 +9,24 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import ForwardError, raise_all, some
-from forward_pp.grid.adapter import Columns, Grid, adapt, with_columns
-from forward_pp.grid.checks import net_problems
-from forward_pp.grid.limits import TOLERANCE
-from forward_pp.grid.opf.causes import ignored_by_opf, remedy
-from forward_pp.grid.opf.checks import opf_option_problems, opf_problems, with_plain_dtypes
-from forward_pp.grid.opf.confirmation import Optimum, confirmed_opf
-from forward_pp.grid.opf.dispatch import dispatch_of, first_guesses
-from forward_pp.grid.opf.model import Rules
-from forward_pp.grid.opf.solver import grid_limits_bind, solve_opf
-from forward_pp.grid.quiet import keeping_filters
-from forward_pp.grid.runpp import write_back
-from forward_pp.grid.switching import States
-from forward_pp.grid.tables import numbers
-from forward_pp.studies.notes import notes_on
-from forward_pp.studies.optimise import Options, Stage
-from forward_pp.studies.outcome import Outcome
-from forward_pp.studies.result import Result
-from forward_pp.studies.snapshot import best_for_snapshot
+from forward_pp.adapter.checks import net_problems
+from forward_pp.adapter.grid import Columns, Grid, adapt, with_columns
+from forward_pp.adapter.limits import TOLERANCE
+from forward_pp.adapter.opf.causes import ignored_by_opf, remedy
+from forward_pp.adapter.opf.checks import opf_option_problems, opf_problems, with_plain_dtypes
+from forward_pp.adapter.opf.confirmation import Optimum, confirmed_opf
+from forward_pp.adapter.opf.dispatch import dispatch_of, first_guesses
+from forward_pp.adapter.opf.model import Rules
+from forward_pp.adapter.opf.solver import grid_limits_bind, solve_opf
+from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.adapter.runpp import write_back
+from forward_pp.adapter.tables import numbers
+from forward_pp.answers.answer import Outcome
+from forward_pp.answers.notes import notes_on
+from forward_pp.answers.snapshot import best_for_snapshot
+from forward_pp.model.switching import States
+from forward_pp.result import Result
+from forward_pp.search.optimise import Options, Stage
 
 MOST_ROUNDS = 20
 WORTHWHILE = 1e-6  # of the cost: a smaller saving is within the OPF's own tolerance

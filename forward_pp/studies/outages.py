@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.grid.adapter import adapt
-from forward_pp.grid.quiet import keeping_filters
-from forward_pp.grid.tables import names
-from forward_pp.studies.restorer import Restorer
-from forward_pp.studies.scenarios import Row, n_jobs_problems, tabulate
+from forward_pp.adapter.grid import adapt
+from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.adapter.tables import names
+from forward_pp.answers.restoration import Restorer
+from forward_pp.answers.scenarios import Row, n_jobs_problems, tabulate
 
 COLUMNS = {
     **dict.fromkeys(("load_lost_mw", "load_restored_mw", "unserved_mw"), float),

@@ -7,16 +7,16 @@ from collections.abc import Mapping
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.flow.exact import import_scip
+from forward_pp.adapter.grid import adapt
+from forward_pp.adapter.profiles import profile_problems, read_profiles
+from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.answers.over_time import best_over_time
+from forward_pp.answers.snapshot import best_for_snapshot
 from forward_pp.flow.options import option_problems
-from forward_pp.flow.weights import Weight, weight_problems
-from forward_pp.grid.adapter import adapt
-from forward_pp.grid.profiles import profile_problems, read_profiles
-from forward_pp.grid.quiet import keeping_filters
-from forward_pp.studies.optimise import Options
-from forward_pp.studies.over_time import best_over_time
-from forward_pp.studies.result import Result
-from forward_pp.studies.snapshot import best_for_snapshot
+from forward_pp.flow.paper.weights import Weight, weight_problems
+from forward_pp.flow.proofs.exact import import_scip
+from forward_pp.result import Result
+from forward_pp.search.optimise import Options
 
 
 @keeping_filters()

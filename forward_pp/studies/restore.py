@@ -8,11 +8,11 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import some
+from forward_pp.adapter.grid import adapt
+from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.answers.restoration import Restorer
 from forward_pp.flow.options import option_problems
-from forward_pp.grid.adapter import adapt
-from forward_pp.grid.quiet import keeping_filters
-from forward_pp.studies.restorer import Restorer
-from forward_pp.studies.result import Result
+from forward_pp.result import Result
 
 
 @keeping_filters()

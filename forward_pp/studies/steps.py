@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.grid.adapter import Grid, adapt
-from forward_pp.grid.profiles import Profiles, profile_problems, read_profiles
-from forward_pp.grid.quiet import keeping_filters
-from forward_pp.studies.optimise import Options
-from forward_pp.studies.scenarios import Row, n_jobs_problems, tabulate
-from forward_pp.studies.snapshot import best_for_snapshot
+from forward_pp.adapter.grid import Grid, adapt
+from forward_pp.adapter.profiles import Profiles, profile_problems, read_profiles
+from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.answers.scenarios import Row, n_jobs_problems, tabulate
+from forward_pp.answers.snapshot import best_for_snapshot
+from forward_pp.search.optimise import Options
 
 COLUMNS = {
     **dict.fromkeys(("initial_loss_mw", "loss_mw", "min_vm_pu", "max_loading_percent"), float),

@@ -1,0 +1,215 @@
+"""Find everything wrong with a net before any work starts."""
+
+from collections.abc import Iterator
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp._errors import some
+from forward_pp.adapter.tables import (
+    BUS_COLUMNS,
+    SWITCHED,
+    UNMODELLED_TABLES,
+    end_rows,
+    holds_numbers,
+    numbers,
+    rows_named,
+    texts,
+)
+from forward_pp.adapter.ties import busbars, lines_by_service, slack_rows
+from forward_pp.flow.problem import Mask
+
+UNMODELLED_OPTIONS = ("distributed_slack", "tdpf")
+
+_PHASES = "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling"
+_FINITE = {
+    "line": "x_ohm_per_km c_nf_per_km g_us_per_km",
+    "trafo": "vk_percent pfe_kw i0_percent shift_degree",
+    "trafo3w": "vk_hv_percent vk_mv_percent vk_lv_percent pfe_kw i0_percent",
+    "impedance": "xft_pu xtf_pu",
+    "dcline": "p_mw loss_percent loss_mw",
+    "ext_grid": "va_degree",
+    "gen": "p_mw scaling",
+    **dict.fromkeys(("load", "sgen", "storage"), "p_mw q_mvar scaling"),
+    "motor": "pn_mech_mw loading_percent scaling",
+    "shunt": "p_mw q_mvar step",
+    "ward": "ps_mw qs_mvar pz_mw qz_mvar",
+    "xward": "ps_mw qs_mvar pz_mw qz_mvar x_ohm",
+    **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), _PHASES),
+}
+_NOT_NEGATIVE = {
+    "line": "r_ohm_per_km",
+    "trafo": "vkr_percent",
+    "trafo3w": "vkr_hv_percent vkr_mv_percent vkr_lv_percent",
+    "impedance": "rft_pu rtf_pu",
+    "xward": "r_ohm",
+}
+_POSITIVE = {
+    "bus": "vn_kv",
+    "line": "length_km parallel",
+    "trafo": "sn_mva vn_hv_kv vn_lv_kv parallel df",
+    "trafo3w": "sn_hv_mva sn_mv_mva sn_lv_mva vn_hv_kv vn_mv_kv vn_lv_kv",
+    "impedance": "sn_mva",
+    "motor": "cos_phi efficiency_percent",
+    **dict.fromkeys(("ext_grid", "gen", "xward"), "vm_pu"),
+}
+_LIMITS = {
+    "bus": "max_vm_pu",
+    "line": "max_loading_percent max_i_ka df",
+    **dict.fromkeys(("trafo", "trafo3w"), "max_loading_percent"),
+}
+_OPTIONAL = ("min_", "max_", "const_", "tap", "df", "in_ka", "z_ohm")  # how their names begin
+
+
+class Finding(NamedTuple):
+    rows: Mask
+    cause: str
+    column: str = ""  # whose values show what is wrong
+
+
+def net_problems(net: Any) -> list[str]:
+    """One message for each kind of fault, naming the table and the indices."""
+    if not isinstance(net, pandapowerNet):
+        return [f"expected a pandapower net, not {type(net).__name__}; read_net reads files"]
+    tables = ("bus", *BUS_COLUMNS)
+    problems = [problem for name in tables for problem in _layout_problems(net, name)]
+    if problems:
+        return problems
+    for name in (*tables, *UNMODELLED_TABLES):
+        if name in net and len(net[name]):
+            problems += [
+                _message(net[name], name, finding)
+                for finding in _findings(net, name)
+                if finding.rows.any()
+            ]
+    if not len(slack_rows(net)):
+        problems.append("no slack: put an ext_grid, or a gen with slack=True, on a bus in service")
+    return problems + [
+        f"user_pf_options: {option} is not modelled; turn it off"
+        for option in UNMODELLED_OPTIONS
+        if net.get("user_pf_options", {}).get(option)
+    ]
+
+
+def set_point_problems(net: pandapowerNet) -> Iterator[str]:
+    """Name the sources that are on one busbar, but hold different voltages."""
+    busbar = busbars(net)
+    first: dict[tuple[str, int], tuple[str, float]] = {}
+    for name, column in (("ext_grid", "vm_pu"), ("gen", "vm_pu"), ("ext_grid", "va_degree")):
+        table, at = net[name], busbar[rows_named(net, name, "bus")]
+        for row in np.flatnonzero(numbers(table, "in_service") > 0):
+            label, value = f"{name} {table.index[row]}", numbers(table, column)[row]
+            other, its_value = first.setdefault((column, at[row]), (label, value))
+            if not np.isclose(value, its_value):
+                yield f"{label}: {column} is {value:g}, but {other} on its busbar has {its_value:g}"
+
+
+def _message(table: pd.DataFrame, name: str, finding: Finding) -> str:
+    message = f"{name} {some(table.index[finding.rows].tolist())}: {finding.cause}"
+    if finding.column not in table:
+        return message
+    values = table[finding.column].to_numpy(object)[finding.rows]
+    return f"{message} ({some([repr(one) if isinstance(one, str) else one for one in values])})"
+
+
+def _layout_problems(net: pandapowerNet, name: str) -> Iterator[str]:
+    table = net.get(name)
+    if not isinstance(table, pd.DataFrame):
+        yield f"{name}: the table is missing"
+        return
+    if not len(table):
+        return
+    needed = [
+        *BUS_COLUMNS.get(name, ()),
+        *(("et", "element", "closed") if name == "switch" else ("in_service",)),
+        *(c for rule in (_FINITE, _NOT_NEGATIVE, _POSITIVE) for c in rule.get(name, "").split()),
+    ]
+    if missing := [column for column in needed if column not in table]:
+        yield f"{name}: no column {some(missing)}"
+    if not table.index.is_unique:
+        repeated = table.index[table.index.duplicated()].unique().tolist()
+        yield f"{name} {some(repeated)}: the index occurs more than once"
+    if table.index.dtype != np.int64:
+        odd = [repr(one) for one in table.index if not (isinstance(one, Real) and one % 1 == 0)]
+        if odd:
+            yield f"{name} {some(odd)}: the index is not a whole number"
+
+
+def _findings(net: pandapowerNet, name: str) -> Iterator[Finding]:
+    table = net[name]
+    if name in UNMODELLED_TABLES:
+        cause = "not modelled; take it out of service or replace it"
+        yield Finding(numbers(table, "in_service") > 0, cause)
+        return
+    yield from _flag_findings(table, name)
+    for column in BUS_COLUMNS.get(name, ()):
+        yield Finding(rows_named(net, name, column) < 0, f"{column} is an unknown bus", column)
+    # runpp skips a spare branch, but multiplies a spare load by zero, which keeps a NaN.
+    used = np.ones(len(table), bool)
+    if name in ("line", "impedance", "ext_grid", "gen"):
+        used = numbers(table, "in_service") != 0
+    if name == "line" and len(net.bus):
+        used |= lines_by_service(net)
+    for finding in _number_findings(table, name):
+        yield finding._replace(rows=finding.rows & used)
+    if name == "switch":
+        yield from _switch_findings(net)
+
+
+def _flag_findings(table: pd.DataFrame, name: str) -> Iterator[Finding]:
+    flag = "closed" if name == "switch" else "in_service"
+    yield Finding(~np.isin(numbers(table, flag), (0, 1)), f"{flag} is neither True nor False", flag)
+    optional = {"switch": "switchable", "line": "switchable", "gen": "slack"}.get(name)
+    if optional and optional in table:
+        unclear = ~np.isin(numbers(table, optional), (0, 1)) & table[optional].notna().to_numpy()
+        yield Finding(unclear, f"{optional} is not True or False", optional)
+
+
+def _number_findings(table: pd.DataFrame, name: str) -> Iterator[Finding]:
+    for rule in (_FINITE, _NOT_NEGATIVE, _POSITIVE):
+        for column in rule.get(name, "").split():
+            values = numbers(table, column)
+            yield Finding(
+                ~np.isfinite(values), f"{column} is NaN, infinite or not a number", column
+            )
+            if rule is _NOT_NEGATIVE:
+                yield Finding(values < 0, f"{column} is negative", column)
+            if rule is _POSITIVE:
+                yield Finding(values <= 0, f"{column} is not positive", column)
+    for column in _LIMITS.get(name, "").split():
+        yield Finding(numbers(table, column) <= 0, f"{column} is not positive", column)
+    for column, dtype in table.dtypes.items():
+        if dtype.kind == "O" and holds_numbers(column) and column.startswith(_OPTIONAL):
+            is_text = np.isnan(numbers(table, column)) & table[column].notna().to_numpy()
+            yield Finding(is_text, f"{column} is not a number", column)
+    if name == "bus":
+        low, high = numbers(table, "min_vm_pu"), numbers(table, "max_vm_pu")
+        yield Finding(low > high, "min_vm_pu is above max_vm_pu", "min_vm_pu")
+    if name == "line":
+        short = (numbers(table, "r_ohm_per_km") == 0) & (numbers(table, "x_ohm_per_km") == 0)
+        yield Finding(short, "has no impedance, which runpp cannot solve; use a bus-bus switch")
+    if name == "trafo":
+        resistive, whole = numbers(table, "vkr_percent"), np.abs(numbers(table, "vk_percent"))
+        cause = "vk_percent is zero or below vkr_percent"
+        yield Finding((resistive > whole) | (whole == 0), cause, "vk_percent")
+
+
+def _switch_findings(net: pandapowerNet) -> Iterator[Finding]:
+    kind = texts(net.switch, "et")
+    for column in ("in_ka", "z_ohm"):
+        yield Finding(numbers(net.switch, column) < 0, f"{column} is negative", column)
+    yield Finding(
+        ~net.switch["et"].isin(SWITCHED).to_numpy(), "et is not 'l', 'b', 't' or 't3'", "et"
+    )
+    for et, name in SWITCHED.items():
+        ours = kind == et
+        if not ours.any():
+            continue
+        row = rows_named(net, "switch", "element", name)
+        yield Finding(ours & (row < 0), f"element is an unknown {name}", "element")
+        if name != "bus" and len(net[name]):
+            at_an_end = (end_rows(net, name)[row] == end_rows(net, "switch")).any(axis=1)
+            yield Finding(ours & (row >= 0) & ~at_an_end, f"bus is not an end of its {name}", "bus")

@@ -1,0 +1,268 @@
+"""A net's electrical model, taken from pandapower's own conversion with every switch closed."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from pandapower.auxiliary import _add_auxiliary_elements, pandapowerNet
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower.makeYbus import branch_vectors
+
+from forward_pp._errors import ForwardError, some
+from forward_pp.adapter.limits import loading_limit, supply_limit_mw, voltage_band
+from forward_pp.adapter.quiet import quietly
+from forward_pp.adapter.runpp import dependence, working_copy
+from forward_pp.adapter.tables import numbers, rows_named, slack_gens
+from forward_pp.adapter.ties import bay_buses, busbars, lines_by_service
+from forward_pp.flow.problem import Floats, Ints, Mask
+
+Complexes = NDArray[np.complex128]
+
+# An ideal switch becomes a lossless branch this many times stiffer than any other, so that buses
+# need no fusing as switches change.
+_IDEAL = 1e6
+_STIFFEST = 1e2  # times the median: a branch beyond this is all but ideal itself
+
+
+class Loadings(NamedTuple):
+    """The cases of load and generation under which a configuration is judged."""
+
+    demand: Complexes  # s × nodes
+    generation: Floats
+    slack_vm_pu: Floats
+    weight: Floats  # of each case in the loss
+    limited: Mask  # whether the limits apply to it
+
+    def held_at(self, extremes: "Loadings") -> "Loadings":
+        """Add cases that count for the limits only."""
+        return Loadings(
+            np.r_[self.demand, extremes.demand],
+            np.r_[self.generation, extremes.generation],
+            np.r_[self.slack_vm_pu, extremes.slack_vm_pu],
+            np.r_[self.weight, 0 * extremes.weight],
+            np.r_[self.limited, extremes.limited],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """Buses and pandapower's auxiliary nodes, in per unit."""
+
+    of_bus: Ints  # the node of each row of net.bus
+    slack: Mask
+    setpoint: Complexes  # the voltage that a slack or a generator holds; 0 elsewhere
+    demand: Complexes
+    generation: Floats  # by voltage-controlling generators
+    reactive_range: Floats  # n × 2, theirs
+    shunt: Complexes
+    dependence: Complexes  # n × 2: the demand's shares that go with |V| and |V|², as P + jQ
+    band: Floats  # n × 2, the voltage limits
+    max_supply: Floats  # of the slack generators there; infinite elsewhere
+    base_kv: Floats
+    angle_degree: Floats  # of a slack, even where the power flow leaves angles out
+    bay: Mask  # it only joins a bus-bus switch to one branch, or to one more such switch
+
+    def rooted(self, ends: Ints) -> Ints:
+        """These nodes, with the first slack in place of every other."""
+        return np.where(self.slack[ends], self.slack.argmax(), ends)
+
+    def under(self, loadings: Loadings) -> "Nodes":
+        """The nodes in the first of these cases."""
+        at_slacks = loadings.slack_vm_pu[0] * np.exp(1j * np.angle(self.setpoint))
+        setpoint = np.where(self.slack, at_slacks, self.setpoint)
+        return replace(
+            self, demand=loadings.demand[0], generation=loadings.generation[0], setpoint=setpoint
+        )
+
+    @property
+    def snapshot(self) -> Loadings:
+        case = self.demand[None], self.generation[None], (np.abs(self.setpoint) * self.slack)[None]
+        return Loadings(*case, np.ones(1), np.ones(1, bool))
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """Lines, transformer windings, impedances and bus-bus switches, in per unit."""
+
+    table: NDArray[np.object_]
+    row: Ints  # the position in that table
+    ends: Ints
+    usable: Mask  # False where no switching could give it a voltage
+    resistance: Floats
+    shift_degree: Floats  # as in the grid, even where the power flow leaves it out
+    ideal: Mask  # the bus-bus switches of no impedance
+    stiffest: float  # the greatest admittance of a branch that is not nearly ideal
+    own: Complexes  # m × 2: the current into each end is own·V(that end) + mutual·V(other end)
+    mutual: Complexes
+    hanging: Complexes  # m × 2: the admittance at each end while the other end is open
+    counted: Mask  # m × 2: the ends whose power adds up to the reported loss
+    rating: Floats  # m × 2: the current at 100 % loading, or the power where `by_power`
+    by_power: Mask
+    limit: Floats  # the highest loading allowed, as a fraction
+
+    def of(self, table: str) -> Ints:
+        return np.flatnonzero(self.table == table)
+
+    @cached_property
+    def is_coupler(self) -> Mask:
+        return self.table == "switch"
+
+    def least_impedance(self) -> int:
+        """The branch that has it, ideal switches aside."""
+        return int(np.argmax(np.abs(self.mutual[:, 0]) * ~self.ideal))
+
+
+def convert(solved: pandapowerNet) -> tuple[Nodes, Branches]:
+    """Convert a working copy on which `runpp` has been tried, and so has settled its options."""
+    net = working_copy(solved)
+    net._options = {**solved._options, "init_vm_pu": "flat", "init_va_degree": "flat"}
+    ideal = ~(numbers(net.switch, "z_ohm") > 0)
+    net.switch = net.switch.assign(closed=True, z_ohm=np.where(ideal, 1.0, net.switch["z_ohm"]))
+    if len(net.line):
+        net.line["in_service"] = net.line["in_service"] | lines_by_service(net)
+    with quietly():
+        _add_auxiliary_elements(net)
+        ppc, internal = _pd2ppc(net)
+        nodes = _nodes(net, solved, ppc["bus"], internal)
+        branches = _branches(net, ppc, internal["internal"]["branch_is"], ideal)
+        if not net._options["calculate_voltage_angles"]:
+            net._options["calculate_voltage_angles"] = True
+            shifts = _pd2ppc(net)[0]["branch"][:, idx_brch.SHIFT].copy()
+            branches = replace(branches, shift_degree=shifts)
+    return nodes, branches
+
+
+def _nodes(net: pandapowerNet, given: pandapowerNet, bus: Floats, internal: dict) -> Nodes:
+    count, base, gen = len(bus), net.sn_mva, internal["gen"]
+    gen[internal["internal"]["ref_gens"], idx_gen.PG] = 0.0  # a slack gives what is needed
+    of_bus = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
+    at = gen[:, idx_gen.GEN_BUS].astype(np.int64)
+    setpoint = np.zeros(count, complex)
+    setpoint[at] = gen[:, idx_gen.VG] * np.exp(1j * np.radians(bus[at, idx_bus.VA]))
+    reactive_range = np.tile([-np.inf, np.inf], (count, 1))
+    if net._options["enforce_q_lims"]:
+        for side, column in enumerate((idx_gen.QMIN, idx_gen.QMAX)):
+            reactive_range[:, side] = np.bincount(at, gen[:, column], count) / base
+    band = np.tile([-np.inf, np.inf], (count, 1))
+    band[of_bus] = voltage_band(net)
+    shares = dependence(bus)
+    if shares.any() and "_dependence" in given:
+        # pandapower gives all the buses of a busbar the shares of one of them.
+        busbar = busbars(given)
+        fused = np.bincount(busbar)[busbar] > 1
+        as_solved = given._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
+        shares[of_bus[fused]] = given["_dependence"][as_solved[fused]]
+    feeding = numbers(net.ext_grid, "in_service") > 0
+    infeeds = of_bus[rows_named(net, "ext_grid", "bus")[feeding]]
+    angle_degree, bay = np.zeros(count), np.zeros(count, bool)
+    angle_degree[infeeds] = numbers(net.ext_grid, "va_degree")[feeding]
+    bay[of_bus] = bay_buses(given)
+    # Slack generators on one bus share its power equally, unless an ext_grid takes it all.
+    max_supply, slacks = np.full(count, np.inf), slack_generators(given, of_bus)
+    np.minimum.at(max_supply, slacks.node, slacks.sharing * supply_limit_mw(given)[slacks.row])
+    max_supply[infeeds] = np.inf
+    return Nodes(
+        of_bus=of_bus,
+        slack=bus[:, idx_bus.BUS_TYPE] == idx_bus.REF,
+        setpoint=setpoint,
+        demand=(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]) / base,
+        generation=np.bincount(at, gen[:, idx_gen.PG], count) / base,
+        reactive_range=reactive_range,
+        shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / base,
+        dependence=shares,
+        band=band,
+        max_supply=max_supply / base,
+        base_kv=bus[:, idx_bus.BASE_KV].copy(),
+        angle_degree=angle_degree,
+        bay=bay,
+    )
+
+
+class SlackGenerators(NamedTuple):
+    row: Ints  # in net.gen
+    node: Ints
+    sharing: Ints  # how many there are at that node
+
+
+def slack_generators(net: pandapowerNet, of_bus: Ints) -> SlackGenerators:
+    rows = np.flatnonzero(slack_gens(net))
+    nodes = of_bus[rows_named(net, "gen", "bus")[rows]]
+    return SlackGenerators(rows, nodes, np.bincount(nodes)[nodes])
+
+
+def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -> Branches:
+    branch, count = ppc["branch"], len(ppc["branch"])
+    ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64)
+    table, row = np.empty(count, object), np.zeros(count, np.int64)
+    counted, by_power, ideal = np.zeros((count, 2), bool), *np.zeros((2, count), bool)
+    rating, limit = np.full((count, 2), np.inf), np.ones(count)
+    for name, (first, last) in net._pd2ppc_lookups["branch"].items():
+        span = slice(first, last)
+        table[span], row[span] = name, np.arange(last - first) % len(net[name])
+        counted[span] = name in ("line", "trafo", "impedance")
+        if name == "switch":
+            row[span] = np.flatnonzero(net._impedance_bb_switches)
+            ideal[span] = ideal_switch[row[span]]
+            counted[span] = ~ideal[span, None]
+        if name in ("line", "trafo", "trafo3w"):
+            by_power[span] = name != "line" and net._options["trafo_loading"] == "power"
+            base_kv = ppc["bus"][ends[span], idx_bus.BASE_KV]
+            rating[span] = rating_mva(net, name, None if by_power[first] else base_kv) / net.sn_mva
+            limit[span] = loading_limit(net, name)[row[span]] / 100
+        if name == "trafo3w":
+            counted[span] = np.isfinite(rating[span])
+
+    impedance = branch[:, idx_brch.BR_R] + 1j * branch[:, idx_brch.BR_X]
+    if (broken := np.flatnonzero(usable & ~(np.abs(impedance) > 0))).size:
+        names = [f"{table[edge]} {net[table[edge]].index[row[edge]]}" for edge in broken]
+        raise ForwardError(f"{some(names)}: the impedance is zero or not a number")
+    own, mutual, hanging = np.zeros((3, count, 2), complex)
+    to_to, from_from, from_to, to_from = branch_vectors(branch[usable], usable.sum())
+    own[usable], mutual[usable] = np.c_[from_from, to_to], np.c_[from_to, to_from]
+    if not net._options["neglect_open_switch_branches"]:
+        hanging[usable] = (own - mutual * mutual[:, ::-1] / own[:, ::-1])[usable]
+        hanging[np.abs(hanging) < 1e-13 * np.abs(own)] = 0  # rounding, where nothing is charged
+    admittances = np.abs(own[usable & ~ideal]) if (usable & ~ideal).any() else np.ones(1)
+    stiffest = max(min(admittances.max(), _STIFFEST * np.median(admittances)), 1.0)
+    own[ideal] = -1j * _IDEAL * stiffest
+    mutual[ideal] = -own[ideal]
+    return Branches(
+        table=table,
+        row=row,
+        ends=ends,
+        usable=usable,
+        resistance=np.where(ideal | ~usable, 0.0, np.maximum(impedance.real, 0.0)),
+        shift_degree=branch[:, idx_brch.SHIFT].copy(),  # a view would keep the whole matrix
+        ideal=ideal,
+        stiffest=float(stiffest),
+        own=own,
+        mutual=mutual,
+        hanging=hanging,
+        counted=counted,
+        rating=np.where(np.isnan(rating), np.inf, rating),
+        by_power=by_power,
+        limit=limit,
+    )
+
+
+def rating_mva(net: pandapowerNet, name: str, base_kv: Floats | None) -> Floats:
+    """Each end's rating as `runpp` counts it: at its node's base voltage, or as plain power."""
+
+    def column(column_name: str) -> Floats:
+        return numbers(net[name], column_name)[:, None]
+
+    if name == "line":
+        return np.sqrt(3) * column("max_i_ka") * column("df") * column("parallel") * base_kv
+    if name == "trafo":
+        power = np.tile(column("sn_mva") * column("df") * column("parallel"), 2)
+        rated_kv = np.hstack([column("vn_hv_kv"), column("vn_lv_kv")])
+    else:
+        windings = ("hv", "mv", "lv")
+        power = np.tile(np.vstack([column(f"sn_{winding}_mva") for winding in windings]), 2)
+        rated_kv = np.vstack([column(f"vn_{winding}_kv") for winding in windings])
+        units = len(net.trafo3w)
+        power[:units, 1] = power[units:, 0] = np.inf  # the ends at the star point
+    return power if base_kv is None else power * base_kv / rated_kv

@@ -1,0 +1,173 @@
+"""A net's limits, and what `runpp`'s results say about loss and those limits."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp.adapter.switch_currents import switch_ka, switch_rating_ka
+from forward_pp.adapter.tables import names, numbers, rows_named, slack_gens
+from forward_pp.flow.problem import Floats
+
+RATED = ("line", "trafo", "trafo3w")
+NO_BAND = (0.0, 2.0)  # what pandapower fills in for a bus that is created without one
+TOLERANCE = 1e-6  # p.u., or fraction of a rating: below this, a limit counts as held
+
+
+class Breach(NamedTuple):
+    element_type: str
+    element_index: int
+    name: str
+    limit: str  # the column that sets it
+    allowed: float
+    value: float
+    excess: float  # in p.u., or as a fraction of the rating
+
+    @property
+    def key(self) -> tuple[str, int, str]:
+        return self.element_type, self.element_index, self.limit
+
+    @property
+    def what(self) -> str:
+        return f"{self.limit} of {self.element_type} {self.element_index}"
+
+    def __str__(self) -> str:
+        element = f"{self.element_type} {self.element_index}"
+        return f"{element}: {self.value:.5g} against {self.limit} {self.allowed:.5g}"
+
+
+class Measured(NamedTuple):
+    """What a power flow found, by the rows of the net's tables; NaN where there is nothing."""
+
+    loss_mw: float
+    vm_pu: Floats
+    loading_percent: dict[str, Floats]
+    switch_ka: Floats
+    gen_mw: Floats
+
+
+def voltage_band(net: pandapowerNet) -> Floats:
+    return np.c_[numbers(net.bus, "min_vm_pu", -np.inf), numbers(net.bus, "max_vm_pu", np.inf)]
+
+
+def loading_limit(net: pandapowerNet, table: str) -> Floats:
+    return numbers(net[table], "max_loading_percent", 100.0)
+
+
+def supply_limit_mw(net: pandapowerNet) -> Floats:
+    """The most that each gen may give. Only a slack's output depends on the switching."""
+    return np.where(slack_gens(net), numbers(net.gen, "max_p_mw", np.inf), np.inf)
+
+
+def load_mw(net: pandapowerNet) -> Floats:
+    """The customers' demand at each row of net.bus."""
+    total = np.zeros(len(net.bus))
+    for name in ("load", "motor", "asymmetric_load", "ward", "xward"):
+        table = net[name]
+        if not len(table):
+            continue
+        if name == "motor":
+            share = numbers(table, "loading_percent") / numbers(table, "efficiency_percent")
+            power = numbers(table, "pn_mech_mw") * share
+        else:
+            columns = ("p_mw", "p_a_mw", "p_b_mw", "p_c_mw", "ps_mw", "pz_mw")
+            power = np.sum([numbers(table, column, 0.0) for column in columns], axis=0)
+        power = power * numbers(table, "scaling", 1.0) * numbers(table, "in_service")
+        np.add.at(total, rows_named(net, name, "bus"), np.maximum(power, 0.0))
+    return total * numbers(net.bus, "in_service")
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The figures of one power flow; all NaN for one that did not converge."""
+
+    loss_mw: float = np.nan
+    min_vm_pu: float = np.nan
+    max_loading_percent: float = np.nan
+    breaches: tuple[Breach, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        return not np.isnan(self.loss_mw)
+
+    @property
+    def violation(self) -> float:
+        """P.u. outside the band plus overload as a fraction, summed."""
+        return sum(breach.excess for breach in self.breaches)
+
+    def beats(self, other: "Reading") -> bool:
+        return ranks_before((self.violation, self.loss_mw), (other.violation, other.loss_mw))
+
+    def agrees_with(self, other: "Reading") -> bool:
+        """Whether two power flows of one configuration differ by no more than their rounding."""
+        ours, theirs = (
+            [one.loss_mw, one.min_vm_pu, one.max_loading_percent, one.violation]
+            for one in (self, other)
+        )
+        relative, absolute = np.array([[1e-4, 1e-7], [0, 1e-5], [1e-4, 1e-2], [1e-3, 1e-4]]).T
+        return bool(np.isclose(ours, theirs, relative, absolute, equal_nan=True).all())
+
+    def worse_than(self, earlier: "Reading") -> list[Breach]:
+        """The breaches that are new or have grown, each with the excess that it has gained."""
+        had = {breach.key: breach.excess for breach in earlier.breaches}
+        grown = (one._replace(excess=one.excess - had.get(one.key, 0.0)) for one in self.breaches)
+        return sorted((one for one in grown if one.excess > TOLERANCE), key=lambda one: -one.excess)
+
+
+def ranks_before(one: tuple[float, float], other: tuple[float, float]) -> bool:
+    """Less violation, then less loss, beyond what `runpp`'s own tolerance could cause."""
+    (violation, loss), (other_violation, other_loss) = one, other
+    if np.isnan(loss) or np.isnan(other_loss):
+        return not np.isnan(loss)
+    if abs(violation - other_violation) > TOLERANCE:
+        return violation < other_violation
+    return loss < other_loss * (1 - 1e-9)
+
+
+def read(solved: pandapowerNet) -> Reading:
+    """Take the figures from a net on which `runpp` has converged."""
+    losses = [numbers(solved[f"res_{name}"], "pl_mw", 0.0) for name in (*RATED, "impedance")]
+    losses += [numbers(solved.res_switch, f"p_{end}_mw", 0.0) for end in ("from", "to")]
+    measured = Measured(
+        loss_mw=float(sum(loss.sum() for loss in losses)),
+        vm_pu=numbers(solved.res_bus, "vm_pu"),
+        loading_percent={name: numbers(solved[f"res_{name}"], "loading_percent") for name in RATED},
+        switch_ka=switch_ka(solved),
+        gen_mw=numbers(solved.res_gen, "p_mw"),
+    )
+    return judge(solved, measured)
+
+
+def judge(net: pandapowerNet, measured: Measured) -> Reading:
+    """Hold what a power flow found against the net's limits."""
+    band, rating_ka, most_mw = voltage_band(net), switch_rating_ka(net), supply_limit_mw(net)
+    # The table, its limit, what that allows, the value, and the unit in which an excess counts.
+    checks: list[tuple[str, str, Floats, Floats, Floats | float]] = [
+        ("bus", "min_vm_pu", band[:, 0], measured.vm_pu, -1.0),
+        ("bus", "max_vm_pu", band[:, 1], measured.vm_pu, 1.0),
+        *(
+            (name, "max_loading_percent", loading_limit(net, name), loading, 100.0)
+            for name, loading in measured.loading_percent.items()
+        ),
+        ("switch", "in_ka", rating_ka, measured.switch_ka, rating_ka),
+        ("gen", "max_p_mw", most_mw, measured.gen_mw, np.where(most_mw > 0, most_mw, 1.0)),
+    ]
+    breaches = []
+    for name, limit, allowed, value, unit in checks:
+        excess = np.divide(value - allowed, unit, np.zeros(len(value)), where=np.isfinite(allowed))
+        rows = np.flatnonzero(excess > TOLERANCE)
+        if rows.size:
+            elements = net[name].index[rows].tolist(), names(net, name, rows)
+            figures = (column[rows].tolist() for column in (allowed, value, excess))
+            breaches += [
+                Breach(name, index, label, limit, *rest)
+                for index, label, *rest in zip(*elements, *figures, strict=True)
+            ]
+    loadings = np.concatenate([*measured.loading_percent.values()])
+    return Reading(
+        loss_mw=measured.loss_mw,
+        min_vm_pu=float(np.nanmin(measured.vm_pu)),
+        max_loading_percent=float(np.nanmax(loadings, initial=0.0)),
+        breaches=tuple(sorted(breaches, key=lambda breach: -breach.excess)),
+    )

@@ -1,0 +1,130 @@
+"""Find what is wrong with an OPF's options, costs and power limits before any work starts."""
+
+import inspect
+import math
+from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+from pandapower.auxiliary import pandapowerNet
+from pandapower.pypower.ppoption import OPF_OPTIONS, PDIPM_OPTIONS
+
+from forward_pp._errors import some
+from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable
+from forward_pp.adapter.runpp import working_copy
+from forward_pp.adapter.tables import numbers
+from forward_pp.flow.problem import Ints, Mask
+
+COST_TABLES = ("poly_cost", "pwl_cost")
+PRICED = ("ext_grid", "dcline", *FLEXIBLE)
+STARTS = ("pf", "results", "flat")  # in the order in which they are tried
+POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+_CHOICES = {"init": STARTS, "trafo3w_losses": ("hv", "mv", "lv", "star")}
+_COEFFICIENTS = (
+    *("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
+    *("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
+)
+_REACTIVE = [f"{side}_q_{end}_mvar" for side in ("min", "max") for end in ("from", "to")]
+_LIMITS = {
+    **dict.fromkeys(("ext_grid", *FLEXIBLE), POWER_LIMITS),
+    "gen": (*POWER_LIMITS, "min_vm_pu", "max_vm_pu"),
+    "dcline": ("max_p_mw", "min_p_mw", *_REACTIVE),
+}
+
+
+def opf_option_problems(options: Mapping[str, Any]) -> Iterator[str]:
+    """pandapower ignores an option that it does not know, so a misspelt one would go unnoticed."""
+    parameters = inspect.signature(pp.runopp).parameters.values()
+    defaults = {each.name: each.default for each in parameters if each.default is not each.empty}
+    defaults |= {name.upper(): default for name, default, _ in (*OPF_OPTIONS, *PDIPM_OPTIONS)}
+    for name, value in options.items():
+        if name not in defaults:
+            by_lower_case = {known.lower(): known for known in defaults}
+            near = get_close_matches(name.lower(), by_lower_case, 1)
+            hint = f"; did you mean {by_lower_case[near[0]]}?" if near else ""
+            yield f"{name} is not an option of pandapower's runopp{hint}"
+        elif name in _CHOICES:
+            if not isinstance(value, str) or value not in _CHOICES[name]:
+                yield f"{name} must be one of {some(_CHOICES[name])}, not {value!r}"
+        elif isinstance(defaults[name], bool):
+            if not isinstance(value, int | np.bool_):
+                yield f"{name} must be True or False, not {value!r}"
+        elif not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+            yield f"{name} must be a number, 0 or more, not {value!r}"
+
+
+def opf_problems(net: pandapowerNet) -> Iterator[str]:
+    """For a net that has passed the checks of a power flow."""
+    for name in ("ext_grid", *FLEXIBLE):
+        yield from _power_limit_problems(net, name)
+    for name, columns in _LIMITS.items():
+        table = net[name]
+        for column in table.columns.intersection([*columns, "controllable"]):
+            wrong = table[column].notna().to_numpy() & np.isnan(numbers(table, column))
+            if wrong.any():
+                wanted = "True or False" if column == "controllable" else "a number"
+                yield f"{name} {some(table.index[wrong].tolist())}: {column} is not {wanted}"
+    for name in COST_TABLES:
+        costs = net[name]
+        known = np.zeros(len(costs), bool)
+        for priced in PRICED:
+            known |= priced_rows(net, name, priced) >= 0
+        if not known.all():
+            yield f"{name} {some(costs.index[~known].tolist())}: et and element name no element"
+    for column in _COEFFICIENTS:
+        if rows := net.poly_cost.index[~np.isfinite(numbers(net.poly_cost, column))].tolist():
+            yield f"poly_cost {some(rows)}: {column} is NaN, infinite or not a number"
+    if not any(costs_that_count(net, name).any() for name in COST_TABLES):
+        yield (
+            "no costs: give an ext_grid, or a controllable element in service, a cost with "
+            "pandapower's create_poly_cost or create_pwl_cost. For the least loss, use reconfigure"
+        )
+
+
+def with_plain_dtypes(net: pandapowerNet) -> pandapowerNet:
+    """A checked net's copy in which the OPF's columns have the dtypes that pandapower counts on."""
+    work = working_copy(net)
+    for name, columns in {**_LIMITS, "poly_cost": _COEFFICIENTS}.items():
+        table = work[name]
+        plain = {column: numbers(table, column) for column in columns if column in table}
+        work[name] = table.assign(**plain)
+        if "controllable" in table:
+            work[name]["controllable"] = controllable(work, name)
+    for name in COST_TABLES:
+        table = work[name]
+        texts = dict.fromkeys(table.columns.intersection(["et", "power_type"]), object)
+        work[name] = table.astype(texts).assign(element=numbers(table, "element").astype(np.int64))
+    return work
+
+
+def priced_rows(net: pandapowerNet, costs: str, name: str) -> Ints:
+    """For each cost, the position of its element in this table; -1 if it is not there."""
+    rows = net[name].index.get_indexer(numbers(net[costs], "element"))
+    return np.where(net[costs]["et"].isin([name]).to_numpy(bool), rows, -1)
+
+
+def costs_that_count(net: pandapowerNet, costs: str) -> Mask:
+    """The costs of elements in service whose power is a variable of the OPF."""
+    counts = np.zeros(len(net[costs]), bool)
+    for name in PRICED:
+        variable = numbers(net[name], "in_service") > 0
+        if name in ("sgen", "load", "storage"):
+            variable &= controllable(net, name)
+        counts |= np.isin(priced_rows(net, costs, name), np.flatnonzero(variable))
+    return counts
+
+
+def _power_limit_problems(net: pandapowerNet, name: str) -> Iterator[str]:
+    table = net[name]
+    free = controllable(net, name) | (name == "ext_grid")
+    missing = [column for column in POWER_LIMITS if column not in table]
+    if missing and free.any() and name != "ext_grid":
+        rows = some(table.index[free].tolist())
+        yield f"{name} {rows}: controllable, but the table has no column {some(missing)}"
+    for low, high in (POWER_LIMITS[:2], POWER_LIMITS[2:]):
+        crossed = free & (numbers(table, low) > numbers(table, high))
+        if rows := some(table.index[crossed & (numbers(table, "in_service") > 0)].tolist()):
+            yield f"{name} {rows}: {low} is above {high}"

@@ -1,0 +1,126 @@
+"""Check an OPF's dispatch with `runpp`, and tighten the limits that it finds broken."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp.adapter.grid import Columns, Run, run, with_columns
+from forward_pp.adapter.limits import RATED, TOLERANCE
+from forward_pp.adapter.opf.dispatch import dispatch_of
+from forward_pp.adapter.opf.model import Rules
+from forward_pp.adapter.opf.solver import solve_opf, trafo_loading
+from forward_pp.adapter.tables import numbers
+from forward_pp.flow.problem import Floats
+
+MOST_RETRIES = 6
+MARGIN = 10 * TOLERANCE  # inside a tightened limit, for the OPF's own tolerance
+
+
+class _Limit(NamedTuple):
+    table: str
+    column: str
+    result: str
+
+    @property
+    def side(self) -> int:
+        return -1 if self.column.startswith("min_") else 1
+
+    def scale(self, net: pandapowerNet) -> Floats:
+        allowed = np.abs(numbers(net[self.table], self.column))
+        return np.where((self.table != "bus") & (allowed > 0) & (allowed < np.inf), allowed, 1.0)
+
+    def values(self, solved: pandapowerNet) -> Floats:
+        return numbers(solved[f"res_{self.table}"].reindex(solved[self.table].index), self.result)
+
+    def excess(self, flow: pandapowerNet) -> Floats:
+        """In p.u., or as a fraction of the limit; 0 where it holds or is not set."""
+        table = flow[self.table]
+        excess = self.side * (self.values(flow) - numbers(table, self.column)) / self.scale(flow)
+        counts = excess > TOLERANCE
+        if self.column == "in_ka":  # 0 is no rating
+            counts &= numbers(table, "in_ka") > 0
+        if self.result == "p_mw":  # the power flow decides only that of the slacks at work
+            counts &= (numbers(table, "slack", 1.0) > 0) & (self.values(flow) != 0)
+        return np.where(counts, excess, 0.0)
+
+
+_LIMITS = (
+    *(_Limit("bus", column, "vm_pu") for column in ("min_vm_pu", "max_vm_pu")),
+    *(_Limit(name, "max_loading_percent", "loading_percent") for name in RATED),
+    _Limit("switch", "in_ka", "i_ka"),
+    *(
+        _Limit(name, f"{end}_p_mw", "p_mw")
+        for name in ("ext_grid", "gen")
+        for end in ("min", "max")
+    ),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The OPF of one configuration."""
+
+    solved: pandapowerNet
+    dispatch: Columns
+    confirmed: Run  # `runpp` at that dispatch
+    broken: dict[str, float]  # by how much `runpp` passes each limit that the OPF was given
+    tightened: tuple[str, ...]  # the limits that `runpp` found broken at an earlier attempt
+
+    @property
+    def cost(self) -> float:
+        return float(self.solved.res_cost)
+
+    @property
+    def excess(self) -> float:
+        return sum(self.broken.values()) if self.confirmed.reading.converged else np.inf
+
+
+def confirmed_opf(
+    net: pandapowerNet, guesses: Sequence[Columns], options: Mapping[str, Any], rules: Rules
+) -> Optimum | None:
+    """None if the OPF does not converge; else the dispatch that `runpp` finds least at fault."""
+
+    def attempt(held: Columns) -> Optimum | None:
+        solved = solve_opf(with_columns(net, held), guesses, options, rules)
+        return None if solved is None else _confirm(net, solved)
+
+    best = attempt({})
+    if best and trafo_loading(net) == "power":  # its ratings depend on the voltages at the start
+        guesses = [best.dispatch, *guesses]
+        best = attempt({}) or best
+    held: Columns = {}
+    for retry in range(MOST_RETRIES):
+        if not best or not best.broken:
+            break
+        held = {**held, **_tighter(best, overshoot=1 + retry / 2)}
+        found = attempt(held)
+        if not found or found.excess > best.excess - TOLERANCE:
+            break
+        earlier = [name for name, excess in best.broken.items() if excess > MARGIN]
+        best = replace(found, tightened=tuple(dict.fromkeys([*best.tightened, *earlier])))
+    return best
+
+
+def _confirm(net: pandapowerNet, solved: pandapowerNet) -> Optimum:
+    dispatch = dispatch_of(solved)
+    flow, broken = run(net, dispatch), {}
+    for limit in _LIMITS if flow.reading.converged else ():
+        excess, index = limit.excess(flow.net), flow.net[limit.table].index
+        for row in np.flatnonzero(excess):
+            broken[f"{limit.column} of {limit.table} {index[row]}"] = float(excess[row])
+    return Optimum(solved, dispatch, flow, broken, tightened=())
+
+
+def _tighter(found: Optimum, overshoot: float) -> Columns:
+    """Move each broken limit inside the OPF's own figure, by as much as `runpp` passes it."""
+    columns, flow = {}, found.confirmed.net
+    for limit in _LIMITS:
+        if (excess := limit.excess(flow)).any():
+            held = numbers(found.solved[limit.table], limit.column)
+            reached = np.fmin(limit.side * held, limit.side * limit.values(found.solved))
+            tighter = limit.side * (reached - (overshoot * excess + MARGIN) * limit.scale(flow))
+            columns[limit.table, limit.column] = np.where(excess > 0, tighter, held)
+    return columns

@@ -1,0 +1,155 @@
+"""Run pandapower's OPF on a private copy of a net, from a solved power flow."""
+
+import inspect
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.auxiliary import (
+    LoadflowNotConverged,
+    OPFNotConverged,
+    _init_runopp_options,
+    pandapowerNet,
+)
+from pandapower.opf.validate_opf_input import _check_necessary_opf_parameters
+from pandapower.optimal_powerflow import _optimal_powerflow
+
+from forward_pp._errors import ForwardError
+from forward_pp.adapter.grid import Columns, with_columns
+from forward_pp.adapter.limits import RATED, voltage_band
+from forward_pp.adapter.opf.checks import COST_TABLES, PRICED, STARTS, costs_that_count, priced_rows
+from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable, energised
+from forward_pp.adapter.opf.model import CorrectedNet, Rules
+from forward_pp.adapter.quiet import quietly
+from forward_pp.adapter.runpp import converges, working_copy
+from forward_pp.adapter.tables import numbers
+from forward_pp.flow.problem import Mask
+
+# These change the electrical model, so the power flow that starts an OPF has to share them.
+MODEL_OPTIONS = (
+    *("calculate_voltage_angles", "switch_rx_ratio", "trafo3w_losses"),
+    "consider_line_temperature",
+)
+_NUMERICAL = (OPFNotConverged, LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError)
+BINDING = 1e-3  # p.u., or fraction of a rating: an interior-point method stops short of a limit
+
+
+def solve_opf(
+    net: pandapowerNet,
+    guesses: Sequence[Columns],
+    options: Mapping[str, Any],
+    rules: Rules = "runpp",
+) -> pandapowerNet | None:
+    """A copy of the net that holds a converged OPF, or None.
+
+    It starts from the first guess that has a power flow; a flat start is the last resort.
+    """
+    net = _without_bands(net) if rules == "costs alone" else net
+    flows = (_power_flow(net, guess, options) for guess in guesses)
+    flow = next((each for each in flows if each is not None), None)
+    for init in dict.fromkeys((options.get("init", STARTS[0]), *STARTS)):
+        if flow is None and init != "flat":
+            continue
+        work = CorrectedNet(_prepared(net, flow))
+        work.update(_rules=rules, _trafo_loading=trafo_loading(net))
+        try:
+            with quietly():
+                _runopp(work, {**options, "init": init})
+        except _NUMERICAL:
+            continue
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            raise ForwardError(f"pandapower's runopp refuses this net: {cause}") from error
+        work.ext_grid.index = work.res_ext_grid.index = net.ext_grid.index
+        return work
+    return None
+
+
+def trafo_loading(net: pandapowerNet) -> str:
+    return net.get("user_pf_options", {}).get("trafo_loading", "current")
+
+
+def _runopp(work: pandapowerNet, options: Mapping[str, Any]) -> None:
+    """`pp.runopp`, but with the power flow of init="pf" starting from the net's results.
+
+    pandapower starts that power flow flat, which diverges behind a transformer's phase shift; and
+    3.4.0 accepts init="results" only to start flat after all.
+    """
+    # `quietly` does this already, and for this thread alone.
+    options = {**options, "suppress_warnings": False}
+    if options["init"] != "pf":
+        pp.runopp(work, **options)
+        return
+    call = inspect.signature(pp.runopp).bind(work, **{**options, "init": "results"})
+    call.apply_defaults()
+    named = dict(call.arguments)
+    verbose, hushed, solver = (named.pop(key) for key in ("verbose", "suppress_warnings", "kwargs"))
+    _check_necessary_opf_parameters(work, logging.getLogger("pandapower"))
+    _init_runopp_options(**named, **solver)
+    work._options["init"] = "pf"
+    _optimal_powerflow(work, verbose, hushed, **solver)
+
+
+def _power_flow(
+    net: pandapowerNet, guess: Columns, options: Mapping[str, Any]
+) -> pandapowerNet | None:
+    work = with_columns(net, guess)
+    work.user_pf_options = {name: options[name] for name in MODEL_OPTIONS if name in options}
+    return work if converges(work) else None
+
+
+def _prepared(net: pandapowerNet, flow: pandapowerNet | None) -> pandapowerNet:
+    """The same OPF, written so that pandapower reads it correctly, and starting from `flow`."""
+    work = working_copy(net)
+    if flow is not None:
+        _start_from(work, flow)
+    for name in COST_TABLES:
+        # pandapower would charge the cost of an element that it leaves out to the last generator.
+        counts = costs_that_count(net, name)
+        for priced in PRICED if flow is not None else ():
+            counts &= ~np.isin(
+                priced_rows(net, name, priced), np.flatnonzero(~energised(flow, priced))
+            )
+        # It also looks up an ext_grid's voltage by taking its index for its position.
+        position = priced_rows(net, name, "ext_grid")
+        element = np.where(position >= 0, position, net[name]["element"])
+        work[name] = net[name].assign(element=element)[counts]
+    work.ext_grid = work.ext_grid.reset_index(drop=True)
+    return work
+
+
+def _start_from(work: pandapowerNet, flow: pandapowerNet) -> None:
+    """init="results" takes the voltages from the results, but the powers from the input tables."""
+    for name, table in flow.items():
+        if name.startswith("res_") and isinstance(table, pd.DataFrame) and len(table):
+            work[name] = table.copy()
+    for name in FLEXIBLE:
+        if (free := controllable(work, name)).any():
+            for column in ("p_mw", "scaling", *(() if name == "gen" else ("q_mvar",))):
+                work[name][column] = np.where(free, flow[name][column], work[name][column])
+
+
+def _without_bands(net: pandapowerNet) -> pandapowerNet:
+    work = working_copy(net)
+    for column in ("min_vm_pu", "max_vm_pu"):  # a source must still keep its own voltage in band
+        work.bus[column] = np.where(_holds_voltage(net), numbers(net.bus, column), np.nan)
+    return work
+
+
+def grid_limits_bind(solved: pandapowerNet) -> bool:
+    """Whether a rating, or the band of a bus without a source, holds this OPF's dispatch back."""
+    room = np.abs(voltage_band(solved) - numbers(solved.res_bus, "vm_pu")[:, None])
+    rooms = [room[~_holds_voltage(solved)].ravel()]
+    rooms.append(1 - numbers(solved.res_switch, "loading_percent") / 100)
+    for name in RATED:
+        loading = numbers(solved[f"res_{name}"], "loading_percent")
+        rooms.append((numbers(solved[name], "max_loading_percent") - loading) / 100)
+    return bool((np.concatenate(rooms) < BINDING).any())
+
+
+def _holds_voltage(net: pandapowerNet) -> Mask:
+    terminals = (net.ext_grid["bus"], net.gen["bus"], net.dcline["from_bus"], net.dcline["to_bus"])
+    return net.bus.index.isin(np.concatenate(terminals))

@@ -1,0 +1,1 @@
+"""How an answer is found, confirmed by `runpp`, and explained."""

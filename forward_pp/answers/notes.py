@@ -1,0 +1,144 @@
+"""What a planner should be told beside the figures."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from forward_pp._errors import counted, some
+from forward_pp.adapter.devices import HIGH_VOLTAGE_KV
+from forward_pp.adapter.grid import Grid, Run
+from forward_pp.adapter.limits import Reading
+from forward_pp.adapter.runpp import USUAL_TOLERANCE
+from forward_pp.adapter.tables import end_rows, numbers
+from forward_pp.flow.loops import on_loops
+from forward_pp.flow.problem import Mask
+from forward_pp.model.isolation import energised, switched_off
+from forward_pp.model.switching import CLOSED, Lock, States
+from forward_pp.model.topology import Topology
+from forward_pp.search.optimise import Found
+
+NONE_FOUND = (
+    "No configuration that holds every limit was found. The search does not prove that there is "
+    "none, and another seed may find one."
+)
+LIMITS_FIRST = "The loss rises, because limits come first."
+WHY_LOCKED = {
+    Lock.NO_SWITCH: "is out of service",
+    Lock.BY_USER: 'is locked by "switchable"',
+    Lock.DISCONNECTOR: "is a disconnector",
+    Lock.TRANSFORMER: "is a transformer's switch",
+    Lock.SET_POINT: "would join different voltage set points",
+    Lock.MESH: "belongs to a high-voltage mesh",
+    Lock.DEAD: "would energise what was dead before the fault",
+}
+
+
+def notes_on(grid: Grid, topology: Topology, states: States) -> Iterator[str]:
+    """For a reconfiguration that ends in these states."""
+    net, given = grid.net, grid.switching.given
+    nearest = topology.nearest_states
+    if not grid.given.reading.converged:
+        yield "The power flow of the net as given does not converge."
+    if loops := int(((given == CLOSED) & (nearest != CLOSED)).sum()):
+        yield f"As given, {loops} loop(s) were closed; a meshed net often loses less than a radial."
+    if ((given != CLOSED) & (nearest == CLOSED)).any():
+        dark = grid.unserved(given)
+        yield f"As given, {len(dark)} bus(es) with {dark.load_mw.sum():.4g} MW had no supply."
+    woken = switched_off(grid)
+    if woken.any() and (woken := woken & energised(grid, states, grid.lit(states))).any():
+        yield (
+            f"The plan energises what was dead: {grid.branch_labels(woken)}. Where that is out for "
+            'repair, set "switchable" to False on its line or its switches.'
+        )
+    yield from _loops_that_stay(grid, topology)
+    if held := _devices_among(grid, grid.switching.lock == Lock.SET_POINT):
+        yield f"To keep different voltage set points apart, {held} stays open."
+    if not topology.has_choice:
+        yield f"There is no open point to move: {_why_no_choice(grid)}."
+    from_kv, to_kv = numbers(net.bus, "vn_kv")[end_rows(net, "line")].T
+    if odd := net.line.index[~np.isclose(from_kv, to_kv, rtol=0.1)].tolist():
+        yield f"Check vn_kv: the two ends of line {some(odd)} are at different voltage levels."
+
+
+def _devices_among(grid: Grid, chosen: Mask) -> str:
+    """Such as "line 4 and switch 2, 7"."""
+    switching = grid.switching
+    chosen = chosen & (switching.row >= 0)
+    return " and ".join(
+        f"{table} {some(grid.net[table].index[switching.row[ours]].tolist())}"
+        for table in ("line", "switch")
+        if (ours := chosen & (switching.table == table)).any()
+    )
+
+
+def _loops_that_stay(grid: Grid, topology: Topology) -> Iterator[str]:
+    lines, index = grid.branches.of("line"), grid.net.line.index
+    stuck, kv = topology.meshed[lines], grid.nodes.base_kv[grid.branches.ends[lines, 0]]
+    if (grid.switching.lock == Lock.MESH).any() and (high := stuck & (kv > HIGH_VOLTAGE_KV)).any():
+        levels = " and ".join(f"{level:g}" for level in np.unique(kv[high]))
+        yield (
+            f"The mesh at {levels} kV feeds lower levels, and stays closed: line "
+            f'{some(index[high].tolist())}. Set "switchable" to True where it may open.'
+        )
+        stuck = stuck & ~high
+    if stuck.any():
+        yield f"A loop stays closed, as nothing on it may open: line {some(index[stuck].tolist())}."
+
+
+def _why_no_choice(grid: Grid) -> str:
+    switching, lines = grid.switching, grid.branches.of("line")
+    in_service = numbers(grid.net.line, "in_service") > 0
+    if spare := grid.net.line.index[
+        ~in_service & (switching.lock[lines] == Lock.NO_SWITCH)
+    ].tolist():
+        return (
+            f"what is out of service may not switch (line {some(spare)}); "
+            'to use a line as a tie, set net.line["switchable"] to True for it'
+        )
+    ends = grid.nodes.rooted(grid.branches.ends)
+    looped = on_loops(len(grid.nodes.slack), ends)[switching.branch]
+    for lock in (Lock.BY_USER, Lock.DISCONNECTOR, Lock.MESH, Lock.TRANSFORMER):
+        if locked := _devices_among(grid, looped & (switching.lock == lock)):
+            what = f"what {WHY_LOCKED[lock]} stays as it is ({locked})"
+            return f'{what}; set "switchable" to True on what may operate'
+    return (
+        "no loop has a switch to open but its open point; add a tie or a switch, or set "
+        'net.line["switchable"] to True where a line may go out of service'
+    )
+
+
+def disagreement(pairs: Iterable[tuple[Reading, Reading]]) -> str:
+    """On the first pair of the compiled figures and `runpp`'s that differ; empty if none does."""
+    pair = next((pair for pair in pairs if not pair[0].agrees_with(pair[1])), None)
+    if not pair:
+        return ""
+    ours, theirs = (
+        f"{1000 * one.loss_mw:.6g} kW, {one.min_vm_pu:.5f} p.u., violation {one.violation:.3g}"
+        if one.converged
+        else "no solution"
+        for one in pair
+    )
+    return (
+        f"The search's model and runpp differ: it found {ours} where runpp finds {theirs}. "
+        "So runpp chose among the best candidates, and a better one may exist."
+    )
+
+
+def on_tolerance(grid: Grid, after: Run) -> Iterator[str]:
+    asked = grid.net.user_pf_options.get("tolerance_mva", USUAL_TOLERANCE)
+    used = [
+        run.net._options["tolerance_mva"] for run in (grid.given, after) if run.reading.converged
+    ]
+    if max(used, default=asked) > asked:
+        yield (
+            f"runpp converges only with tolerance_mva={max(used):g}, which was used: "
+            f"{grid.branch_label(grid.branches.least_impedance())} has nearly no impedance."
+        )
+
+
+def on_search(found: Found | None) -> Iterator[str]:
+    if found and found.cut_short:
+        yield "The time limit cut the search short."
+    if found and found.proved_bound is not None and found.max_operations is not None:
+        budget = counted(found.max_operations, "operation")
+        yield f"The bound, and any proof, hold only within {budget}."

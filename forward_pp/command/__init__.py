@@ -1,0 +1,1 @@
+"""What the command does once `cli.py` has read its arguments."""

@@ -1,0 +1,51 @@
+"""A result for other programs: as a JSON record, and its plan as CSV."""
+
+import json
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from forward_pp.result import Result
+
+FIGURES = (
+    *("loss_mw", "initial_loss_mw", "min_vm_pu", "max_loading_percent", "unserved_mw"),
+    *("model_cost_mw", "model_bound_mw"),
+)
+# What a spreadsheet would take for a formula, a number, a date or a truth value.
+_NOT_TEXT = re.compile(r"\s*([=+\-@'.$€£(#\d]|(true|false)\s*$)|[\t\r\n]", re.IGNORECASE)
+
+
+def as_record(result: Result) -> dict[str, Any]:
+    """NaN becomes None, as JSON has no word for it."""
+    figures = {name: getattr(result, name) for name in FIGURES}
+    return {
+        **{name: value if math.isfinite(value) else None for name, value in figures.items()},
+        "feasible": result.feasible,
+        "proved_optimal": result.proved_optimal,
+        "operations": _rows(result.operations.reset_index()),
+        "violations": _rows(result.violations),
+        "unserved": _rows(result.unserved.reset_index()),
+        "stages": _rows(result.stages.drop(columns="seconds").reset_index()),
+        "notes": list(result.notes),
+        "unchecked": list(result.unchecked),
+    }
+
+
+def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return json.loads(table.to_json(orient="records", double_precision=15))
+
+
+def write_plan(result: Result, path: Path) -> None:
+    """A leading apostrophe keeps a name text, and a byte-order mark tells Excel the encoding."""
+    plan = result.operations
+    texts = {column: plan[column].map(_as_text) for column in ("name", "location")}
+    plan.assign(**texts).to_csv(path, encoding="utf-8-sig")
+
+
+def _as_text(cell: str) -> str:
+    cell = f"'{cell}" if _NOT_TEXT.match(cell) else cell
+    # Where the list separator is a semicolon or a tab, a new cell begins after one.
+    return re.sub(r"([;\t\r\n]\s*)(?=[=+\-@])", r"\1'", cell)

@@ -1,0 +1,102 @@
+"""What the command does with its arguments: read, study, write, report."""
+
+import json
+import math
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp import cases
+from forward_pp._errors import ForwardError, import_extra, raise_all
+from forward_pp.adapter.checks import net_problems
+from forward_pp.adapter.limits import RATED
+from forward_pp.adapter.runpp import working_copy
+from forward_pp.adapter.tables import texts
+from forward_pp.command.export import as_record, write_plan
+from forward_pp.files import NET_SUFFIXES, check_writable, read_net, replacing, write_net
+from forward_pp.result import Result
+from forward_pp.studies.reconfigure import reconfigure
+from forward_pp.studies.restore import restore
+from forward_pp.views.summary import SHOWN, plan_as_text
+
+CASES = {"ieee13": cases.ieee13, "ieee18": cases.ieee18, "ieee33": cases.ieee33}
+SUFFIXES = {"output": NET_SUFFIXES, "plan": (".csv",), "plot": (".png", ".svg", ".pdf")}
+LIMITS = {"min_vm_pu": ("bus",), "max_vm_pu": ("bus",), "max_loading_percent": RATED}
+
+
+def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
+    """Returns whether the limits are met."""
+    for option, suffixes in SUFFIXES.items():
+        if (path := getattr(arguments, option)) is not None:
+            check_writable(path, suffixes)
+    if arguments.plot:
+        import_extra("matplotlib", "plot", "--plot")
+    net = _load(arguments.net)
+    result = _study(_with_limits(net, arguments), arguments)
+    _write_files(net, result, arguments)
+    if arguments.json:
+        print(json.dumps(as_record(result), indent=2))
+    else:
+        print(result)
+        if 0 < result._outcome.operations <= SHOWN:
+            print(f"\n{plan_as_text(result)}")
+    for alert in result._plan.alerts:
+        warn(alert)
+    return result.feasible
+
+
+def _load(name: str) -> pandapowerNet:
+    path = Path(name)
+    if path.suffix or path.is_file():
+        return read_net(name)
+    if name.lower() not in CASES:
+        raise ForwardError(f"{name}: neither a net's file nor one of {', '.join(CASES)}")
+    return CASES[name.lower()]()
+
+
+def _with_limits(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
+    """A copy with the limits of the flags, which are not to end up in the output file."""
+    limits = {name: value for name in LIMITS if (value := getattr(arguments, name)) is not None}
+    problems = [
+        f"--{name.replace('_', '-')} must be a positive number, not {value}"
+        for name, value in limits.items()
+        if not (value >= 0 if name == "min_vm_pu" else value > 0)
+    ]
+    if limits.get("min_vm_pu", 0) > 2:
+        problems.append("--min-vm-pu is in per unit: 0.95, not 95")
+    if limits.get("min_vm_pu", 0) > limits.get("max_vm_pu", math.inf):
+        problems.append("--min-vm-pu is above --max-vm-pu")
+    raise_all(problems + net_problems(net))
+    limited = working_copy(net)
+    for name, value in limits.items():
+        for table in LIMITS[name]:
+            limited[table] = limited[table].assign(**{name: value})
+    return limited
+
+
+def _study(net: pandapowerNet, arguments: Namespace) -> Result:
+    shared = {"max_operations": arguments.max_operations, "seed": arguments.seed, "apply": False}
+    if arguments.command == "restore":
+        return restore(net, arguments.lines, arguments.trafos, **shared)
+    return reconfigure(net, method=arguments.method, time_limit=arguments.time_limit, **shared)
+
+
+def _write_files(net: pandapowerNet, result: Result, arguments: Namespace) -> None:
+    """No file is replaced until all of them are ready."""
+    result._write(net)
+    if faulted := list(result._outcome.faulted_lines):  # or the file would hold them as ties
+        choice = texts(net.line, "switchable")
+        net.line["switchable"] = np.where(net.line.index.isin(faulted), False, choice)
+    with ExitStack() as files:
+        if arguments.plan:
+            write_plan(result, files.enter_context(replacing(arguments.plan)))
+        if arguments.plot:
+            from forward_pp.pictures import save_picture
+
+            save_picture(net, result, files.enter_context(replacing(arguments.plot)))
+        if arguments.output:
+            write_net(net, arguments.output)

@@ -1,0 +1,1 @@
+"""What a configuration does. `protocol.py` says what the searches may ask of an engine."""

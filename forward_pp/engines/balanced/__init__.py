@@ -1,0 +1,1 @@
+"""The balanced AC power flow, compiled, with tap control."""

@@ -1,0 +1,1 @@
+"""The fast search on Problem (1): annealed branch exchange."""

@@ -1,0 +1,172 @@
+"""Annealed branch exchange: close a tie, and draw the edge of its loop that opens."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from forward_pp.flow.annealer.voltage_limits import (
+    Multipliers,
+    adapt_multipliers,
+    add_voltage_prices,
+)
+from forward_pp.flow.problem import Floats, Ints, Mask, Voltages
+from forward_pp.flow.tree import (
+    NONE,
+    Loop,
+    Tree,
+    exchange,
+    price_loop,
+    reroute,
+    squared_flow,
+    squared_flow_after,
+    trace_loop,
+)
+from forward_pp.runtime.compiled import inner, kernel
+
+BARRED = math.inf
+FROZEN = 8.0  # a move this many temperatures worse than the best is never drawn
+LONG_LOOP = 128  # on longer loops, capacities are priced for a sample of the moves
+RAISE, EASE = 2.5, 0.99  # a penalty's factor after a sweep in which its limit was broken, or held
+
+
+class Limits(NamedTuple):
+    """Capacities, voltages and the budget of operations, with penalties that adapt."""
+
+    switchable: Mask
+    capacity: Floats  # empty where capacities are ignored
+    overload_unit: Floats  # in which each edge's overload counts
+    voltages: Voltages  # empty where there are none
+    multipliers: Multipliers
+    effort: Ints  # empty where there is no budget
+    budget: int
+    penalty: Floats  # for each edge's overload, and last for each operation over the budget
+    least_penalty: float
+    unit: float  # the size of a typical flow
+
+
+class Best(NamedTuple):
+    """The best tree within the budget that a run has passed through."""
+
+    closed: Mask
+    score: Floats  # its overload and its cost
+
+
+@kernel
+def anneal(
+    tree: Tree, ties: Ints, loop: Loop, limits: Limits, temperatures: Floats, seed: int, best: Best
+) -> None:
+    """Sweep over all ties once for each temperature."""
+    np.random.seed(seed)
+    constrained = len(limits.capacity) > 0 or len(limits.effort) > 0
+    excess, fed = -limits.budget, limits.multipliers.fed
+    for edge in range(len(limits.effort)):
+        excess += limits.effort[edge] * tree.closed[edge]
+    for temperature in temperatures:
+        for slot in range(len(ties)):
+            tie = ties[slot]
+            split, size = trace_loop(tree, tie, loop)
+            price_loop(tree, tie, loop, split, size)
+            if len(fed):
+                add_voltage_prices(tree, tie, loop, split, size, limits.voltages, fed)
+            for position in range(size):
+                edge = tree.via[loop.nodes[position]]
+                if not limits.switchable[edge]:
+                    loop.change[position] = BARRED
+                elif len(limits.effort):
+                    after = excess + limits.effort[tie] - limits.effort[edge]
+                    loop.change[position] += limits.penalty[-1] * (max(after, 0) - max(excess, 0))
+            if len(limits.capacity):
+                _add_overload_penalties(tree, tie, loop, size, limits, FROZEN * temperature)
+            cut = _draw(loop.change, size, temperature)
+            if cut != NONE:
+                if len(fed):
+                    reroute(fed, loop, split, size, cut)
+                ties[slot] = exchange(tree, tie, loop, split, size, cut)
+                if len(limits.effort):
+                    excess += limits.effort[tie] - limits.effort[ties[slot]]
+        if constrained:
+            _review(tree, limits, excess, best)
+
+
+@inner
+def _draw(change: Floats, size: int, temperature: float) -> int:
+    """Draw a position with odds exp(−change / temperature), or NONE, whose change is 0."""
+    least = 0.0
+    for position in range(size):
+        least = min(least, change[position])
+    coldness = 1.0 / temperature
+    total = math.exp(least * coldness)
+    for position in range(size):
+        above = (change[position] - least) * coldness
+        change[position] = math.exp(-above) if above < FROZEN else 0.0
+        total += change[position]
+    pick = np.random.random() * total
+    for position in range(size):
+        pick -= change[position]
+        if pick < 0.0:
+            return position
+    return NONE
+
+
+@inner
+def _fine(limits: Limits, edge: int, squared: float) -> float:
+    """The step at the capacity keeps a slight overload from passing as nearly free."""
+    capacity = limits.capacity[edge]
+    if squared <= capacity * capacity:
+        return 0.0
+    return limits.penalty[edge] * (1.0 + (math.sqrt(squared) - capacity) / limits.unit)
+
+
+@inner
+def _add_overload_penalties(
+    tree: Tree, tie: int, loop: Loop, size: int, limits: Limits, margin: float
+) -> None:
+    """Add each move's change in penalties, giving up on a move once it cannot be drawn."""
+    present = 0.0
+    for position in range(size):
+        node = loop.nodes[position]
+        present += _fine(limits, tree.via[node], squared_flow(tree, node))
+    least = 0.0
+    for cut in range(size):
+        if size > LONG_LOOP and np.random.random() * size > LONG_LOOP:
+            loop.change[cut] = BARRED
+            continue
+        change = loop.change[cut] - present
+        change += _fine(limits, tie, squared_flow(tree, loop.nodes[cut]))
+        for position in range(size):
+            if change > least + margin:
+                change = BARRED
+                break
+            squared = squared_flow_after(loop, position, cut)
+            change += _fine(limits, tree.via[loop.nodes[position]], squared)
+        loop.change[cut] = change
+        least = min(least, change)
+
+
+@inner
+def _review(tree: Tree, limits: Limits, excess: int, best: Best) -> None:
+    """After a sweep: adapt the penalties, and keep the tree if it is the best so far."""
+    overload = cost = 0.0
+    for node in range(1, len(tree.via)):
+        edge, squared = tree.via[node], squared_flow(tree, node)
+        cost += tree.cost[edge] * squared
+        if len(limits.capacity):
+            beyond = max(math.sqrt(squared) - limits.capacity[edge], 0.0)
+            overload += beyond / limits.overload_unit[edge]
+            _adapt(limits, edge, beyond > 0.0)
+    if len(limits.multipliers.fed):
+        overload += adapt_multipliers(tree, limits.voltages, limits.multipliers, 0.1 * limits.unit)
+    _adapt(limits, len(limits.penalty) - 1, excess > 0)
+    if excess > 0 or overload > best.score[0]:
+        return
+    if overload < best.score[0] or cost < best.score[1]:
+        best.score[0], best.score[1] = overload, cost
+        for edge in range(len(best.closed)):
+            best.closed[edge] = tree.closed[edge]
+
+
+@inner
+def _adapt(limits: Limits, index: int, broken: bool) -> None:
+    penalty = limits.penalty[index] * (RAISE if broken else EASE)
+    limits.penalty[index] = min(max(penalty, limits.least_penalty), 1e12 * limits.least_penalty)

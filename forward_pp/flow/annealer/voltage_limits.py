@@ -1,0 +1,114 @@
+"""Voltage limits in the annealer, as Lagrange multipliers.
+
+A node's voltage is V = Σ (drop·S + rise) over the edges of its path, where S is what an edge sends
+towards node 0. A node below its band gets a multiplier λ > 0, one above it λ < 0, and the cost
+gains −Σ λ·V = −Σ Λ·(drop·S + rise), where Λ sums λ over all that an edge feeds. Λ is a flow on the
+tree as S is, so one pass around a loop prices all of its moves.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from forward_pp.flow.problem import Floats, Mask, Problem, Voltages
+from forward_pp.flow.tree import Loop, Tree, edge_scores, hang
+from forward_pp.runtime.compiled import inner, kernel
+
+RAISE, EASE = 1.5, 0.9  # a multiplier's factor after a sweep in which its limit was broken, or held
+
+
+class Multipliers(NamedTuple):
+    own: Floats  # λ of each node
+    fed: Floats  # Λ of each node's edge
+    voltage: Floats  # scratch
+
+
+def rank(problem: Problem, closed: Mask) -> tuple[float, float]:
+    """How far a tree breaks its limits, and then its cost: the order in which trees rank."""
+    overloads, costs = edge_scores(problem, closed)
+    excess = (overloads / problem.overload_unit).sum()
+    if problem.voltages:
+        voltage, (low, high) = voltages_of(problem, closed), problem.voltages.band.T
+        excess += np.abs(voltage - voltage.clip(low, high)).sum()
+    return float(excess), float(costs.sum())
+
+
+def voltages_of(problem: Problem, closed: Mask) -> Floats:
+    assert problem.voltages
+    voltage = np.zeros(problem.nodes)
+    find_voltages(hang(problem, closed), problem.voltages, voltage)
+    return voltage
+
+
+@kernel
+def find_voltages(tree: Tree, limits: Voltages, voltage: Floats) -> None:
+    """Also renews `tree.order`, which exchanges have made stale."""
+    done = 1
+    tree.seen[0] = 1
+    for start in range(len(voltage)):
+        climbed, node = 0, start
+        while not tree.seen[node]:
+            climbed, node = climbed + 1, tree.parent[node]
+        node = start
+        for position in range(done + climbed - 1, done - 1, -1):
+            tree.order[position], tree.seen[node], node = node, 1, tree.parent[node]
+        done += climbed
+    tree.seen[0] = 0
+    for position in range(1, len(voltage)):
+        node = tree.order[position]
+        tree.seen[node] = 0
+        voltage[node] = voltage[tree.parent[node]] + _step(tree, limits, node)
+
+
+@inner
+def _step(tree: Tree, limits: Voltages, node: int) -> float:
+    """How far a node's voltage lies above its parent's."""
+    edge = tree.via[node]
+    step = limits.rise[edge] if tree.ends[edge, 1] == node else -limits.rise[edge]
+    for column in range(len(tree.surplus)):
+        step += limits.drop[column, edge] * tree.surplus[column, node]
+    return step
+
+
+@inner
+def adapt_multipliers(
+    tree: Tree, limits: Voltages, multipliers: Multipliers, least: float
+) -> float:
+    """After a sweep. Returns how far the voltages lie outside their bands, summed."""
+    own, fed, voltage = multipliers
+    find_voltages(tree, limits, voltage)
+    outside = 0.0
+    for node in range(len(own)):
+        low, high = limits.band[node, 0] - voltage[node], voltage[node] - limits.band[node, 1]
+        if max(low, high) > 0.0:
+            outside += max(low, high)
+            side = 1.0 if low > 0.0 else -1.0
+            own[node] = side * min(max(side * own[node] * RAISE, least), 1e9 * least)
+        else:
+            own[node] *= EASE
+        fed[node] = own[node]
+    for position in range(len(own) - 1, 0, -1):
+        fed[tree.parent[tree.order[position]]] += fed[tree.order[position]]
+    return outside
+
+
+@inner
+def add_voltage_prices(
+    tree: Tree, tie: int, loop: Loop, split: int, size: int, limits: Voltages, fed: Floats
+) -> None:
+    """Opening an edge with S and Λ takes both off every edge of the loop, signed along it."""
+    across = -limits.rise[tie]
+    for position in range(size):
+        across += _step(tree, limits, loop.nodes[position]) * (-1.0 if position < split else 1.0)
+    for column in range(len(tree.surplus)):
+        around, pulled = limits.drop[column, tie], 0.0
+        for position in range(size):
+            node = loop.nodes[position]
+            drop = limits.drop[column, tree.via[node]]
+            around += drop
+            pulled += drop * fed[node] * (-1.0 if position < split else 1.0)
+        for position in range(size):
+            moved = fed[loop.nodes[position]] * (-1.0 if position < split else 1.0)
+            loop.change[position] += loop.flow[column, position] * (pulled - moved * around)
+            if column == 0:
+                loop.change[position] += moved * across

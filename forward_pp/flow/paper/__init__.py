@@ -1,0 +1,1 @@
+"""FORWARD, a file for each of the paper's algorithms, and the structures that keep it fast."""

@@ -1,0 +1,125 @@
+"""Net-Concad (Algorithm 5) and Tree-Update: an island condensed into super nodes.
+
+A sampled super node is a polytree. An unsampled one, here a region, is a connected set of nodes
+that no polytree has reached. The paper condenses the whole island for each edge; this looks at one
+super node when it is needed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from forward_pp.flow.adjacency import adjacency
+from forward_pp.flow.loops import components
+from forward_pp.flow.paper.rolling import feed, unconnected
+from forward_pp.flow.problem import Floats, Problem
+from forward_pp.flow.tree import NONE
+from forward_pp.runtime.compiled import Records, helper, inner, records
+
+HORIZON = 64  # arcs of one super node that are looked at, which keeps FORWARD near linear
+
+
+class Condensed(NamedTuple):
+    """`condense` explains the records' fields."""
+
+    nodes: Records
+    arcs: Records
+    polytrees: Records
+    paths: Records
+
+
+def condense(problem: Problem, values: Floats, meshed_flow: Floats, negligible: float) -> Condensed:
+    """Each section with a source is to be a polytree, which `take_section` starts."""
+    section = components(problem.nodes, problem.ends[~problem.switchable])
+    values = np.where(np.abs(values) > negligible, values, 0.0)
+    section_demand = -np.bincount(section, values)[section]
+    sources = np.flatnonzero(values > 0)
+    sources = sources[np.unique(section[sources], return_index=True)[1]]
+    graph = adjacency(problem)
+    nodes = records(
+        problem.nodes,
+        value=values,
+        # All that fixed edges tie to a node is supplied with it.
+        section_demand=np.where(section_demand > negligible, section_demand, 0.0),
+        first=graph.first[:-1],  # its arcs are those that `leaving` names from here to `last`
+        last=graph.first[1:],
+        sampled_by=NONE,  # the polytree that took it
+        is_listed=False,  # scratch, all False between calls
+        listed=NONE,  # not of this node: the column holds the nodes that the last call has found
+    )
+    arcs = records(
+        2 * problem.edges,
+        tail=graph.tail,
+        head=problem.ends[:, ::-1].ravel(),
+        cost=problem.cost.repeat(2),
+        capacity=problem.capacity.repeat(2),
+        switchable=problem.switchable.repeat(2),
+        meshed_flow=np.outer(meshed_flow, (1, -1)).ravel(),
+        leaving=graph.leaving,  # not of this arc, as in `Adjacency`
+    )
+    count = len(sources)
+    polytrees = records(
+        count, source=sources, merged_into=np.arange(count), surplus=0.0, supply=0.0
+    )
+    return Condensed(nodes, arcs, polytrees, unconnected(problem.nodes))
+
+
+@inner
+def polytree_of(net: Condensed, node: int) -> int:
+    polytree, all_of_them = net.nodes[node].sampled_by, net.polytrees
+    while polytree != NONE and all_of_them[polytree].merged_into != polytree:
+        own = all_of_them[polytree]
+        polytree = own.merged_into = all_of_them[own.merged_into].merged_into
+    return polytree
+
+
+@helper
+def take_section(net: Condensed, polytree: int, entry: int) -> int:
+    """Tree-Update for a node and all that fixed edges tie to it. Lists them, and counts them."""
+    nodes = net.nodes
+    nodes[entry].sampled_by, nodes[0].listed = polytree, entry
+    done, count = 0, 1
+    while done < count:
+        node = nodes[nodes[done].listed]
+        done += 1
+        net.polytrees[polytree].surplus += node.value
+        net.polytrees[polytree].supply += max(node.value, 0.0)
+        for index in range(node.first, node.last):
+            arc = net.arcs[net.arcs[index].leaving]
+            if not arc.switchable and nodes[arc.head].sampled_by == NONE:
+                feed(net.paths, arc.head, arc, -nodes[arc.head].value)
+                nodes[arc.head].sampled_by, nodes[count].listed = polytree, arc.head
+                count += 1
+    return count
+
+
+@helper
+def super_node(net: Condensed, start: int) -> tuple[int, float, bool, bool]:
+    """Conncomp: list the super node that holds this node, as far as the horizon.
+
+    Returns the count and the demand of what was listed, whether that is all of it, and whether it
+    touches only one polytree.
+    """
+    nodes, own = net.nodes, polytree_of(net, start)
+    nodes[0].listed, nodes[start].is_listed = start, True
+    done, count, arcs, demand, neighbour, pendent = 0, 1, 0, 0.0, NONE, True
+    while done < count:
+        node = nodes[nodes[done].listed]
+        arcs += node.last - node.first
+        if arcs > HORIZON:
+            break
+        done += 1
+        demand -= node.value
+        for index in range(node.first, node.last):
+            head = net.arcs[net.arcs[index].leaving].head
+            other = polytree_of(net, head)
+            if other != own:
+                if neighbour != NONE and neighbour != other:
+                    pendent = False
+                neighbour = other
+            elif not nodes[head].is_listed:
+                nodes[count].listed, nodes[head].is_listed = head, True
+                count += 1
+    for position in range(count):
+        nodes[nodes[position].listed].is_listed = False
+    return done, demand, done == count, pendent

@@ -1,1 +1,0 @@
-"""Private: all that knows pandapower's tables."""

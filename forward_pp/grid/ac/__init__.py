@@ -1,1 +1,0 @@
-"""The compiled AC power flow, and the search that it guides."""

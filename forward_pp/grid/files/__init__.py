@@ -1,7 +1,0 @@
-"""Nets in files: reading pandapower's and MATPOWER's formats, and writing pandapower's."""
-
-from forward_pp.grid.files.output import check_writable, replacing
-from forward_pp.grid.files.reading import read_net
-from forward_pp.grid.files.writing import NET_SUFFIXES, write_net
-
-__all__ = ["NET_SUFFIXES", "check_writable", "read_net", "replacing", "write_net"]

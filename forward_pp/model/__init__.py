@@ -1,0 +1,1 @@
+"""What can be switched: the grid as arrays. It knows no pandapower."""

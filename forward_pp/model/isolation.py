@@ -1,0 +1,209 @@
+"""Cut a fault off at the nearest switches, and keep dead what was dead before it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp.adapter.devices import one_per_connection
+from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.tables import numbers
+from forward_pp.flow.loops import components
+from forward_pp.flow.problem import Ints, Mask
+from forward_pp.model.switching import (
+    AT_FIRST,
+    AT_SECOND,
+    CLOSED,
+    DETACHED,
+    Lock,
+    States,
+    Switching,
+)
+
+# Where ties are lines out of service, a faulted line looks like one. So the net remembers it under
+# this key, which pandapower copies with the net and leaves out of its files.
+FAULTED_LINES = "_faulted_lines"
+
+
+class Isolation(NamedTuple):
+    switching: Switching  # from then on, with all that could feed the section locked
+    section: Mask  # its branches
+    sequence: tuple[int, ...]  # the devices to operate, in order
+
+
+def earlier_faults(net: pandapowerNet) -> Mask:
+    """The lines that a restoration has left out of service, and that are so still."""
+    return net.line.index.isin(net.get(FAULTED_LINES, ())) & (numbers(net.line, "in_service") == 0)
+
+
+def dead_branches(grid: Grid) -> Mask:
+    """What may be an earlier fault's section: at a dark bus, or switched off at both ends."""
+    switching = grid.switching
+    dead = (switching.given == DETACHED) & switching.closed[: switching.branch_count]
+    dark = ~grid.lit(switching.given)
+    if grid.nodes.bay.any():  # between the open switches of one bay there is nothing to be faulted
+        has_branch = np.isin(np.arange(len(dark)), grid.branches.ends[~grid.branches.is_coupler])
+        dark &= has_branch | ~grid.nodes.bay
+    dead |= dark[grid.branches.ends].any(axis=1)
+    dead[grid.branches.of("line")] |= earlier_faults(grid.net)
+    return dead
+
+
+def energised(grid: Grid, states: States, lit: Mask) -> Mask:
+    """The branches that are connected to one of the lit nodes."""
+    connected = np.c_[states & AT_FIRST, states & AT_SECOND] > 0
+    return (connected & lit[grid.branches.ends]).any(axis=1)
+
+
+def switched_off(grid: Grid) -> Mask:
+    """The cables and transformers among the dead branches that are without voltage."""
+    given = grid.switching.given
+    return (
+        dead_branches(grid) & ~energised(grid, given, grid.lit(given)) & ~grid.branches.is_coupler
+    )
+
+
+def ready_to_restore(grid: Grid) -> Switching:
+    """A standby transformer's breaker may close, and nothing that would energise what is dead."""
+    switching = grid.switching
+    standby = (switching.lock == Lock.TRANSFORMER) & ~switching.closed
+    switching = replace(switching, lock=np.where(standby, Lock.FREE, switching.lock))
+    switching = one_per_connection(grid.nodes, grid.branches, switching, even_if_charged=True)
+    return switching.locking(dead_branches(grid)[switching.branch], Lock.DEAD)
+
+
+def isolate(grid: Grid, switching: Switching, faulted: Ints) -> Isolation:
+    section = _Section(grid, faulted, switching.isolates)
+    opened = section.opened()
+    breakers = [device for device in opened if switching.breaks_current[device]]
+    disconnectors = [device for device in opened if not switching.breaks_current[device]]
+    closed, tripped, reclosed = section.closed, [], []
+    if disconnectors:
+        tripped = _deadening(grid, faulted, breakers, disconnectors)
+        closed = _opening(switching, closed, tripped)
+        for device in tripped:  # a breaker that feeds only its own bay has no need to close again
+            trial = closed | switching.ganged(device)
+            gained = grid.lit(switching.states(trial)) & ~grid.lit(switching.states(closed))
+            if (gained & ~grid.nodes.bay).any() or not gained.any():
+                closed = trial
+                reclosed.append(device)
+    locked = np.isin(switching.branch, list(section.touched))
+    after = replace(switching, closed=closed, lock=np.where(locked, Lock.FAULT, switching.lock))
+    return Isolation(after, section.inside, (*breakers, *tripped, *disconnectors, *reclosed))
+
+
+def _opening(switching: Switching, closed: Mask, devices: list[int]) -> Mask:
+    return closed & ~np.any([switching.ganged(device) for device in devices], axis=0)
+
+
+def _deadening(
+    grid: Grid, faulted: Ints, breakers: list[int], disconnectors: list[int]
+) -> list[int]:
+    """The further breakers that must be open while these disconnectors open."""
+    switching = grid.switching
+    wider = _Section(grid, faulted, switching.isolates & switching.breaks_current)
+    around = [one for one in wider.opened() if switching.isolates[one] and one not in breakers]
+
+    def live(opened: list[int]) -> int:
+        states = switching.states(_opening(switching, switching.closed, [*breakers, *opened]))
+        lit = grid.lit(states)
+        return sum(carries_voltage(grid, states, lit, device) for device in disconnectors)
+
+    least = live(around)
+    for device in list(around):
+        if live(others := [other for other in around if other != device]) == least:
+            around = others
+    return around
+
+
+def carries_voltage(grid: Grid, states: States, lit: Mask, switch: int) -> bool:
+    """Whether a closed switch is energised, and so may carry current."""
+    branch, end = grid.switching.branch[switch], grid.switching.end[switch]
+    return bool(states[branch] >> end & 1 and lit[grid.branches.ends[branch, end]])
+
+
+class _Section:
+    """The faulted branches, and all that none of the `usable` devices parts from them."""
+
+    def __init__(self, grid: Grid, faulted: Ints, usable: Mask) -> None:
+        self.grid, self.switching, self.circuit = grid, grid.switching, grid.circuit
+        self.usable = usable
+        self.closed = grid.switching.closed.copy()
+        self.touched: set[int] = set(faulted.tolist())
+        self.inside = np.zeros(grid.switching.branch_count, bool)
+        self.nodes: list[int] = []
+        self.reached: set[int] = set()
+        for branch in faulted.tolist():
+            ends = (2 * branch, 2 * branch + 1)
+            # A transformer always has breakers, even in a net that leaves them out.
+            undrawn = grid.branches.table[branch] == "trafo"
+            undrawn &= not any(len(self._switches(terminal)) for terminal in ends)
+            for terminal in ends:
+                self._leave_by(terminal, by_flag=undrawn or usable[branch])
+        self._spread()
+
+    def opened(self) -> list[int]:
+        """Of a transformer's windings, which share one flag, only one is listed."""
+        switching, devices = self.switching, np.flatnonzero(self.closed != self.switching.closed)
+        return list(
+            {(switching.table[one], switching.row[one]): one for one in devices.tolist()}.values()
+        )
+
+    def _spread(self) -> None:
+        circuit = self.circuit
+        for node in self.nodes:  # grows as it goes
+            first, last = circuit.first[node : node + 2]
+            for terminal in circuit.terminals[first:last].tolist():
+                branch = terminal // 2
+                if self.inside[branch]:
+                    continue
+                self.touched.add(branch)
+                if self.switching.given[branch] != CLOSED or self._open_switch(terminal):
+                    continue
+                if self.usable[branch]:
+                    self.closed[branch] = False
+                else:
+                    self._leave_by(terminal ^ 1, by_flag=False)
+
+    def _leave_by(self, terminal: int, by_flag: bool) -> None:
+        """Stop at this end of a branch in the section, or take in the node beyond it.
+
+        `by_flag` says that the branch's `in_service` stands in for a breaker that is not drawn.
+        """
+        branch, node = terminal // 2, int(self.circuit.node[terminal])
+        self.inside[branch] = True
+        was_cut = not self.switching.given[branch] >> terminal % 2 & 1
+        if was_cut or node in self.reached or self._open_switch(terminal):
+            return
+        if self.circuit.slack[node] or (by_flag and not self._has_breaker(node)):
+            if self.switching.row[branch] >= 0:  # a coupler has no flag
+                self.closed[self.switching.ganged(branch)] = False
+        else:
+            self.nodes.append(node)
+            self.reached.add(node)
+
+    def _has_breaker(self, node: int) -> bool:
+        """Whether this node is in a bay with a switch that can break current."""
+        grid, switching = self.grid, self.switching
+        if not grid.nodes.bay[node]:
+            return False
+        inner = grid.branches.is_coupler & grid.nodes.bay[grid.branches.ends].all(axis=1)
+        bay = components(len(grid.nodes.bay), grid.branches.ends[inner])
+        in_bay = grid.branches.is_coupler & (bay[grid.branches.ends] == bay[node]).any(axis=1)
+        return bool(
+            (in_bay[switching.branch] & switching.breaks_current & switching.isolates).any()
+        )
+
+    def _switches(self, terminal: int) -> Ints:
+        switching, branch = self.switching, terminal // 2
+        devices = np.flatnonzero(switching.branch == branch)[1:]
+        is_coupler = self.grid.branches.is_coupler[branch]
+        return devices[is_coupler | (switching.cuts[devices] == 1 << terminal % 2)]
+
+    def _open_switch(self, terminal: int) -> bool:
+        switches = self._switches(terminal)
+        switches = switches[self.usable[switches]]
+        best = np.argsort(~self.switching.breaks_current[switches], kind="stable")[:1]
+        self.closed[switches[best]] = False
+        return len(switches) > 0

@@ -1,0 +1,147 @@
+"""What radial means on a real grid: the reduction of a net to the paper's Problem (1)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from forward_pp.adapter.conversion import Branches, Complexes, Loadings, Nodes
+from forward_pp.flow.loops import components, loops_among, on_loops, spanning_forest
+from forward_pp.flow.problem import Budget, Floats, Ints, Mask, Problem
+from forward_pp.model.switching import CLOSED, States, Switching
+
+COLUMNS = 8  # of nodal values, at most
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """A flow problem whose spanning trees are the net's radial, fully supplied configurations.
+
+    All slacks are its node 0. Each mesh that has to stay closed is one node too.
+    """
+
+    problem: Problem
+    node: Ints  # the problem's node for each of the net's; -1 where nothing can reach it
+    branch: Ints  # the net's branch for each edge of the problem
+    free: Mask  # the branches that may both open and close
+    meshed: Mask  # the branches on loops that stay
+    switching: Switching
+
+    def closed(self, states: States) -> Mask:
+        return states[self.branch] == CLOSED
+
+    def states(self, closed: Mask) -> States:
+        """The branches' states for a tree, each open branch opened with the fewest changes."""
+        states = np.where(self.free, self.switching.open_state, self.switching.given)
+        states[self.branch[closed]] = CLOSED
+        return states
+
+    @cached_property
+    def nearest_tree(self) -> Mask:
+        """The tree that the fewest operations reach; the given one, if the net is radial."""
+        problem = self.problem
+        preference = np.lexsort((problem.cost, self._effort(), problem.switchable))
+        return spanning_forest(problem.nodes, problem.ends, preference)
+
+    @cached_property
+    def nearest_states(self) -> States:
+        return self.states(self.nearest_tree)
+
+    @property
+    def least_operations(self) -> int:
+        """0 if the net as given is radial, with every bus that can be reached supplied."""
+        return self.switching.count(self.nearest_states)
+
+    @cached_property
+    def has_choice(self) -> bool:
+        """Whether there is more than one radial configuration."""
+        problem = self.problem
+        return (problem.switchable & on_loops(problem.nodes, problem.ends)).sum() > problem.loops
+
+    def budget(self, operations: int) -> Budget:
+        effort, spare = self._effort(), operations - self.least_operations
+        return Budget(effort, int(effort[self.nearest_tree].sum()) + spare)
+
+    def at_voltages(self, vm_pu: Floats) -> "Topology":
+        """The problem corrected for these voltages at the net's nodes, 0 where unknown.
+
+        A load that sees a lower voltage draws more current, and adds more to the drop that others
+        see. To first order, the two effects are those of dividing its power by |V|².
+        """
+        known = (self.node >= 0) & (vm_pu > 0)
+        level = np.ones(self.problem.nodes)
+        level[self.node[known]] = vm_pu[known]
+        values = _balanced(self.problem.values / level[:, None] ** 2)
+        capacity = self.problem.capacity / level[self.problem.ends].mean(axis=1)
+        return replace(self, problem=replace(self.problem, values=values, capacity=capacity))
+
+    def _effort(self) -> Ints:
+        """How many more operations each edge takes closed than open."""
+        operations = self.switching.operations[self.branch]
+        effort = operations[:, CLOSED] - operations[:, :CLOSED].min(axis=1)
+        return np.where(self.problem.switchable, effort, 0).astype(np.int64)
+
+
+def reduce_to_problem(
+    nodes: Nodes, branches: Branches, switching: Switching, loadings: Loadings
+) -> Topology:
+    count = len(nodes.slack)
+    root = int(nodes.slack.argmax())
+    ends = nodes.rooted(branches.ends)
+    closable = np.isfinite(switching.operations[:, CLOSED])
+    island = components(count, ends[closable])
+    reached = (island == island[root]) | nodes.slack
+    closable &= reached[ends[:, 0]]
+
+    # A loop with no line in it, such as parallel transformers, is meant to be there.
+    lineless = closable & (switching.given == CLOSED) & (branches.table != "line")
+    free = closable & np.isfinite(switching.operations[:, :CLOSED]).any(axis=1)
+    free &= ~loops_among(lineless, count, ends)
+    meshed = loops_among(closable & ~free, count, ends)
+
+    group = components(count, ends[meshed])
+    group[nodes.slack | (group == group[root])] = -1
+    node = np.full(count, -1)
+    node[reached] = np.unique(group[reached], return_inverse=True)[1]
+    branch = np.flatnonzero(closable & (node[ends[:, 0]] != node[ends[:, 1]]))
+    ratings = np.minimum(branches.rating * branches.limit[:, None], switching.terminal_rating)
+    capacity = ratings.min(axis=1)[branch]
+    problem = Problem(
+        ends=node[ends[branch]],
+        cost=branches.resistance[branch],
+        # A mean flow says nothing of a rating; the AC finish holds those on the extreme steps.
+        capacity=capacity if len(loadings.weight) == 1 else np.full(len(branch), np.inf),
+        switchable=free[branch],
+        values=_nodal_values(node, _nominal_supply(nodes, branches, closable, loadings)),
+    )
+    return Topology(problem, node, branch, free, meshed, switching)
+
+
+def _nominal_supply(
+    nodes: Nodes, branches: Branches, energised: Mask, loadings: Loadings
+) -> Complexes:
+    """The power into each node at 1 p.u. in each case, scaled so that squares sum to the mean."""
+    shunt = nodes.shunt.copy()
+    np.add.at(shunt, branches.ends[energised], branches.hanging[energised] / 2)
+    supply = loadings.generation - loadings.demand - shunt.conj()
+    return (supply * np.sqrt(loadings.weight)[:, None])[loadings.weight > 0]
+
+
+def _nodal_values(node: Ints, supplies: Complexes) -> Floats:
+    """Columns of P and Q, or for many cases their leading singular vectors."""
+    reached = node >= 0
+    parts = [part for supply in supplies for part in (supply.real, supply.imag)]
+    values: Floats = np.column_stack(
+        [np.bincount(node[reached], part[reached]) for part in parts]
+    ).astype(float)
+    if len(supplies) > 1:
+        values[0] = 0.0
+        vectors, sizes, _ = np.linalg.svd(values, full_matrices=False)
+        values = (vectors * sizes)[:, :COLUMNS]
+        values *= np.where(values.sum(axis=0) > 0, -1, 1)  # FORWARD expects the root to supply
+    return _balanced(values)
+
+
+def _balanced(values: Floats) -> Floats:
+    values[0] = -values[1:].sum(axis=0)
+    return values

@@ -1,0 +1,1 @@
+"""The searches over configurations, for any engine and objective."""

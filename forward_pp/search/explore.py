@@ -1,0 +1,199 @@
+"""A best-first search over configurations, which on a small net visits them all."""
+
+import heapq
+import math
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from forward_pp.engines.balanced.engine import PowerFlow
+from forward_pp.engines.balanced.pricing import VIOLATION, VIOLATION_STEP, Moves
+from forward_pp.flow.problem import Floats, Ints
+from forward_pp.model.switching import CLOSED, States
+from forward_pp.model.topology import Topology
+from forward_pp.runtime.threads import Deadline
+from forward_pp.search.moves import select
+
+# Work is counted in nodes solved, not in seconds, so that every machine gives the same answer.
+OVERHEAD = 2_000  # of one round of moves
+PER_CALL = 200_000  # between two looks at the clock
+QUEUED = 24  # of one configuration's neighbours, in each queue
+SHORTLIST = 12  # runners-up, in each order of merit
+
+
+def violation_rank(figures: Floats) -> Floats:
+    return np.round(figures[:, VIOLATION] / VIOLATION_STEP)
+
+
+class Search(ABC):
+    """Remembers the best configuration seen. Subclasses say what is best, and how to move."""
+
+    def __init__(
+        self, topology: Topology, flow: PowerFlow, max_operations: int | None, deadline: float
+    ) -> None:
+        self.topology, self.flow, self.clock = topology, flow, Deadline(deadline)
+        self.max_operations = math.inf if max_operations is None else max_operations
+        self.work = self.work_to_best = 0
+        self._priced: list[tuple[States, Moves, Floats, Floats]] = []
+        self.best, self.best_rank = flow.states.copy(), self.present_rank()
+
+    @abstractmethod
+    def rank(self, figures: Floats, operations: Floats) -> Floats:
+        """A row for each configuration; the lexicographically least is best."""
+
+    @abstractmethod
+    def neighbours(self) -> Moves:
+        """The moves from the present configuration, likeliest first."""
+
+    @abstractmethod
+    def priorities(self, figures: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
+        """For each way of ordering the search: each configuration's queue, and its key there."""
+
+    def operations_allowed(self) -> float:
+        return self.max_operations
+
+    def operations_to_expand(self) -> float:
+        """The most operations that a configuration may have and still be worth moving on from."""
+        return self.max_operations
+
+    def present_rank(self) -> tuple[float, ...]:
+        operations = np.array([self.topology.switching.count(self.flow.states)], float)
+        return tuple(self.rank(self.flow.figures[None], operations)[0])
+
+    def remember(self) -> None:
+        if (rank := self.present_rank()) < self.best_rank:
+            self.best, self.best_rank = self.flow.states.copy(), rank
+
+    def operations_after(self, moves: Moves) -> Floats:
+        switching, states = self.topology.switching, self.flow.states
+        table, branches = switching.operations, moves.branches
+        change = table[branches, moves.states] - table[branches, states[branches]]
+        change[:, 1:][branches[:, 1:] == branches[:, :1]] = 0  # a lone change is listed twice
+        return switching.count(states) + change.sum(axis=1)
+
+    def price(self, moves: Moves, allowance: float) -> tuple[Moves, Floats, Floats]:
+        """The first moves that keep to the budget and fit the allowance, priced."""
+        operations = self.operations_after(moves)
+        chosen = np.flatnonzero(operations <= self.operations_allowed())
+        work = np.cumsum(self.flow.cost_of(moves)[chosen])
+        chosen = chosen[: np.searchsorted(work, allowance) + 1]
+        calls = np.flatnonzero(np.diff(work[: len(chosen)] // PER_CALL)) + 1
+        priced = [np.empty((0, 3))]
+        for batch in np.split(chosen, calls):
+            if not self.clock.passed():
+                priced.append(self.flow.price(select(moves, batch)))
+        figures = np.concatenate(priced)
+        chosen = chosen[: len(figures)]
+        self.work += OVERHEAD + (int(work[len(chosen) - 1]) if len(chosen) else 0)
+        moves, operations = select(moves, chosen), operations[chosen]
+        self._priced.append((self.flow.states.copy(), moves, figures, operations))
+        return moves, figures, operations
+
+    def consider(self, moves: Moves, figures: Floats, operations: Floats) -> None:
+        """Remember where the best of these priced moves leads, if nothing better is known."""
+        ranks = self.rank(figures, operations)
+        for first in np.lexsort(ranks.T[::-1])[:1]:
+            if (rank := tuple(ranks[first])) < self.best_rank:
+                self.best, self.best_rank = moves.applied(first, self.flow.states), rank
+                self.work_to_best = self.work
+
+    def orders_of_merit(self, figures: Floats, operations: Floats) -> list[Ints]:
+        """By rank; and as if no limit were broken, since this power flow may be wrong in that."""
+        within_limits = figures * (np.arange(figures.shape[1]) != VIOLATION)
+        return [
+            np.lexsort(self.rank(each, operations).T[::-1]) for each in (figures, within_limits)
+        ]
+
+    def runners_up(self) -> Iterator[States]:
+        """The best of all that was priced, for another power flow to choose among."""
+        if not self._priced:
+            return
+        parents, moves, figures, operations = zip(*self._priced, strict=True)
+        firsts = np.cumsum([0, *map(len, figures)])
+        seen = {self.best.tobytes()}
+        for order in self.orders_of_merit(np.concatenate(figures), np.concatenate(operations)):
+            enough = len(seen) + SHORTLIST
+            for index in order:
+                batch = np.searchsorted(firsts, index, "right") - 1
+                states = moves[batch].applied(index - firsts[batch], parents[batch])
+                if states.tobytes() not in seen:
+                    seen.add(states.tobytes())
+                    yield states
+                if len(seen) == enough:
+                    break
+
+    def has_stalled(self) -> bool:
+        return False
+
+    def explore(self, starts: list[States], allowance: float) -> None:
+        """Expand the head of each queue in turn, until the queues or the allowance run out."""
+        stop = self.work + allowance
+        frontier = _Frontier(len(self.best))
+        batch = starts
+        while batch:
+            for states in batch:
+                if self.work >= stop or self.has_stalled() or self.clock.passed():
+                    return
+                self.flow.move_to(states)
+                self._expand(frontier, min(stop - self.work, allowance / 4))
+            batch = frontier.heads(self.operations_to_expand())
+
+    def _expand(self, frontier: "_Frontier", allowance: float) -> None:
+        states, moves = self.flow.states.copy(), self.neighbours()
+        moves, figures, operations = self.price(frontier.unseen(states, moves), allowance)
+        self.consider(moves, figures, operations)
+        frontier.add(states, moves, operations, self.priorities(figures, operations))
+
+
+class _Frontier:
+    """The configurations priced but not yet expanded, known by sums of random codes."""
+
+    def __init__(self, branches: int) -> None:
+        self._codes = np.random.default_rng(0).integers(2**62, size=(branches, 4))
+        self._priced: set[int] = set()
+        self._expanded: set[tuple[bytes, float]] = set()
+        self._queues: dict[tuple[int, float], list[tuple]] = defaultdict(list)
+        self._ticket = count()
+
+    def _names(self, states: States, moves: Moves) -> Ints:
+        codes, branches = self._codes, moves.branches
+        own = codes[np.arange(len(states)), states].sum()
+        self._priced.add(int(own))
+        change = codes[branches, moves.states] - codes[branches, states[branches]]
+        return own + change[:, 0] + change[:, 1] * (branches[:, 0] != branches[:, 1])
+
+    def unseen(self, states: States, moves: Moves) -> Moves:
+        names = self._names(states, moves).tolist()
+        return select(moves, np.array([name not in self._priced for name in names], bool))
+
+    def add(
+        self,
+        states: States,
+        moves: Moves,
+        operations: Floats,
+        priorities: list[tuple[Floats, Floats]],
+    ) -> None:
+        self._priced.update(self._names(states, moves).tolist())
+        for way, (queues, keys) in enumerate(priorities):
+            order = np.argsort(keys, kind="stable")
+            for queue in np.unique(queues).tolist():
+                for index in order[queues[order] == queue][:QUEUED].tolist():
+                    item = keys[index], next(self._ticket), operations[index], states, moves, index
+                    heapq.heappush(self._queues[way, queue], item)
+
+    def heads(self, operations_allowed: float) -> list[States]:
+        """The best of each queue, passing over those that differ from an earlier only in ends."""
+        heads = []
+        for (_, label), queue in sorted(self._queues.items(), key=lambda item: item[0][::-1]):
+            while queue:
+                _, _, operations, parent, moves, index = heapq.heappop(queue)
+                states = moves.applied(index, parent)
+                name = np.packbits(states == CLOSED).tobytes(), label
+                if operations <= operations_allowed and name not in self._expanded:
+                    self._expanded.add(name)
+                    heads.append(states)
+                    break
+        return heads

@@ -1,0 +1,118 @@
+"""The picture of the voltage along the feeders."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from forward_pp.adapter.tables import numbers
+from forward_pp.flow.problem import Floats, Mask
+from forward_pp.model.switching import CLOSED
+from forward_pp.views import style
+from forward_pp.views.scene import Scene, State
+from forward_pp.views.style import ALARM, GREY, INK, PALE
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Legend = dict[str, tuple[Any, ...]]
+# pandapower fills in 0 and 2 p.u. for buses that were given no limits.
+PLAUSIBLE_PU = (0.5, 1.5)
+
+
+def draw_profile(ax: "Axes", scene: Scene) -> None:
+    legend = _curves(ax, scene) | _breaches(ax, scene)
+    if legend:
+        ax.autoscale_view()
+        legend |= _band(ax, scene)
+        style.add_legend(ax, legend, drop_points=30)
+    if np.isnan(scene.shown.vm_pu).all():
+        middle: dict[str, Any] = {"ha": "center", "transform": ax.transAxes}
+        ax.text(0.5, 0.5, "runpp does not converge", color=GREY, **middle)
+
+    # Cases that give only ohms have 1 km for every line.
+    counts_lines = (numbers(scene.grid.net.line, "length_km") == 1).all()
+    unit = "lines" if counts_lines else "km"
+    ax.set_xlabel(f"Distance from the substation, {unit}", fontsize=9)
+    ax.set_ylabel(f"Voltage{' at the net’s own powers' if scene.steps else ''}, p.u.", fontsize=9)
+    ax.locator_params(axis="x", integer=counts_lines)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.tick_params(labelsize=8.5)
+    ax.spines[["top", "right"]].set_visible(False)
+    lowest = f"Lowest voltage over {scene.steps} steps" if scene.steps else "Lowest voltage"
+    style.add_title(ax, f"{lowest}: {scene.change('min_vm_pu', '{:.4f} p.u.')}")
+
+
+def _curves(ax: "Axes", scene: Scene) -> Legend:
+    legend, scale = {}, style.scale_for(len(scene.shown.vm_pu))
+    if scene.before and not np.isnan(scene.before.vm_pu).all():
+        segments, _ = _segments(scene, scene.before)
+        style.add_lines(ax, "Before", segments, colors=PALE, linewidths=1.3 * scale**0.5)
+        legend["Before"] = style.sample(PALE, lw=1.3)
+    state = scene.shown
+    if (solved := ~np.isnan(state.vm_pu)).any():
+        feeders, label = state.feeders, "After, by feeder" if scene.before else "By feeder"
+        colours = np.array(feeders.colours)
+        segments, drawn = _segments(scene, state)
+        look = {"colors": colours[feeders.of_branch[drawn]], "linewidths": 2 * scale}
+        style.add_lines(ax, label, segments, **look)
+        points = feeders.distance_km[solved], state.vm_pu[solved]
+        size, fill = (5 * scale**1.3) ** 2, colours[feeders.of_node[solved]]
+        ax.scatter(*points, s=size, c=fill, lw=0, zorder=3, label="Buses")
+        legend[label] = style.sample(*feeders.colours[:-1][:4] or [INK], lw=3)
+    return legend
+
+
+def _segments(scene: Scene, state: State) -> tuple[Floats, Mask]:
+    """A stroke for each closed branch with a voltage at both ends, and which those are."""
+    segments = np.c_[state.feeders.distance_km, state.vm_pu][scene.grid.branches.ends]
+    drawn = (state.branches == CLOSED) & np.isfinite(segments).all(axis=(1, 2))
+    return segments[drawn], drawn
+
+
+def _breaches(ax: "Axes", scene: Scene) -> Legend:
+    breaches = [one for one in scene.shown.reading.breaches if one.element_type == "bus"]
+    if not breaches:
+        return {}
+    nodes = scene.nodes_of([breach.element_index for breach in breaches])
+    label = "Out of band at some step" if scene.steps else "Out of band"
+    look: dict[str, Any] = {"marker": "o", "mfc": "none", "linestyle": "none"}
+    points = scene.shown.feeders.distance_km[nodes], [breach.value for breach in breaches]
+    scale = style.scale_for(len(scene.shown.vm_pu))
+    ax.plot(*points, color=ALARM, ms=8 * scale, mew=scale, label=label, zorder=4, **look)
+    return {label: style.sample(ALARM, **look)}
+
+
+def _band(ax: "Axes", scene: Scene) -> Legend:
+    """The limits that most buses have as lines, and those of the other buses as ticks."""
+    feeders = scene.shown.feeders
+    band, distance_km = scene.grid.nodes.band[feeders.lit], feeders.distance_km[feeders.lit]
+    given = (band > PLAUSIBLE_PU[0]) & (band < PLAUSIBLE_PU[1])
+    if not given.any():
+        return {}
+    bottom, top = ax.get_ylim()
+    usual, own = {}, given.copy()
+    for side in np.flatnonzero(given.any(axis=0)).tolist():
+        values, counts = np.unique(band[given[:, side], side], return_counts=True)
+        usual[side] = float(values[counts.argmax()])
+        own[:, side] &= band[:, side] != usual[side]
+
+    # A limit far from every voltage would flatten the curves, so only the nearest must show.
+    away = {limit: max(bottom - limit, limit - top) for limit in usual.values()}
+    reach = max(min(away.values()), (top - bottom) / 2)
+    shown = [bottom, top, *(limit for limit in away if away[limit] <= reach)]
+    margin = 0.06 * np.ptp(shown)
+    ax.set_ylim(min(shown) - margin, max(shown) + margin)
+
+    look: dict[str, Any] = {"lw": 1, "linestyle": (0, (5, 3))}
+    for side, limit in usual.items():
+        ax.axhline(limit, color=ALARM, label="Limit", zorder=1, **look)
+        ax.axhspan(limit, (0.0, 2.0)[side], color=ALARM, alpha=0.06, lw=0, zorder=0)
+    limits = " and ".join(f"{limit:g}" for limit in usual.values())
+    legend = {f"Limit: {limits} p.u.": style.sample(ALARM, **look)}
+    own &= (band > min(shown)) & (band < max(shown)) & (feeders.of_node[feeders.lit, None] >= 0)
+    if own.any():
+        tick: dict[str, Any] = {"marker": "_", "linestyle": "none"}
+        label = "Limit of one bus"
+        ax.plot(distance_km[own.nonzero()[0]], band[own], color=ALARM, label=label, **tick)
+        legend[label] = style.sample(ALARM, **tick)
+    return legend
