@@ -1,4 +1,4 @@
-"""The one error type, and the ways in which it is raised."""
+"""The error types, and the ways in which it is raised."""
 
 from collections.abc import Sequence
 from importlib import import_module
@@ -19,15 +19,31 @@ class ForwardError(Exception):
     """
 
 
-def raise_all(problems: Sequence[str]) -> None:
+class InputError(ForwardError):
+    """The net, a file or an option is not valid."""
+
+
+class RefusalError(ForwardError):
+    """pandapower raised on a net that has passed our checks."""
+
+
+class DivergenceError(ForwardError):
+    """No power flow or OPF that was tried converges."""
+
+
+class ControlError(ForwardError):
+    """The controllers do not settle."""
+
+
+def raise_all(complaints: Sequence[str]) -> None:
     """Raise one error that lists every problem, if there is any."""
-    if len(problems) == 1:
-        raise ForwardError(problems[0])
-    if problems:
-        raise ForwardError("\n- ".join([f"{len(problems)} problems:", *problems]))
+    if len(complaints) == 1:
+        raise InputError(complaints[0])
+    if complaints:
+        raise InputError("\n- ".join([f"{len(complaints)} problems:", *complaints]))
 
 
-def some(labels: Sequence[object], most: int = 10) -> str:
+def abridged(labels: Sequence[object], most: int = 10) -> str:
     """Join labels for a message, cutting a long list short."""
     shown = ", ".join(str(label) for label in labels[:most])
     return shown if len(labels) <= most else f"{shown} and {len(labels) - most} more"
@@ -46,3 +62,6 @@ def import_extra(module: str, extra: str, needed_for: str) -> ModuleType:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+some = abridged

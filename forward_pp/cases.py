@@ -122,14 +122,16 @@ def watts_strogatz(buses: int, sources: int, seed: int) -> pp.pandapowerNet:
 
 
 def _check_arguments(buses: int, sources: int, seed: int) -> None:
-    problems = [
+    complaints = [
         f"{name} must be a whole number of at least {least}, not {value!r}"
         for name, value, least in (("buses", buses, 5), ("sources", sources, 1), ("seed", seed, 0))
         if isinstance(value, bool) or not isinstance(value, Integral) or value < least
     ]
-    if not problems and sources >= buses:
-        problems.append(f"sources ({sources}) must be fewer than buses ({buses}), to leave a load")
-    raise_all(problems)
+    if not complaints and sources >= buses:
+        complaints.append(
+            f"sources ({sources}) must be fewer than buses ({buses}), to leave a load"
+        )
+    raise_all(complaints)
 
 
 def _stored(name: str, *, vn_kv: float, slack_vm_pu: float, max_i_ka: float) -> pp.pandapowerNet:

@@ -116,6 +116,7 @@ def _add_common_arguments(parser: argparse.ArgumentParser) -> None:
         help="highest loading of lines and transformers, in place of the net's",
     )
     add("--max-operations", type=int, metavar="N", help="change at most N switches or lines")
+    add("--run-control", action="store_true", help="run the net's controllers, such as of taps")
     add("--seed", type=int, default=0, help="the same seed gives the same answer (default 0)")
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.result import Result
+from forward_pp.result import Result, answer_of
 from forward_pp.views.geography import Geography, locate
 from forward_pp.views.grid_map import draw_map
 from forward_pp.views.scene import Scene, build_scene
@@ -96,13 +96,13 @@ def save_picture(net: pandapowerNet, result: Result | None, path: str | Path) ->
 
 
 def _checked_scene(net: Any, result: Any, ax: Any) -> Scene:
-    problems = []
+    complaints = []
     if not isinstance(ax, matplotlib("axes").Axes | None):
-        problems.append(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
+        complaints.append(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
     if not isinstance(result, Result | None):
         kind = type(result).__name__
-        problems.append(f"result must be what reconfigure, restore or runopp returns, not {kind}")
-    return build_scene(net, result, problems)
+        complaints.append(f"result must be what reconfigure, restore or runopp returns, not {kind}")
+    return build_scene(net, answer_of(result) if isinstance(result, Result) else None, complaints)
 
 
 def _new_axes(inches: tuple[float, float]) -> "Axes":

@@ -20,7 +20,7 @@ from pandapower.toolbox import reindex_buses, reindex_elements
 
 import forward_pp as fp
 from forward_pp.adapter.grid import adapt
-from forward_pp.engines.balanced.engine import PowerFlow
+from forward_pp.engines.protocol import move_to
 
 seeds = st.integers(0, 10**6)
 
@@ -147,26 +147,26 @@ def test_the_compiled_power_flow_agrees_with_runpp(options, seed):
     net, random = everything(seed), np.random.default_rng(seed)
     pp.set_user_pf_options(net, **options)
     grid = adapt(net)
-    flow = PowerFlow(grid.circuit, grid.nodes.snapshot, grid.switching.given)
+    engine = grid.engine(grid.switching.given)
     for _ in range(3):
         closed = grid.switching.closed | grid.switching.operable
         closed &= ~grid.switching.operable | (random.random(len(closed)) > 0.15)
-        flow.move_to(grid.switching.states(closed))
-        solved, reading = grid.run(closed)
-        if reading.converged:
+        move_to(engine, grid.switching.states(closed))
+        solved, load_flow = grid.runpp(closed)
+        if load_flow.converged:
             vm_pu = solved.res_bus.vm_pu.fillna(0).to_numpy()
-            assert flow.vm_pu()[0, grid.nodes.of_bus] == pytest.approx(vm_pu, abs=1e-6)
-            assert flow.figures[2] == pytest.approx(runpp_loss(solved), rel=1e-5)
-            assert flow.figures[1] == pytest.approx(runpp_violation(solved), abs=1e-4)
+            assert engine.vm_pu[0, grid.nodes.of_bus] == pytest.approx(vm_pu, abs=1e-6)
+            assert engine.figures[2] == pytest.approx(runpp_loss(solved), rel=1e-5)
+            assert engine.figures[1] == pytest.approx(runpp_violation(solved), abs=1e-4)
 
 
 @pytest.mark.parametrize("name", ["example_multivoltage", "case118", "1-MV-urban--2-sw"])
 def test_the_compiled_power_flow_agrees_with_runpp_on_published_nets(named, name):
     net = named(name)
     grid = adapt(net)
-    flow = PowerFlow(grid.circuit, grid.nodes.snapshot, grid.switching.given)
-    assert flow.figures[2] * net.sn_mva == pytest.approx(runpp_loss(net), rel=1e-6)
-    assert flow.vm_pu()[0, grid.nodes.of_bus] == pytest.approx(net.res_bus.vm_pu.values, abs=1e-6)
+    engine = grid.engine(grid.switching.given)
+    assert engine.figures[2] * net.sn_mva == pytest.approx(runpp_loss(net), rel=1e-6)
+    assert engine.vm_pu[0, grid.nodes.of_bus] == pytest.approx(net.res_bus.vm_pu.values, abs=1e-6)
 
 
 @pytest.mark.parametrize("options", [*OPTIONS, {"init": "results"}, {"algorithm": "iwamoto_nr"}])

@@ -33,7 +33,7 @@ from forward_pp.flow.paper.islander import islands
 from forward_pp.flow.problem import Budget, Problem
 from forward_pp.flow.proofs import exact
 from forward_pp.flow.proofs.bound import lower_bound
-from forward_pp.flow.proofs.cone_model import ConeModel, Outcome
+from forward_pp.flow.proofs.cone_model import ConeModel, SolverReport
 from forward_pp.flow.proofs.exact import solve_exactly
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -111,7 +111,7 @@ def test_numbers_of_any_size_are_proved_right_from_any_start(seed):
 
 def lie(monkeypatch, bound):
     """Have SCIP claim this bound, and find nothing."""
-    monkeypatch.setattr(ConeModel, "solve", lambda *_: Outcome([], bound, True))
+    monkeypatch.setattr(ConeModel, "solve", lambda *_: SolverReport([], bound, True))
 
 
 @pytest.mark.parametrize("rival", ["start", "exchange", "search"])

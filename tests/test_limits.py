@@ -12,8 +12,8 @@ import forward_pp as fp
 from benchmarks.feeders import generated_feeders
 from benchmarks.hidden_limits import with_hidden_limits
 from forward_pp.flow.annealer.refine import hold_limits
-from forward_pp.flow.annealer.stream import USUAL
 from forward_pp.flow.problem import Voltages
+from forward_pp.settings import USUAL
 
 
 @pytest.mark.parametrize("seed", range(3))

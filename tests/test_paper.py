@@ -22,7 +22,6 @@ from hypothesis import given, settings
 
 import forward_pp as fp
 from forward_pp.flow import tree
-from forward_pp.flow.count import log_configurations
 from forward_pp.flow.paper.forward import forward, sampled_arcs
 from forward_pp.flow.paper.islander import islands
 from forward_pp.flow.paper.net_concad import HORIZON
@@ -246,18 +245,6 @@ def test_islands_keep_the_optimum(problem):
         cost[part.edges] = 0
     by_islands = cost.sum() + sum(optimum(part.problem) for part in parts)
     assert by_islands == pytest.approx(optimum(problem))
-
-
-@quick
-@given(problems())
-def test_the_count_equals_brute_force(problem):
-    count = len(list(configurations(problem)))
-    assert math.exp(log_configurations(problem)) == pytest.approx(count)
-
-
-def test_the_count_of_a_complete_graph_is_cayleys_beyond_what_a_float_holds():
-    problem = problem_of(nx.complete_graph(200))
-    assert log_configurations(problem) == pytest.approx(198 * math.log(200))
 
 
 @quick

@@ -173,7 +173,8 @@ def test_a_weight_of_ones_own_steers_forward(named):
     def loss(weight):
         return fp.reconfigure(named("case33bw"), method="forward", weight=weight).loss_mw
 
-    assert loss(lambda edge: edge.meshed_flow) == loss("electrical") != loss("paper")
+    assert loss(lambda edge: edge.meshed_flow) == loss("electrical")
+    assert loss(lambda edge: -edge.cost) > loss("electrical")
 
 
 def test_the_model_cost_is_resistance_times_squared_power():

@@ -18,8 +18,8 @@ from benchmarks.settings import Settings
 from benchmarks.timing import Timed, time_in_turn
 from forward_pp.adapter.grid import adapt
 from forward_pp.answers.snapshot import best_for_snapshot
-from forward_pp.flow.annealer.stream import Effort
 from forward_pp.search.optimise import Options
+from forward_pp.settings import Effort
 
 METHODS = {"FORWARD alone": "forward", "default": "refined"}
 LONG = Effort(runs=100, patience=math.inf, limited_runs=0)
@@ -38,7 +38,7 @@ def run(settings: Settings) -> None:
     figures: dict[str, list[_Figures]] = {name: [] for name in METHODS}
     for buses in settings.sizes:
         net = generated_feeders(buses)
-        long_loss = best_for_snapshot(adapt(net), Options(effort=LONG)).after.reading.loss_mw
+        long_loss = best_for_snapshot(adapt(net), Options(effort=LONG)).after.loss_mw
         for name, timed in time_in_turn(net, calls, settings.repeats).items():
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
                 memory = process.submit(_memory_mb, buses, METHODS[name]).result()

@@ -19,13 +19,13 @@ from benchmarks.settings import Settings
 from forward_pp.adapter.grid import adapt
 from forward_pp.flow import tree
 from forward_pp.flow.annealer.refine import refine
-from forward_pp.flow.annealer.stream import Effort
 from forward_pp.flow.loops import spanning_forest
 from forward_pp.flow.paper.forward import forward
 from forward_pp.flow.paper.islander import islands
 from forward_pp.flow.problem import Mask, Part, Problem
 from forward_pp.model.switching import States
-from forward_pp.search.optimise import FREE, Options, optimise
+from forward_pp.search.optimise import Options, optimise
+from forward_pp.settings import WITHOUT_LIMITS, Effort
 
 NEAR = 1.001
 ONE_RUN = Effort(runs=1, streams=1, limited_runs=0)
@@ -59,14 +59,15 @@ def _rows(case: Case, settings: Settings) -> Iterator[Row]:
     problem, parts = topology.problem, islands(topology.problem)
     least = min(
         tree.cost(
-            problem, refine(problem, parts, start(problem, parts, seed), seed, effort=FREE)[0]
+            problem,
+            refine(problem, parts, start(problem, parts, seed), seed, effort=WITHOUT_LIMITS)[0],
         )
         for start in STARTS.values()
         for seed in seeds
     )
 
     def over_best(trees: list[States]) -> str:
-        losses = [grid.run(grid.switching.positions(one)).reading.loss_mw for one in trees]
+        losses = [grid.runpp(grid.switching.positions(one)).load_flow.loss_mw for one in trees]
         median = statistics.median(np.nan_to_num(losses, nan=math.inf, posinf=math.inf))
         return "no solution" if median == math.inf else excess(median, case.best_mw)
 
@@ -74,7 +75,7 @@ def _rows(case: Case, settings: Settings) -> Iterator[Row]:
         trees = [start(problem, parts, seed) for seed in seeds]
         short = [refine(problem, parts, trees[s], s, effort=ONE_RUN)[0] for s in seeds]
         whole = [
-            optimise(grid, topology, grid.nodes.snapshot, Options(seed=s), trees[s]).states
+            optimise(topology, grid.engine, grid.nodes.snapshot, Options(seed=s), trees[s]).states
             for s in seeds
         ]
         seconds = statistics.median(_time_to(NEAR * least, problem, start, s) for s in seeds)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import some
+from forward_pp._errors import abridged
 from forward_pp.adapter.tables import (
     BUS_COLUMNS,
     SWITCHED,
@@ -70,31 +70,33 @@ class Finding(NamedTuple):
     column: str = ""  # whose values show what is wrong
 
 
-def net_problems(net: Any) -> list[str]:
+def net_complaints(net: Any) -> list[str]:
     """One message for each kind of fault, naming the table and the indices."""
     if not isinstance(net, pandapowerNet):
         return [f"expected a pandapower net, not {type(net).__name__}; read_net reads files"]
     tables = ("bus", *BUS_COLUMNS)
-    problems = [problem for name in tables for problem in _layout_problems(net, name)]
-    if problems:
-        return problems
+    complaints = [complaint for name in tables for complaint in _layout_complaints(net, name)]
+    if complaints:
+        return complaints
     for name in (*tables, *UNMODELLED_TABLES):
         if name in net and len(net[name]):
-            problems += [
+            complaints += [
                 _message(net[name], name, finding)
                 for finding in _findings(net, name)
                 if finding.rows.any()
             ]
     if not len(slack_rows(net)):
-        problems.append("no slack: put an ext_grid, or a gen with slack=True, on a bus in service")
-    return problems + [
+        complaints.append(
+            "no slack: put an ext_grid, or a gen with slack=True, on a bus in service"
+        )
+    return complaints + [
         f"user_pf_options: {option} is not modelled; turn it off"
         for option in UNMODELLED_OPTIONS
         if net.get("user_pf_options", {}).get(option)
     ]
 
 
-def set_point_problems(net: pandapowerNet) -> Iterator[str]:
+def set_point_complaints(net: pandapowerNet) -> Iterator[str]:
     """Name the sources that are on one busbar, but hold different voltages."""
     busbar = busbars(net)
     first: dict[tuple[str, int], tuple[str, float]] = {}
@@ -108,14 +110,14 @@ def set_point_problems(net: pandapowerNet) -> Iterator[str]:
 
 
 def _message(table: pd.DataFrame, name: str, finding: Finding) -> str:
-    message = f"{name} {some(table.index[finding.rows].tolist())}: {finding.cause}"
+    message = f"{name} {abridged(table.index[finding.rows].tolist())}: {finding.cause}"
     if finding.column not in table:
         return message
     values = table[finding.column].to_numpy(object)[finding.rows]
-    return f"{message} ({some([repr(one) if isinstance(one, str) else one for one in values])})"
+    return f"{message} ({abridged([repr(one) if isinstance(one, str) else one for one in values])})"
 
 
-def _layout_problems(net: pandapowerNet, name: str) -> Iterator[str]:
+def _layout_complaints(net: pandapowerNet, name: str) -> Iterator[str]:
     table = net.get(name)
     if not isinstance(table, pd.DataFrame):
         yield f"{name}: the table is missing"
@@ -128,14 +130,14 @@ def _layout_problems(net: pandapowerNet, name: str) -> Iterator[str]:
         *(c for rule in (_FINITE, _NOT_NEGATIVE, _POSITIVE) for c in rule.get(name, "").split()),
     ]
     if missing := [column for column in needed if column not in table]:
-        yield f"{name}: no column {some(missing)}"
+        yield f"{name}: no column {abridged(missing)}"
     if not table.index.is_unique:
         repeated = table.index[table.index.duplicated()].unique().tolist()
-        yield f"{name} {some(repeated)}: the index occurs more than once"
+        yield f"{name} {abridged(repeated)}: the index occurs more than once"
     if table.index.dtype != np.int64:
         odd = [repr(one) for one in table.index if not (isinstance(one, Real) and one % 1 == 0)]
         if odd:
-            yield f"{name} {some(odd)}: the index is not a whole number"
+            yield f"{name} {abridged(odd)}: the index is not a whole number"
 
 
 def _findings(net: pandapowerNet, name: str) -> Iterator[Finding]:

@@ -1,118 +1,27 @@
 """A net's electrical model, taken from pandapower's own conversion with every switch closed."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from pandapower.auxiliary import _add_auxiliary_elements, pandapowerNet
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors
 
-from forward_pp._errors import ForwardError, some
+from forward_pp._errors import InputError, abridged
 from forward_pp.adapter.limits import loading_limit, supply_limit_mw, voltage_band
 from forward_pp.adapter.quiet import quietly
 from forward_pp.adapter.runpp import dependence, working_copy
 from forward_pp.adapter.tables import numbers, rows_named, slack_gens
 from forward_pp.adapter.ties import bay_buses, busbars, lines_by_service
 from forward_pp.flow.problem import Floats, Ints, Mask
-
-Complexes = NDArray[np.complex128]
+from forward_pp.model.network import Branches, Nodes
 
 # An ideal switch becomes a lossless branch this many times stiffer than any other, so that buses
 # need no fusing as switches change.
 _IDEAL = 1e6
 _STIFFEST = 1e2  # times the median: a branch beyond this is all but ideal itself
-
-
-class Loadings(NamedTuple):
-    """The cases of load and generation under which a configuration is judged."""
-
-    demand: Complexes  # s × nodes
-    generation: Floats
-    slack_vm_pu: Floats
-    weight: Floats  # of each case in the loss
-    limited: Mask  # whether the limits apply to it
-
-    def held_at(self, extremes: "Loadings") -> "Loadings":
-        """Add cases that count for the limits only."""
-        return Loadings(
-            np.r_[self.demand, extremes.demand],
-            np.r_[self.generation, extremes.generation],
-            np.r_[self.slack_vm_pu, extremes.slack_vm_pu],
-            np.r_[self.weight, 0 * extremes.weight],
-            np.r_[self.limited, extremes.limited],
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Nodes:
-    """Buses and pandapower's auxiliary nodes, in per unit."""
-
-    of_bus: Ints  # the node of each row of net.bus
-    slack: Mask
-    setpoint: Complexes  # the voltage that a slack or a generator holds; 0 elsewhere
-    demand: Complexes
-    generation: Floats  # by voltage-controlling generators
-    reactive_range: Floats  # n × 2, theirs
-    shunt: Complexes
-    dependence: Complexes  # n × 2: the demand's shares that go with |V| and |V|², as P + jQ
-    band: Floats  # n × 2, the voltage limits
-    max_supply: Floats  # of the slack generators there; infinite elsewhere
-    base_kv: Floats
-    angle_degree: Floats  # of a slack, even where the power flow leaves angles out
-    bay: Mask  # it only joins a bus-bus switch to one branch, or to one more such switch
-
-    def rooted(self, ends: Ints) -> Ints:
-        """These nodes, with the first slack in place of every other."""
-        return np.where(self.slack[ends], self.slack.argmax(), ends)
-
-    def under(self, loadings: Loadings) -> "Nodes":
-        """The nodes in the first of these cases."""
-        at_slacks = loadings.slack_vm_pu[0] * np.exp(1j * np.angle(self.setpoint))
-        setpoint = np.where(self.slack, at_slacks, self.setpoint)
-        return replace(
-            self, demand=loadings.demand[0], generation=loadings.generation[0], setpoint=setpoint
-        )
-
-    @property
-    def snapshot(self) -> Loadings:
-        case = self.demand[None], self.generation[None], (np.abs(self.setpoint) * self.slack)[None]
-        return Loadings(*case, np.ones(1), np.ones(1, bool))
-
-
-@dataclass(frozen=True, eq=False)
-class Branches:
-    """Lines, transformer windings, impedances and bus-bus switches, in per unit."""
-
-    table: NDArray[np.object_]
-    row: Ints  # the position in that table
-    ends: Ints
-    usable: Mask  # False where no switching could give it a voltage
-    resistance: Floats
-    shift_degree: Floats  # as in the grid, even where the power flow leaves it out
-    ideal: Mask  # the bus-bus switches of no impedance
-    stiffest: float  # the greatest admittance of a branch that is not nearly ideal
-    own: Complexes  # m × 2: the current into each end is own·V(that end) + mutual·V(other end)
-    mutual: Complexes
-    hanging: Complexes  # m × 2: the admittance at each end while the other end is open
-    counted: Mask  # m × 2: the ends whose power adds up to the reported loss
-    rating: Floats  # m × 2: the current at 100 % loading, or the power where `by_power`
-    by_power: Mask
-    limit: Floats  # the highest loading allowed, as a fraction
-
-    def of(self, table: str) -> Ints:
-        return np.flatnonzero(self.table == table)
-
-    @cached_property
-    def is_coupler(self) -> Mask:
-        return self.table == "switch"
-
-    def least_impedance(self) -> int:
-        """The branch that has it, ideal switches aside."""
-        return int(np.argmax(np.abs(self.mutual[:, 0]) * ~self.ideal))
 
 
 def convert(solved: pandapowerNet) -> tuple[Nodes, Branches]:
@@ -218,13 +127,15 @@ def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -
     impedance = branch[:, idx_brch.BR_R] + 1j * branch[:, idx_brch.BR_X]
     if (broken := np.flatnonzero(usable & ~(np.abs(impedance) > 0))).size:
         names = [f"{table[edge]} {net[table[edge]].index[row[edge]]}" for edge in broken]
-        raise ForwardError(f"{some(names)}: the impedance is zero or not a number")
-    own, mutual, hanging = np.zeros((3, count, 2), complex)
+        raise InputError(f"{abridged(names)}: the impedance is zero or not a number")
+    own, mutual, open_ended = np.zeros((3, count, 2), complex)
     to_to, from_from, from_to, to_from = branch_vectors(branch[usable], usable.sum())
     own[usable], mutual[usable] = np.c_[from_from, to_to], np.c_[from_to, to_from]
     if not net._options["neglect_open_switch_branches"]:
-        hanging[usable] = (own - mutual * mutual[:, ::-1] / own[:, ::-1])[usable]
-        hanging[np.abs(hanging) < 1e-13 * np.abs(own)] = 0  # rounding, where nothing is charged
+        open_ended[usable] = (own - mutual * mutual[:, ::-1] / own[:, ::-1])[usable]
+        open_ended[np.abs(open_ended) < 1e-13 * np.abs(own)] = (
+            0  # rounding, where nothing is charged
+        )
     admittances = np.abs(own[usable & ~ideal]) if (usable & ~ideal).any() else np.ones(1)
     stiffest = max(min(admittances.max(), _STIFFEST * np.median(admittances)), 1.0)
     own[ideal] = -1j * _IDEAL * stiffest
@@ -240,7 +151,7 @@ def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -
         stiffest=float(stiffest),
         own=own,
         mutual=mutual,
-        hanging=hanging,
+        open_ended=open_ended,
         counted=counted,
         rating=np.where(np.isnan(rating), np.inf, rating),
         by_power=by_power,

@@ -3,12 +3,13 @@
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.conversion import Branches, Nodes
 from forward_pp.adapter.switch_currents import sharing_current, switch_rating_ka
 from forward_pp.adapter.tables import SWITCHED, end_rows, numbers, rows_named, texts
 from forward_pp.adapter.ties import ties_are_lines
 from forward_pp.flow.loops import components, loops_among
 from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.bays import one_per_connection
+from forward_pp.model.network import Branches, Nodes
 from forward_pp.model.supply import Busbars
 from forward_pp.model.switching import AT_FIRST, AT_SECOND, CLOSED, Lock, Switching
 
@@ -63,27 +64,6 @@ def find_switching(net: pandapowerNet, nodes: Nodes, branches: Branches) -> Swit
     switching = switching.locking(mesh & by_default, Lock.MESH)
     switching = switching.locking(_clashing(nodes, branches, switching)[branch], Lock.SET_POINT)
     return one_per_connection(nodes, branches, switching, even_if_charged=False)
-
-
-def one_per_connection(
-    nodes: Nodes, branches: Branches, switching: Switching, even_if_charged: bool
-) -> Switching:
-    """Of the breakers in a line's bays, leave one free, or the search would try each in turn.
-
-    Which of them is open matters only for the line's charging.
-    """
-    at_bay = nodes.bay[branches.ends]
-    if not at_bay.any():
-        return switching
-    label = components(len(nodes.bay), branches.ends[at_bay.all(axis=1)])
-    connection = np.where(at_bay, label[branches.ends], -1).max(axis=1)
-    if not even_if_charged:
-        connection[np.isin(connection, connection[branches.hanging.any(axis=1)])] = -1
-    connection = connection[switching.branch]
-    spare = (connection >= 0) & switching.operable & switching.closed
-    first = np.flatnonzero(spare)[np.unique(connection[spare], return_index=True)[1]]
-    spare[first] = np.isin(connection[first], connection[~switching.closed])
-    return switching.locking(spare, Lock.IN_SERIES)
 
 
 def _place_switches(net: pandapowerNet, branches: Branches) -> tuple[Ints, Ints]:

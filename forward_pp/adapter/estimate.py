@@ -4,18 +4,18 @@ import numpy as np
 
 from forward_pp.adapter.conversion import slack_generators
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.limits import RATED, Measured, Reading, judge
+from forward_pp.adapter.limits import RATED, LoadFlow, Measured, judge
 from forward_pp.adapter.switch_currents import switch_rating_ka
-from forward_pp.engines.balanced.engine import PowerFlow
-from forward_pp.engines.balanced.pricing import LOSS
+from forward_pp.engines.balanced.engine import BalancedEngine
+from forward_pp.engines.protocol import LOSS
 
 
-def estimate(grid: Grid, flow: PowerFlow) -> Reading:
-    """For the flow's present states, in its first case."""
-    if not flow.solved()[0]:
-        return Reading()
+def estimate(grid: Grid, engine: BalancedEngine) -> LoadFlow:
+    """For the engine's present states, in its first case."""
+    if not engine.solved[0]:
+        return LoadFlow()
     net, branches, switching = grid.net, grid.branches, grid.switching
-    vm_pu, by_branch = flow.vm_pu()[0, grid.nodes.of_bus], 100 * flow.loading()[0]
+    vm_pu, by_branch = engine.vm_pu[0, grid.nodes.of_bus], 100 * engine.of_rating[0]
     loading = {name: np.zeros(len(net[name])) for name in RATED}
     for name, percent in loading.items():
         ours = branches.of(name)
@@ -23,15 +23,15 @@ def estimate(grid: Grid, flow: PowerFlow) -> Reading:
 
     switch_ka = np.zeros(len(net.switch))
     if len(rated := np.flatnonzero(np.isfinite(switching.rating))):
-        current = flow.currents()[switching.branch[rated], switching.end[rated]]
+        current = engine.currents[switching.branch[rated], switching.end[rated]]
         rows = switching.row[rated]
         switch_ka[rows] = switch_rating_ka(net)[rows] * current / switching.rating[rated]
 
     gen_mw, supply = np.zeros(len(net.gen)), np.full(len(grid.nodes.slack), np.nan)
-    supply[flow.circuit.metered] = flow.supply()[0] * net.sn_mva
+    supply[engine.circuit.metered] = engine.supply[0] * net.sn_mva
     slacks = slack_generators(net, grid.nodes.of_bus)
     gen_mw[slacks.row] = supply[slacks.node] / slacks.sharing
 
-    loss_mw = float(flow.by_case[0, LOSS] * net.sn_mva)
+    loss_mw = float(engine.by_case[0, LOSS] * net.sn_mva)
     vm_pu = np.where(vm_pu > 0, vm_pu, np.nan)
     return judge(net, Measured(loss_mw, vm_pu, loading, switch_ka, gen_mw))

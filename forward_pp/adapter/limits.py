@@ -9,10 +9,10 @@ from pandapower.auxiliary import pandapowerNet
 from forward_pp.adapter.switch_currents import switch_ka, switch_rating_ka
 from forward_pp.adapter.tables import names, numbers, rows_named, slack_gens
 from forward_pp.flow.problem import Floats
+from forward_pp.model.network import TOLERANCE
 
 RATED = ("line", "trafo", "trafo3w")
 NO_BAND = (0.0, 2.0)  # what pandapower fills in for a bus that is created without one
-TOLERANCE = 1e-6  # p.u., or fraction of a rating: below this, a limit counts as held
 
 
 class Breach(NamedTuple):
@@ -79,7 +79,7 @@ def load_mw(net: pandapowerNet) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class LoadFlow:
     """The figures of one power flow; all NaN for one that did not converge."""
 
     loss_mw: float = np.nan
@@ -96,10 +96,12 @@ class Reading:
         """P.u. outside the band plus overload as a fraction, summed."""
         return sum(breach.excess for breach in self.breaches)
 
-    def beats(self, other: "Reading") -> bool:
-        return ranks_before((self.violation, self.loss_mw), (other.violation, other.loss_mw))
+    @property
+    def figures(self) -> Floats:
+        """As an engine has them, with nobody dark and the loss in MW."""
+        return np.array([0.0, self.violation, self.loss_mw])
 
-    def agrees_with(self, other: "Reading") -> bool:
+    def agrees_with(self, other: "LoadFlow") -> bool:
         """Whether two power flows of one configuration differ by no more than their rounding."""
         ours, theirs = (
             [one.loss_mw, one.min_vm_pu, one.max_loading_percent, one.violation]
@@ -108,24 +110,14 @@ class Reading:
         relative, absolute = np.array([[1e-4, 1e-7], [0, 1e-5], [1e-4, 1e-2], [1e-3, 1e-4]]).T
         return bool(np.isclose(ours, theirs, relative, absolute, equal_nan=True).all())
 
-    def worse_than(self, earlier: "Reading") -> list[Breach]:
+    def worse_than(self, earlier: "LoadFlow") -> list[Breach]:
         """The breaches that are new or have grown, each with the excess that it has gained."""
         had = {breach.key: breach.excess for breach in earlier.breaches}
         grown = (one._replace(excess=one.excess - had.get(one.key, 0.0)) for one in self.breaches)
         return sorted((one for one in grown if one.excess > TOLERANCE), key=lambda one: -one.excess)
 
 
-def ranks_before(one: tuple[float, float], other: tuple[float, float]) -> bool:
-    """Less violation, then less loss, beyond what `runpp`'s own tolerance could cause."""
-    (violation, loss), (other_violation, other_loss) = one, other
-    if np.isnan(loss) or np.isnan(other_loss):
-        return not np.isnan(loss)
-    if abs(violation - other_violation) > TOLERANCE:
-        return violation < other_violation
-    return loss < other_loss * (1 - 1e-9)
-
-
-def read(solved: pandapowerNet) -> Reading:
+def read(solved: pandapowerNet) -> LoadFlow:
     """Take the figures from a net on which `runpp` has converged."""
     losses = [numbers(solved[f"res_{name}"], "pl_mw", 0.0) for name in (*RATED, "impedance")]
     losses += [numbers(solved.res_switch, f"p_{end}_mw", 0.0) for end in ("from", "to")]
@@ -139,7 +131,7 @@ def read(solved: pandapowerNet) -> Reading:
     return judge(solved, measured)
 
 
-def judge(net: pandapowerNet, measured: Measured) -> Reading:
+def judge(net: pandapowerNet, measured: Measured) -> LoadFlow:
     """Hold what a power flow found against the net's limits."""
     band, rating_ka, most_mw = voltage_band(net), switch_rating_ka(net), supply_limit_mw(net)
     # The table, its limit, what that allows, the value, and the unit in which an excess counts.
@@ -165,7 +157,7 @@ def judge(net: pandapowerNet, measured: Measured) -> Reading:
                 for index, label, *rest in zip(*elements, *figures, strict=True)
             ]
     loadings = np.concatenate([*measured.loading_percent.values()])
-    return Reading(
+    return LoadFlow(
         loss_mw=measured.loss_mw,
         min_vm_pu=float(np.nanmin(measured.vm_pu)),
         max_loading_percent=float(np.nanmax(loadings, initial=0.0)),

@@ -9,11 +9,12 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from scipy.sparse import csr_array
 
-from forward_pp._errors import some
-from forward_pp.adapter.conversion import Loadings
-from forward_pp.adapter.grid import Columns, Grid
+from forward_pp._errors import abridged
+from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.runpp import Columns
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Floats, Ints
+from forward_pp.model.network import Loadings
 
 # What one unit of each profile adds to a node's demand; a gen's power is kept apart from that.
 DEMAND = {
@@ -27,28 +28,30 @@ DIRECTIONS = 4  # of variation around the mean, otherwise
 SAMPLED_VALUES = 10_000_000
 
 
-def profile_problems(net: Any, profiles: Any) -> list[str]:
+def profile_complaints(net: Any, profiles: Any) -> list[str]:
     """Say how the profiles fail to fit the net."""
     if not isinstance(profiles, Mapping):
         return ['profiles must be a dict such as {("load", "p_mw"): DataFrame of steps × loads}']
     if not isinstance(net, pandapowerNet):
         return []
-    problems = [
+    complaints = [
         f"profiles[{key!r}]: {cause}"
         for key, frame in profiles.items()
-        for cause in _frame_problems(net, key, frame)
+        for cause in _frame_complaints(net, key, frame)
     ]
     frames = _filled(profiles)
-    if not frames and not problems:
-        problems.append("profiles: there are no steps")
+    if not frames and not complaints:
+        complaints.append("profiles: there are no steps")
     for key, frame in frames.items():
         first_key, first = next(iter(frames.items()))
         if len(frame) != len(first):
             cause = f"has {len(frame)} steps, but {first_key!r} has {len(first)}"
-            problems.append(f"profiles[{key!r}]: {cause}")
+            complaints.append(f"profiles[{key!r}]: {cause}")
         elif not frame.index.equals(first.index):
-            problems.append(f"profiles[{key!r}]: its steps are not labelled as {first_key!r}'s are")
-    return problems
+            complaints.append(
+                f"profiles[{key!r}]: its steps are not labelled as {first_key!r}'s are"
+            )
+    return complaints
 
 
 def _filled(profiles: Mapping[Any, Any]) -> dict[Any, pd.DataFrame]:
@@ -56,13 +59,13 @@ def _filled(profiles: Mapping[Any, Any]) -> dict[Any, pd.DataFrame]:
     return {k: v for k, v in profiles.items() if isinstance(v, pd.DataFrame) and len(v.columns)}
 
 
-def _frame_problems(net: pandapowerNet, key: Any, frame: Any) -> Iterator[str]:
+def _frame_complaints(net: pandapowerNet, key: Any, frame: Any) -> Iterator[str]:
     if not isinstance(frame, pd.DataFrame):
         yield f"expected a DataFrame of steps × elements, not {type(frame).__name__}"
     elif not len(frame.columns):
         return
     elif key not in KEYS:
-        yield f"only these can vary: {some(KEYS)}"
+        yield f"only these can vary: {abridged(KEYS)}"
     elif not len(frame):
         yield "there are no steps"
     else:
@@ -71,13 +74,14 @@ def _frame_problems(net: pandapowerNet, key: Any, frame: Any) -> Iterator[str]:
             hint = (
                 "; columns must be whole numbers, not text" if isinstance(unknown[0], str) else ""
             )
-            yield f"the net has no {table} {some([repr(label) for label in unknown])}{hint}"
+            yield f"the net has no {table} {abridged([repr(label) for label in unknown])}{hint}"
         if not columns.is_unique:
-            yield f"{table} {some(columns[columns.duplicated()].tolist())} occurs more than once"
+            repeated = columns[columns.duplicated()].tolist()
+            yield f"{table} {abridged(repeated)} occurs more than once"
         bad = ~np.isfinite(_values(frame))
         if bad.any():
             elements, step = (
-                some(columns[bad.any(axis=0)].tolist()),
+                abridged(columns[bad.any(axis=0)].tolist()),
                 frame.index[bad.any(axis=1)][0],
             )
             yield f"{table} {elements} is NaN, infinite or not a number, first at step {step}"
@@ -94,6 +98,7 @@ class _Series(NamedTuple):
     rows: Ints  # of the table
     values: Floats  # steps × rows
     given: Floats  # the table's whole column
+    modelled: Floats  # the same, as any controllers have left it
     bounds: Floats  # 2 × rows: to which `runpp` clips the values
     to_nodes: csr_array  # from the table's unit to per unit at the nodes
 
@@ -128,7 +133,7 @@ class Profiles:
         slack_vm_pu = np.repeat(self.base.slack_vm_pu, len(steps), axis=0)
         for each in self.series:
             change = (
-                each.clipped(steps) - each.given[each.rows].clip(*each.bounds)
+                each.clipped(steps) - each.modelled[each.rows].clip(*each.bounds)
             ) @ each.to_nodes
             if each.key == GENERATION:
                 generation += change
@@ -175,7 +180,7 @@ class Profiles:
 
 
 def read_profiles(grid: Grid, profiles: Mapping[Any, Any]) -> Profiles:
-    """Tie profiles that `profile_problems` has passed to the grid's nodes."""
+    """Tie profiles that `profile_complaints` has passed to the grid's nodes."""
     net, frames, series = grid.net, _filled(profiles), []
     for (name, column), frame in frames.items():
         table = net[name]
@@ -190,8 +195,10 @@ def read_profiles(grid: Grid, profiles: Mapping[Any, Any]) -> Profiles:
             factor *= numbers(table, "slack", 0.0)[rows] == 0
         shape = len(rows), len(grid.nodes.slack)
         to_nodes = csr_array((factor, (np.arange(len(rows)), node)), shape=shape)
-        given, bounds = numbers(table, column), _bounds(net, name, column)[:, rows]
-        series.append(_Series((name, column), rows, _values(frame), given, bounds, to_nodes))
+        given, modelled = numbers(grid.inputs[name], column), numbers(table, column)
+        bounds = _bounds(net, name, column)[:, rows]
+        own = _Series((name, column), rows, _values(frame), given, modelled, bounds, to_nodes)
+        series.append(own)
     return Profiles(next(iter(frames.values())).index, series, grid.nodes.snapshot)
 
 

@@ -1,18 +1,20 @@
-"""Run pandapower on private copies of a net, and write to the user's net all or nothing."""
+"""Run pandapower on private copies of a net."""
 
 import copy
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
+from pandapower.auxiliary import ControllerNotConverged, LoadflowNotConverged, pandapowerNet
 from pandapower.pypower.idx_brch import BR_R, BR_X
 from pandapower.pypower.idx_bus import CID_P, CID_Q, CZD_P, CZD_Q
 
-from forward_pp._errors import ForwardError
+from forward_pp._errors import ControlError, RefusalError
+from forward_pp.adapter.controllers import active, copies, unsettled
+from forward_pp.adapter.limits import LoadFlow, read
 from forward_pp.adapter.quiet import quietly
 from forward_pp.adapter.tables import BUS_COLUMNS, UNMODELLED_TABLES, tidy
 
@@ -23,10 +25,36 @@ _NEVER_WRITTEN_TO = ("bus", "line", "switch")  # by pandapower; we replace whole
 USUAL_TOLERANCE, LOOSEST_TOLERANCE = 1e-8, 1e-3  # `runpp`'s tolerance_mva
 
 
-def working_copy(net: pandapowerNet) -> pandapowerNet:
-    """A copy that pandapower may write to, at a small fraction of `deepcopy`'s cost."""
+Columns = Mapping[tuple[str, str], Any]  # new values, by table and column
+
+
+class SolvedNet(NamedTuple):
+    """A working copy after `runpp`."""
+
+    net: pandapowerNet
+    load_flow: LoadFlow
+
+
+def solve(net: pandapowerNet, columns: Columns | None = None, in_place: bool = False) -> SolvedNet:
+    """`runpp` on a copy of the net that has these columns."""
+    work = net if in_place else working_copy(net, columns)
+    return SolvedNet(work, read(work) if converges(work) else LoadFlow())
+
+
+def runs_control(work: pandapowerNet) -> bool:
+    return bool(work.get("_run_control"))
+
+
+def working_copy(
+    net: pandapowerNet, columns: Columns | None = None, run_control: bool = False
+) -> pandapowerNet:
+    """A copy that pandapower may write to, at a small fraction of `deepcopy`'s cost.
+
+    With `run_control`, its power flows run the controllers, and so do those of its own copies.
+    """
     work = copy.copy(net)
     is_users = "_working_copy" not in net
+    work["_run_control"] = controlled = runs_control(net) or (run_control and bool(active(net)))
     for name, value in net.items():
         if name == "_pd2ppc_lookups":
             work[name] = dict(value or {})
@@ -37,7 +65,7 @@ def working_copy(net: pandapowerNet) -> pandapowerNet:
         elif name in UNMODELLED_TABLES:  # out of service, yet `runpp` would add rows, or fail
             work[name] = value.iloc[:0].copy() if is_users else value
         elif len(value) or name in BUS_COLUMNS or is_users:  # runpp and the user add rows in place
-            work[name] = value.copy(deep=is_users or name not in _NEVER_WRITTEN_TO)
+            work[name] = value.copy(deep=is_users or controlled or name not in _NEVER_WRITTEN_TO)
         if is_users and name in _READ_BY_RUNPP:
             tidy(work[name])
     work["_working_copy"] = True
@@ -48,23 +76,33 @@ def working_copy(net: pandapowerNet) -> pandapowerNet:
         for option, value in net.get("user_pf_options", {}).items()
         if option not in _STALE_OPTIONS and not (isinstance(value, str) and value == "results")
     }
+    if controlled:
+        work.controller["object"] = copies(net, work)
+    for (name, column), values in (columns or {}).items():
+        work[name][column] = values
     return work
 
 
 def converges(work: pandapowerNet) -> bool:
     """Run `runpp` on a working copy: as the user would, and failing that with some help."""
     options, gens = work.user_pf_options, work.gen.index
+    start = working_copy(work) if runs_control(work) else None
     for attempt in _attempts(work, options):
         work.user_pf_options = attempt
         try:
             with quietly():
-                pp.runpp(work)
+                pp.runpp(work, run_control=runs_control(work))
             return True
         except (LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError):
             work.gen = work.gen.loc[gens]
+            if start is not None:  # the controllers may have moved
+                again = working_copy(start)
+                work.update({name: again[name] for name in ("bus", *BUS_COLUMNS)})
+        except ControllerNotConverged as error:
+            raise ControlError(unsettled(work)) from error
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
-            raise ForwardError(f"pandapower's runpp refuses this net: {cause}") from error
+            raise RefusalError(f"pandapower's runpp refuses this net: {cause}") from error
         finally:
             work.user_pf_options = options
             _drop_matrices(work)
@@ -101,38 +139,3 @@ def _drop_matrices(tried: pandapowerNet) -> None:
 def dependence(bus: np.ndarray) -> np.ndarray:
     """From pandapower's bus matrix: the demand's shares that go with |V| and |V|², as P + jQ."""
     return bus[:, [CID_P, CZD_P]] + 1j * bus[:, [CID_Q, CZD_Q]]
-
-
-def write_back(
-    net: pandapowerNet, solved: pandapowerNet, columns: Mapping[tuple[str, str], Any]
-) -> None:
-    """Give `net` these columns and the results of `solved`; if interrupted, give it nothing."""
-    results = {name: table.copy() for name, table in solved.items() if _is_fresh(name, solved, net)}
-    results |= {flag: solved.get(flag, False) for flag in ("converged", "OPF_converged")}
-    # pandapower's own models are of the old states, and `recycle` would solve those again.
-    results |= {name: None for name in ("_ppc", "_ppc0", "_ppc1", "_ppc2") if name in net}
-    if solved.get("OPF_converged"):
-        results["res_cost"] = solved.res_cost
-    entries = dict(net)
-    old = {(name, column): net[name][column].copy() for name, column in columns}
-    try:
-        for (name, column), values in columns.items():
-            new = pd.Series(values, net[name].index)
-            dtype = old[name, column].dtype  # its categories need not hold the new state
-            net[name][column] = new.astype("category" if dtype == "category" else dtype)
-        net.pop("res_cost", None)  # an earlier OPF's
-        net.update(results)
-    except BaseException:
-        for (name, column), values in old.items():
-            net[name][column] = values
-        for name in results.keys() - entries.keys():
-            net.pop(name, None)
-        net.update(entries)
-        raise
-
-
-def _is_fresh(name: str, solved: pandapowerNet, net: pandapowerNet) -> bool:
-    """Results of other calculations, such as short circuits, are not ours to clear."""
-    if not name.startswith("res_") or not isinstance(solved[name], pd.DataFrame):
-        return False
-    return len(solved[name]) > 0 or (name[4:] in net and len(net.get(name, ())) > 0)

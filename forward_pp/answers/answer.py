@@ -1,47 +1,65 @@
-"""What a study hands to its `Result`."""
+"""What a study has found. Each kind of study adds what only it knows."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
-from forward_pp.adapter.grid import Grid, Run
-from forward_pp.adapter.limits import Reading
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp._errors import DivergenceError, abridged, raise_all
+from forward_pp.adapter.checks import net_complaints
+from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.limits import Breach, LoadFlow
+from forward_pp.adapter.runpp import SolvedNet, runs_control, solve, working_copy
+from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches, write_back
 from forward_pp.answers.notes import on_search, on_tolerance
+from forward_pp.answers.plan import Plan
 from forward_pp.answers.unchecked import unchecked
-from forward_pp.engines.balanced.circuit import Circuit
+from forward_pp.flow import tree
 from forward_pp.flow.problem import Mask
+from forward_pp.flow.proofs.bound import lower_bound
+from forward_pp.flow.proofs.exact import GAP
+from forward_pp.model.isolation import Isolation
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
-from forward_pp.search.optimise import Found
+from forward_pp.search.optimise import SearchRecord
 
 
-class OverTime(NamedTuple):
-    """The figures of a study with profiles: mean loss, and the extremes over all steps."""
-
-    steps: int
-    checked: list[Hashable]  # the labels of the steps that `runpp` solved
-    before: Reading
-    after: Reading
-    breach_steps: list[Hashable]  # the step of each of `after`'s breaches
-    steps_in_breach: int  # checked or not
-    unchecked: tuple[str, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Answer:
     grid: Grid
     topology: Topology  # after a fault, its switching starts from the isolated state
-    circuit: Circuit  # with the limits that the study held
     states: States
-    after: Run
-    notes: tuple[str, ...] = ()
-    found: Found | None = None
-    over_time: OverTime | None = None
-    faulted: Mask | None = None  # the branches of a faulted section
-    cost: float | None = None  # of an OPF
-    isolating: tuple[int, ...] = ()  # the devices that cut a fault off, in order
-    faulted_lines: tuple[int, ...] = ()  # those that could be taken for ties
-    disagreement: str = ""  # between the compiled power flow and `runpp`, in words
+    solved: SolvedNet  # in those states
+    own_notes: list[str]
+    caveat: str  # why `runpp` had to choose among the candidates; empty if it did not
+
+    @property
+    def before(self) -> LoadFlow:
+        return self.grid.given.load_flow
+
+    @property
+    def after(self) -> LoadFlow:
+        return self.solved.load_flow
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        table = pd.DataFrame(self.after.breaches, columns=list(Breach._fields))
+        return table.astype(
+            {"element_index": int, "allowed": float, "value": float, "excess": float}
+        )
+
+    @property
+    def isolating(self) -> tuple[int, ...]:
+        """The devices that cut a fault off, in order."""
+        return ()
+
+    @property
+    def faulted_lines(self) -> tuple[int, ...]:
+        """Those that could be taken for ties."""
+        return ()
 
     @property
     def closed(self) -> Mask:
@@ -52,12 +70,141 @@ class Outcome:
     def operations(self) -> int:
         return len(self.isolating) + self.topology.switching.count(self.states)
 
-    @property
-    def unchecked(self) -> tuple[str, ...]:
-        return self.over_time.unchecked if self.over_time else (*unchecked(self.after.net),)
+    @cached_property
+    def plan(self) -> Plan:
+        trusted = not self.caveat
+        return Plan(self.grid, self.topology, self.isolating, self.states, self.solved, trusted)
 
     @property
-    def remarks(self) -> tuple[str, ...]:
-        """The study's own notes, and those that any study may need."""
-        general = self.disagreement, *on_tolerance(self.grid, self.after), *on_search(self.found)
-        return (*self.notes, *filter(None, general))
+    def unchecked(self) -> tuple[str, ...]:
+        return tuple(unchecked(self.solved.net))
+
+    @property
+    def notes(self) -> list[str]:
+        """All but those on the plan, which takes time to work out."""
+        general = self.caveat, *on_tolerance(self.grid, self.solved)
+        return [*self.own_notes, *filter(None, general)]
+
+    @property
+    def alerts(self) -> list[str]:
+        """The notes on the plan."""
+        return list(self.plan.alerts)
+
+    def write_to(self, net: pandapowerNet) -> None:
+        """For the very net that was studied, whose power flow is known."""
+        inputs, solved = self.grid.inputs, self.solved.net
+        columns = changed_columns(inputs, solved) if runs_control(inputs) else {}
+        write_back(net, solved, {**columns, **self.grid.columns(self.closed)}, self.faulted_lines)
+
+    def apply_to(self, net: pandapowerNet) -> None:
+        """For a net with the same branches and switches."""
+        raise_all(net_complaints(net))
+        raise_all(mismatches(net, self.solved.net))
+        columns = {
+            (name, column): self.solved.net[name][column].loc[net[name].index].to_numpy(bool)
+            for name, column in STATE_COLUMN.items()
+            if len(net[name])
+        }
+        inputs = working_copy(net, columns, runs_control(self.grid.inputs))
+        solved, load_flow = solve(inputs)
+        # Profiles replace the net's own powers, which need not have a power flow.
+        if not (load_flow.converged or isinstance(self, OverTime)):
+            raise DivergenceError("runpp does not converge on this net in that configuration")
+        write_back(net, solved, {**changed_columns(inputs, solved), **columns}, self.faulted_lines)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reconfiguration(Answer):
+    search: SearchRecord
+
+    @property
+    def notes(self) -> list[str]:
+        return [*super().notes, *on_search(self.search)]
+
+    def model_cost_mw(self, states: States) -> float:
+        return tree.cost(self.topology.problem, self.topology.closed(states)) * self.grid.net.sn_mva
+
+    @cached_property
+    def model_bound_mw(self) -> float:
+        problem = self.topology.problem
+        bound = self.search.proved_bound or (lower_bound(problem) if problem.edges else 0.0)
+        return min(float(bound * self.grid.net.sn_mva), self.model_cost_mw(self.states))
+
+    @property
+    def proved_optimal(self) -> bool:
+        by_scip = self.search.proved_bound is not None
+        return by_scip and self.model_bound_mw >= self.model_cost_mw(self.states) * (1 - GAP)
+
+    def loss_mw(self, states: States) -> float:
+        return self.grid.runpp(self.grid.switching.positions(states)).load_flow.loss_mw
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OverTime(Reconfiguration):
+    """Its figures are the mean loss, and the extremes over the checked steps."""
+
+    steps: int
+    checked: list[Hashable]  # the labels of the steps that `runpp` solved
+    figures: tuple[LoadFlow, LoadFlow]  # before and after
+    breach_steps: list[Hashable]  # the step of each of the breaches after
+    steps_in_breach: int  # checked or not
+    unchecked_at_steps: tuple[str, ...]
+
+    @property
+    def before(self) -> LoadFlow:
+        return self.figures[0]
+
+    @property
+    def after(self) -> LoadFlow:
+        return self.figures[1]
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        return super().violations.assign(step=self.breach_steps)
+
+    @property
+    def unchecked(self) -> tuple[str, ...]:
+        return self.unchecked_at_steps
+
+    @property
+    def alerts(self) -> list[str]:
+        powers = "The plan's steps are checked at the net's own powers, not the profiles'."
+        return [*super().alerts, *[powers] * bool(self.operations)]
+
+    def loss_mw(self, states: States) -> float:
+        return math.nan  # it would take a power flow for every step
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dispatch(Reconfiguration):
+    cost: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Restoration(Answer):
+    isolation: Isolation
+    lost_mw: float  # once the fault is isolated
+    unserved_mw: float  # in the end; neither counts what was dark before the fault
+    binding: str  # what keeps the rest dark
+
+    @property
+    def isolating(self) -> tuple[int, ...]:
+        return self.isolation.sequence
+
+    @property
+    def faulted_lines(self) -> tuple[int, ...]:
+        grid, section = self.grid, self.isolation.section
+        taken_out = (
+            section & (~self.isolation.switching.closed & grid.switching.operable)[: len(section)]
+        )
+        return tuple(grid.net.line.index[taken_out[grid.branches.of("line")]].tolist())
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.faulted_lines:
+            return super().notes
+        return [
+            *super().notes,
+            f"Out of service, line {abridged(self.faulted_lines)} looks like a tie. To keep it out "
+            'of a later reconfiguration, or in a saved net, set "switchable" to False on it.',
+        ]

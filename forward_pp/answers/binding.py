@@ -3,7 +3,7 @@
 import numpy as np
 
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.limits import Reading
+from forward_pp.adapter.limits import LoadFlow
 from forward_pp.answers.notes import WHY_LOCKED
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Ints, Mask
@@ -11,11 +11,11 @@ from forward_pp.model.isolation import Isolation
 from forward_pp.model.switching import CLOSED, Lock
 
 
-def limit_in_the_way(grid: Grid, nearest_miss: Reading) -> str:
+def limit_in_the_way(grid: Grid, nearest_miss: LoadFlow) -> str:
     """The limit that the nearest miss at serving more breaks most."""
     if not nearest_miss.converged:
         return "voltage collapse"
-    breaches = nearest_miss.worse_than(grid.given.reading)
+    breaches = nearest_miss.worse_than(grid.given.load_flow)
     return breaches[0].what if breaches else "the search, which found no way to it"
 
 

@@ -2,11 +2,17 @@
 
 import numpy as np
 
-from forward_pp._errors import ForwardError
-from forward_pp.adapter.grid import Grid, run, with_columns
-from forward_pp.adapter.runpp import LOOSEST_TOLERANCE, converges, rounding_floor
+from forward_pp._errors import DivergenceError
+from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.runpp import (
+    LOOSEST_TOLERANCE,
+    converges,
+    rounding_floor,
+    solve,
+    working_copy,
+)
 from forward_pp.adapter.tables import numbers, rows_named
-from forward_pp.engines.balanced.engine import PowerFlow
+from forward_pp.engines.balanced.engine import BalancedEngine
 from forward_pp.model.switching import CLOSED, States
 
 # No line carries so much, or is so long for its voltage.
@@ -14,10 +20,10 @@ IMPLAUSIBLE_KA, IMPLAUSIBLE_KM_PER_KV = 10.0, 10.0
 SHARES = 10 ** np.linspace(0, -6, 61)  # of the load, to try
 
 
-def no_convergence(grid: Grid, states: States, alone: bool, when: str = "") -> ForwardError:
+def no_convergence(grid: Grid, states: States, alone: bool, when: str = "") -> DivergenceError:
     """The error for a net on which no configuration that was tried has a power flow."""
     cause = why_no_power_flow(grid, states)
-    if grid.given.reading.converged:
+    if grid.given.load_flow.converged:
         given = grid.switching.given
         loops = ((given == CLOSED) & (states != CLOSED)).sum()
         loops -= ((given != CLOSED) & (states == CLOSED)).sum()
@@ -27,13 +33,15 @@ def no_convergence(grid: Grid, states: States, alone: bool, when: str = "") -> F
             cause += f" As given it converges, with {loops} more loop(s) closed."
         cause += ' Set "switchable" to False on what must stay.' if dark_mw or loops > 0 else ""
     advice = " FORWARD alone tries one; method 'refined' searches further." if alone else ""
-    return ForwardError(f"no radial configuration that was tried converges{when}: {cause}{advice}")
+    return DivergenceError(
+        f"no radial configuration that was tried converges{when}: {cause}{advice}"
+    )
 
 
 def why_no_power_flow(grid: Grid, states: States) -> str:
-    net, columns = grid.net, grid.switching.columns(grid.net, grid.switching.positions(states))
+    net, columns = grid.net, grid.columns(grid.switching.positions(states))
     if (floor := rounding_floor(net)) >= LOOSEST_TOLERANCE:
-        loose = with_columns(net, columns)
+        loose = working_copy(grid.inputs, columns)
         loose.user_pf_options["tolerance_mva"] = 100 * floor
         if converges(loose):
             branch = grid.branches.least_impedance()
@@ -47,12 +55,14 @@ def why_no_power_flow(grid: Grid, states: States) -> str:
     too_long = length_km / numbers(net.bus, "vn_kv")[rows_named(net, "line", "from_bus")]
     if too_long.max(initial=0.0) > IMPLAUSIBLE_KM_PER_KV:
         row = int(too_long.argmax())
-        if run(net, {**columns, ("line", "length_km"): length_km / 1000}).reading.converged:
+        if solve(
+            grid.inputs, {**columns, ("line", "length_km"): length_km / 1000}
+        ).load_flow.converged:
             return (
                 f"{grid.label('line', row)} is {length_km[row]:g} km long, and with a thousandth "
                 "of each length it converges. Were metres typed as km?"
             )
-    share = next((share for share in SHARES if _scaled(grid, states, share).solved()[0]), None)
+    share = next((share for share in SHARES if _scaled(grid, states, share).solved[0]), None)
     if share is None:
         return "it has no power flow even without load. Try pandapower's diagnostic."
     if share == 1:
@@ -65,9 +75,9 @@ def why_no_power_flow(grid: Grid, states: States) -> str:
         f"{grid.load_mw.sum():.6g} MW of load"
         f"{f' and {generated:.6g} MW of generation' if generated > 0 else ''}."
     )
-    if (flow := _scaled(grid, states, 1e-3)).solved()[0]:
+    if (engine := _scaled(grid, states, 1e-3)).solved[0]:
         # Of the current at a thousandth, leave out what flows without any load.
-        current = np.abs(flow.currents() - _scaled(grid, states, 0.0).currents())[:, 0]
+        current = np.abs(engine.currents - _scaled(grid, states, 0.0).currents)[:, 0]
         base_ka = net.sn_mva / (np.sqrt(3) * grid.nodes.base_kv[grid.branches.ends[:, 0]])
         ka = 1000 * current * base_ka
         line = int(np.argmax(ka * (grid.branches.table == "line")))
@@ -77,7 +87,7 @@ def why_no_power_flow(grid: Grid, states: States) -> str:
     return cause
 
 
-def _scaled(grid: Grid, states: States, share: float) -> PowerFlow:
+def _scaled(grid: Grid, states: States, share: float) -> BalancedEngine:
     case = grid.nodes.snapshot
     case = case._replace(demand=case.demand * share, generation=case.generation * share)
-    return PowerFlow(grid.circuit, case, states)
+    return grid.engine(states, case)

@@ -1,27 +1,21 @@
 """What a planner should be told beside the figures."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from forward_pp._errors import counted, some
+from forward_pp._errors import abridged, counted
 from forward_pp.adapter.devices import HIGH_VOLTAGE_KV
-from forward_pp.adapter.grid import Grid, Run
-from forward_pp.adapter.limits import Reading
-from forward_pp.adapter.runpp import USUAL_TOLERANCE
+from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.runpp import USUAL_TOLERANCE, SolvedNet
 from forward_pp.adapter.tables import end_rows, numbers
 from forward_pp.flow.loops import on_loops
 from forward_pp.flow.problem import Mask
 from forward_pp.model.isolation import energised, switched_off
 from forward_pp.model.switching import CLOSED, Lock, States
 from forward_pp.model.topology import Topology
-from forward_pp.search.optimise import Found
+from forward_pp.search.optimise import SearchRecord
 
-NONE_FOUND = (
-    "No configuration that holds every limit was found. The search does not prove that there is "
-    "none, and another seed may find one."
-)
-LIMITS_FIRST = "The loss rises, because limits come first."
 WHY_LOCKED = {
     Lock.NO_SWITCH: "is out of service",
     Lock.BY_USER: 'is locked by "switchable"',
@@ -37,7 +31,7 @@ def notes_on(grid: Grid, topology: Topology, states: States) -> Iterator[str]:
     """For a reconfiguration that ends in these states."""
     net, given = grid.net, grid.switching.given
     nearest = topology.nearest_states
-    if not grid.given.reading.converged:
+    if not grid.given.load_flow.converged:
         yield "The power flow of the net as given does not converge."
     if loops := int(((given == CLOSED) & (nearest != CLOSED)).sum()):
         yield f"As given, {loops} loop(s) were closed; a meshed net often loses less than a radial."
@@ -57,18 +51,12 @@ def notes_on(grid: Grid, topology: Topology, states: States) -> Iterator[str]:
         yield f"There is no open point to move: {_why_no_choice(grid)}."
     from_kv, to_kv = numbers(net.bus, "vn_kv")[end_rows(net, "line")].T
     if odd := net.line.index[~np.isclose(from_kv, to_kv, rtol=0.1)].tolist():
-        yield f"Check vn_kv: the two ends of line {some(odd)} are at different voltage levels."
+        yield f"Check vn_kv: the two ends of line {abridged(odd)} are at different voltage levels."
 
 
 def _devices_among(grid: Grid, chosen: Mask) -> str:
-    """Such as "line 4 and switch 2, 7"."""
-    switching = grid.switching
-    chosen = chosen & (switching.row >= 0)
-    return " and ".join(
-        f"{table} {some(grid.net[table].index[switching.row[ours]].tolist())}"
-        for table in ("line", "switch")
-        if (ours := chosen & (switching.table == table)).any()
-    )
+    chosen = chosen & (grid.switching.row >= 0)
+    return grid.labels(grid.switching.table[chosen], grid.switching.row[chosen])
 
 
 def _loops_that_stay(grid: Grid, topology: Topology) -> Iterator[str]:
@@ -78,11 +66,12 @@ def _loops_that_stay(grid: Grid, topology: Topology) -> Iterator[str]:
         levels = " and ".join(f"{level:g}" for level in np.unique(kv[high]))
         yield (
             f"The mesh at {levels} kV feeds lower levels, and stays closed: line "
-            f'{some(index[high].tolist())}. Set "switchable" to True where it may open.'
+            f'{abridged(index[high].tolist())}. Set "switchable" to True where it may open.'
         )
         stuck = stuck & ~high
     if stuck.any():
-        yield f"A loop stays closed, as nothing on it may open: line {some(index[stuck].tolist())}."
+        lines_on_it = abridged(index[stuck].tolist())
+        yield f"A loop stays closed, as nothing on it may open: line {lines_on_it}."
 
 
 def _why_no_choice(grid: Grid) -> str:
@@ -92,7 +81,7 @@ def _why_no_choice(grid: Grid) -> str:
         ~in_service & (switching.lock[lines] == Lock.NO_SWITCH)
     ].tolist():
         return (
-            f"what is out of service may not switch (line {some(spare)}); "
+            f"what is out of service may not switch (line {abridged(spare)}); "
             'to use a line as a tie, set net.line["switchable"] to True for it'
         )
     ends = grid.nodes.rooted(grid.branches.ends)
@@ -107,27 +96,10 @@ def _why_no_choice(grid: Grid) -> str:
     )
 
 
-def disagreement(pairs: Iterable[tuple[Reading, Reading]]) -> str:
-    """On the first pair of the compiled figures and `runpp`'s that differ; empty if none does."""
-    pair = next((pair for pair in pairs if not pair[0].agrees_with(pair[1])), None)
-    if not pair:
-        return ""
-    ours, theirs = (
-        f"{1000 * one.loss_mw:.6g} kW, {one.min_vm_pu:.5f} p.u., violation {one.violation:.3g}"
-        if one.converged
-        else "no solution"
-        for one in pair
-    )
-    return (
-        f"The search's model and runpp differ: it found {ours} where runpp finds {theirs}. "
-        "So runpp chose among the best candidates, and a better one may exist."
-    )
-
-
-def on_tolerance(grid: Grid, after: Run) -> Iterator[str]:
+def on_tolerance(grid: Grid, after: SolvedNet) -> Iterator[str]:
     asked = grid.net.user_pf_options.get("tolerance_mva", USUAL_TOLERANCE)
     used = [
-        run.net._options["tolerance_mva"] for run in (grid.given, after) if run.reading.converged
+        run.net._options["tolerance_mva"] for run in (grid.given, after) if run.load_flow.converged
     ]
     if max(used, default=asked) > asked:
         yield (
@@ -136,9 +108,9 @@ def on_tolerance(grid: Grid, after: Run) -> Iterator[str]:
         )
 
 
-def on_search(found: Found | None) -> Iterator[str]:
-    if found and found.cut_short:
+def on_search(found: SearchRecord) -> Iterator[str]:
+    if found.cut_short:
         yield "The time limit cut the search short."
-    if found and found.proved_bound is not None and found.max_operations is not None:
+    if found.proved_bound is not None and found.max_operations is not None:
         budget = counted(found.max_operations, "operation")
         yield f"The bound, and any proof, hold only within {budget}."

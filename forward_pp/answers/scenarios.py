@@ -12,7 +12,7 @@ from joblib.parallel import get_active_backend
 from forward_pp._errors import ForwardError
 from forward_pp.adapter.quiet import keeping_filters
 from forward_pp.flow.problem import Ints
-from forward_pp.runtime.threads import progress
+from forward_pp.runtime.progress import progress
 
 Row = dict[str, Any]
 Scenario = Callable[[], Row]
@@ -20,7 +20,7 @@ BATCHES_PER_WORKER = 4
 LARGEST_BATCH = 20  # so that the progress bar moves
 
 
-def n_jobs_problems(n_jobs: object) -> list[str]:
+def n_jobs_complaints(n_jobs: object) -> list[str]:
     if isinstance(n_jobs, Integral) and not isinstance(n_jobs, bool) and n_jobs != 0:
         return []
     return [f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}"]

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import some
+from forward_pp._errors import abridged
+from forward_pp.adapter.controllers import active
 from forward_pp.adapter.limits import NO_BAND, voltage_band
+from forward_pp.adapter.runpp import runs_control
 from forward_pp.adapter.switch_currents import sharing_current
 from forward_pp.adapter.tables import end_rows, numbers
 from forward_pp.adapter.ties import busbars, slack_rows
@@ -30,7 +32,7 @@ def unchecked(*solved: pandapowerNet) -> Iterator[str]:
     net = solved[0]
 
     def listed(name: str, rows: Mask) -> str:
-        return f"{name} {some(net[name].index[rows].tolist(), 5)}"
+        return f"{name} {abridged(net[name].index[rows].tolist(), 5)}"
 
     yield from _without_a_band(net)
     carrying = numbers(net.res_line, "i_ka") > 0
@@ -38,8 +40,8 @@ def unchecked(*solved: pandapowerNet) -> Iterator[str]:
         yield f"loading of {listed('line', rows)}, for lack of max_i_ka"
     if (rows := sharing_current(net)).any():
         yield f"in_ka of {listed('switch', rows)}, on a closed loop of no impedance"
-    if "controller" in net and numbers(net.controller, "in_service").any():
-        yield "controllers, which were not run: taps and set points stay as given"
+    if active(net) and not runs_control(net):
+        yield "controllers, which only run_control runs: taps and set points stay as given"
     for name in ("asymmetric_load", "asymmetric_sgen"):
         if len(net[name]) and (rows := _unbalanced(net, name)).any():
             yield f"each phase on its own: {listed(name, rows)} is unbalanced, and is summed"
@@ -67,7 +69,7 @@ def _without_a_band(net: pandapowerNet) -> Iterator[str]:
             where = (
                 "any bus"
                 if (rows == free).all()
-                else f"bus {some(net.bus.index[rows].tolist(), 5)}"
+                else f"bus {abridged(net.bus.index[rows].tolist(), 5)}"
             )
             yield f"voltage, as no {limits} is set at {where}"
 

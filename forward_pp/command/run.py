@@ -11,17 +11,17 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp import cases
-from forward_pp._errors import ForwardError, import_extra, raise_all
-from forward_pp.adapter.checks import net_problems
+from forward_pp._errors import InputError, import_extra, raise_all
+from forward_pp.adapter.checks import net_complaints
 from forward_pp.adapter.limits import RATED
 from forward_pp.adapter.runpp import working_copy
 from forward_pp.adapter.tables import texts
 from forward_pp.command.export import as_record, write_plan
 from forward_pp.files import NET_SUFFIXES, check_writable, read_net, replacing, write_net
-from forward_pp.result import Result
+from forward_pp.result import Result, answer_of
 from forward_pp.studies.reconfigure import reconfigure
 from forward_pp.studies.restore import restore
-from forward_pp.views.summary import SHOWN, plan_as_text
+from forward_pp.views.summary import plan_as_text
 
 CASES = {"ieee13": cases.ieee13, "ieee18": cases.ieee18, "ieee33": cases.ieee33}
 SUFFIXES = {"output": NET_SUFFIXES, "plan": (".csv",), "plot": (".png", ".svg", ".pdf")}
@@ -29,7 +29,7 @@ LIMITS = {"min_vm_pu": ("bus",), "max_vm_pu": ("bus",), "max_loading_percent": R
 
 
 def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
-    """Returns whether the limits are met."""
+    """Whether the limits are met."""
     for option, suffixes in SUFFIXES.items():
         if (path := getattr(arguments, option)) is not None:
             check_writable(path, suffixes)
@@ -42,9 +42,9 @@ def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
         print(json.dumps(as_record(result), indent=2))
     else:
         print(result)
-        if 0 < result._outcome.operations <= SHOWN:
-            print(f"\n{plan_as_text(result)}")
-    for alert in result._plan.alerts:
+        if plan := plan_as_text(answer_of(result)):
+            print(f"\n{plan}")
+    for alert in answer_of(result).alerts:
         warn(alert)
     return result.feasible
 
@@ -54,23 +54,23 @@ def _load(name: str) -> pandapowerNet:
     if path.suffix or path.is_file():
         return read_net(name)
     if name.lower() not in CASES:
-        raise ForwardError(f"{name}: neither a net's file nor one of {', '.join(CASES)}")
+        raise InputError(f"{name}: neither a net's file nor one of {', '.join(CASES)}")
     return CASES[name.lower()]()
 
 
 def _with_limits(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
     """A copy with the limits of the flags, which are not to end up in the output file."""
     limits = {name: value for name in LIMITS if (value := getattr(arguments, name)) is not None}
-    problems = [
+    complaints = [
         f"--{name.replace('_', '-')} must be a positive number, not {value}"
         for name, value in limits.items()
         if not (value >= 0 if name == "min_vm_pu" else value > 0)
     ]
     if limits.get("min_vm_pu", 0) > 2:
-        problems.append("--min-vm-pu is in per unit: 0.95, not 95")
+        complaints.append("--min-vm-pu is in per unit: 0.95, not 95")
     if limits.get("min_vm_pu", 0) > limits.get("max_vm_pu", math.inf):
-        problems.append("--min-vm-pu is above --max-vm-pu")
-    raise_all(problems + net_problems(net))
+        complaints.append("--min-vm-pu is above --max-vm-pu")
+    raise_all(complaints + net_complaints(net))
     limited = working_copy(net)
     for name, value in limits.items():
         for table in LIMITS[name]:
@@ -80,6 +80,7 @@ def _with_limits(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
 
 def _study(net: pandapowerNet, arguments: Namespace) -> Result:
     shared = {"max_operations": arguments.max_operations, "seed": arguments.seed, "apply": False}
+    shared["run_control"] = arguments.run_control
     if arguments.command == "restore":
         return restore(net, arguments.lines, arguments.trafos, **shared)
     return reconfigure(net, method=arguments.method, time_limit=arguments.time_limit, **shared)
@@ -87,8 +88,8 @@ def _study(net: pandapowerNet, arguments: Namespace) -> Result:
 
 def _write_files(net: pandapowerNet, result: Result, arguments: Namespace) -> None:
     """No file is replaced until all of them are ready."""
-    result._write(net)
-    if faulted := list(result._outcome.faulted_lines):  # or the file would hold them as ties
+    answer_of(result).write_to(net)
+    if faulted := list(answer_of(result).faulted_lines):  # or the file would hold them as ties
         choice = texts(net.line, "switchable")
         net.line["switchable"] = np.where(net.line.index.isin(faulted), False, choice)
     with ExitStack() as files:

@@ -9,14 +9,15 @@ import numpy as np
 from forward_pp.flow import tree
 from forward_pp.flow.annealer.refine import refine
 from forward_pp.flow.graph_input import Labelled, read_graph
-from forward_pp.flow.options import deadline_after, option_problems
+from forward_pp.flow.options import option_complaints
 from forward_pp.flow.paper.forward import forward
 from forward_pp.flow.paper.islander import islands
-from forward_pp.flow.paper.weights import Weight, weight_problems
+from forward_pp.flow.paper.weights import Weight, weight_complaints
 from forward_pp.flow.problem import Mask
 from forward_pp.flow.proofs.bound import lower_bound
 from forward_pp.flow.proofs.exact import GAP, import_scip, solve_exactly
 from forward_pp.flow.proofs.infeasibility import proved_infeasible
+from forward_pp.runtime.clock import deadline_after
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,9 +102,9 @@ def solve(
         J. Vendrell Gallart, R. Bent and S. Kia, "FORWARD: A Feasible Radial Reconfiguration
         Algorithm for Multi-Source Distribution Networks", Problem (1).
     """
-    complaints = option_problems(method=method, seed=seed, time_limit=time_limit)
+    complaints = option_complaints(method=method, seed=seed, time_limit=time_limit)
     deadline = math.inf if complaints else deadline_after(time_limit)
-    labelled = read_graph(graph, complaints + weight_problems(weight))
+    labelled = read_graph(graph, complaints + weight_complaints(weight))
     problem = labelled.problem
     if method == "exact":
         import_scip()  # fail before the search rather than after it

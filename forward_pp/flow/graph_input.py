@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 
-from forward_pp._errors import raise_all, some
+from forward_pp._errors import abridged, raise_all
 from forward_pp.flow.problem import Problem
 
 BALANCE_TOLERANCE = 1e-9  # of the total supply
@@ -26,11 +26,11 @@ class Labelled(NamedTuple):
     edges: list[Edge]
 
 
-def read_graph(graph: nx.Graph, other_problems: list[str]) -> Labelled:
-    """Return the graph's problem, or raise one error with all its faults and `other_problems`."""
+def read_graph(graph: nx.Graph, other_complaints: list[str]) -> Labelled:
+    """Convert the graph, or raise one error with all its faults and `other_complaints`."""
     if not isinstance(graph, nx.Graph):
         kind = type(graph).__name__
-        raise_all([*other_problems, f"graph must be a networkx Graph or MultiGraph, not {kind}"])
+        raise_all([*other_complaints, f"graph must be a networkx Graph or MultiGraph, not {kind}"])
     nodes = list(graph)
     rows = list(graph.edges(keys=True, data=True) if graph.is_multigraph() else graph.edges.data())
     edges = [row[:-1] for row in rows]
@@ -39,19 +39,19 @@ def read_graph(graph: nx.Graph, other_problems: list[str]) -> Labelled:
     capacity = [row[-1].get("capacity", math.inf) for row in rows]
     switchable = [row[-1].get("switchable", True) for row in rows]
 
-    demand_problems = _attribute_problems("node", nodes, "demand", demand)
+    demand_complaints = _attribute_complaints("node", nodes, "demand", demand)
     fixed = [
         edge for edge, flag in zip(edges, switchable, strict=True) if _is_flag(flag) and not flag
     ]
     raise_all(
         [
-            *other_problems,
-            *(demand_problems or _balance_problems(demand)),
-            *_attribute_problems("edge", edges, "weight", cost),
-            *_attribute_problems("edge", edges, "capacity", capacity),
-            *_attribute_problems("edge", edges, "switchable", switchable),
-            *_shape_problems(graph),
-            *_fixed_loop_problems(fixed),
+            *other_complaints,
+            *(demand_complaints or _balance_complaints(demand)),
+            *_attribute_complaints("edge", edges, "weight", cost),
+            *_attribute_complaints("edge", edges, "capacity", capacity),
+            *_attribute_complaints("edge", edges, "switchable", switchable),
+            *_shape_complaints(graph),
+            *_fixed_loop_complaints(fixed),
         ]
     )
 
@@ -71,13 +71,13 @@ def read_graph(graph: nx.Graph, other_problems: list[str]) -> Labelled:
     return Labelled(problem, nodes, [edges[index] for index in proper])
 
 
-def _attribute_problems(kind: str, labels: list[Any], name: str, values: list[Any]) -> list[str]:
+def _attribute_complaints(kind: str, labels: list[Any], name: str, values: list[Any]) -> list[str]:
     culprits = defaultdict(list)
     for label, value in zip(labels, values, strict=True):
         if fault := _fault(name, value):
             culprits[fault].append(repr(label))
     return [
-        f"{kind}{'s' * (len(names) > 1)} {some(names)}: {name} {fault}"
+        f"{kind}{'s' * (len(names) > 1)} {abridged(names)}: {name} {fault}"
         for fault, names in culprits.items()
     ]
 
@@ -104,7 +104,7 @@ def _is_flag(value: object) -> bool:
     return isinstance(value, (int, np.bool_, np.integer)) and value in (0, 1)
 
 
-def _balance_problems(demands: list[Any]) -> list[str]:
+def _balance_complaints(demands: list[Any]) -> list[str]:
     demand = math.fsum(value for value in demands if value > 0)
     supply = abs(math.fsum(value for value in demands if value < 0))
     if abs(demand - supply) <= BALANCE_TOLERANCE * supply:
@@ -115,7 +115,7 @@ def _balance_problems(demands: list[Any]) -> list[str]:
     ]
 
 
-def _shape_problems(graph: nx.Graph) -> list[str]:
+def _shape_complaints(graph: nx.Graph) -> list[str]:
     if graph.is_directed():
         return ["the graph is directed, but flow may go either way: pass graph.to_undirected()"]
     components = list(nx.connected_components(graph))
@@ -124,10 +124,10 @@ def _shape_problems(graph: nx.Graph) -> list[str]:
     largest = max(components, key=len)
     inside = next(node for node in graph if node in largest)
     outside = [repr(node) for node in graph if node not in largest]
-    return [f"the graph is disconnected: no path leads from node {inside!r} to {some(outside)}"]
+    return [f"the graph is disconnected: no path leads from node {inside!r} to {abridged(outside)}"]
 
 
-def _fixed_loop_problems(fixed: list[Edge]) -> list[str]:
+def _fixed_loop_complaints(fixed: list[Edge]) -> list[str]:
     joined = nx.utils.UnionFind()
     closing = []
     for edge in fixed:
@@ -136,4 +136,4 @@ def _fixed_loop_problems(fixed: list[Edge]) -> list[str]:
         joined.union(*edge[:2])
     if not closing:
         return []
-    return [f"edges that are not switchable form a loop, at {some(closing)}"]
+    return [f"edges that are not switchable form a loop, at {abridged(closing)}"]

@@ -1,24 +1,16 @@
-"""The graph's Laplacian, which gives both the electrical flow and the count of trees."""
+"""The graph's Laplacian, which gives the electrical flow."""
 
 import numpy as np
 from scipy.sparse import csc_array, diags_array
-from scipy.sparse.linalg import SuperLU, cg, splu
+from scipy.sparse.linalg import cg, splu
 
-from forward_pp.flow.loops import components
-from forward_pp.flow.problem import Floats, Ints, Mask, Problem
-
-
-def contract(problem: Problem, edges: Mask) -> tuple[int, Ints]:
-    """Fuse the ends of some edges. Return how many nodes remain, and each node's new number."""
-    labels = components(problem.nodes, problem.ends[edges])
-    return int(labels.max()) + 1, labels
+from forward_pp.flow.problem import Floats, Ints, Problem
 
 
-def grounded(nodes: int, ends: Ints, conductance: Floats) -> tuple[csc_array, int]:
-    """Return the Laplacian with one node's row and column made the identity's, and that node.
+def _grounded(nodes: int, ends: Ints, conductance: Floats) -> tuple[csc_array, int]:
+    """The Laplacian with one node's row and column made the identity's, and that node.
 
-    Its determinant is the Laplacian's cofactor. The ground is the node with the most edges, which
-    would otherwise slow the factorisation.
+    The ground is the node with the most edges, which would otherwise slow the factorisation.
     """
     proper = ends[:, 0] != ends[:, 1]
     ends, conductance = ends[proper], conductance[proper]
@@ -34,15 +26,9 @@ def grounded(nodes: int, ends: Ints, conductance: Floats) -> tuple[csc_array, in
     return csc_array((entries, (rows, columns)), shape=(nodes, nodes)), ground
 
 
-def factorise(matrix: csc_array) -> SuperLU:
-    """Factorise a grounded Laplacian. It is positive definite, so it needs no pivoting."""
-    options = {"SymmetricMode": True}
-    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, panel_size=1, options=options)
-
-
 def potentials(nodes: int, ends: Ints, cost: Floats, values: Floats) -> Floats:
     """Solve Kirchhoff's laws with each edge's cost, which must be positive, as its resistance."""
-    matrix, ground = grounded(nodes, ends, 1.0 / cost)
+    matrix, ground = _grounded(nodes, ends, 1.0 / cost)
     injected = values.copy()
     injected[ground] = 0.0
     # The factors of a large, densely meshed graph can fill in, and take minutes. That is when it
@@ -55,7 +41,9 @@ def potentials(nodes: int, ends: Ints, cost: Floats, values: Floats) -> Floats:
         )
         if not any(unfinished):
             return np.column_stack(columns)
-    return factorise(matrix).solve(injected)
+    options = {"SymmetricMode": True}  # it is positive definite, and needs no pivoting
+    factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, panel_size=1, options=options)
+    return factors.solve(injected)
 
 
 def cost_range(problem: Problem) -> tuple[float, float]:

@@ -9,8 +9,8 @@ from forward_pp.flow.problem import Floats, Ints, Mask, Problem
 from forward_pp.flow.tree import (
     Loop,
     Tree,
-    hang,
     price_loop,
+    root_tree,
     scratch_loop,
     squared_flow,
     trace_loop,
@@ -24,12 +24,14 @@ class Exchanges(NamedTuple):
     tie: Ints
     edge: Ints
     change: Floats  # of the cost, were the tie closed and the edge opened
-    stake: Floats  # the size of the terms that cancel in `change`, and so the scale of its error
+    error_scale: (
+        Floats  # the size of the terms that cancel in `change`, and so the scale of its error
+    )
 
 
-def exchanges(problem: Problem, tree: Tree, ties: Ints) -> Exchanges:
+def exchanges(problem: Problem, closed: Mask, ties: Ints) -> Exchanges:
     """Every way to close one of the ties and open a switchable edge on its loop."""
-    room = 64 * len(ties)
+    tree, room = root_tree(problem, closed), 64 * len(ties)
     while True:
         found = Exchanges(*np.empty((2, room), np.int64), *np.empty((2, room)))
         count = _list_exchanges(tree, ties, scratch_loop(problem), found)
@@ -46,7 +48,7 @@ def regions(problem: Problem, one: Mask, other: Mask) -> Ints:
     lies on the loop of an edge that only `other` closes, so it shares that edge's label.
     """
     label = np.arange(problem.edges)
-    _join_loops(hang(problem, one), np.flatnonzero(other & ~one), scratch_loop(problem), label)
+    _join_loops(root_tree(problem, one), np.flatnonzero(other & ~one), scratch_loop(problem), label)
     return label
 
 
@@ -101,7 +103,7 @@ def _list_exchanges(tree: Tree, ties: Ints, loop: Loop, found: Exchanges) -> int
             if count < len(found.tie):
                 found.tie[count], found.edge[count] = tie, tree.via[loop.nodes[position]]
                 found.change[count] = loop.change[position]
-                found.stake[count] = (
+                found.error_scale[count] = (
                     2.0 * drop * math.sqrt(squared_flow(tree, loop.nodes[position]))
                 )
             count += 1

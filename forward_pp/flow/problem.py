@@ -77,9 +77,9 @@ class Part(NamedTuple):
 
 
 class Budget(NamedTuple):
-    """Only trees with Σ effort[closed] ≤ limit are allowed."""
+    """Only trees with Σ operations[closed] ≤ limit are allowed."""
 
-    effort: Ints
+    operations: Ints
     limit: int
 
 

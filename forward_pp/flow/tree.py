@@ -1,4 +1,9 @@
-"""A spanning tree as a parent array with subtree sums, and the loops that its ties close."""
+"""A spanning tree as a parent array with subtree sums, and the loops that its ties close.
+
+The edge above a node carries the sum of the values below it. Closing a tie and opening an edge of
+flow f takes f off every edge of their loop, with flows signed along it. With R = Σ cost and
+G = Σ cost·flow around the loop, the cost Σ cost·‖flow‖² changes by R·‖f‖² − 2·f·G.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +16,7 @@ NONE = -1
 
 
 class Tree(NamedTuple):
-    """Closed edges hung from node 0. A forest's further trees hang from their lowest node."""
+    """Closed edges rooted at node 0. A forest's further trees are rooted at their lowest node."""
 
     ends: Ints
     cost: Floats
@@ -19,7 +24,7 @@ class Tree(NamedTuple):
     parent: Ints
     via: Ints  # the edge from each node to its parent
     surplus: Floats  # k × n: what each node's subtree sends up that edge
-    order: Ints  # parents before children, as first hung
+    order: Ints  # parents before children, as first rooted
     seen: Ints  # scratch, all 0 between calls
 
 
@@ -32,7 +37,7 @@ class Loop(NamedTuple):
     change: Floats  # of the cost, were the edge opened in place of the tie
 
 
-def hang(problem: Problem, closed: Mask) -> Tree:
+def root_tree(problem: Problem, closed: Mask) -> Tree:
     """The Tree-Processor on arrays: root the closed edges, and sum the values up to the root."""
     parent, via, order, seen = np.zeros((4, problem.nodes), np.int64)
     tree = Tree(
@@ -45,7 +50,7 @@ def hang(problem: Problem, closed: Mask) -> Tree:
         order,
         seen,
     )
-    _hang(tree, np.empty(problem.nodes, np.int64), np.empty(2 * problem.edges, np.int64))
+    _root(tree, np.empty(problem.nodes, np.int64), np.empty(2 * problem.edges, np.int64))
     return tree
 
 
@@ -60,7 +65,7 @@ def scratch_loop(problem: Problem) -> Loop:
 
 def flows(problem: Problem, closed: Mask) -> Floats:
     """Each edge's flow (m × k), positive from its first end to its second."""
-    tree = hang(problem, closed)
+    tree = root_tree(problem, closed)
     below = np.flatnonzero(tree.parent != NONE)
     edges = tree.via[below]
     flow = np.zeros((problem.edges, problem.values.shape[1]))
@@ -90,7 +95,7 @@ def cost(problem: Problem, closed: Mask) -> float:
 
 
 @kernel
-def _hang(tree: Tree, first: Ints, following: Ints) -> None:
+def _root(tree: Tree, first: Ints, following: Ints) -> None:
     nodes = len(tree.parent)
     for node in range(nodes):
         first[node] = tree.parent[node] = tree.via[node] = NONE
@@ -159,7 +164,7 @@ def trace_loop(tree: Tree, tie: int, loop: Loop) -> tuple[int, int]:
 
 @inner
 def price_loop(tree: Tree, tie: int, loop: Loop, split: int, size: int) -> None:
-    """With R = Σ cost and G = Σ cost·flow, opening an edge of flow f costs R·‖f‖² − 2·f·G."""
+    """Fill `loop.flow` and `loop.change`."""
     resistance = tree.cost[tie]
     for position in range(size):
         resistance += tree.cost[tree.via[loop.nodes[position]]]

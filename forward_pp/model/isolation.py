@@ -4,13 +4,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.devices import one_per_connection
-from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.tables import numbers
-from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Ints, Mask
+from forward_pp.model.bays import has_breaker, one_per_connection
+from forward_pp.model.grid import Model
 from forward_pp.model.switching import (
     AT_FIRST,
     AT_SECOND,
@@ -21,10 +18,6 @@ from forward_pp.model.switching import (
     Switching,
 )
 
-# Where ties are lines out of service, a faulted line looks like one. So the net remembers it under
-# this key, which pandapower copies with the net and leaves out of its files.
-FAULTED_LINES = "_faulted_lines"
-
 
 class Isolation(NamedTuple):
     switching: Switching  # from then on, with all that could feed the section locked
@@ -32,12 +25,7 @@ class Isolation(NamedTuple):
     sequence: tuple[int, ...]  # the devices to operate, in order
 
 
-def earlier_faults(net: pandapowerNet) -> Mask:
-    """The lines that a restoration has left out of service, and that are so still."""
-    return net.line.index.isin(net.get(FAULTED_LINES, ())) & (numbers(net.line, "in_service") == 0)
-
-
-def dead_branches(grid: Grid) -> Mask:
+def dead_branches(grid: Model) -> Mask:
     """What may be an earlier fault's section: at a dark bus, or switched off at both ends."""
     switching = grid.switching
     dead = (switching.given == DETACHED) & switching.closed[: switching.branch_count]
@@ -46,17 +34,16 @@ def dead_branches(grid: Grid) -> Mask:
         has_branch = np.isin(np.arange(len(dark)), grid.branches.ends[~grid.branches.is_coupler])
         dark &= has_branch | ~grid.nodes.bay
     dead |= dark[grid.branches.ends].any(axis=1)
-    dead[grid.branches.of("line")] |= earlier_faults(grid.net)
-    return dead
+    return dead | grid.faulted_earlier
 
 
-def energised(grid: Grid, states: States, lit: Mask) -> Mask:
+def energised(grid: Model, states: States, lit: Mask) -> Mask:
     """The branches that are connected to one of the lit nodes."""
     connected = np.c_[states & AT_FIRST, states & AT_SECOND] > 0
     return (connected & lit[grid.branches.ends]).any(axis=1)
 
 
-def switched_off(grid: Grid) -> Mask:
+def switched_off(grid: Model) -> Mask:
     """The cables and transformers among the dead branches that are without voltage."""
     given = grid.switching.given
     return (
@@ -64,7 +51,7 @@ def switched_off(grid: Grid) -> Mask:
     )
 
 
-def ready_to_restore(grid: Grid) -> Switching:
+def ready_to_restore(grid: Model) -> Switching:
     """A standby transformer's breaker may close, and nothing that would energise what is dead."""
     switching = grid.switching
     standby = (switching.lock == Lock.TRANSFORMER) & ~switching.closed
@@ -73,7 +60,7 @@ def ready_to_restore(grid: Grid) -> Switching:
     return switching.locking(dead_branches(grid)[switching.branch], Lock.DEAD)
 
 
-def isolate(grid: Grid, switching: Switching, faulted: Ints) -> Isolation:
+def isolate(grid: Model, switching: Switching, faulted: Ints) -> Isolation:
     section = _Section(grid, faulted, switching.isolates)
     opened = section.opened()
     breakers = [device for device in opened if switching.breaks_current[device]]
@@ -98,7 +85,7 @@ def _opening(switching: Switching, closed: Mask, devices: list[int]) -> Mask:
 
 
 def _deadening(
-    grid: Grid, faulted: Ints, breakers: list[int], disconnectors: list[int]
+    grid: Model, faulted: Ints, breakers: list[int], disconnectors: list[int]
 ) -> list[int]:
     """The further breakers that must be open while these disconnectors open."""
     switching = grid.switching
@@ -117,7 +104,7 @@ def _deadening(
     return around
 
 
-def carries_voltage(grid: Grid, states: States, lit: Mask, switch: int) -> bool:
+def carries_voltage(grid: Model, states: States, lit: Mask, switch: int) -> bool:
     """Whether a closed switch is energised, and so may carry current."""
     branch, end = grid.switching.branch[switch], grid.switching.end[switch]
     return bool(states[branch] >> end & 1 and lit[grid.branches.ends[branch, end]])
@@ -126,8 +113,8 @@ def carries_voltage(grid: Grid, states: States, lit: Mask, switch: int) -> bool:
 class _Section:
     """The faulted branches, and all that none of the `usable` devices parts from them."""
 
-    def __init__(self, grid: Grid, faulted: Ints, usable: Mask) -> None:
-        self.grid, self.switching, self.circuit = grid, grid.switching, grid.circuit
+    def __init__(self, grid: Model, faulted: Ints, usable: Mask) -> None:
+        self.grid, self.switching, self.node_at = grid, grid.switching, grid.branches.ends.ravel()
         self.usable = usable
         self.closed = grid.switching.closed.copy()
         self.touched: set[int] = set(faulted.tolist())
@@ -151,10 +138,8 @@ class _Section:
         )
 
     def _spread(self) -> None:
-        circuit = self.circuit
         for node in self.nodes:  # grows as it goes
-            first, last = circuit.first[node : node + 2]
-            for terminal in circuit.terminals[first:last].tolist():
+            for terminal in np.flatnonzero(self.node_at == node).tolist():
                 branch = terminal // 2
                 if self.inside[branch]:
                     continue
@@ -171,29 +156,19 @@ class _Section:
 
         `by_flag` says that the branch's `in_service` stands in for a breaker that is not drawn.
         """
-        branch, node = terminal // 2, int(self.circuit.node[terminal])
+        branch, node, nodes = terminal // 2, int(self.node_at[terminal]), self.grid.nodes
         self.inside[branch] = True
         was_cut = not self.switching.given[branch] >> terminal % 2 & 1
         if was_cut or node in self.reached or self._open_switch(terminal):
             return
-        if self.circuit.slack[node] or (by_flag and not self._has_breaker(node)):
+        if nodes.slack[node] or (
+            by_flag and not has_breaker(nodes, self.grid.branches, self.switching, node)
+        ):
             if self.switching.row[branch] >= 0:  # a coupler has no flag
                 self.closed[self.switching.ganged(branch)] = False
         else:
             self.nodes.append(node)
             self.reached.add(node)
-
-    def _has_breaker(self, node: int) -> bool:
-        """Whether this node is in a bay with a switch that can break current."""
-        grid, switching = self.grid, self.switching
-        if not grid.nodes.bay[node]:
-            return False
-        inner = grid.branches.is_coupler & grid.nodes.bay[grid.branches.ends].all(axis=1)
-        bay = components(len(grid.nodes.bay), grid.branches.ends[inner])
-        in_bay = grid.branches.is_coupler & (bay[grid.branches.ends] == bay[node]).any(axis=1)
-        return bool(
-            (in_bay[switching.branch] & switching.breaks_current & switching.isolates).any()
-        )
 
     def _switches(self, terminal: int) -> Ints:
         switching, branch = self.switching, terminal // 2

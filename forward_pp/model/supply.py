@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from forward_pp.adapter.conversion import Branches, Nodes
 from forward_pp.flow import tree
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats, Ints, Mask, Problem
+from forward_pp.model.network import Branches, Nodes
 from forward_pp.model.switching import CLOSED, States
 
 # Two slacks that are this close are taken to be in phase, but for the load on the grid upstream.
@@ -29,10 +29,10 @@ class Supply:
         # Number the nodes from 1, under a root that holds the slacks.
         ends = np.r_[branches.ends + 1, np.c_[np.zeros_like(slacks), slacks + 1]]
         closed = np.r_[states == CLOSED, np.ones(len(slacks), bool)]
-        hung = tree.hang(Problem.of_graph(count + 1, ends), closed)
-        fed = hung.parent[1:] > 0
-        self.parent: Ints = np.where(fed, hung.parent[1:] - 1, np.arange(count))
-        self.via: Ints = np.where(fed, hung.via[1:], tree.NONE)
+        rooted = tree.root_tree(Problem.of_graph(count + 1, ends), closed)
+        fed = rooted.parent[1:] > 0
+        self.parent: Ints = np.where(fed, rooted.parent[1:] - 1, np.arange(count))
+        self.via: Ints = np.where(fed, rooted.via[1:], tree.NONE)
 
         self.source, self.shift_degree = self.parent, np.zeros(count)
         downwards = branches.ends[self.via[fed], 1] == np.flatnonzero(fed)

@@ -6,18 +6,12 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.tables import BUS_COLUMNS, numbers, texts
 from forward_pp.flow.problem import Floats, Ints, Mask
 
 # A branch's state has a bit for each end that is connected.
 DETACHED, AT_FIRST, AT_SECOND, CLOSED = range(4)
 States = NDArray[np.int8]
-STATE_COLUMN = {
-    "switch": "closed",
-    **dict.fromkeys(("line", "trafo", "trafo3w", "impedance"), "in_service"),
-}
 
 
 class Lock(IntEnum):
@@ -129,30 +123,3 @@ class Switching:
     def count(self, states: States) -> int:
         changed = np.flatnonzero(states != self.given)
         return int(self.operations[changed, states[changed]].sum())
-
-    def columns(self, net: pandapowerNet, closed: Mask) -> dict[tuple[str, str], Mask]:
-        """The net's state columns that differ from these positions, rewritten."""
-        columns = {}
-        for name, column in STATE_COLUMN.items():
-            devices = np.flatnonzero((self.table == name) & (self.row >= 0))
-            old = numbers(net[name], column) > 0
-            new = old.copy()
-            new[self.row[devices]] = True
-            new[self.row[devices[~closed[devices]]]] = False
-            if (new != old).any():
-                columns[name, column] = new
-        return columns
-
-
-def mismatches(net: pandapowerNet, studied: pandapowerNet) -> list[str]:
-    """Name the tables whose branches or switches differ between two nets."""
-    problems = []
-    for name in STATE_COLUMN:
-        columns = [*BUS_COLUMNS[name], *(("et", "element") if name == "switch" else ())]
-        ours, theirs = (
-            [table.index, *((texts if c == "et" else numbers)(table, c) for c in columns)]
-            for table in (net[name].sort_index(), studied[name].sort_index())
-        )
-        if not all(map(np.array_equal, ours, theirs)):
-            problems.append(f"{name}: its elements are not those of the net that was studied")
-    return problems

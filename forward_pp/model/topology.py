@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from forward_pp.adapter.conversion import Branches, Complexes, Loadings, Nodes
 from forward_pp.flow.loops import components, loops_among, on_loops, spanning_forest
 from forward_pp.flow.problem import Budget, Floats, Ints, Mask, Problem
+from forward_pp.model.network import Branches, Complexes, Loadings, Nodes
 from forward_pp.model.switching import CLOSED, States, Switching
 
 COLUMNS = 8  # of nodal values, at most
@@ -25,10 +25,20 @@ class Topology:
     branch: Ints  # the net's branch for each edge of the problem
     free: Mask  # the branches that may both open and close
     meshed: Mask  # the branches on loops that stay
+    nodes: Nodes
+    branches: Branches
     switching: Switching
 
     def closed(self, states: States) -> Mask:
         return states[self.branch] == CLOSED
+
+    def section(self, states: States) -> Ints:
+        """A label for each of the problem's nodes: 0 if it is lit, or that of its dark section."""
+        return components(self.problem.nodes, self.problem.ends[self.closed(states)])
+
+    def touching(self, nodes: Mask) -> Mask:
+        """The branches with an end at one of these nodes of the net."""
+        return np.logical_or(*nodes[self.branches.ends].T)
 
     def states(self, closed: Mask) -> States:
         """The branches' states for a tree, each open branch opened with the fewest changes."""
@@ -40,7 +50,7 @@ class Topology:
     def nearest_tree(self) -> Mask:
         """The tree that the fewest operations reach; the given one, if the net is radial."""
         problem = self.problem
-        preference = np.lexsort((problem.cost, self._effort(), problem.switchable))
+        preference = np.lexsort((problem.cost, self._extra_operations(), problem.switchable))
         return spanning_forest(problem.nodes, problem.ends, preference)
 
     @cached_property
@@ -59,8 +69,8 @@ class Topology:
         return (problem.switchable & on_loops(problem.nodes, problem.ends)).sum() > problem.loops
 
     def budget(self, operations: int) -> Budget:
-        effort, spare = self._effort(), operations - self.least_operations
-        return Budget(effort, int(effort[self.nearest_tree].sum()) + spare)
+        extra, spare = self._extra_operations(), operations - self.least_operations
+        return Budget(extra, int(extra[self.nearest_tree].sum()) + spare)
 
     def at_voltages(self, vm_pu: Floats) -> "Topology":
         """The problem corrected for these voltages at the net's nodes, 0 where unknown.
@@ -75,11 +85,11 @@ class Topology:
         capacity = self.problem.capacity / level[self.problem.ends].mean(axis=1)
         return replace(self, problem=replace(self.problem, values=values, capacity=capacity))
 
-    def _effort(self) -> Ints:
+    def _extra_operations(self) -> Ints:
         """How many more operations each edge takes closed than open."""
         operations = self.switching.operations[self.branch]
-        effort = operations[:, CLOSED] - operations[:, :CLOSED].min(axis=1)
-        return np.where(self.problem.switchable, effort, 0).astype(np.int64)
+        extra = operations[:, CLOSED] - operations[:, :CLOSED].min(axis=1)
+        return np.where(self.problem.switchable, extra, 0).astype(np.int64)
 
 
 def reduce_to_problem(
@@ -114,7 +124,7 @@ def reduce_to_problem(
         switchable=free[branch],
         values=_nodal_values(node, _nominal_supply(nodes, branches, closable, loadings)),
     )
-    return Topology(problem, node, branch, free, meshed, switching)
+    return Topology(problem, node, branch, free, meshed, nodes, branches, switching)
 
 
 def _nominal_supply(
@@ -122,7 +132,7 @@ def _nominal_supply(
 ) -> Complexes:
     """The power into each node at 1 p.u. in each case, scaled so that squares sum to the mean."""
     shunt = nodes.shunt.copy()
-    np.add.at(shunt, branches.ends[energised], branches.hanging[energised] / 2)
+    np.add.at(shunt, branches.ends[energised], branches.open_ended[energised] / 2)
     supply = loadings.generation - loadings.demand - shunt.conj()
     return (supply * np.sqrt(loadings.weight)[:, None])[loadings.weight > 0]
 

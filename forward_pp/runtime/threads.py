@@ -1,31 +1,14 @@
-"""Independent jobs on threads, and a progress bar for long runs."""
+"""Independent jobs on threads."""
 
 import os
-import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from tqdm import tqdm
+from forward_pp.runtime.clock import Deadline
 
 Job = TypeVar("Job")
 Answer = TypeVar("Answer")
-
-
-class Deadline:
-    """When to stop, on `time.monotonic`. Threads share it, so that Ctrl-C can end them all."""
-
-    def __init__(self, at: float) -> None:
-        self.at = at
-
-    def passed(self) -> bool:
-        return time.monotonic() >= self.at
-
-
-def progress(label: str, total: float, items: Iterable[Any] | None = None) -> Any:
-    """A bar that shows only on a terminal, and only once the work has taken a second."""
-    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    return tqdm(items, label, total, leave=False, disable=None, delay=1, bar_format=layout)
 
 
 def cores() -> int:

@@ -1,23 +1,52 @@
-"""The lossless model with the net's limits, made exact at one solved configuration."""
+"""Anneal under the net's limits, in a lossless model made exact at one solved configuration."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
 
-from forward_pp.adapter.grid import Grid
-from forward_pp.engines.balanced.engine import PowerFlow
+from forward_pp import settings
+from forward_pp.engines.protocol import VIOLATION, Engine, move_to
 from forward_pp.flow import tree
+from forward_pp.flow.annealer.refine import hold_limits
 from forward_pp.flow.annealer.voltage_limits import voltages_of
-from forward_pp.flow.problem import Problem, Voltages
+from forward_pp.flow.problem import Budget, Mask, Problem, Voltages
+from forward_pp.model.network import VIOLATION_STEP
 from forward_pp.model.topology import Topology
 
-TELLING = 0.3  # of its limit: a lighter loading says too little about an edge's model
+
+def within_limits(
+    topology: Topology,
+    engine: Engine,
+    trees: list[Mask],
+    seed: int,
+    deadline: float,
+    budget: Budget | None,
+) -> list[Mask]:
+    """Put trees that break the limits less before these."""
+    unlimited, half = trees, settings.TREES_KEPT // 2
+    start = latest = trees[0]
+    move_to(engine, topology.states(start))
+    least, fruitless = engine.figures[VIOLATION], 0
+    for attempt in range(settings.CALIBRATIONS):
+        hopeless = fruitless == settings.FRUITLESS_CALIBRATIONS
+        if least < VIOLATION_STEP or hopeless or time.monotonic() > deadline:
+            break
+        model = _calibrated(topology, engine)
+        effort = settings.WITH_LIMITS._replace(seeking_runs=min(1 + attempt, 3))
+        found = hold_limits(model, [latest, start], seed + attempt, deadline, budget, effort)
+        move_to(engine, topology.states(latest := found[0]))
+        violation = engine.figures[VIOLATION]
+        fruitless += violation > 0.99 * least
+        if violation < least:
+            least, trees = violation, [*found[:half], *unlimited[:half]]
+    return trees
 
 
-def with_limits(grid: Grid, topology: Topology, flow: PowerFlow) -> Problem:
-    """What the model misses at each node and edge in the flow's states is taken off its limit."""
-    nodes, branches, problem = grid.nodes, grid.branches, topology.problem
-    closed, branch = topology.closed(flow.states), topology.branch
+def _calibrated(topology: Topology, engine: Engine) -> Problem:
+    """What the model misses at each node and edge in the engine's states is taken off its limit."""
+    nodes, branches, problem = topology.nodes, topology.branches, topology.problem
+    closed, branch = topology.closed(engine.states), topology.branch
     own, mutual = branches.own[branch], branches.mutual[branch]
     # Without current at its second end, a branch has V₂ = −V₁·mutual/own: its turns ratio.
     at_slacks = np.where(nodes.slack, np.abs(nodes.setpoint) - 1, 0.0)[branches.ends[branch]]
@@ -29,14 +58,15 @@ def with_limits(grid: Grid, topology: Topology, flow: PowerFlow) -> Problem:
     problem = replace(problem, voltages=voltages)
 
     limited = np.flatnonzero((topology.node > 0) & np.isfinite(nodes.band).any(axis=1))
-    at, vm_pu = topology.node[limited], flow.vm_pu()[0, limited]
+    at, vm_pu = topology.node[limited], engine.vm_pu[0, limited]
     error = np.where(vm_pu > 0, vm_pu - voltages_of(problem, closed)[at], 1.0)
     np.maximum.at(band[:, 0], at, nodes.band[limited, 0] - error)
     np.minimum.at(band[:, 1], at, nodes.band[limited, 1] - error)
 
-    by_switches = flow.currents() / grid.switching.terminal_rating
-    share = np.maximum(flow.loading()[0] / branches.limit, by_switches.max(axis=1))[branch]
+    share = engine.loading[branch]
     size = np.linalg.norm(tree.flows(problem, closed), axis=1)
-    telling = (share > TELLING) & (size > TELLING * problem.capacity)
+    telling = (share > settings.TELLING_LOADING) & (
+        size > settings.TELLING_LOADING * problem.capacity
+    )
     capacity = np.divide(size, share, problem.capacity.copy(), where=telling)
     return replace(problem, capacity=capacity)

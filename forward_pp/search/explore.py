@@ -6,43 +6,48 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp.engines.balanced.engine import PowerFlow
-from forward_pp.engines.balanced.pricing import VIOLATION, VIOLATION_STEP, Moves
+from forward_pp import settings
+from forward_pp.engines.protocol import VIOLATION, Engine, Moves, move_to
 from forward_pp.flow.problem import Floats, Ints
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.model.topology import Topology
-from forward_pp.runtime.threads import Deadline
-from forward_pp.search.moves import select
-
-# Work is counted in nodes solved, not in seconds, so that every machine gives the same answer.
-OVERHEAD = 2_000  # of one round of moves
-PER_CALL = 200_000  # between two looks at the clock
-QUEUED = 24  # of one configuration's neighbours, in each queue
-SHORTLIST = 12  # runners-up, in each order of merit
+from forward_pp.runtime.clock import Deadline
+from forward_pp.search.objective import Objective, best_first
 
 
-def violation_rank(figures: Floats) -> Floats:
-    return np.round(figures[:, VIOLATION] / VIOLATION_STEP)
+class Ranked(NamedTuple):
+    rank: tuple[float, ...]
+    states: States
+    figures: Floats
+    operations: float
 
 
 class Search(ABC):
-    """Remembers the best configuration seen. Subclasses say what is best, and how to move."""
+    """Remembers the best configuration seen. Subclasses say how to move, and where to look next."""
 
     def __init__(
-        self, topology: Topology, flow: PowerFlow, max_operations: int | None, deadline: float
+        self,
+        topology: Topology,
+        engine: Engine,
+        objective: Objective,
+        max_operations: int | None,
+        deadline: float,
     ) -> None:
-        self.topology, self.flow, self.clock = topology, flow, Deadline(deadline)
+        self.topology, self.engine, self.rank, self.clock = (
+            topology,
+            engine,
+            objective,
+            Deadline(deadline),
+        )
         self.max_operations = math.inf if max_operations is None else max_operations
         self.work = self.work_to_best = 0
         self._priced: list[tuple[States, Moves, Floats, Floats]] = []
-        self.best, self.best_rank = flow.states.copy(), self.present_rank()
-
-    @abstractmethod
-    def rank(self, figures: Floats, operations: Floats) -> Floats:
-        """A row for each configuration; the lexicographically least is best."""
+        self.best = Ranked((math.inf,), engine.states, engine.figures, 0)
+        self.remember()
 
     @abstractmethod
     def neighbours(self) -> Moves:
@@ -59,16 +64,18 @@ class Search(ABC):
         """The most operations that a configuration may have and still be worth moving on from."""
         return self.max_operations
 
-    def present_rank(self) -> tuple[float, ...]:
-        operations = np.array([self.topology.switching.count(self.flow.states)], float)
-        return tuple(self.rank(self.flow.figures[None], operations)[0])
+    def present(self) -> Ranked:
+        states, figures = self.engine.states.copy(), self.engine.figures
+        operations = self.topology.switching.count(states)
+        rank = tuple(self.rank(figures[None], np.array([operations]))[0])
+        return Ranked(rank, states, figures, operations)
 
     def remember(self) -> None:
-        if (rank := self.present_rank()) < self.best_rank:
-            self.best, self.best_rank = self.flow.states.copy(), rank
+        if (present := self.present()).rank < self.best.rank:
+            self.best = present
 
     def operations_after(self, moves: Moves) -> Floats:
-        switching, states = self.topology.switching, self.flow.states
+        switching, states = self.topology.switching, self.engine.states
         table, branches = switching.operations, moves.branches
         change = table[branches, moves.states] - table[branches, states[branches]]
         change[:, 1:][branches[:, 1:] == branches[:, :1]] = 0  # a lone change is listed twice
@@ -78,34 +85,33 @@ class Search(ABC):
         """The first moves that keep to the budget and fit the allowance, priced."""
         operations = self.operations_after(moves)
         chosen = np.flatnonzero(operations <= self.operations_allowed())
-        work = np.cumsum(self.flow.cost_of(moves)[chosen])
+        work = np.cumsum(self.engine.work(moves)[chosen])
         chosen = chosen[: np.searchsorted(work, allowance) + 1]
-        calls = np.flatnonzero(np.diff(work[: len(chosen)] // PER_CALL)) + 1
+        calls = np.flatnonzero(np.diff(work[: len(chosen)] // settings.WORK_PER_CALL)) + 1
         priced = [np.empty((0, 3))]
         for batch in np.split(chosen, calls):
             if not self.clock.passed():
-                priced.append(self.flow.price(select(moves, batch)))
+                priced.append(self.engine.price(moves.take(batch)))
         figures = np.concatenate(priced)
         chosen = chosen[: len(figures)]
-        self.work += OVERHEAD + (int(work[len(chosen) - 1]) if len(chosen) else 0)
-        moves, operations = select(moves, chosen), operations[chosen]
-        self._priced.append((self.flow.states.copy(), moves, figures, operations))
+        self.work += settings.ROUND_OVERHEAD + (int(work[len(chosen) - 1]) if len(chosen) else 0)
+        moves, operations = moves.take(chosen), operations[chosen]
+        self._priced.append((self.engine.states.copy(), moves, figures, operations))
         return moves, figures, operations
 
     def consider(self, moves: Moves, figures: Floats, operations: Floats) -> None:
         """Remember where the best of these priced moves leads, if nothing better is known."""
         ranks = self.rank(figures, operations)
-        for first in np.lexsort(ranks.T[::-1])[:1]:
-            if (rank := tuple(ranks[first])) < self.best_rank:
-                self.best, self.best_rank = moves.applied(first, self.flow.states), rank
+        for first in best_first(ranks)[:1]:
+            if (rank := tuple(ranks[first])) < self.best.rank:
+                states = moves.applied(first, self.engine.states)
+                self.best = Ranked(rank, states, figures[first], float(operations[first]))
                 self.work_to_best = self.work
 
     def orders_of_merit(self, figures: Floats, operations: Floats) -> list[Ints]:
-        """By rank; and as if no limit were broken, since this power flow may be wrong in that."""
+        """By rank; and as if no limit were broken, since the engine may be wrong in that."""
         within_limits = figures * (np.arange(figures.shape[1]) != VIOLATION)
-        return [
-            np.lexsort(self.rank(each, operations).T[::-1]) for each in (figures, within_limits)
-        ]
+        return [best_first(self.rank(each, operations)) for each in (figures, within_limits)]
 
     def runners_up(self) -> Iterator[States]:
         """The best of all that was priced, for another power flow to choose among."""
@@ -113,9 +119,9 @@ class Search(ABC):
             return
         parents, moves, figures, operations = zip(*self._priced, strict=True)
         firsts = np.cumsum([0, *map(len, figures)])
-        seen = {self.best.tobytes()}
+        seen = {self.best.states.tobytes()}
         for order in self.orders_of_merit(np.concatenate(figures), np.concatenate(operations)):
-            enough = len(seen) + SHORTLIST
+            enough = len(seen) + settings.SHORTLIST
             for index in order:
                 batch = np.searchsorted(firsts, index, "right") - 1
                 states = moves[batch].applied(index - firsts[batch], parents[batch])
@@ -131,18 +137,18 @@ class Search(ABC):
     def explore(self, starts: list[States], allowance: float) -> None:
         """Expand the head of each queue in turn, until the queues or the allowance run out."""
         stop = self.work + allowance
-        frontier = _Frontier(len(self.best))
+        frontier = _Frontier(len(self.best.states))
         batch = starts
         while batch:
             for states in batch:
                 if self.work >= stop or self.has_stalled() or self.clock.passed():
                     return
-                self.flow.move_to(states)
+                move_to(self.engine, states)
                 self._expand(frontier, min(stop - self.work, allowance / 4))
             batch = frontier.heads(self.operations_to_expand())
 
     def _expand(self, frontier: "_Frontier", allowance: float) -> None:
-        states, moves = self.flow.states.copy(), self.neighbours()
+        states, moves = self.engine.states.copy(), self.neighbours()
         moves, figures, operations = self.price(frontier.unseen(states, moves), allowance)
         self.consider(moves, figures, operations)
         frontier.add(states, moves, operations, self.priorities(figures, operations))
@@ -167,7 +173,7 @@ class _Frontier:
 
     def unseen(self, states: States, moves: Moves) -> Moves:
         names = self._names(states, moves).tolist()
-        return select(moves, np.array([name not in self._priced for name in names], bool))
+        return moves.take(np.array([name not in self._priced for name in names], bool))
 
     def add(
         self,
@@ -180,7 +186,7 @@ class _Frontier:
         for way, (queues, keys) in enumerate(priorities):
             order = np.argsort(keys, kind="stable")
             for queue in np.unique(queues).tolist():
-                for index in order[queues[order] == queue][:QUEUED].tolist():
+                for index in order[queues[order] == queue][: settings.QUEUED].tolist():
                     item = keys[index], next(self._ticket), operations[index], states, moves, index
                     heapq.heappush(self._queues[way, queue], item)
 

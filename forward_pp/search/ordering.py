@@ -5,24 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp.adapter.conversion import Loadings
-from forward_pp.adapter.limits import TOLERANCE
-from forward_pp.engines.balanced.circuit import Circuit
-from forward_pp.engines.balanced.engine import PowerFlow
-from forward_pp.engines.balanced.pricing import LOSS, UNSERVED, VIOLATION, Moves
-from forward_pp.flow import tree
-from forward_pp.flow.loops import components, exchanges, on_loops
+from forward_pp import settings
+from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION, Engine, Moves
+from forward_pp.flow.loops import exchanges, on_loops
 from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.network import TOLERANCE
+from forward_pp.model.supply import Supply, has_unlike_sources
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.model.topology import Topology
-from forward_pp.search.moves import select
 
-COMPARED = 24  # moves at each step
-RETREATS = 200  # from steps after which every way on breaks a limit
 # A dark node counts for its share of the load, and this much more, so that one without any counts.
 BARE_NODE, NO_LOAD = 1e-12, 1e-7
-
-Barred = Callable[[States], Callable[[Ints], Mask]]  # in these states, which must not close
 
 
 class Transfer(NamedTuple):
@@ -36,38 +29,37 @@ class Transfer(NamedTuple):
 
 
 def order_transfers(
-    topology: Topology,
-    circuit: Circuit,
-    loadings: Loadings,
-    target: States,
-    load: Floats,
-    barred: Barred,
+    topology: Topology, engine_with: Callable[[Floats], Engine], target: States, load: Floats
 ) -> list[Transfer]:
-    """From the topology's given states to the target."""
-    end = PowerFlow(circuit, loadings, target)
-    ends_lit = end.unserved() == 0
-    worth = (BARE_NODE + load / (load.sum() or 1.0)) * ends_lit[: len(load)]
-    start = topology.switching.given
-    # On the way, each limit may be broken as far as the start or the end breaks it.
-    circuit = PowerFlow(end.tolerating(), loadings, start).tolerating()
-    flow = PowerFlow(circuit, loadings, start, worth)
+    """From the topology's given states to the target.
+
+    `engine_with` makes an engine in those states for a worth of each node. No step is to break its
+    limits, so they should allow for what the start and the end break.
+    """
+    start, unsafe = topology.switching.given, has_unlike_sources(topology.nodes, topology.branches)
+    ends_lit = np.r_[topology.section(target) == 0, False][topology.node]
+    engine = engine_with((BARE_NODE + load / (load.sum() or 1.0)) * ends_lit)
+
+    def must_not_close(branches: Ints) -> Mask:
+        if not (unsafe and len(branches)):
+            return np.zeros(len(branches), bool)
+        return Supply(topology.nodes, topology.branches, engine.states).must_not_close(branches)
 
     def next_transfers() -> list[Transfer]:
-        must_not_close = barred(flow.states)
-        for branches in _candidates(topology, flow, target, ends_lit, must_not_close):
-            if found := _priced(flow, Moves(branches, target[branches]), must_not_close):
+        for branches in _candidates(topology, engine, target, ends_lit, must_not_close):
+            if found := _priced(engine, Moves(branches, target[branches]), must_not_close):
                 return found
         # Only load that is being shed is left in the way.
-        pending = np.flatnonzero(flow.states != target)
+        pending = np.flatnonzero(engine.states != target)
         first = pending[np.argmin(target[pending] == CLOSED)]
         return [Transfer(0.0, 0.0, 0.0, (int(first),), opens_first=True)]
 
     def switch(transfer: Transfer, states: States) -> None:
-        flow.switch(np.array(transfer.branches), states[list(transfer.branches)])
+        engine.switch(np.array(transfer.branches), states[list(transfer.branches)])
 
     path: list[list[Transfer]] = []  # at each step, the transfer taken and then those left
-    retreats = RETREATS
-    while (flow.states != target).any():
+    retreats = settings.RETREATS
+    while (engine.states != target).any():
         options = next_transfers()
         while retreats and not (options and options[0].violation == 0):
             if not path:  # no order avoids a violation: take the least at each step
@@ -81,24 +73,24 @@ def order_transfers(
     return [options[0] for options in path]
 
 
-def _priced(
-    flow: PowerFlow, moves: Moves, must_not_close: Callable[[Ints], Mask]
-) -> list[Transfer]:
+def _priced(engine: Engine, moves: Moves, must_not_close: Callable[[Ints], Mask]) -> list[Transfer]:
     """Of the moves that leave nobody dark, those that interrupt nobody if there are any."""
-    after, dark = flow.price(moves), flow.figures[UNSERVED]
-    harmless = np.flatnonzero(after[:, UNSERVED] < dark + BARE_NODE / 2)[:COMPARED]
+    after, dark = engine.price(moves), engine.figures[UNSERVED]
+    harmless = np.flatnonzero(after[:, UNSERVED] < dark + BARE_NODE / 2)[
+        : settings.TRANSFERS_COMPARED
+    ]
     if not len(harmless):
         return []
-    moves, after = select(moves, harmless), after[harmless]
-    present = flow.states[moves.branches]
+    moves, after = moves.take(harmless), after[harmless]
+    present = engine.states[moves.branches]
     closes = (moves.states & ~present).any(axis=1)
-    between = flow.price(moves._replace(states=moves.states | present))[:, VIOLATION] * closes
+    between = engine.price(moves._replace(states=moves.states | present))[:, VIOLATION] * closes
     opens_first = closes & must_not_close(moves.branches[:, 0])
     interrupted = np.zeros(len(after))
-    if (doubtful := opens_first | (between > TOLERANCE)).any():
-        opened = flow.price(moves._replace(states=moves.states & present))
+    if (risky := opens_first | (between > TOLERANCE)).any():
+        opened = engine.price(moves._replace(states=moves.states & present))
         cut_off = np.maximum(opened[:, UNSERVED] - dark, 0.0)
-        opens_first |= doubtful & (cut_off < NO_LOAD) & (opened[:, VIOLATION] < between)
+        opens_first |= risky & (cut_off < NO_LOAD) & (opened[:, VIOLATION] < between)
         between = np.where(opens_first, opened[:, VIOLATION], between)
         interrupted = cut_off * opens_first
     violation = np.round(np.maximum(between, after[:, VIOLATION]), 7)
@@ -110,32 +102,34 @@ def _priced(
 
 def _candidates(
     topology: Topology,
-    flow: PowerFlow,
+    engine: Engine,
     target: States,
     ends_lit: Mask,
     must_not_close: Callable[[Ints], Mask],
 ) -> list[Ints]:
     """Pairs of branches to switch, as lone openings and then as all else; a lone one is doubled."""
     problem, branch = topology.problem, topology.branch
-    closed, pending = topology.closed(flow.states), flow.states != target
-    opening, closing = pending & (flow.states == CLOSED), pending & (target == CLOSED)
-    section = components(problem.nodes, problem.ends[closed])[problem.ends]
+    closed, pending = topology.closed(engine.states), engine.states != target
+    opening, closing = pending & (engine.states == CLOSED), pending & (target == CLOSED)
+    section = topology.section(engine.states)[problem.ends]
 
     needed = np.zeros(len(target), bool)  # to supply somebody, for now
     needed[branch[closed]] = ~on_loops(problem.nodes, problem.ends[closed])
-    needed[branch] &= flow.unserved()[flow.circuit.node[2 * branch]] == 0
-    needed &= ends_lit[flow.circuit.node].reshape(-1, 2).all(axis=1)
-    spare = np.flatnonzero(opening & ~needed)[: 4 * COMPARED]
+    needed[branch] &= section[:, 0] == 0
+    needed &= ends_lit[topology.branches.ends].all(axis=1)
+    spare = np.flatnonzero(opening & ~needed)[: 4 * settings.TRANSFERS_COMPARED]
 
     joins = section[:, 0] != section[:, 1]
     ties = np.flatnonzero(closing[branch] & ~joins)
     unsafe = np.zeros(problem.edges, bool)
     unsafe[ties] = must_not_close(branch[ties])
-    ties = ties[np.argsort(unsafe[ties], kind="stable")][: 4 * COMPARED]
-    found = exchanges(problem, tree.hang(problem, closed), ties)
+    ties = ties[np.argsort(unsafe[ties], kind="stable")][: 4 * settings.TRANSFERS_COMPARED]
+    found = exchanges(problem, closed, ties)
     fits = np.flatnonzero(opening[branch[found.edge]])
-    fits = fits[np.lexsort((found.change[fits], unsafe[found.tie[fits]]))[:COMPARED]]
-    lone = branch[closing[branch] & joins][:COMPARED]
+    fits = fits[
+        np.lexsort((found.change[fits], unsafe[found.tie[fits]]))[: settings.TRANSFERS_COMPARED]
+    ]
+    lone = branch[closing[branch] & joins][: settings.TRANSFERS_COMPARED]
     swaps = np.r_[np.c_[lone, lone], np.c_[branch[found.tie[fits]], branch[found.edge[fits]]]]
-    other_ends = np.flatnonzero(pending & ~opening & ~closing)[:COMPARED]
+    other_ends = np.flatnonzero(pending & ~opening & ~closing)[: settings.TRANSFERS_COMPARED]
     return [np.c_[spare, spare], swaps, np.c_[other_ends, other_ends]]

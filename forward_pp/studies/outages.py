@@ -10,7 +10,8 @@ from forward_pp.adapter.grid import adapt
 from forward_pp.adapter.quiet import keeping_filters
 from forward_pp.adapter.tables import names
 from forward_pp.answers.restoration import Restorer
-from forward_pp.answers.scenarios import Row, n_jobs_problems, tabulate
+from forward_pp.answers.scenarios import Row, n_jobs_complaints, tabulate
+from forward_pp.flow.options import option_complaints
 
 COLUMNS = {
     **dict.fromkeys(("load_lost_mw", "load_restored_mw", "unserved_mw"), float),
@@ -23,12 +24,14 @@ COLUMNS = {
 
 
 @keeping_filters()
-def outage_study(net: pandapowerNet, *, n_jobs: int = 1) -> pd.DataFrame:
+def outage_study(net: pandapowerNet, *, n_jobs: int = 1, run_control: bool = False) -> pd.DataFrame:
     """Run `restore` for a fault on each line in turn. The net is not changed.
 
     Args:
         net: The net before any fault.
         n_jobs: The number of processes, as for joblib; -1 uses every core.
+        run_control: True makes every figure that of ``runpp(run_control=True)``, from the net's
+            own tap positions.
 
     Returns:
         A row for each line, with its `name`; `load_lost_mw` once the fault is isolated, and of
@@ -42,7 +45,9 @@ def outage_study(net: pandapowerNet, *, n_jobs: int = 1) -> pd.DataFrame:
     >>> print(*outages.loc[5, ["load_lost_mw", "unserved_mw", "binding_limit"]])
     0.4 0.4 no other supply
     """
-    grid = adapt(net, n_jobs_problems(n_jobs))
+    grid = adapt(
+        net, n_jobs_complaints(n_jobs) + option_complaints(run_control=run_control), run_control
+    )
     restorer, lines = Restorer(grid), grid.branches.of("line")
     table = tabulate(
         "outages",
@@ -57,18 +62,18 @@ def outage_study(net: pandapowerNet, *, n_jobs: int = 1) -> pd.DataFrame:
 
 def _outage(restorer: Restorer, line: int) -> Row:
     restoration = restorer.after(np.array([line]))
-    reading = restoration.outcome.after.reading
+    load_flow = restoration.after
     return {
         "load_lost_mw": restoration.lost_mw,
         "load_restored_mw": restoration.lost_mw - restoration.unserved_mw,
         "unserved_mw": restoration.unserved_mw,
-        "operations": restoration.outcome.operations,
-        "isolating_operations": len(restoration.outcome.isolating),
+        "operations": restoration.operations,
+        "isolating_operations": len(restoration.isolating),
         "binding_limit": restoration.binding,
-        "feasible": not reading.breaches,
-        "loss_mw": reading.loss_mw,
-        "min_vm_pu": reading.min_vm_pu,
-        "max_loading_percent": reading.max_loading_percent,
-        "unchecked": "; ".join(restoration.outcome.unchecked),
-        "notes": " ".join(restoration.outcome.remarks),
+        "feasible": not load_flow.breaches,
+        "loss_mw": load_flow.loss_mw,
+        "min_vm_pu": load_flow.min_vm_pu,
+        "max_loading_percent": load_flow.max_loading_percent,
+        "unchecked": "; ".join(restoration.unchecked),
+        "notes": " ".join(restoration.notes),
     }

@@ -8,12 +8,12 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.grid import adapt
-from forward_pp.adapter.profiles import profile_problems, read_profiles
+from forward_pp.adapter.profiles import profile_complaints, read_profiles
 from forward_pp.adapter.quiet import keeping_filters
 from forward_pp.answers.over_time import best_over_time
 from forward_pp.answers.snapshot import best_for_snapshot
-from forward_pp.flow.options import option_problems
-from forward_pp.flow.paper.weights import Weight, weight_problems
+from forward_pp.flow.options import option_complaints
+from forward_pp.flow.paper.weights import Weight, weight_complaints
 from forward_pp.flow.proofs.exact import import_scip
 from forward_pp.result import Result
 from forward_pp.search.optimise import Options
@@ -30,11 +30,12 @@ def reconfigure(
     time_limit: float | None = None,
     seed: int = 0,
     apply: bool = True,
+    run_control: bool = False,
 ) -> Result:
     """Find the radial configuration with the least violation of limits, then the least loss.
 
     Args:
-        net: Only its `switch.closed`, `line.in_service` and results change, and only on success.
+        net: Only its switch states, results and any controlled taps change, and only on success.
         method: ``"forward"`` is the paper's algorithm alone, returned as it comes. ``"refined"``
             adds the search and the AC finish, and never makes a radial, supplied net worse.
             ``"exact"`` then has SCIP solve the lossless model (needs the ``exact`` extra).
@@ -47,6 +48,8 @@ def reconfigure(
             `runpp` always finish.
         seed: Without a time limit, the same seed gives the same answer.
         apply: False leaves the net untouched; `Result.apply` can write the answer later.
+        run_control: True makes every figure that of ``runpp(run_control=True)``, from the net's
+            own tap positions, and writes back what the controllers set.
 
     Raises:
         ForwardError: The net or an option is not valid, or no configuration converges.
@@ -64,25 +67,27 @@ def reconfigure(
         Algorithm for Multi-Source Distribution Networks".
     """
     began = time.monotonic()
-    problems = option_problems(method, seed, time_limit, max_operations, apply)
-    problems += weight_problems(weight)
-    if not problems and method == "forward" and max_operations is not None:
-        problems.append("max_operations needs the search: use method 'refined' or 'exact'")
+    complaints = option_complaints(
+        method, seed, time_limit, max_operations, apply=apply, run_control=run_control
+    )
+    complaints += weight_complaints(weight)
+    if not complaints and method == "forward" and max_operations is not None:
+        complaints.append("max_operations needs the search: use method 'refined' or 'exact'")
     if profiles is not None:
-        problems += profile_problems(net, profiles)
-    if not problems and method == "exact":
+        complaints += profile_complaints(net, profiles)
+    if not complaints and method == "exact":
         import_scip()  # fail before the search rather than after it
-    grid = adapt(net, problems)
+    grid = adapt(net, complaints, run_control)
 
     deadline = _deadline(began, time_limit)
     options = Options(method, weight, max_operations, deadline, seed)
     if profiles is None:
-        result = Result(best_for_snapshot(grid, options))
+        answer = best_for_snapshot(grid, options)
     else:
-        result = Result(best_over_time(grid, read_profiles(grid, profiles), options))
+        answer = best_over_time(grid, read_profiles(grid, profiles), options)
     if apply:
-        result._write(net)
-    return result
+        answer.write_to(net)
+    return Result(answer)
 
 
 def _deadline(began: float, time_limit: float | None) -> float:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import some
+from forward_pp._errors import abridged
 from forward_pp.adapter.grid import adapt
 from forward_pp.adapter.quiet import keeping_filters
 from forward_pp.answers.restoration import Restorer
-from forward_pp.flow.options import option_problems
+from forward_pp.flow.options import option_complaints
 from forward_pp.result import Result
 
 
@@ -24,6 +24,7 @@ def restore(
     max_operations: int | None = None,
     seed: int = 0,
     apply: bool = True,
+    run_control: bool = False,
 ) -> Result:
     """Isolate faults at the nearest switches, and bring back as much load as the limits allow.
 
@@ -39,6 +40,8 @@ def restore(
         max_operations: The most changes of state, those that isolate the fault included.
         seed: Varies the order of the search; the same seed gives the same answer.
         apply: False leaves the net untouched.
+        run_control: True makes every figure that of ``runpp(run_control=True)``, from the net's
+            own tap positions, and writes back what the controllers set.
 
     >>> import forward_pp as fp
     >>> import pandapower.networks as pn
@@ -49,17 +52,18 @@ def restore(
     [['open', 14], ['close', 35]]
     """
     faults = {"line": _as_list(lines), "trafo": _as_list(trafos)}
-    problems = option_problems(seed=seed, max_operations=max_operations, apply=apply)
-    grid = adapt(net, problems + _fault_problems(net, faults))
+    complaints = option_complaints(
+        seed=seed, max_operations=max_operations, apply=apply, run_control=run_control
+    )
+    grid = adapt(net, complaints + _fault_complaints(net, faults), run_control)
     faulted = [
         grid.branches.of(table)[grid.net[table].index.get_indexer(indices)]
         for table, indices in faults.items()
     ]
     restoration = Restorer(grid).after(np.concatenate(faulted), max_operations, seed)
-    result = Result(restoration.outcome)
     if apply:
-        result._write(net)
-    return result
+        restoration.write_to(net)
+    return Result(restoration)
 
 
 def _as_list(indices: Any) -> list[Any]:
@@ -69,10 +73,10 @@ def _as_list(indices: Any) -> list[Any]:
     return list(indices) if is_many else [indices]
 
 
-def _fault_problems(net: Any, faults: dict[str, list[Any]]) -> list[str]:
+def _fault_complaints(net: Any, faults: dict[str, list[Any]]) -> list[str]:
     if not any(faults.values()):
         return ["name at least one faulted element, in lines or trafos"]
-    problems = []
+    complaints = []
     for table, indices in faults.items():
         unknown = [
             index if isinstance(index, Integral) else repr(index)
@@ -82,5 +86,5 @@ def _fault_problems(net: Any, faults: dict[str, list[Any]]) -> list[str]:
             or (isinstance(net, pandapowerNet) and index not in net[table].index)
         ]
         if unknown:
-            problems.append(f"{table} {some(unknown)}: not an index of net.{table}")
-    return problems
+            complaints.append(f"{table} {abridged(unknown)}: not an index of net.{table}")
+    return complaints

@@ -8,9 +8,9 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.grid import Grid, adapt
-from forward_pp.adapter.profiles import Profiles, profile_problems, read_profiles
+from forward_pp.adapter.profiles import Profiles, profile_complaints, read_profiles
 from forward_pp.adapter.quiet import keeping_filters
-from forward_pp.answers.scenarios import Row, n_jobs_problems, tabulate
+from forward_pp.answers.scenarios import Row, n_jobs_complaints, tabulate
 from forward_pp.answers.snapshot import best_for_snapshot
 from forward_pp.search.optimise import Options
 
@@ -49,7 +49,7 @@ def reconfigure_steps(
     >>> fp.reconfigure_steps(net, {("load", "p_mw"): p_mw}).open_lines["day"]
     (6, 8, 13, 31, 36)
     """
-    grid = adapt(net, n_jobs_problems(n_jobs) + profile_problems(net, profiles))
+    grid = adapt(net, n_jobs_complaints(n_jobs) + profile_complaints(net, profiles))
     series = read_profiles(grid, profiles)
     return tabulate(
         "steps",
@@ -62,17 +62,17 @@ def reconfigure_steps(
 
 def _step(grid: Grid, step: Profiles) -> Row:
     grid = grid.under(step.loadings(np.arange(1)), step.powers(0))
-    outcome = best_for_snapshot(grid, Options())
-    net, reading = outcome.after
+    answer = best_for_snapshot(grid, Options())
+    net, load_flow = answer.solved
     return {
-        "initial_loss_mw": grid.given.reading.loss_mw,
-        "loss_mw": reading.loss_mw,
-        "min_vm_pu": reading.min_vm_pu,
-        "max_loading_percent": reading.max_loading_percent,
-        "feasible": not reading.breaches,
-        "operations": outcome.operations,
+        "initial_loss_mw": grid.given.load_flow.loss_mw,
+        "loss_mw": load_flow.loss_mw,
+        "min_vm_pu": load_flow.min_vm_pu,
+        "max_loading_percent": load_flow.max_loading_percent,
+        "feasible": not load_flow.breaches,
+        "operations": answer.operations,
         "open_switches": tuple(net.switch.index[~net.switch["closed"].to_numpy(bool)].tolist()),
         "open_lines": tuple(net.line.index[~net.line["in_service"].to_numpy(bool)].tolist()),
-        "unchecked": "; ".join(outcome.unchecked),
-        "notes": " ".join(outcome.remarks),
+        "unchecked": "; ".join(answer.unchecked),
+        "notes": " ".join(answer.notes),
     }

@@ -52,7 +52,7 @@ def draw_map(ax: "Axes", scene: Scene, geography: Geography) -> None:
 def _title(scene: Scene) -> str:
     loss = f"Mean loss over {scene.steps} steps" if scene.steps else "Loss"
     title = f"{loss}: {scene.change('loss_mw', '{:.1f} kW', 1000)}"
-    if not (scene.before or scene.shown.reading.converged):
+    if not (scene.before or scene.shown.load_flow.converged):
         title = "runpp does not converge, so limits are not checked"
     if unserved_mw := scene.grid.unserved(scene.shown.branches)["load_mw"].sum():
         title += f"; {unserved_mw:.4g} MW unserved"
@@ -157,7 +157,7 @@ class _Map:
             )
 
     def _broken(self, table: str) -> list[int]:
-        breaches = self.state.reading.breaches
+        breaches = self.state.load_flow.breaches
         return sorted({breach.element_index for breach in breaches if breach.element_type == table})
 
     def _middles(self, branches: Mask) -> list[Any]:

@@ -7,13 +7,15 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import raise_all
-from forward_pp.adapter.checks import net_problems
-from forward_pp.adapter.grid import Grid, Run, adapt
-from forward_pp.adapter.limits import Reading
+from forward_pp.adapter.checks import net_complaints
+from forward_pp.adapter.grid import Grid, adapt
+from forward_pp.adapter.limits import LoadFlow
+from forward_pp.adapter.runpp import SolvedNet
+from forward_pp.adapter.states import mismatches
 from forward_pp.adapter.tables import numbers
+from forward_pp.answers.answer import Answer, OverTime, Restoration
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.model.switching import States, mismatches
-from forward_pp.result import Result
+from forward_pp.model.switching import States
 from forward_pp.views.feeders import Feeders, find_feeders
 
 
@@ -22,7 +24,7 @@ class State(NamedTuple):
     branches: States
     feeders: Feeders
     vm_pu: Floats  # at each node; NaN where it is dark, or `runpp` diverged
-    reading: Reading  # with profiles, over all steps
+    load_flow: LoadFlow  # with profiles, over all steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,42 +40,43 @@ class Scene:
 
     def change(self, figure: str, layout: str, scale: float = 1.0) -> str:
         """A figure of the power flow in words, before and after if there are both."""
-        readings = [state.reading for state in (self.before, self.shown) if state]
+        load_flows = [state.load_flow for state in (self.before, self.shown) if state]
         return " → ".join(
-            layout.format(scale * getattr(reading, figure)) if reading.converged else "no solution"
-            for reading in readings
+            layout.format(scale * getattr(load_flow, figure))
+            if load_flow.converged
+            else "no solution"
+            for load_flow in load_flows
         )
 
 
-def build_scene(net: pandapowerNet, result: Result | None, problems: list[str]) -> Scene:
+def build_scene(net: pandapowerNet, answer: Answer | None, complaints: list[str]) -> Scene:
     """Raise one error for these problems and the net's, or gather what the pictures need."""
-    if result is None:
-        grid = adapt(net, problems)
-        return Scene(grid, _state(grid, grid.switching.closed, grid.given, grid.given.reading))
-    raise_all(problems + net_problems(net))
-    outcome = result._outcome
-    grid = outcome.grid
-    problems = mismatches(net, grid.net)
+    if answer is None:
+        grid = adapt(net, complaints)
+        return Scene(grid, _state(grid, grid.switching.closed, grid.given, grid.given.load_flow))
+    raise_all(complaints + net_complaints(net))
+    grid = answer.grid
+    complaints = mismatches(net, grid.net)
     if len(net.bus.index.symmetric_difference(grid.net.bus.index)):
-        problems.append("bus: the table's elements are not those of the net that was studied")
-    raise_all(problems)
-    before = _state(grid, grid.switching.closed, grid.given, result._before)
+        complaints.append("bus: the table's elements are not those of the net that was studied")
+    raise_all(complaints)
+    before = _state(grid, grid.switching.closed, grid.given, answer.before)
     return Scene(
         grid,
-        shown=_state(grid, outcome.closed, outcome.after, result._after, before.feeders),
+        shown=_state(grid, answer.closed, answer.solved, answer.after, before.feeders),
         before=before,
-        faulted=outcome.faulted,
-        steps=outcome.over_time.steps if outcome.over_time else 0,
+        faulted=answer.isolation.section if isinstance(answer, Restoration) else None,
+        steps=answer.steps if isinstance(answer, OverTime) else 0,
     )
 
 
 def _state(
-    grid: Grid, closed: Mask, run: Run, reading: Reading, earlier: Feeders | None = None
+    grid: Grid, closed: Mask, run: SolvedNet, load_flow: LoadFlow, earlier: Feeders | None = None
 ) -> State:
     branches = grid.switching.states(closed)
     vm_pu = np.full(len(grid.nodes.slack), np.nan)
-    if run.reading.converged:
+    if run.load_flow.converged:
         vm_pu[grid.nodes.of_bus] = numbers(run.net.res_bus, "vm_pu")
         windings = grid.branches.of("trafo3w")[: len(run.net.trafo3w)]  # these end at star points
         vm_pu[grid.branches.ends[windings, 1]] = numbers(run.net.res_trafo3w, "vm_internal_pu")
-    return State(closed, branches, find_feeders(grid, branches, earlier), vm_pu, reading)
+    return State(closed, branches, find_feeders(grid, branches, earlier), vm_pu, load_flow)

@@ -3,45 +3,43 @@
 import math
 from collections.abc import Iterator
 from html import escape
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from forward_pp._errors import counted, some
-
-if TYPE_CHECKING:
-    from forward_pp.result import Result
+from forward_pp._errors import abridged, counted
+from forward_pp.answers.answer import Answer, Dispatch, OverTime, Reconfiguration
 
 SHOWN = 40  # rows of a table
 SHOWN_BREACHES = 5
 
 
-def as_text(result: "Result") -> str:
-    (loss, *others), over_time = _figures(result), result._outcome.over_time
-    source = "confirmed by runpp"
-    if over_time and len(over_time.checked) < over_time.steps:
-        source = f"with {len(over_time.checked)} steps confirmed by runpp"
+def as_text(answer: Answer) -> str:
+    (loss, *others), source = _figures(answer), "confirmed by runpp"
+    if isinstance(answer, OverTime) and len(answer.checked) < answer.steps:
+        source = f"with {len(answer.checked)} steps confirmed by runpp"
     lines = ["{}: {} -> {}, {}".format(*loss, source)]
     lines += ["{}: {} -> {}".format(*figure) for figure in others]
-    return "\n".join([*lines, *_remarks(result, SHOWN_BREACHES)])
+    return "\n".join([*lines, *_remarks(answer, SHOWN_BREACHES)])
 
 
-def as_html(result: "Result") -> str:
-    figures = pd.DataFrame(_figures(result), columns=["", "Before", "After"])
+def as_html(answer: Answer) -> str:
+    figures = pd.DataFrame(_figures(answer), columns=["", "Before", "After"])
     parts = [figures.to_html(index=False, border=0)]
-    parts.append("<p>" + "<br>".join(escape(remark) for remark in _remarks(result, 0)) + "</p>")
-    if 0 < result._outcome.operations <= SHOWN:
-        parts.append(_table("Operations", _readable(result.operations)))
-    elif result._outcome.operations:
+    parts.append("<p>" + "<br>".join(escape(remark) for remark in _remarks(answer, 0)) + "</p>")
+    if 0 < answer.operations <= SHOWN:
+        parts.append(_table("Operations", _readable(answer.plan.table)))
+    elif answer.operations:
         parts.append("<p>The plan is long: see <code>result.operations</code>.</p>")
-    if not result.feasible:
-        parts.append(_table("Broken limits", result.violations.round(4)))
+    if answer.after.breaches:
+        parts.append(_table("Broken limits", answer.violations.round(4)))
     # These classes stop a notebook from typesetting the text between two $ signs in a name.
     return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
 
 
-def plan_as_text(result: "Result") -> str:
-    return _readable(result.operations).to_string(index=False)
+def plan_as_text(answer: Answer) -> str:
+    """Empty for a plan that is empty or long."""
+    is_shown = 0 < answer.operations <= SHOWN
+    return _readable(answer.plan.table).to_string(index=False) if is_shown else ""
 
 
 def _readable(plan: pd.DataFrame) -> pd.DataFrame:
@@ -66,9 +64,8 @@ def _table(title: str, table: pd.DataFrame) -> str:
     return f"<p><b>{title}</b></p>" + table.to_html(index=False, border=0, max_rows=SHOWN)
 
 
-def _figures(result: "Result") -> list[tuple[str, str, str]]:
-    over_time = result._outcome.over_time
-    loss = f"Mean loss over {over_time.steps} steps" if over_time else "Loss"
+def _figures(answer: Answer) -> list[tuple[str, str, str]]:
+    loss = f"Mean loss over {answer.steps} steps" if isinstance(answer, OverTime) else "Loss"
     rows = (
         (loss, "loss_mw", 1000, "{:.2f} kW"),
         ("Lowest voltage", "min_vm_pu", 1, "{:.4f} p.u."),
@@ -77,53 +74,57 @@ def _figures(result: "Result") -> list[tuple[str, str, str]]:
     figures = []
     for title, figure, scale, layout in rows:
         before, after = (
-            layout.format(scale * getattr(reading, figure)) if reading.converged else "no solution"
-            for reading in (result._before, result._after)
+            layout.format(scale * getattr(load_flow, figure))
+            if load_flow.converged
+            else "no solution"
+            for load_flow in (answer.before, answer.after)
         )
         figures.append((title, before, after))
     return figures
 
 
-def _remarks(result: "Result", breaches: int) -> Iterator[str]:
-    outcome = result._outcome
-    yield f"Operations: {outcome.operations}"
-    yield from _verdict(result, breaches)
-    if len(dark := result.unserved):
-        yield f"Unserved: {result.unserved_mw:.4g} MW at bus {some(dark.index.tolist())}"
-    if outcome.over_time:
-        yield f"Steps solved by runpp: {some(outcome.over_time.checked, 24)}"
-    if outcome.cost is not None:
-        yield f"OPF cost: {outcome.cost:.6g}"
-    if outcome.found:
-        cost, bound = 1000 * result.model_cost_mw, 1000 * result.model_bound_mw
-        gap = 100 * (cost - bound) / cost if cost > 0 and math.isfinite(cost) else 0.0
-        verdict = "proved optimal" if result.proved_optimal else f"gap {gap:.1f} %"
-        if (budget := outcome.found.max_operations) is not None:
-            verdict += f" within {counted(budget, 'operation')}"
-        yield (
-            f"Model at 1 p.u., not the AC loss: cost {cost:.2f} kW, bound {bound:.2f} kW, {verdict}"
-        )
-        costs = (
-            f"{stage.name} {1000 * result._model_cost_mw(stage.states):.2f} kW"
-            for stage in outcome.found.stages
-        )
-        yield f"Model cost by stage: {', '.join(costs)}"
-    yield from result.notes
+def _remarks(answer: Answer, breaches: int) -> Iterator[str]:
+    yield f"Operations: {answer.operations}"
+    yield from _verdict(answer, breaches)
+    if len(dark := answer.grid.unserved(answer.states)):
+        yield f"Unserved: {dark.load_mw.sum():.4g} MW at bus {abridged(dark.index.tolist())}"
+    if isinstance(answer, OverTime):
+        yield f"Steps solved by runpp: {abridged(answer.checked, 24)}"
+    if isinstance(answer, Dispatch):
+        yield f"OPF cost: {answer.cost:.6g}"
+    if isinstance(answer, Reconfiguration):
+        yield from _model_figures(answer)
+    yield from (*answer.notes, *answer.alerts)
 
 
-def _verdict(result: "Result", breaches: int) -> Iterator[str]:
-    if not result.feasible:
-        over_time = result._outcome.over_time
-        when = f", at {over_time.steps_in_breach} of {over_time.steps} steps" if over_time else ""
-        if over_time and len(over_time.checked) < over_time.steps:
-            when = f" on the steps solved by runpp; broken{when[1:]} in all"
-        yield f"Limits broken: {len(result.violations)}{when}"
-        yield from _worst_breaches(result.violations, breaches)
-    elif result._plan.breaks_a_limit:
+def _model_figures(answer: Reconfiguration) -> Iterator[str]:
+    cost, bound = 1000 * answer.model_cost_mw(answer.states), 1000 * answer.model_bound_mw
+    gap = 100 * (cost - bound) / cost if cost > 0 and math.isfinite(cost) else 0.0
+    verdict = "proved optimal" if answer.proved_optimal else f"gap {gap:.1f} %"
+    if (budget := answer.search.max_operations) is not None:
+        verdict += f" within {counted(budget, 'operation')}"
+    yield f"Model at 1 p.u., not the AC loss: cost {cost:.2f} kW, bound {bound:.2f} kW, {verdict}"
+    costs = (
+        f"{name} {1000 * answer.model_cost_mw(states):.2f} kW"
+        for name, states, _ in answer.search.stages
+    )
+    yield f"Model cost by stage: {', '.join(costs)}"
+
+
+def _verdict(answer: Answer, breaches: int) -> Iterator[str]:
+    if answer.after.breaches:
+        when = ""
+        if isinstance(answer, OverTime):
+            when = f", at {answer.steps_in_breach} of {answer.steps} steps"
+            if len(answer.checked) < answer.steps:
+                when = f" on the steps solved by runpp; broken{when[1:]} in all"
+        yield f"Limits broken: {len(answer.after.breaches)}{when}"
+        yield from _worst_breaches(answer.violations, breaches)
+    elif answer.plan.breaks_a_limit:
         yield "Limits: met at the end, but not at every step of the plan"
     else:
-        yield "Limits: met, as far as checked" if result.unchecked else "Limits: all met"
-    for what in result.unchecked:
+        yield "Limits: met, as far as checked" if answer.unchecked else "Limits: all met"
+    for what in answer.unchecked:
         yield f"Not checked: {what}"
 
 

@@ -70,7 +70,7 @@ def _segments(scene: Scene, state: State) -> tuple[Floats, Mask]:
 
 
 def _breaches(ax: "Axes", scene: Scene) -> Legend:
-    breaches = [one for one in scene.shown.reading.breaches if one.element_type == "bus"]
+    breaches = [one for one in scene.shown.load_flow.breaches if one.element_type == "bus"]
     if not breaches:
         return {}
     nodes = scene.nodes_of([breach.element_index for breach in breaches])

@@ -5,10 +5,10 @@ from typing import Any
 
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.grid import Columns, with_columns
 from forward_pp.adapter.opf.checks import POWER_LIMITS
 from forward_pp.adapter.opf.model import Rules
 from forward_pp.adapter.opf.solver import MODEL_OPTIONS, solve_opf
+from forward_pp.adapter.runpp import Columns, working_copy
 from forward_pp.adapter.tables import numbers
 
 AMPLE_ITERATIONS = 300  # twice pandapower's default
@@ -31,7 +31,7 @@ def remedy(
         free["gen", column][slack | column.endswith("q_mvar")] = float("nan")
     trials: dict[Rules, str] = {"runpp": "", "costs alone": ", and the voltage and loading limits"}
     for rules, also in trials.items():
-        if solve_opf(with_columns(net, free), guesses, patient, rules) is not None:
+        if solve_opf(working_copy(net, free), guesses, patient, rules) is not None:
             return f"it does without the power limits of slacks and generators{also}"
     return (
         "nor does it with more iterations, or without the slacks' power limits, the ratings and "

@@ -12,7 +12,7 @@ import pandapower as pp
 from pandapower.auxiliary import pandapowerNet
 from pandapower.pypower.ppoption import OPF_OPTIONS, PDIPM_OPTIONS
 
-from forward_pp._errors import some
+from forward_pp._errors import abridged
 from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable
 from forward_pp.adapter.runpp import working_copy
 from forward_pp.adapter.tables import numbers
@@ -35,7 +35,7 @@ _LIMITS = {
 }
 
 
-def opf_option_problems(options: Mapping[str, Any]) -> Iterator[str]:
+def opf_option_complaints(options: Mapping[str, Any]) -> Iterator[str]:
     """pandapower ignores an option that it does not know, so a misspelt one would go unnoticed."""
     parameters = inspect.signature(pp.runopp).parameters.values()
     defaults = {each.name: each.default for each in parameters if each.default is not each.empty}
@@ -48,7 +48,7 @@ def opf_option_problems(options: Mapping[str, Any]) -> Iterator[str]:
             yield f"{name} is not an option of pandapower's runopp{hint}"
         elif name in _CHOICES:
             if not isinstance(value, str) or value not in _CHOICES[name]:
-                yield f"{name} must be one of {some(_CHOICES[name])}, not {value!r}"
+                yield f"{name} must be one of {abridged(_CHOICES[name])}, not {value!r}"
         elif isinstance(defaults[name], bool):
             if not isinstance(value, int | np.bool_):
                 yield f"{name} must be True or False, not {value!r}"
@@ -56,27 +56,27 @@ def opf_option_problems(options: Mapping[str, Any]) -> Iterator[str]:
             yield f"{name} must be a number, 0 or more, not {value!r}"
 
 
-def opf_problems(net: pandapowerNet) -> Iterator[str]:
+def opf_complaints(net: pandapowerNet) -> Iterator[str]:
     """For a net that has passed the checks of a power flow."""
     for name in ("ext_grid", *FLEXIBLE):
-        yield from _power_limit_problems(net, name)
+        yield from _power_limit_complaints(net, name)
     for name, columns in _LIMITS.items():
         table = net[name]
         for column in table.columns.intersection([*columns, "controllable"]):
             wrong = table[column].notna().to_numpy() & np.isnan(numbers(table, column))
             if wrong.any():
                 wanted = "True or False" if column == "controllable" else "a number"
-                yield f"{name} {some(table.index[wrong].tolist())}: {column} is not {wanted}"
+                yield f"{name} {abridged(table.index[wrong].tolist())}: {column} is not {wanted}"
     for name in COST_TABLES:
         costs = net[name]
         known = np.zeros(len(costs), bool)
         for priced in PRICED:
             known |= priced_rows(net, name, priced) >= 0
         if not known.all():
-            yield f"{name} {some(costs.index[~known].tolist())}: et and element name no element"
+            yield f"{name} {abridged(costs.index[~known].tolist())}: et and element name no element"
     for column in _COEFFICIENTS:
         if rows := net.poly_cost.index[~np.isfinite(numbers(net.poly_cost, column))].tolist():
-            yield f"poly_cost {some(rows)}: {column} is NaN, infinite or not a number"
+            yield f"poly_cost {abridged(rows)}: {column} is NaN, infinite or not a number"
     if not any(costs_that_count(net, name).any() for name in COST_TABLES):
         yield (
             "no costs: give an ext_grid, or a controllable element in service, a cost with "
@@ -117,14 +117,14 @@ def costs_that_count(net: pandapowerNet, costs: str) -> Mask:
     return counts
 
 
-def _power_limit_problems(net: pandapowerNet, name: str) -> Iterator[str]:
+def _power_limit_complaints(net: pandapowerNet, name: str) -> Iterator[str]:
     table = net[name]
     free = controllable(net, name) | (name == "ext_grid")
     missing = [column for column in POWER_LIMITS if column not in table]
     if missing and free.any() and name != "ext_grid":
-        rows = some(table.index[free].tolist())
-        yield f"{name} {rows}: controllable, but the table has no column {some(missing)}"
+        rows = abridged(table.index[free].tolist())
+        yield f"{name} {rows}: controllable, but the table has no column {abridged(missing)}"
     for low, high in (POWER_LIMITS[:2], POWER_LIMITS[2:]):
         crossed = free & (numbers(table, low) > numbers(table, high))
-        if rows := some(table.index[crossed & (numbers(table, "in_service") > 0)].tolist()):
+        if rows := abridged(table.index[crossed & (numbers(table, "in_service") > 0)].tolist()):
             yield f"{name} {rows}: {low} is above {high}"

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.grid import Columns, Run, run, with_columns
-from forward_pp.adapter.limits import RATED, TOLERANCE
+from forward_pp.adapter.limits import RATED
 from forward_pp.adapter.opf.dispatch import dispatch_of
 from forward_pp.adapter.opf.model import Rules
 from forward_pp.adapter.opf.solver import solve_opf, trafo_loading
+from forward_pp.adapter.runpp import Columns, SolvedNet, solve, working_copy
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Floats
+from forward_pp.model.network import TOLERANCE
 
 MOST_RETRIES = 6
 MARGIN = 10 * TOLERANCE  # inside a tightened limit, for the OPF's own tolerance
@@ -65,7 +66,7 @@ class Optimum:
 
     solved: pandapowerNet
     dispatch: Columns
-    confirmed: Run  # `runpp` at that dispatch
+    confirmed: SolvedNet  # `runpp` at that dispatch
     broken: dict[str, float]  # by how much `runpp` passes each limit that the OPF was given
     tightened: tuple[str, ...]  # the limits that `runpp` found broken at an earlier attempt
 
@@ -75,7 +76,7 @@ class Optimum:
 
     @property
     def excess(self) -> float:
-        return sum(self.broken.values()) if self.confirmed.reading.converged else np.inf
+        return sum(self.broken.values()) if self.confirmed.load_flow.converged else np.inf
 
 
 def confirmed_opf(
@@ -84,7 +85,7 @@ def confirmed_opf(
     """None if the OPF does not converge; else the dispatch that `runpp` finds least at fault."""
 
     def attempt(held: Columns) -> Optimum | None:
-        solved = solve_opf(with_columns(net, held), guesses, options, rules)
+        solved = solve_opf(working_copy(net, held), guesses, options, rules)
         return None if solved is None else _confirm(net, solved)
 
     best = attempt({})
@@ -106,8 +107,8 @@ def confirmed_opf(
 
 def _confirm(net: pandapowerNet, solved: pandapowerNet) -> Optimum:
     dispatch = dispatch_of(solved)
-    flow, broken = run(net, dispatch), {}
-    for limit in _LIMITS if flow.reading.converged else ():
+    flow, broken = solve(net, dispatch), {}
+    for limit in _LIMITS if flow.load_flow.converged else ():
         excess, index = limit.excess(flow.net), flow.net[limit.table].index
         for row in np.flatnonzero(excess):
             broken[f"{limit.column} of {limit.table} {index[row]}"] = float(excess[row])

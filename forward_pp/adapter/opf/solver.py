@@ -18,13 +18,12 @@ from pandapower.opf.validate_opf_input import _check_necessary_opf_parameters
 from pandapower.optimal_powerflow import _optimal_powerflow
 
 from forward_pp._errors import ForwardError
-from forward_pp.adapter.grid import Columns, with_columns
 from forward_pp.adapter.limits import RATED, voltage_band
 from forward_pp.adapter.opf.checks import COST_TABLES, PRICED, STARTS, costs_that_count, priced_rows
 from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable, energised
 from forward_pp.adapter.opf.model import CorrectedNet, Rules
 from forward_pp.adapter.quiet import quietly
-from forward_pp.adapter.runpp import converges, working_copy
+from forward_pp.adapter.runpp import Columns, converges, working_copy
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Mask
 
@@ -96,7 +95,7 @@ def _runopp(work: pandapowerNet, options: Mapping[str, Any]) -> None:
 def _power_flow(
     net: pandapowerNet, guess: Columns, options: Mapping[str, Any]
 ) -> pandapowerNet | None:
-    work = with_columns(net, guess)
+    work = working_copy(net, guess)
     work.user_pf_options = {name: options[name] for name in MODEL_OPTIONS if name in options}
     return work if converges(work) else None
 

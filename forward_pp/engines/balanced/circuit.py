@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp.adapter.conversion import Branches, Complexes, Nodes
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.flow.tree import NONE
+from forward_pp.model.network import Branches, Complexes, Nodes, TapChanger
 from forward_pp.model.switching import Switching
+from forward_pp.runtime.compiled import Records, records
 
 # A generator holds its voltage through a droop this many times stiffer than any line.
 _DROOP = 1e4
@@ -25,7 +26,7 @@ class Circuit(NamedTuple):
     terminals: Ints
     own: Complexes  # for each terminal, as in Branches
     mutual: Complexes
-    hanging: Complexes
+    open_ended: Complexes
     counted: Mask
     rating: Floats
     switch_rating: Floats
@@ -44,9 +45,17 @@ class Circuit(NamedTuple):
     metered: Ints  # those slacks
     max_supply: Floats
     droop: float
+    taps: Records  # each a `TapChanger`, with its terminal's admittances as the model has them
+
+    def with_own_taps(self) -> "Circuit":
+        """A copy that may move its taps."""
+        moving = ("taps", "own", "mutual", "open_ended") if len(self.taps) else ()
+        return self._replace(**{name: getattr(self, name).copy() for name in moving})
 
 
-def build_circuit(nodes: Nodes, branches: Branches, switching: Switching) -> Circuit:
+def build_circuit(
+    nodes: Nodes, branches: Branches, switching: Switching, taps: list[TapChanger]
+) -> Circuit:
     node = branches.ends.flatten()
     at_slack = nodes.slack[node]
     origin = np.r_[: len(nodes.slack), node[at_slack]]
@@ -61,7 +70,7 @@ def build_circuit(nodes: Nodes, branches: Branches, switching: Switching) -> Cir
         terminals=np.argsort(node, kind="stable"),
         own=branches.own.ravel(),
         mutual=branches.mutual.ravel(),
-        hanging=branches.hanging.ravel(),
+        open_ended=branches.open_ended.ravel(),
         counted=branches.counted.ravel(),
         rating=branches.rating.ravel(),
         switch_rating=switching.terminal_rating.flatten(),
@@ -81,4 +90,22 @@ def build_circuit(nodes: Nodes, branches: Branches, switching: Switching) -> Cir
         metered=metered,
         max_supply=nodes.max_supply[metered],
         droop=_DROOP * branches.stiffest,
+        taps=_tap_records(branches, taps),
+    )
+
+
+def _tap_records(branches: Branches, taps: list[TapChanger]) -> Records:
+    own = {
+        name: np.array([getattr(tap, name) for tap in taps], kind)
+        for name, kind in TapChanger.__annotations__.items()
+    }
+    terminal, mutual = own["terminal"], branches.mutual.ravel()
+    return records(
+        len(taps),
+        **own,
+        modelled_ratio=1 + (own["position"] - own["neutral"]) * own["step"],
+        own=branches.own.ravel()[terminal],
+        open_ended=branches.open_ended.ravel()[terminal],
+        mutual=mutual[terminal],
+        far_mutual=mutual[terminal ^ 1],
     )

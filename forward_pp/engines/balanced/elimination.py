@@ -1,15 +1,16 @@
 """Sparse Gaussian elimination for Newton's steps, leaves first, so that a tree has no fill-in.
 
-Loads depend on conj(V), so each entry of the matrix is a map z → a·z + b·conj(z), kept as (a, b).
+It solves J·ΔV = −(the currents' mismatch). Loads depend on conj(V), so each
+entry of the matrix is a map z → a·z + b·conj(z), kept as (a, b).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp.adapter.conversion import Complexes
 from forward_pp.flow.problem import Ints
 from forward_pp.flow.tree import NONE
+from forward_pp.model.network import Complexes
 from forward_pp.runtime.compiled import inner
 
 Map = tuple[complex, complex]

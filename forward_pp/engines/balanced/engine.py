@@ -1,30 +1,23 @@
-"""A configuration that stays solved as it is switched, and prices moves away from it."""
+"""The balanced engine: a compiled power flow that solves only the feeders that a move touches."""
 
 from functools import cached_property
 
 import numpy as np
 
-from forward_pp.adapter.conversion import Complexes, Loadings
 from forward_pp.engines.balanced.circuit import Circuit
 from forward_pp.engines.balanced.elimination import empty_system
 from forward_pp.engines.balanced.newton import Feeder
-from forward_pp.engines.balanced.pricing import (
-    DIVERGED,
-    LOSS,
-    METERS,
-    UNSERVED,
-    VIOLATION,
-    VIOLATION_STEP,
-    Moves,
-    Operating,
-    price,
-)
+from forward_pp.engines.balanced.pricing import DIVERGED, METERS, Operating, price
+from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION, Moves
 from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.network import VIOLATION_STEP, Complexes, Loadings
 from forward_pp.model.switching import CLOSED, States
 
+TAP_ROUNDS = 3  # power flows that tap control typically takes
 
-class PowerFlow:
-    """Figures are (unserved, violation, loss); `worth` is what each dark node adds to the first."""
+
+class BalancedEngine:
+    """An `Engine`. `worth` is what each dark node adds to the unserved figure."""
 
     def __init__(
         self,
@@ -36,11 +29,9 @@ class PowerFlow:
     ) -> None:
         cases, nodes, terminals = len(loadings.demand), len(circuit.origin), len(circuit.node)
         voltage = np.tile(np.zeros(nodes, complex) if guess is None else guess, (cases, 1))
-        direction = np.exp(1j * np.angle(circuit.setpoint[circuit.slack]))
-        voltage[:, circuit.slack] = (
-            loadings.slack_vm_pu[:, circuit.origin[circuit.slack]] * direction
-        )
-        self.circuit = circuit
+        slacks, direction = circuit.origin[circuit.slack], np.angle(circuit.setpoint[circuit.slack])
+        voltage[:, circuit.slack] = loadings.slack_vm_pu[:, slacks] * np.exp(1j * direction)
+        self.circuit, self._nodes = circuit.with_own_taps(), loadings.demand.shape[1]
         self.operating = Operating(
             states=states.copy(),
             demand=np.ascontiguousarray(loadings.demand[:, circuit.origin]),
@@ -49,6 +40,7 @@ class PowerFlow:
             voltage=voltage,
             tally=np.zeros((cases, nodes, 3)),
             loading=np.zeros((cases, terminals)),
+            current=np.zeros(terminals),
             supplied=np.zeros((cases, nodes)),
             feeder=np.arange(nodes),
         )
@@ -65,7 +57,7 @@ class PowerFlow:
         )
         self._system = empty_system(nodes, 2 * nodes)
         self._visited = np.zeros(nodes + 1, np.int64)
-        at = circuit.metered
+        at, self._meters = circuit.metered, np.flatnonzero(circuit.meter >= 0)
         shunts = circuit.shunt[at].real * loadings.slack_vm_pu[:, at] ** 2
         self._local_demand = loadings.demand[:, at].real - loadings.generation[:, at] + shunts
         self._sums = np.zeros((cases, METERS + len(at)))
@@ -79,84 +71,76 @@ class PowerFlow:
     def figures(self) -> Floats:
         return (self.by_case * self._weights).sum(axis=0)
 
+    @property
+    def vm_pu(self) -> Floats:
+        return np.abs(self.operating.voltage[:, : self._nodes])
+
+    @property
+    def loading(self) -> Floats:
+        by_switches = self.currents / self.circuit.switch_rating.reshape(-1, 2)
+        return np.maximum(self.of_rating[0] / self.circuit.limit, by_switches.max(axis=1))
+
+    @cached_property
+    def strained(self) -> Mask:
+        feeder, limited = self.operating.feeder, self._weights[:, VIOLATION]
+        violation = limited @ self.operating.tally[:, :, VIOLATION]
+        violation += np.r_[limited @ self._overdraft(self.supply), 0.0][self.circuit.meter]
+        at_ends = (np.bincount(feeder, violation) > VIOLATION_STEP / 2)[feeder[self.circuit.node]]
+        return at_ends[0::2] | at_ends[1::2]
+
     def price(self, moves: Moves) -> Floats:
-        """The figures after each move, were it made alone."""
         sums = self._run(moves, keep=False) + self._sums
         return (self._with_supply_limits(sums) * self._weights).sum(axis=1)
+
+    def work(self, moves: Moves) -> Ints:
+        """Bays do not count, so that a grid is searched as far whether it draws them or not."""
+        circuit, feeder = self.circuit, self.operating.feeder
+        one, other = feeder[circuit.node.reshape(-1, 2)[moves.branches[:, 0]]].T
+        size = np.bincount(feeder[~circuit.bay], minlength=len(feeder)) * len(self.by_case)
+        return (size[one] + size[other] * (one != other)) * (TAP_ROUNDS if len(circuit.taps) else 1)
 
     def switch(self, branches: Ints, states: States) -> None:
         self._run(Moves(branches[None], states[None]), keep=True)
         self._sums[:, :METERS] = np.einsum("snf->sf", self.operating.tally)
         self._sums[:, METERS:] = self._local_demand
-        copies = np.flatnonzero(self.circuit.meter >= 0)
-        np.add.at(
-            self._sums.T, METERS + self.circuit.meter[copies], self.operating.supplied.T[copies]
-        )
+        columns = METERS + self.circuit.meter[self._meters]
+        np.add.at(self._sums.T, columns, self.operating.supplied.T[self._meters])
         self.by_case = self._with_supply_limits(self._sums)
-        vars(self).pop("violated", None)
+        vars(self).pop("strained", None)
 
-    def move_to(self, states: States) -> None:
-        changed = np.flatnonzero(states != self.states)
-        self.switch(changed, states[changed])
+    # The rest is for reports, and no search uses it.
 
+    @property
     def solved(self) -> Mask:
         """The cases in which every feeder has a solution."""
         return (self.operating.tally[:, :, VIOLATION] != DIVERGED).all(axis=1)
 
-    def vm_pu(self) -> Floats:
-        """s × nodes; 0 where dark or unsolved."""
-        return np.abs(self.operating.voltage)
-
-    def loading(self) -> Floats:
-        """s × branches, as fractions of their ratings."""
+    @property
+    def of_rating(self) -> Floats:
+        """Cases × branches: their loading as fractions of their ratings."""
         return np.maximum(self.operating.loading[:, 0::2], self.operating.loading[:, 1::2])
 
+    @property
     def supply(self) -> Floats:
-        """s × the slacks whose power is limited."""
+        """Cases × the slacks whose power is limited."""
         return self._sums[:, METERS:]
 
+    @property
     def currents(self) -> Floats:
-        """m × 2: the current at the ends of each closed branch, in the first case."""
-        circuit = self.circuit
-        voltage = self.operating.voltage[0, circuit.node].reshape(-1, 2)
-        own, mutual = circuit.own.reshape(-1, 2), circuit.mutual.reshape(-1, 2)
-        size = np.abs(own * voltage + mutual * voltage[:, ::-1]) * (self.states == CLOSED)[:, None]
-        return np.where(circuit.is_line[:, None], size.max(axis=1, keepdims=True), size)
+        """m × 2: the current in the switches at the ends of each branch, in the first case."""
+        size = self.operating.current.reshape(-1, 2) * (self.states == CLOSED)[:, None]
+        return np.where(self.circuit.is_line[:, None], np.maximum(*size.T)[:, None], size)
 
-    def unserved(self) -> Floats:
-        """The worth of each node that is dark, and 0 for the others."""
-        return self.operating.tally[0, :, UNSERVED].copy()
-
-    def tolerating(self) -> Circuit:
+    def tolerating(self, circuit: Circuit) -> Circuit:
         """The circuit with each limit that is broken now moved to where it is broken."""
-        circuit, vm_pu = self.circuit, self.vm_pu()[0]
+        vm_pu = np.abs(self.operating.voltage[0])
         vm_pu[vm_pu == 0] = np.nan
-        band = np.c_[np.fmin(circuit.band[:, 0], vm_pu), np.fmax(circuit.band[:, 1], vm_pu)]
         return circuit._replace(
-            band=band,
-            limit=np.maximum(circuit.limit, self.loading()[0]),
-            switch_rating=np.maximum(circuit.switch_rating, self.currents().ravel()),
-            max_supply=np.maximum(circuit.max_supply, self.supply()[0]),
+            band=np.c_[np.fmin(circuit.band[:, 0], vm_pu), np.fmax(circuit.band[:, 1], vm_pu)],
+            limit=np.maximum(circuit.limit, self.of_rating[0]),
+            switch_rating=np.maximum(circuit.switch_rating, self.currents.ravel()),
+            max_supply=np.maximum(circuit.max_supply, self.supply[0]),
         )
-
-    def cost_of(self, moves: Moves) -> Ints:
-        """About how many nodes the pricing of each move has to solve.
-
-        Bays do not count, so that a grid is searched as far whether it draws them or not.
-        """
-        feeder = self.operating.feeder
-        one, other = feeder[self.circuit.node.reshape(-1, 2)[moves.branches[:, 0]]].T
-        size = np.bincount(feeder[~self.circuit.bay], minlength=len(feeder)) * len(self.by_case)
-        return size[one] + size[other] * (one != other)
-
-    @cached_property
-    def violated(self) -> Mask:
-        """Which nodes are on a feeder that breaks a limit."""
-        feeder = self.operating.feeder
-        violation = self._weights[:, VIOLATION] @ self.operating.tally[:, :, VIOLATION]
-        overdrawn = self._weights[:, VIOLATION] @ self._overdraft(self.supply())
-        violation += np.r_[overdrawn, 0.0][self.circuit.meter]
-        return np.bincount(feeder, violation)[feeder] > VIOLATION_STEP / 2
 
     def _overdraft(self, supply: Floats) -> Floats:
         most = self.circuit.max_supply

@@ -1,13 +1,21 @@
-"""Newton's method on the currents of one feeder, radial or meshed."""
+"""Newton's method on the currents of one feeder, radial or meshed.
+
+At each node but the slack, with S its demand less its generation, which may depend on |V|:
+
+    Σ (own·V + mutual·V_far) over its terminals + shunt·V + conj(S / V) = 0
+
+A generator that holds a voltage gives Q, and each step adds droop·(set point − |V|) to that, until
+the set point is met or Q leaves its range.
+"""
 
 import math
 from typing import NamedTuple
 
-from forward_pp.adapter.conversion import Complexes
 from forward_pp.engines.balanced.circuit import Circuit
 from forward_pp.engines.balanced.elimination import System, add_fill_in, entry, solve
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.flow.tree import NONE
+from forward_pp.model.network import Complexes
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.runtime.compiled import inner
 
@@ -39,7 +47,7 @@ def current(circuit: Circuit, states: States, voltage: Complexes, terminal: int)
     if state == CLOSED:
         there = voltage[circuit.node[terminal ^ 1]]
         return circuit.own[terminal] * here + circuit.mutual[terminal] * there
-    return circuit.hanging[terminal] * here if state >> (terminal & 1) & 1 else 0j
+    return circuit.open_ended[terminal] * here if state >> (terminal & 1) & 1 else 0j
 
 
 @inner
@@ -83,7 +91,7 @@ def _add_branches(
             if circuit.node[terminal ^ 1] == node:
                 admittance += circuit.mutual[terminal]
         elif state >> (terminal & 1) & 1:
-            admittance += circuit.hanging[terminal]
+            admittance += circuit.open_ended[terminal]
         if feeder.entry[terminal] != NONE:
             system.across[feeder.entry[terminal], 0] += circuit.mutual[terminal]
             system.down[feeder.entry[terminal], 0] += circuit.mutual[terminal ^ 1]

@@ -1,33 +1,30 @@
-"""What a switching move changes in unserved load, violation and loss."""
+"""What a switching move changes in unserved load, violation and loss.
+
+Only the feeders at the move's branches are solved again. Each node keeps its share of the figures:
+
+    unserved  = its worth, if no slack reaches it
+    violation = max(min_vm − |V|, |V| − max_vm, 0) + Σ max(loading − limit, 0) over its branches
+    loss      = Σ Re(V·conj(I)) over the ends of its branches
+
+so that a move's price is the sum of the new shares less that of the old.
+"""
 
 import math
 from typing import NamedTuple
 
-from forward_pp.adapter.conversion import Complexes
 from forward_pp.engines.balanced.circuit import Circuit
 from forward_pp.engines.balanced.elimination import System
 from forward_pp.engines.balanced.newton import Feeder, current, lay_out, newton, squared
+from forward_pp.engines.balanced.taps import MOST_STEPS, reset_taps, step_taps
+from forward_pp.engines.protocol import Moves
 from forward_pp.flow.problem import Floats, Ints
 from forward_pp.flow.tree import NONE
+from forward_pp.model.network import Complexes
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.runtime.compiled import inner, kernel
 
-UNSERVED, VIOLATION, LOSS = range(3)
-METERS = 3  # the power of each limited slack follows those figures
-VIOLATION_STEP = 1e-7  # violations closer than this rank as equal
+METERS = 3  # the power of each limited slack follows the three figures
 DIVERGED = 100.0  # the violation at each node of a feeder whose power flow has no solution
-
-
-class Moves(NamedTuple):
-    """A row for each move: the branches that it changes, and their new states."""
-
-    branches: Ints
-    states: States
-
-    def applied(self, move: int, states: States) -> States:
-        states = states.copy()
-        states[self.branches[move]] = self.states[move]
-        return states
 
 
 class Operating(NamedTuple):
@@ -40,6 +37,7 @@ class Operating(NamedTuple):
     voltage: Complexes  # s × n; given at the slacks, and 0 where dark or unsolved
     tally: Floats  # s × n × 3: each node's share of the three figures
     loading: Floats  # s × terminals
+    current: Floats  # at each terminal, in the first case
     supplied: Floats  # s × n: the power that a metered slack's copy gives
     feeder: Ints  # n: a label for each node's feeder
 
@@ -117,11 +115,16 @@ def _evaluate(
         supplied |= circuit.slack[node]
         cold |= feeder.voltage[node] == 0j
     demand, generation = operating.demand[case], operating.generation[case]
-    while supplied:  # once from the voltages as they were, and failing that once from cold
+    reset_taps(circuit)
+    steps = level = 0
+    while supplied and level != NONE and steps <= MOST_STEPS:
         solved = newton(circuit, operating.states, feeder, system, rows, demand, generation, cold)
-        if solved or cold:
+        if solved:
+            level, steps = step_taps(circuit, feeder, rows, level), steps + 1
+        elif cold:
             break
-        cold = True
+        cold = not solved  # failing from the voltages as they were, try once from cold
+    solved = solved and level == NONE
     if not solved:
         for row in range(rows):
             if not circuit.slack[feeder.nodes[row]]:
@@ -193,6 +196,8 @@ def _tally(
             highest = max(highest, loading)
             if keep:
                 operating.loading[case, end] = loading
+                if case == 0:
+                    operating.current[end] = math.sqrt(last)
         violation += max(highest - circuit.limit[terminal >> 1], 0.0)
         if closed:
             violation += _switch_overload(circuit, terminal, first, last)

@@ -1,10 +1,20 @@
-"""Annealed branch exchange: close a tie, and draw the edge of its loop that opens."""
+"""Annealed branch exchange: close a tie, and draw the edge of its loop that opens.
+
+Each edge, or the tie itself, is drawn with odds exp(−Δ/T). Δ is the change in Σ cost·‖flow‖² that
+`tree.price_loop` gives, plus that in
+
+    penalty·(1 + (‖flow‖ − capacity) / unit)    on each overloaded edge,
+    penalty·(operations − budget)               if the budget is exceeded,
+
+and in the terms of `voltage_limits`. A penalty rises after each sweep that breaks its limit.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from forward_pp import settings
 from forward_pp.flow.annealer.voltage_limits import (
     Multipliers,
     adapt_multipliers,
@@ -25,9 +35,6 @@ from forward_pp.flow.tree import (
 from forward_pp.runtime.compiled import inner, kernel
 
 BARRED = math.inf
-FROZEN = 8.0  # a move this many temperatures worse than the best is never drawn
-LONG_LOOP = 128  # on longer loops, capacities are priced for a sample of the moves
-RAISE, EASE = 2.5, 0.99  # a penalty's factor after a sweep in which its limit was broken, or held
 
 
 class Limits(NamedTuple):
@@ -38,7 +45,7 @@ class Limits(NamedTuple):
     overload_unit: Floats  # in which each edge's overload counts
     voltages: Voltages  # empty where there are none
     multipliers: Multipliers
-    effort: Ints  # empty where there is no budget
+    operations: Ints  # empty where there is no budget
     budget: int
     penalty: Floats  # for each edge's overload, and last for each operation over the budget
     least_penalty: float
@@ -58,10 +65,10 @@ def anneal(
 ) -> None:
     """Sweep over all ties once for each temperature."""
     np.random.seed(seed)
-    constrained = len(limits.capacity) > 0 or len(limits.effort) > 0
+    constrained = len(limits.capacity) > 0 or len(limits.operations) > 0
     excess, fed = -limits.budget, limits.multipliers.fed
-    for edge in range(len(limits.effort)):
-        excess += limits.effort[edge] * tree.closed[edge]
+    for edge in range(len(limits.operations)):
+        excess += limits.operations[edge] * tree.closed[edge]
     for temperature in temperatures:
         for slot in range(len(ties)):
             tie = ties[slot]
@@ -73,18 +80,20 @@ def anneal(
                 edge = tree.via[loop.nodes[position]]
                 if not limits.switchable[edge]:
                     loop.change[position] = BARRED
-                elif len(limits.effort):
-                    after = excess + limits.effort[tie] - limits.effort[edge]
+                elif len(limits.operations):
+                    after = excess + limits.operations[tie] - limits.operations[edge]
                     loop.change[position] += limits.penalty[-1] * (max(after, 0) - max(excess, 0))
             if len(limits.capacity):
-                _add_overload_penalties(tree, tie, loop, size, limits, FROZEN * temperature)
+                _add_overload_penalties(
+                    tree, tie, loop, size, limits, settings.FROZEN * temperature
+                )
             cut = _draw(loop.change, size, temperature)
             if cut != NONE:
                 if len(fed):
                     reroute(fed, loop, split, size, cut)
                 ties[slot] = exchange(tree, tie, loop, split, size, cut)
-                if len(limits.effort):
-                    excess += limits.effort[tie] - limits.effort[ties[slot]]
+                if len(limits.operations):
+                    excess += limits.operations[tie] - limits.operations[ties[slot]]
         if constrained:
             _review(tree, limits, excess, best)
 
@@ -99,7 +108,7 @@ def _draw(change: Floats, size: int, temperature: float) -> int:
     total = math.exp(least * coldness)
     for position in range(size):
         above = (change[position] - least) * coldness
-        change[position] = math.exp(-above) if above < FROZEN else 0.0
+        change[position] = math.exp(-above) if above < settings.FROZEN else 0.0
         total += change[position]
     pick = np.random.random() * total
     for position in range(size):
@@ -129,7 +138,7 @@ def _add_overload_penalties(
         present += _fine(limits, tree.via[node], squared_flow(tree, node))
     least = 0.0
     for cut in range(size):
-        if size > LONG_LOOP and np.random.random() * size > LONG_LOOP:
+        if size > settings.LONG_LOOP and np.random.random() * size > settings.LONG_LOOP:
             loop.change[cut] = BARRED
             continue
         change = loop.change[cut] - present
@@ -168,5 +177,5 @@ def _review(tree: Tree, limits: Limits, excess: int, best: Best) -> None:
 
 @inner
 def _adapt(limits: Limits, index: int, broken: bool) -> None:
-    penalty = limits.penalty[index] * (RAISE if broken else EASE)
+    penalty = limits.penalty[index] * (settings.PENALTY_RAISE if broken else settings.PENALTY_EASE)
     limits.penalty[index] = min(max(penalty, limits.least_penalty), 1e12 * limits.least_penalty)

@@ -4,9 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from forward_pp import settings
 from forward_pp.flow.problem import Floats, Part, Problem
-
-LOOPS = 200  # a bundle is full at this many
 
 
 def bundle(parts: Sequence[Part], edge_costs: Floats) -> Iterator[Part]:
@@ -16,7 +15,7 @@ def bundle(parts: Sequence[Part], edge_costs: Floats) -> Iterator[Part]:
     for part in sorted(parts, key=lambda part: -part.problem.loops):
         waiting.append(part)
         loops += part.problem.loops
-        if loops >= LOOPS:
+        if loops >= settings.BUNDLE_LOOPS:
             yield _join(waiting, edge_costs)
             waiting, loops = [], 0
     if waiting:

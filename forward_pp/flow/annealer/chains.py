@@ -1,4 +1,8 @@
-"""Shorten the loops before a search, by merging edges in series that may not open."""
+"""Shorten the loops before a search, by merging edges in series that may not open.
+
+Edges of costs a and b around a node of value v become one of cost a + b. The neighbour beyond a
+takes b/(a + b) of v and the other the rest, which changes the cost of every tree by one constant.
+"""
 
 import numpy as np
 
@@ -9,11 +13,7 @@ from forward_pp.runtime.compiled import kernel
 
 
 def shrink_chains(part: Part) -> Part:
-    """Remove each node that only joins two fixed edges. Capacities are dropped.
-
-    Sharing the node's value between its neighbours, the nearer taking more, changes the cost of
-    every tree by one constant.
-    """
+    """Remove each node that only joins two fixed edges. Capacities are dropped."""
     problem = part.problem
     degree = np.bincount(problem.ends.ravel(), minlength=problem.nodes)
     fixed = np.flatnonzero(~problem.switchable)

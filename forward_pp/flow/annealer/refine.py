@@ -7,15 +7,17 @@ from itertools import cycle
 
 import numpy as np
 
+from forward_pp import settings
 from forward_pp.flow import tree
 from forward_pp.flow.annealer.bundles import bundle
 from forward_pp.flow.annealer.chains import shrink_chains
-from forward_pp.flow.annealer.stream import USUAL, Effort, Stream
+from forward_pp.flow.annealer.stream import Stream
 from forward_pp.flow.annealer.voltage_limits import rank
 from forward_pp.flow.problem import Budget, Mask, Part, Problem
-from forward_pp.runtime.threads import Deadline, on_threads, progress
-
-KEPT = 8  # trees handed on
+from forward_pp.runtime.clock import Deadline
+from forward_pp.runtime.progress import progress
+from forward_pp.runtime.threads import on_threads
+from forward_pp.settings import USUAL, Effort
 
 
 def refine(
@@ -69,7 +71,7 @@ def _search(
     clock = Deadline(deadline)
 
     def streams_on(part: Part) -> list[Stream]:
-        own_budget = budget and Budget(budget.effort[part.edges], budget.limit)
+        own_budget = budget and Budget(budget.operations[part.edges], budget.limit)
         count = effort.streams_for(part.problem.loops)
         seeds = [[int(seed), part.edges[0], number] for number in range(count)]
         return [
@@ -81,13 +83,13 @@ def _search(
     every = [stream for own in streams for stream in own]
     with progress("searching", sum(stream.problem.loops for stream in every)) as bar:
         on_threads(lambda stream: stream.follow(bar.update), every, clock)
-    found = np.tile(starts[0], (KEPT, 1))
+    found = np.tile(starts[0], (settings.TREES_KEPT, 1))
     for part, own in zip(parts, streams, strict=True):
         trees = [closed for stream in own for closed in (stream.best.closed, *stream.latest)]
         for stream in own[1:]:
             own[0].absorb(stream.best)
         ranked = sorted(_distinct([own[0].best.closed, *trees]), key=partial(rank, part.problem))
-        found[:, part.edges] = (ranked + ranked[-1:] * KEPT)[:KEPT]
+        found[:, part.edges] = (ranked + ranked[-1:] * settings.TREES_KEPT)[: settings.TREES_KEPT]
     return _distinct(list(found))
 
 

@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from forward_pp import settings
 from forward_pp.flow.problem import Floats, Mask, Problem, Voltages
-from forward_pp.flow.tree import Loop, Tree, edge_scores, hang
+from forward_pp.flow.tree import Loop, Tree, edge_scores, root_tree
 from forward_pp.runtime.compiled import inner, kernel
-
-RAISE, EASE = 1.5, 0.9  # a multiplier's factor after a sweep in which its limit was broken, or held
 
 
 class Multipliers(NamedTuple):
@@ -36,7 +35,7 @@ def rank(problem: Problem, closed: Mask) -> tuple[float, float]:
 def voltages_of(problem: Problem, closed: Mask) -> Floats:
     assert problem.voltages
     voltage = np.zeros(problem.nodes)
-    find_voltages(hang(problem, closed), problem.voltages, voltage)
+    find_voltages(root_tree(problem, closed), problem.voltages, voltage)
     return voltage
 
 
@@ -83,9 +82,11 @@ def adapt_multipliers(
         if max(low, high) > 0.0:
             outside += max(low, high)
             side = 1.0 if low > 0.0 else -1.0
-            own[node] = side * min(max(side * own[node] * RAISE, least), 1e9 * least)
+            own[node] = side * min(
+                max(side * own[node] * settings.MULTIPLIER_RAISE, least), 1e9 * least
+            )
         else:
-            own[node] *= EASE
+            own[node] *= settings.MULTIPLIER_EASE
         fed[node] = own[node]
     for position in range(len(own) - 1, 0, -1):
         fed[tree.parent[tree.order[position]]] += fed[tree.order[position]]

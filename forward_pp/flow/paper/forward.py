@@ -15,7 +15,7 @@ from forward_pp.flow.problem import Floats, Ints, Mask, Part, Problem
 
 
 def forward(problem: Problem, parts: list[Part], weight: Weight = "paper") -> Mask:
-    """Return a spanning tree that holds every fixed edge. It may still exceed capacities."""
+    """A spanning tree that holds every fixed edge. It may still exceed capacities."""
     closed = np.ones(problem.edges, dtype=bool)
     for part, arcs in zip(parts, sampled_arcs(problem, parts, weight), strict=True):
         sampled = ~part.problem.switchable

@@ -27,7 +27,7 @@ class _Blocks(NamedTuple):
 
 
 def islands(problem: Problem) -> list[Part]:
-    """Return the biconnected blocks that hold a loop, each balanced, with its gate as node 0."""
+    """The biconnected blocks that hold a loop, each balanced, with its gate as node 0."""
     if problem.loops == 0:
         return []
     core, core_nodes, core_edges = two_core(problem)

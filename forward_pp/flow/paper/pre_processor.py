@@ -7,7 +7,7 @@ from forward_pp.runtime.compiled import kernel
 
 
 def two_core(problem: Problem) -> Part:
-    """Return what is left without pendant trees, each tree's value moved to where it hangs."""
+    """What is left without pendant trees, each tree's value moved to where it hangs."""
     degree, neighbours = np.zeros((2, problem.nodes), np.int64)
     values = np.array(problem.values, order="C")
     _peel(np.array(problem.ends, order="C"), values, degree, neighbours)

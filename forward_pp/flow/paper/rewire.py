@@ -2,6 +2,7 @@
 
 The paper leaves nodes short of supply and reroutes a surplus to them. Here every node is supplied,
 so the same fault shows as an overloaded edge, and a swap around a loop moves flow off that edge.
+Each swap lessens Σ penalty·max(‖flow‖ − capacity, 0) on its loop.
 """
 
 import math
@@ -15,8 +16,8 @@ from forward_pp.flow.tree import (
     Tree,
     edge_scores,
     exchange,
-    hang,
     price_loop,
+    root_tree,
     scratch_loop,
     squared_flow,
     squared_flow_after,
@@ -31,11 +32,11 @@ CLEARLY = 1e-6  # of a figure: a swap has to gain more than rounding could
 
 
 def rewire(problem: Problem, closed: Mask) -> Mask:
-    """Return the least overloaded tree found from `closed`, which is left as it is."""
+    """The least overloaded tree found from `closed`, which is left as it is."""
     best, least = closed, edge_scores(problem, closed)[0].sum()
     if least == 0:
         return closed
-    tree, loop, ties = hang(problem, closed), scratch_loop(problem), np.flatnonzero(~closed)
+    tree, loop, ties = root_tree(problem, closed), scratch_loop(problem), np.flatnonzero(~closed)
     capacity, penalty = problem.tolerant_capacity, np.ones(problem.edges)
     work, switchable = BASE_WORK + WORK_PER_EDGE * problem.edges, np.array(problem.switchable)
     for _ in range(SWEEPS if problem.loops > 1 else 1):

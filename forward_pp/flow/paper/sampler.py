@@ -227,7 +227,7 @@ def _priority(sampler: _Sampler, origin: int, head: int, demand: float, room: fl
 def _weigh(
     sampler: _Sampler, weigher: Weigher, entry: Any, arc: int, supply: float
 ) -> tuple[float, float]:
-    """Returns the demand at the arc's end, and how much the arc and its path can carry."""
+    """The demand at the arc's end, and how much the arc and its path can carry."""
     net, _, state = sampler
     own = net.arcs[arc]
     target, path = polytree_of(net, own.head), net.paths[own.tail]

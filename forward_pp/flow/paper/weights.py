@@ -7,7 +7,7 @@ from ctypes import CFUNCTYPE, c_double
 from numbers import Real
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from forward_pp._errors import ForwardError
+from forward_pp._errors import InputError
 from forward_pp.runtime.compiled import inner
 
 
@@ -58,8 +58,8 @@ def weigh(weigher: Weigher, edge: Candidate) -> float:
     return shifted - (shifted - weight) if shifted < math.inf else weight
 
 
-def weight_problems(weight: object) -> list[str]:
-    """Return what is wrong with a `weight` option."""
+def weight_complaints(weight: object) -> list[str]:
+    """What is wrong with a `weight` option."""
     if callable(weight) or (isinstance(weight, str) and weight in BUILT_IN):
         return []
     names = ", ".join(f'"{name}"' for name in BUILT_IN)
@@ -89,7 +89,7 @@ def _checked(weight: Any, edge: Candidate) -> float:
         result = weight(edge)
         number = float(result) if isinstance(result, Real) else math.nan
     except Exception as error:
-        raise ForwardError(f"weight raised {error!r} for {edge}") from error
+        raise InputError(f"weight raised {error!r} for {edge}") from error
     if math.isnan(number):
-        raise ForwardError(f"weight must return a number, but gave {result!r} for {edge}")
+        raise InputError(f"weight must return a number, but gave {result!r} for {edge}")
     return number

@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from forward_pp.flow.laplacian import contract, cost_range, potentials
+from forward_pp.flow.laplacian import cost_range, potentials
+from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Problem
 
 
 def lower_bound(problem: Problem) -> float:
-    """Return the cost of the electrical flow with every edge closed and no capacities."""
+    """The cost of the electrical flow with every edge closed and no capacities."""
     # Lowering a cost keeps the bound valid, so extreme costs are lowered: to the top, or to zero.
     least, greatest = cost_range(problem)
     free = problem.cost < least
-    nodes, fused = contract(problem, free)
+    fused = components(problem.nodes, problem.ends[free])
+    nodes = int(fused.max()) + 1
     ends, cost = fused[problem.ends[~free]], np.minimum(problem.cost[~free], greatest)
     values = np.zeros((nodes, problem.values.shape[1]))
     np.add.at(values, fused, problem.values)

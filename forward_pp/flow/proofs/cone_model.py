@@ -37,7 +37,7 @@ class OutOfTimeError(Exception):
     """The deadline passed while the model was being built."""
 
 
-class Outcome(NamedTuple):
+class SolverReport(NamedTuple):
     solutions: list[list[Mask]]  # SCIP's best first; each has a tree for each island
     bound: float  # on all that is not excluded; infinite if nothing is left
     finished: bool
@@ -105,11 +105,11 @@ class ConeModel:
         self._add_nodes(problem.ends, values.tolist(), edges)
         self.islands.append(_Island(problem, unit, edges))
 
-    def limit_effort(self, efforts: list[Ints], limit: int) -> None:
+    def limit_operations(self, operations: list[Ints], limit: int) -> None:
         spent = self.total(
             amount * edge.closed
-            for island, effort in zip(self.islands, efforts, strict=True)
-            for edge, amount in zip(island.edges, effort.tolist(), strict=True)
+            for island, own in zip(self.islands, operations, strict=True)
+            for edge, amount in zip(island.edges, own.tolist(), strict=True)
         )
         self.model.addCons(spent <= limit)
 
@@ -143,7 +143,7 @@ class ConeModel:
         )
         self.model.addCons(self.total(opened) >= 1)
 
-    def solve(self, gap: float) -> Outcome:
+    def solve(self, gap: float) -> SolverReport:
         model = self.model
         self._check_clock()
         model.setParam("limits/time", min(max(self.deadline - time.monotonic(), 0.0), 1e20))
@@ -153,13 +153,13 @@ class ConeModel:
         if status == "userinterrupt":  # SCIP catches Ctrl-C itself
             raise KeyboardInterrupt
         if status == "infeasible":
-            return Outcome([], math.inf, True)
+            return SolverReport([], math.inf, True)
         solutions = [
             [np.array([found[edge.closed] > 0.5 for edge in own.edges]) for own in self.islands]
             for found in model.getSols()[:MOST_SOLUTIONS]
         ]
         bound = model.getDualbound() * self.cost_unit if self.ceiling < math.inf else 0.0
-        return Outcome(solutions, bound, status in ("optimal", "gaplimit"))
+        return SolverReport(solutions, bound, status in ("optimal", "gaplimit"))
 
     def _add_edge(self, cost: float, spans: list[list[float]], most_reach: int) -> _Edge:
         """`spans` holds, per column, the most that flows from parent to child, and back."""

@@ -43,7 +43,7 @@ def solve_exactly(
     deadline: float = math.inf,
     budget: Budget | None = None,
 ) -> Proof:
-    """Return the best tree, never worse than a feasible `start`, and what is proved about it."""
+    """The best tree, never worse than a feasible `start`, and what is proved about it."""
     scip = import_scip()
     # Any tree shows the bridges' flows.
     closed = forward(problem, parts) if start is None else start.copy()
@@ -51,7 +51,9 @@ def solve_exactly(
     for part in parts:
         bridges[part.edges] = False
     overload, cost = tree.edge_scores(problem, closed)
-    left = budget and Budget(budget.effort, budget.limit - int(budget.effort[bridges].sum()))
+    left = budget and Budget(
+        budget.operations, budget.limit - int(budget.operations[bridges].sum())
+    )
     if overload[bridges].any() or (left and not parts and left.limit < 0):
         return INFEASIBLE
 
@@ -108,12 +110,14 @@ class _Group:
 
     def offer(self, trees: list[Mask]) -> float:
         """Keep the trees if they are the best. Their cost is infinite if they break a limit."""
-        cost, effort = 0.0, 0
+        cost, operations = 0.0, 0
         for part, closed in zip(self.parts, trees, strict=True):
             overload, own_cost = tree.score(part.problem, closed)
             cost += math.inf if overload > 0 else own_cost
-            effort += int(self.budget.effort[part.edges[closed]].sum()) if self.budget else 0
-        if self.budget and effort > self.budget.limit:
+            operations += (
+                int(self.budget.operations[part.edges[closed]].sum()) if self.budget else 0
+            )
+        if self.budget and operations > self.budget.limit:
             return math.inf
         if cost < self.cost:
             self.best, self.cost = trees, cost
@@ -134,8 +138,8 @@ class _Group:
         for part in self.parts:
             model.add_island(part.problem)
         if self.budget:
-            efforts = [self.budget.effort[part.edges] for part in self.parts]
-            model.limit_effort(efforts, self.budget.limit)
+            operations = [self.budget.operations[part.edges] for part in self.parts]
+            model.limit_operations(operations, self.budget.limit)
         if self.cost < math.inf:
             model.start_from(self.best)
         return model
@@ -143,13 +147,13 @@ class _Group:
     def _solve(self, model: ConeModel) -> None:
         cheapest_excluded = math.inf
         for _ in range(MOST_ROUNDS):
-            outcome = model.solve(GAP / 2)
-            solutions = [trees for trees in outcome.solutions if self._are_trees(trees)]
+            report = model.solve(GAP / 2)
+            solutions = [trees for trees in report.solutions if self._are_trees(trees)]
             self.known += solutions
             costs = [self.offer(trees) for trees in solutions]
-            self.claim = max(self.claim, min(outcome.bound, cheapest_excluded))
+            self.claim = max(self.claim, min(report.bound, cheapest_excluded))
             settled = self.claim >= self.cost * (1 - GAP) or self.cost < LEAST_SHARE * model.ceiling
-            if settled or not outcome.finished or not costs:
+            if settled or not report.finished or not costs:
                 return
             model.exclude(solutions[0])
             cheapest_excluded = min(cheapest_excluded, costs[0])
@@ -167,8 +171,10 @@ class _Group:
             pairs = list(zip(self.parts, trees, strict=True))
             cost = sum(tree.cost(part.problem, closed) for part, closed in pairs)
             for island, ((problem, _, _), closed) in enumerate(pairs):
-                found = exchanges(problem, tree.hang(problem, closed), np.flatnonzero(~closed))
-                least = cost + found.change - 1e-12 * (cost + found.stake)  # less any rounding
+                found = exchanges(problem, closed, np.flatnonzero(~closed))
+                least = (
+                    cost + found.change - 1e-12 * (cost + found.error_scale)
+                )  # less any rounding
                 for move in np.argsort(least):
                     if least[move] >= min(self.claim * (1 - GAP), self.cost):
                         break
@@ -181,7 +187,7 @@ def _anneal(
     problem: Problem, groups: list[_Group], closed: Mask, deadline: float, budget: Budget | None
 ) -> None:
     """Let the search try to refute these groups' claims, and write their best trees to `closed`."""
-    within_budget = not budget or budget.effort[closed].sum() <= budget.limit
+    within_budget = not budget or budget.operations[closed].sum() <= budget.limit
     if groups and within_budget and time.monotonic() < deadline:
         parts = [part for group in groups for part in group.parts]
         rivals = refine(problem, parts, closed, deadline=deadline, budget=budget)

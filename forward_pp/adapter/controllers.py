@@ -1,0 +1,159 @@
+"""pandapower's controllers: the tap controllers that the engine follows, and all others."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+from pandapower.control import ContinuousTapControl, DiscreteTapControl
+from pandapower.control.controller.trafo_control import TrafoController
+
+from forward_pp._errors import abridged
+from forward_pp.adapter.tables import numbers
+from forward_pp.model.network import Branches, Nodes, TapChanger
+
+_BY_RATIO = ("Ratio", "Symmetrical")
+_WINDINGS = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
+
+
+def active(net: pandapowerNet) -> dict[int, Any]:
+    """The controllers in service, by their index."""
+    if not len(net.get("controller", ())):
+        return {}
+    return net.controller["object"][numbers(net.controller, "in_service") > 0].to_dict()
+
+
+def copies(net: pandapowerNet, work: pandapowerNet) -> list[Any]:
+    """The controllers for a working copy. They keep state, and may hold the net or each other."""
+    originals = net.controller["object"].tolist()
+    made = [object.__new__(type(original)) for original in originals]
+    known = {id(net): work} | dict(zip(map(id, originals), made, strict=True))
+    for original, new in zip(originals, made, strict=True):
+        vars(new).update(copy.deepcopy(vars(original), known))
+    return made
+
+
+def label(index: int, controller: Any) -> str:
+    kind = f"controller {index} ({type(controller).__name__})"
+    if isinstance(controller, TrafoController):
+        return f"{kind} of {controller.element} {abridged(_elements(controller))}"
+    return kind
+
+
+def tap_complaints(net: pandapowerNet) -> Iterator[str]:
+    """Name the taps that a controller would move to no effect."""
+    for index, controller in active(net).items():
+        for element in _elements(controller) if isinstance(controller, TrafoController) else ():
+            where = f"{controller.element} {element}"
+            if element not in net[controller.element].index:
+                yield f"controller {index}: the net has no {where}"
+                continue
+            unit = net[controller.element].loc[element]
+            if not unit["in_service"] or _is_set(unit, "tap_dependency_table"):
+                continue
+            if _changer_type(unit) not in (*_BY_RATIO, "Ideal"):
+                yield (
+                    f"{where}: controller {index} moves its tap, which does nothing without a "
+                    'tap_changer_type. Set it to "Ratio", or take the controller out of service'
+                )
+            needed = unit.reindex(["tap_pos", "tap_neutral"])
+            if missing := needed.index[needed.isna()].tolist():
+                yield f"{where}: controller {index} moves its tap, but {abridged(missing)} is empty"
+
+
+def unsettled(tried: pandapowerNet) -> str:
+    """The error for a net on which pandapower has given up running the controllers."""
+    restless = {index: one for index, one in active(tried).items() if not one.is_converged(tried)}
+    labels = [label(*each) for each in (restless or active(tried)).items()]
+    message = f"{abridged(labels)} does not settle in runpp(run_control=True)"
+    for controller in restless.values():
+        if isinstance(controller, DiscreteTapControl):
+            band = np.abs(np.subtract(controller.vm_upper_pu, controller.vm_lower_pu))
+            if np.any(band < np.abs(controller.tap_step_percent) / 100):
+                return f"{message}: its dead band is narrower than one step of the tap"
+    return message
+
+
+def find_taps(
+    inputs: pandapowerNet, solved: pandapowerNet, nodes: Nodes, branches: Branches
+) -> tuple[list[TapChanger], list[str]]:
+    """The taps that the engine follows, and the labels of the controllers that it cannot."""
+    taps: dict[int, TapChanger] = {}
+    others = []
+    for index, controller in active(solved).items():
+        level, own = solved.controller["level"][index], []
+        if type(controller) in (DiscreteTapControl, ContinuousTapControl) and np.ndim(level) == 0:
+            own = [*_taps_of(controller, level, inputs, solved, nodes, branches)]
+            if all(tap and tap.terminal not in taps for tap in own):
+                taps |= {tap.terminal: tap for tap in own if tap}
+                continue
+        others.append(label(index, controller))
+    levels = sorted({tap.level for tap in taps.values()})
+    numbered = [tap._replace(level=levels.index(tap.level)) for tap in taps.values()]
+    return sorted(numbered, key=lambda tap: tap.level), others
+
+
+def _taps_of(
+    controller: Any,
+    level: Any,
+    inputs: pandapowerNet,
+    solved: pandapowerNet,
+    nodes: Nodes,
+    branches: Branches,
+) -> Iterator[TapChanger | None]:
+    """None for a tap that is more than a ratio at one terminal."""
+    name, elements = controller.element, _elements(controller)
+    table, continuous = solved[name], isinstance(controller, ContinuousTapControl)
+
+    def setting(attribute: str, position: int) -> float:
+        return float(np.broadcast_to(getattr(controller, attribute), len(elements))[position])
+
+    for position, element in enumerate(elements):
+        unit, row = table.loc[element], table.index.get_loc(element)
+        node = nodes.of_bus[solved.bus.index.get_loc(unit[f"{controller.side}_bus"])]
+        if not unit["in_service"] or nodes.slack[node]:
+            continue
+        special = _is_set(unit, "tap_dependency_table") or _is_set(unit, "tap_at_star_point")
+        if special or _changer_type(unit) not in _BY_RATIO or pd.isna(unit["tap_step_percent"]):
+            yield None
+            continue
+        winding = _WINDINGS[name].index(unit["tap_side"])
+        branch = branches.of(name)[row + (winding * len(table) if name == "trafo3w" else 0)]
+        angle = np.radians(numbers(table, "tap_step_degree", 0.0)[row])
+        gain = setting("tap_side_coeff", position) * setting("tap_sign", position)
+        band = ["vm_set_pu"] * 2 if continuous else ["vm_lower_pu", "vm_upper_pu"]
+        bounded = not continuous or controller.check_tap_bounds
+        if continuous:
+            gain *= 100 / unit["tap_step_percent"] / setting("t_nom", position)
+        yield TapChanger(
+            terminal=2 * branch + (winding > 0),
+            node=node,
+            step=unit["tap_step_percent"] / 100 * np.exp(1j * angle),
+            neutral=unit["tap_neutral"],
+            minimum=unit["tap_min"] if bounded else -np.inf,
+            maximum=unit["tap_max"] if bounded else np.inf,
+            start=inputs[name]["tap_pos"][element],
+            position=unit["tap_pos"],
+            continuous=continuous,
+            low=setting(band[0], position),
+            high=setting(band[1], position),
+            gain=gain,
+            tolerance=setting("tol", position),
+            level=level,
+        )
+
+
+def _elements(controller: Any) -> list[int]:
+    return np.atleast_1d(controller.element_index).tolist()
+
+
+def _is_set(unit: pd.Series, flag: str) -> bool:
+    return bool(pd.notna(unit.get(flag)) and unit[flag])
+
+
+def _changer_type(unit: pd.Series) -> object:
+    if "tap_changer_type" not in unit and "tap_phase_shifter" in unit:  # a net from before 3.0
+        return "Ideal" if _is_set(unit, "tap_phase_shifter") else "Ratio"
+    return unit["tap_changer_type"] if pd.notna(unit.get("tap_changer_type")) else None

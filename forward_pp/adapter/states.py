@@ -1,0 +1,106 @@
+"""Switch states as the net's columns, and an answer written to the user's net, all or nothing."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp.adapter.runpp import Columns
+from forward_pp.adapter.tables import BUS_COLUMNS, numbers, texts
+from forward_pp.flow.problem import Mask
+from forward_pp.model.switching import Switching
+
+STATE_COLUMN = {
+    "switch": "closed",
+    **dict.fromkeys(("line", "trafo", "trafo3w", "impedance"), "in_service"),
+}
+# Where ties are lines out of service, a faulted line looks like one. So the net remembers it under
+# this key, which pandapower copies with the net and leaves out of its files.
+FAULTED_LINES = "_faulted_lines"
+
+
+def earlier_faults(net: pandapowerNet) -> Mask:
+    """The lines that a restoration has left out of service, and that are so still."""
+    return net.line.index.isin(net.get(FAULTED_LINES, ())) & (numbers(net.line, "in_service") == 0)
+
+
+def state_columns(net: pandapowerNet, switching: Switching, closed: Mask) -> Columns:
+    """The net's state columns that differ from these positions, rewritten."""
+    columns = {}
+    for name, column in STATE_COLUMN.items():
+        devices = np.flatnonzero((switching.table == name) & (switching.row >= 0))
+        old = numbers(net[name], column) > 0
+        new = old.copy()
+        new[switching.row[devices]] = True
+        new[switching.row[devices[~closed[devices]]]] = False
+        if (new != old).any():
+            columns[name, column] = new
+    return columns
+
+
+def changed_columns(inputs: pandapowerNet, solved: pandapowerNet) -> Columns:
+    """The inputs that differ after a power flow: switch states, and what controllers have set."""
+    return {
+        (name, column): values.to_numpy()
+        for name in ("bus", *BUS_COLUMNS)
+        for column, values in (solved[name].items() if len(solved[name]) else ())
+        if column in inputs[name] and not values.equals(inputs[name][column])
+    }
+
+
+def mismatches(net: pandapowerNet, studied: pandapowerNet) -> list[str]:
+    """Name the tables whose branches or switches differ between two nets."""
+    complaints = []
+    for name in STATE_COLUMN:
+        columns = [*BUS_COLUMNS[name], *(("et", "element") if name == "switch" else ())]
+        ours, theirs = (
+            [table.index, *((texts if c == "et" else numbers)(table, c) for c in columns)]
+            for table in (net[name].sort_index(), studied[name].sort_index())
+        )
+        if not all(map(np.array_equal, ours, theirs)):
+            complaints.append(f"{name}: its elements are not those of the net that was studied")
+    return complaints
+
+
+def write_back(
+    net: pandapowerNet, solved: pandapowerNet, columns: Columns, faulted_lines: Iterable[int] = ()
+) -> None:
+    """Give `net` these columns and the results of `solved`; if interrupted, give it nothing."""
+    results = {name: table.copy() for name, table in solved.items() if _is_fresh(name, solved, net)}
+    results |= {flag: solved.get(flag, False) for flag in ("converged", "OPF_converged")}
+    # pandapower's own models are of the old states, and `recycle` would solve those again.
+    results |= {name: None for name in ("_ppc", "_ppc0", "_ppc1", "_ppc2") if name in net}
+    if solved.get("OPF_converged"):
+        results["res_cost"] = solved.res_cost
+    if (faulted := {*net.line.index[earlier_faults(net)], *faulted_lines}) or FAULTED_LINES in net:
+        results[FAULTED_LINES] = [int(i) for i in sorted(faulted) if not solved.line.in_service[i]]
+    entries = dict(net)
+    old = {(name, column): net[name][column].copy() for name, column in columns}
+    try:
+        for (name, column), values in columns.items():
+            net[name][column] = _like(old[name, column], values)
+        net.pop("res_cost", None)  # an earlier OPF's
+        net.update(results)
+    except BaseException:
+        for (name, column), values in old.items():
+            net[name][column] = values
+        for name in results.keys() - entries.keys():
+            net.pop(name, None)
+        net.update(entries)
+        raise
+
+
+def _like(old: pd.Series, values: np.ndarray) -> pd.Series:
+    """The values in the old column's dtype, unless that would round a tap's position."""
+    new = pd.Series(values, old.index)
+    if new.dtype.kind == "f" and old.dtype.kind in "iu":
+        return new
+    return new.astype("category" if old.dtype == "category" else old.dtype)
+
+
+def _is_fresh(name: str, solved: pandapowerNet, net: pandapowerNet) -> bool:
+    """Results of other calculations, such as short circuits, are not ours to clear."""
+    if not name.startswith("res_") or not isinstance(solved[name], pd.DataFrame):
+        return False
+    return len(solved[name]) > 0 or (name[4:] in net and len(net.get(name, ())) > 0)

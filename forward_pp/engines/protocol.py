@@ -1,0 +1,63 @@
+"""All that a search may ask of an engine: price these moves, make that one, say what breaks."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.switching import States
+
+# The figures of a configuration, each summed over the engine's cases by their weights.
+UNSERVED = 0  # the worth of the dark nodes
+VIOLATION = 1  # p.u. outside the bands, plus overloads as fractions; large without a solution
+LOSS = 2  # in per unit
+
+
+class Moves(NamedTuple):
+    """A row for each move: the branches that it changes, and their new states."""
+
+    branches: Ints
+    states: States
+
+    def take(self, chosen: Ints | Mask) -> "Moves":
+        return Moves(self.branches[chosen], self.states[chosen])
+
+    def applied(self, move: int, states: States) -> States:
+        states = states.copy()
+        states[self.branches[move]] = self.states[move]
+        return states
+
+
+class Engine(Protocol):
+    """One configuration, radial, meshed or partly dark, that stays solved as it is switched."""
+
+    @property
+    def states(self) -> States: ...
+
+    @property
+    def figures(self) -> Floats: ...
+
+    @property
+    def vm_pu(self) -> Floats:
+        """Cases × nodes; 0 where a node is dark, or has no solution."""
+
+    @property
+    def loading(self) -> Floats:
+        """Of each branch in the first case, as a share of its own limit or its switches'."""
+
+    @property
+    def strained(self) -> Mask:
+        """The branches at whose switching a broken limit may change."""
+
+    def price(self, moves: Moves) -> Floats:
+        """The figures after each move, were it made alone."""
+
+    def work(self, moves: Moves) -> Ints:
+        """About how many nodes the pricing of each move has to solve."""
+
+    def switch(self, branches: Ints, states: States) -> None: ...
+
+
+def move_to(engine: Engine, states: States) -> None:
+    changed = np.flatnonzero(states != engine.states)
+    engine.switch(changed, states[changed])

@@ -1,0 +1,59 @@
+"""What is better: the one ranking by which the searches, and then `runpp`, choose."""
+
+from collections.abc import Callable, Iterable
+from functools import reduce
+from typing import TypeVar
+
+import numpy as np
+
+from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION
+from forward_pp.flow.problem import Floats
+from forward_pp.model.network import TOLERANCE, VIOLATION_STEP, WATT
+
+# From the figures and the operations of many configurations, a row of keys for each. The
+# lexicographically least row is best, and the last key is the one that varies smoothly.
+Objective = Callable[[Floats, Floats], Floats]
+Candidate = TypeVar("Candidate")
+
+OPERATION = 1e-7  # of the loss: an operation has to save more than this
+
+
+def least_loss(figures: Floats, operations: Floats) -> Floats:
+    """Everyone supplied, then least violation, then least loss, then fewest operations."""
+    loss = figures[:, LOSS] + operations * (OPERATION * np.abs(figures[:, LOSS]) + 1e-15)
+    return np.c_[np.round(figures[:, UNSERVED]), _violation(figures), loss]
+
+
+def most_load(figures: Floats, operations: Floats) -> Floats:
+    """Least violation, then most load, then fewest operations, then least loss."""
+    unserved = np.round(figures[:, UNSERVED] / WATT + 0.123)  # round figures lie off the step
+    return np.c_[_violation(figures), unserved, operations, figures[:, LOSS]]
+
+
+def _violation(figures: Floats) -> Floats:
+    return np.round(figures[:, VIOLATION] / VIOLATION_STEP)
+
+
+def best_first(keys: Floats) -> np.ndarray:
+    return np.lexsort(keys.T[::-1])
+
+
+def best_of(
+    objective: Objective,
+    candidates: Iterable[Candidate],
+    score: Callable[[Candidate], tuple[Floats, int]],
+) -> Candidate:
+    """The first that no later one beats, by figures that are NaN where there is no solution.
+
+    They come from another power flow, so a violation within its tolerance is no difference.
+    """
+
+    def better(holder: Candidate, rival: Candidate) -> Candidate:
+        figures, operations = map(np.array, zip(score(holder), score(rival), strict=True))
+        if (unsolved := np.isnan(figures).any(axis=1)).any():
+            return holder if unsolved[1] else rival
+        if np.ptp(figures[:, VIOLATION]) <= TOLERANCE:
+            figures[:, VIOLATION] = 0.0
+        return (holder, rival)[best_first(objective(figures, operations))[0]]
+
+    return reduce(better, candidates)

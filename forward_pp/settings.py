@@ -1,0 +1,99 @@
+"""The searches' settings, each with its reason. None changes what counts as a valid answer.
+
+Effort is counted in sweeps and in nodes solved, not in seconds, so that a seed gives the same
+answer on every machine.
+"""
+
+from typing import NamedTuple
+
+# The annealer. Temperatures are in units of the best tree's cost per loop.
+
+HEATS = (0.1, 1.0, 0.4, 2.0)  # at which successive runs start; a good start needs the first alone
+COLD = 0.008  # at which they end; colder sweeps move almost nothing
+QUENCH = (1e-12,) * 2  # the last sweeps of a run take only gains
+SWEEPS = 10  # many short runs, once combined, beat a few long ones
+FROZEN = 8.0  # a move this many temperatures worse than the best is too unlikely to price
+WORTHWHILE = 2e-5  # of the cost: a run that gains less counts as idle
+MANY_LOOPS = 1_000  # beyond, each local optimum is too small a share of the cost to hunt for long
+BUNDLE_LOOPS = 200  # islands are joined up to this, or the search would spend its time starting
+TREES_KEPT = 8  # the AC power flow may prefer a runner-up
+STEPS_PER_CALL = 50_000  # between two looks at the clock
+
+# The annealer under limits or a budget.
+
+LIMITED_SWEEPS = 40  # penalties need time to adapt
+LIMITED_HEATS = (30.0, 3.0, 10.0, 1.0)  # and heat to leave what they forbid
+SEEKING_HEAT = 100.0  # while limits are broken: so hot that only the penalties steer
+SEEKING_SWEEPS = (200, 400, 800)  # of successive such runs; a hard case takes long to learn
+SEEKING_STEPS = 2_000_000  # on large islands, this ends them first
+PENALTY = 10.0  # in first temperatures: enough to be felt from the first sweep
+# Factors after a sweep in which a limit was broken, and held. A multiplier goes on pushing once its
+# limit holds, so it rises more gently than a penalty does, and fades sooner.
+PENALTY_RAISE, PENALTY_EASE = 2.5, 0.99
+MULTIPLIER_RAISE, MULTIPLIER_EASE = 1.5, 0.9
+LONG_LOOP = 128  # pricing capacities is quadratic in a loop, so longer ones price a sample
+
+
+class Effort(NamedTuple):
+    """How long the annealer searches."""
+
+    runs: int = 36  # of each stream, at most
+    patience: float = 1.0  # scales the idle runs in a row that end a stream without constraints
+    streams: int = 4  # on each island; fixed, whatever the machine's cores
+    limited_runs: int = 12  # in place of `runs` where limits bind; with 0, they are ignored
+    seeking_runs: int = 8  # at most, before those, until a tree keeps the limits
+
+    def streams_for(self, loops: int) -> int:
+        return 1 if loops == 1 else min(self.streams, 2) if loops > MANY_LOOPS else self.streams
+
+    def idle_runs_for(self, loops: int) -> float:
+        """More loops have more local optima."""
+        usual = len(HEATS) if loops > MANY_LOOPS else min(2 * loops - 1, 7 + loops // 8, 14)
+        return self.patience * usual
+
+
+USUAL = Effort()
+
+# From the lossless model to the grid.
+
+SCOUTING = Effort(runs=3, streams=1, limited_runs=0)  # enough for voltages near the answer's
+WITHOUT_LIMITS = Effort(limited_runs=0)  # they are dear to price, and seldom bind
+WITH_LIMITS = Effort(limited_runs=2)  # the AC finish takes them further
+CALIBRATIONS = 5  # searches under limits, each on the model made exact at the last one's answer
+FRUITLESS_CALIBRATIONS = 2  # after so many, the limits are probably out of reach
+TELLING_LOADING = 0.3  # of its limit: a lighter one says too little about a branch's model
+SEARCH_SHARE = 0.7  # of a time limit; the rest is kept for the AC finish
+
+# The searches on an engine. Work is in nodes solved.
+
+ROUND_OVERHEAD = 2_000  # what a round of moves costs in Python, so that tiny nets end too
+WORK_PER_CALL = 200_000  # between two looks at the clock
+QUEUED = 24  # of one configuration's neighbours, in each queue; later ones are never reached
+SHORTLIST = 12  # runners-up in each order of merit, each of which may cost a `runpp`
+
+
+class Allowance(NamedTuple):
+    """Of work."""
+
+    base: int
+    per_node: int = 0
+
+
+PLAUSIBLE_ERROR = 0.1  # the lossless model's largest likely error in a move's price
+DESCENT_ROUNDS, EXPLORATIONS = 30, 4  # at most; both usually end at their first without a gain
+DESCENT = Allowance(20_000, 1)  # for one round, which prices the likeliest moves first
+STRAINED_DESCENT = Allowance(100_000, 40)  # the loss says little about which move mends a limit
+EXPLORING = Allowance(8_000)  # the annealer has left little to find
+FEW_NODES, EXPLORING_ALL = 25, Allowance(30_000)  # on so small a net, most configurations
+BINDING = Allowance(900_000, 40)  # where limits or a budget bind, which the annealer sees poorly
+# What a unit of violation weighs against the loss, in each order of search. A slight violation is
+# often the bridge between two configurations that hold the limits.
+FINISH_WEIGHTS = (1e4, 3.0)
+
+RESTORING = 2_000_000  # of work at most
+RESTORING_WEIGHTS = (1.0, 10.0)  # the same, against all the load that is out
+# It ends after twice the work that its best took, and this much more: less once all load is back.
+RESTORING_PATIENCE, PATIENCE_WHEN_COMPLETE = 250_000, 100_000
+
+TRANSFERS_COMPARED = 24  # at each step of a plan, which keeps a long plan linear
+RETREATS = 200  # from steps after which every way on breaks a limit

@@ -1,0 +1,120 @@
+"""One suite for every engine: the protocol, and each search on it against brute force."""
+
+from functools import partial
+
+import brute_force
+import numpy as np
+import pytest
+from nets import random_net, with_band
+from runpp_engine import RunppEngine
+
+from forward_pp.adapter.grid import adapt
+from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION, Moves, move_to
+from forward_pp.model.isolation import isolate, ready_to_restore
+from forward_pp.model.switching import CLOSED, DETACHED
+from forward_pp.search.objective import best_of, least_loss, most_load
+from forward_pp.search.optimise import Options, optimise
+from forward_pp.search.ordering import order_transfers
+from forward_pp.search.restoration import restore_supply
+
+ENGINES = {
+    "balanced": lambda grid, states, worth=None: grid.engine(states, worth=worth),
+    "runpp": RunppEngine,
+}
+
+
+@pytest.fixture(params=ENGINES)
+def make(request):
+    return ENGINES[request.param]
+
+
+@pytest.fixture(params=[1, 2])
+def net(request):
+    net = with_band(random_net(request.param, buses=6, ties=2), 0.97)
+    net.line["max_i_ka"] = np.linspace(0.2, 0.06, len(net.line))
+    return net
+
+
+def truth(net, states):
+    solved = brute_force.solve_all(net, (states == CLOSED)[None])
+    return np.ravel([solved.unserved_mw, solved.violation, solved.loss_mw])
+
+
+def test_a_move_costs_what_it_was_priced_at_and_pricing_changes_nothing(make, net):
+    grid = adapt(net)
+    given, lines = grid.switching.given, np.arange(len(net.line))
+    engine = make(grid, given, grid.load_mw)
+    flipped = np.where(given == CLOSED, DETACHED, CLOSED).astype(np.int8)
+    moves = Moves(np.c_[lines, lines], np.c_[flipped, flipped])
+    prices = engine.price(moves)
+    assert engine.figures == pytest.approx(truth(net, given), abs=1e-6)
+    assert (engine.work(moves) > 0).all()
+    for move, price in enumerate(prices):
+        move_to(engine, states := moves.applied(move, given))
+        assert engine.figures == pytest.approx(price, abs=1e-8)
+        assert price == pytest.approx(truth(net, states), abs=1e-6)
+        assert (engine.vm_pu[0] > 0).tolist() == grid.lit(states).tolist()
+        assert engine.strained.any() == (price[VIOLATION] > 1e-7)
+        assert engine.strained[engine.loading > 1].all()
+
+
+def test_the_search_finds_the_best_configuration(make, net):
+    grid = adapt(net)
+    found = optimise(grid.topology(), partial(make, grid), grid.nodes.snapshot, Options())
+    solved = brute_force.solve_all(net, brute_force.spanning_trees(net))
+    best = brute_force.best(solved.violation, solved.loss_mw)
+    assert truth(net, found.states)[LOSS] == pytest.approx(solved.loss_mw[best])
+
+
+def test_the_search_follows_another_objective(make, net):
+    def most_loss(figures, operations):
+        return np.c_[np.round(figures[:, UNSERVED]), -figures[:, LOSS]]
+
+    grid = adapt(net)
+    options = Options(objective=most_loss)
+    found = optimise(grid.topology(), partial(make, grid), grid.nodes.snapshot, options)
+    solved = brute_force.solve_all(net, brute_force.spanning_trees(net))
+    assert truth(net, found.states)[LOSS] == pytest.approx(solved.loss_mw.max())
+
+
+def test_restoration_brings_back_the_most_load(make, net):
+    net.line["max_i_ka"], net.bus["min_vm_pu"] = [1.0] * 5 + [0.06] * 2, 0.5
+    grid = adapt(net)
+    switching = isolate(grid, ready_to_restore(grid), np.array([1])).switching
+    engine = make(grid, switching.given, grid.load_mw)
+    best = restore_supply(grid.topology(switching=switching), engine, grid.load_mw, None, 0).best
+    solved = brute_force.solve_all(net, brute_force.forests(net, without=1))
+    spared = brute_force.lit_buses(net, solved.closed)[:, grid.lit(switching.given)].all(axis=1)
+    least = solved.unserved_mw[spared & (solved.violation == 0)].min()
+    assert truth(net, best)[[UNSERVED, VIOLATION]] == pytest.approx([least, 0])
+
+
+def test_a_plan_reaches_its_target_and_leaves_nobody_dark(make, net):
+    grid = adapt(net)
+    topology, states = grid.topology(), grid.switching.given.copy()
+    target = topology.states(
+        max(brute_force.spanning_trees(net), key=lambda tree: tree[-2:].sum())[topology.branch]
+    )
+    for transfer in order_transfers(
+        topology, partial(make, grid, states.copy()), target, grid.load_mw
+    ):
+        states[list(transfer.branches)] = target[list(transfer.branches)]
+        assert truth(net, states)[UNSERVED] == 0
+    assert (states == target).all() and (target != grid.switching.given).any()
+
+
+@pytest.mark.parametrize(
+    ("objective", "holder", "rival", "rival_wins"),
+    [
+        (least_loss, (0, 0.1, 1, 0), (0, 0, 2, 4), True),
+        (least_loss, (0, 0.1, 1, 0), (0, 0.1 - 5e-7, 2, 0), False),
+        (least_loss, (0, 0, 1, 0), (0, 0, 1 - 1e-8, 2), False),
+        (least_loss, (0, 0, np.nan, 0), (0, 9, 9, 9), True),
+        (most_load, (2, 0, 1, 1), (1, 0, 9, 9), True),
+        (most_load, (2, 0, 1, 1), (1, 0.1, 1, 1), False),
+        (most_load, (1, 0, 1, 3), (1, 0, 9, 2), True),
+    ],
+)
+def test_what_is_better(objective, holder, rival, rival_wins):
+    best = best_of(objective, [holder, rival], lambda one: (np.array(one[:3], float), one[3]))
+    assert (best is rival) == rival_wins
