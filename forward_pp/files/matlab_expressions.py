@@ -1,244 +1,217 @@
 """The value of a MATLAB expression, by recursive descent over its tokens."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from statistics import mode
 from typing import Any
 
 import numpy as np
 
 from forward_pp.files import matlab_values as values
-from forward_pp.files.matlab_tokens import Token
+from forward_pp.files.matlab_tokens import CLOSERS, Token
 from forward_pp.files.matlab_values import Matrix, NotUnderstood, Subscript, numeric
 
 # Binary operators, loosest first. Signs bind tighter than these, and powers tighter still.
-_LEVELS = (
-    ("||",),
-    ("&&",),
-    ("|",),
-    ("&",),
-    ("==", "~=", "!=", "<", "<=", ">", ">="),
-    (":",),
-    ("+", "-"),
-    ("*", "/", ".*", "./"),
+_LEVELS: tuple[dict[str, Any], ...] = (
+    {"||": np.logical_or},
+    {"&&": np.logical_and},
+    {"|": np.logical_or},
+    {"&": np.logical_and},
+    {"==": np.equal, "~=": np.not_equal, "!=": np.not_equal}
+    | {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal},
+    {":": values.span},
+    {"+": np.add, "-": np.subtract},
+    {"*": np.multiply, ".*": np.multiply, "/": np.divide, "./": np.divide},
 )
-_PREFIXES = ("+", "-", "~", "!")
 
 
 class Parser:
-    """Reads values from tokens: a Matrix, a str, or a list for a cell array.
+    """A reader of values from tokens: a Matrix, a str, or a list for a cell array.
 
     `variables` goes by dotted name, such as "mpc.bus". A variable whose value is an exception
     raises it when used.
     """
 
-    def __init__(self, tokens: Sequence[Token], variables: Mapping[str, Any]) -> None:
-        self.tokens = tokens
-        self.variables = variables
-        self.position = 0
-        self.cells_made = 0
-        self._in_brackets = False
-        self._end: int | None = None  # what `end` means in the present subscript
+    def __init__(self, variables: Mapping[str, Any]) -> None:
+        self._variables = variables
+        self._cells_made = 0
+        self.start([])
+
+    def start(self, statement: list[Token]) -> None:
+        self._tokens = statement
+        self._position = 0
+        self._ends: list[int] = []  # what `end` means in each open subscript
 
     @property
     def line(self) -> int:
-        return self.tokens[min(self.position, len(self.tokens) - 1)].line
+        return self._tokens[min(self._position, len(self._tokens) - 1)].line
 
-    def take(self, *symbols: str) -> str:
-        """Consume and return the next token if it is one of these symbols, else return ""."""
-        token = self._peek()
-        if token.kind != "symbol" or token.text not in symbols:
-            return ""
-        self.position += 1
-        return token.text
+    def rest(self) -> str:
+        """The remaining tokens, without spaces and with each text as a quotation mark."""
+        remaining = self._tokens[self._position :]
+        return "".join({"text": '"', "row": ";"}.get(t.kind, t.text) for t in remaining)
 
-    def expect(self, symbol: str) -> None:
-        if not self.take(symbol):
-            raise self._unexpected()
+    def take(self, *kinds: str) -> Token | None:
+        """Consume the next token if it is of one of these kinds."""
+        if not self._is_next(*kinds):
+            return None
+        self._position += 1
+        return self._tokens[self._position - 1]
+
+    def expect(self, *kinds: str) -> Token:
+        if token := self.take(*kinds):
+            return token
+        raise self._unexpected()
 
     def last_expression(self) -> Any:
         """The value of all remaining tokens."""
         value = self._expression()
-        if self.position < len(self.tokens):
+        if self._position < len(self._tokens):
             raise self._unexpected()
         return value
 
     def name(self) -> str:
         """A name with its fields."""
-        parts: list[str] = []
-        while not parts or self.take("."):
-            if self._peek().kind != "name":
-                raise self._unexpected()
-            parts.append(self._peek().text)
-            self.position += 1
-        return ".".join(parts)
+        name = self.expect("name").text
+        while self.take("."):
+            name += "." + self.expect("name").text
+        return name
 
     def lookup(self, name: str) -> Any:
-        if name in self.variables:
-            if isinstance(self.variables[name], Exception):
-                raise self.variables[name]
-            return self.variables[name]
+        if name in self._variables:
+            if isinstance(self._variables[name], Exception):
+                raise self._variables[name]
+            return self._variables[name]
         if name in values.CONSTANTS:
             return values.scalar(values.CONSTANTS[name])
-        if name == "end" and self._end is not None:
-            return values.scalar(float(self._end))
+        if name == "end" and self._ends:
+            return values.scalar(float(self._ends[-1]))
         raise NotUnderstood(f"{name} is not a variable or a function that we know")
 
     def subscripts(self, matrix: Matrix) -> list[Subscript]:
         """What follows the "(" after a matrix, with its ")"."""
-        outer_end = self._end
+        is_linear = len(matrix) == 1 and self._is_last_argument()
+        self._ends.append(matrix.size if is_linear else len(matrix))
         found: list[Subscript] = []
         while not found or self.take(","):
-            self._end = matrix.shape[1] if found else len(matrix)
-            if not found and 1 in matrix.shape and self._is_last_argument():
-                self._end = matrix.size
-            subscript = slice(None) if self.take(":") else self._nested(in_brackets=False)
+            subscript = slice(None) if self.take(":") else self._expression()
             if not isinstance(subscript, slice | np.ndarray):
                 raise NotUnderstood(f"an index must be a number, not {subscript!r}")
             found.append(subscript)
+            self._ends[-1] = matrix.shape[1]
         self.expect(")")
-        self._end = outer_end
+        self._ends.pop()
         return found
+
+    def counted(self, matrix: Matrix) -> Matrix:
+        """The matrix, once it is charged to the whole file's allowance of cells."""
+        self._cells_made += matrix.size
+        values.check_cells(self._cells_made)
+        return matrix
+
+    def _is_next(self, *kinds: str) -> bool:
+        return self._position < len(self._tokens) and self._tokens[self._position].kind in kinds
 
     def _is_last_argument(self) -> bool:
         depth = 0
-        for position in range(self.position, len(self.tokens)):
-            token = self.tokens[position]
-            if token.kind == "symbol":
-                depth += (token.text in "([{") - (token.text in ")]}")
-                if depth < 0 or (depth == 0 and token.text == ","):
-                    break
-        return depth < 0
-
-    def _peek(self, ahead: int = 0) -> Token:
-        position = self.position + ahead
-        return self.tokens[position] if position < len(self.tokens) else Token("none", "", 0)
+        for position in range(self._position, len(self._tokens)):
+            kind = self._tokens[position].kind
+            if depth == 0 and kind in (",", ")"):
+                break
+            depth += (kind in CLOSERS) - (kind in CLOSERS.values())
+        return kind == ")"
 
     def _unexpected(self) -> NotUnderstood:
-        token = self._peek()
-        found = {"none": "end of the statement", "row": "row"}.get(token.kind, repr(token.text))
-        return NotUnderstood(f"unexpected {found}")
-
-    def _counted(self, matrix: Matrix) -> Matrix:
-        self.cells_made += matrix.size
-        values.check_cells(self.cells_made)
-        return matrix
-
-    def _nested(self, *, in_brackets: bool) -> Any:
-        outer, self._in_brackets = self._in_brackets, in_brackets
-        value = self._expression()
-        self._in_brackets = outer
-        return value
-
-    def _starts_cell(self) -> bool:
-        """Whether the next token, though it could continue a cell, starts the next one."""
-        token = self._peek()
-        if not (self._in_brackets and token.after_space):
-            return False
-        return token.text == "(" or (token.text in ("+", "-") and not self._peek(1).after_space)
+        if self._position == len(self._tokens):
+            return NotUnderstood("unexpected end of the statement")
+        return NotUnderstood(f"unexpected {self._tokens[self._position].text!r}")
 
     def _expression(self, level: int = 0) -> Any:
         if level == len(_LEVELS):
             return self._signed()
+        operators = _LEVELS[level]
         value = self._expression(level + 1)
-        if _LEVELS[level] == (":",):
+        if ":" in operators:
             parts = [value]
             while len(parts) < 3 and self.take(":"):
                 parts.append(self._expression(level + 1))
-            return self._counted(values.span([*map(numeric, parts)])) if parts[1:] else value
-        while not self._starts_cell() and (symbol := self.take(*_LEVELS[level])):
-            right = numeric(self._expression(level + 1))
-            value = self._counted(values.operate(symbol, numeric(value), right))
+            return self.counted(values.span([*map(numeric, parts)])) if parts[1:] else value
+        while token := self.take(*operators):
+            right = self._expression(level + 1)
+            value = self.counted(values.operate(token.kind, operators[token.kind], value, right))
         return value
 
     def _signed(self, *, is_exponent: bool = False) -> Any:
-        if symbol := self.take(*_PREFIXES):
+        if token := self.take("+", "-", "~", "!"):
             operand = numeric(self._signed(is_exponent=is_exponent))
-            return self._counted({"+": operand, "-": -operand}.get(symbol, operand == 0))
+            return self.counted({"+": operand, "-": -operand}.get(token.kind, operand == 0))
         value = self._primary()
         # Powers group from the left: 2^3^2 is 64.
-        while not is_exponent and (symbol := self.take("^", ".^", "'", ".'")):
-            if "^" in symbol:
-                exponent = numeric(self._signed(is_exponent=True))
-                value = self._counted(values.operate(symbol, numeric(value), exponent))
+        while not is_exponent and (token := self.take("^", ".^", "'", ".'")):
+            if "^" in token.kind:
+                exponent = self._signed(is_exponent=True)
+                value = self.counted(values.operate(token.kind, np.power, value, exponent))
             elif not isinstance(value, list):
                 value = value.T if isinstance(value, np.ndarray) else numeric(value)
         return value
 
     def _primary(self) -> Any:
-        token = self._peek()
-        if token.kind == "name":
-            return self._named()
-        if token.kind in ("number", "text"):
-            self.position += 1
-            if token.kind == "text":
-                return token.text
+        if token := self.take("number"):
             return values.scalar(float(token.text.lower().replace("d", "e")))
+        if token := self.take("text"):
+            return token.text
         if self.take("("):
-            value = self._nested(in_brackets=False)
+            value = self._expression()
             self.expect(")")
             return value
         if self.take("["):
             return self._matrix()
         if self.take("{"):
             return [cell for _, row in self._rows("}") for cell in row]
-        raise self._unexpected()
+        return self._named()
 
     def _named(self) -> Any:
         name = self.name()
-        if name in values.FUNCTIONS and name not in self.variables:
+        if name in values.FUNCTIONS and name not in self._variables:
+            self.take("gap")  # a function alone is no cell
             self.expect("(")
             arguments: list[Matrix] = []
             while not arguments or self.take(","):
-                arguments.append(numeric(self._nested(in_brackets=False)))
+                arguments.append(numeric(self._expression()))
             self.expect(")")
-            return self._counted(values.call(name, arguments))
+            return self.counted(values.call(name, arguments))
         value = self.lookup(name)
-        if not self._starts_cell() and self.take("("):
-            return self._counted(values.select(numeric(value), self.subscripts(value)))
+        if self.take("("):
+            return self.counted(values.select(numeric(value), self.subscripts(value)))
         return value
 
-    def _rows(self, closer: str) -> list[tuple[int, Sequence[Any]]]:
-        """Each row's first position and its cells. A row of plain numbers is a tuple."""
-        rows: list[tuple[int, Sequence[Any]]] = []
+    def _rows(self, closer: str) -> Iterator[tuple[int, Any]]:
+        """Each row's line and its cells. A row of plain numbers is a tuple."""
         while not self.take(closer):
-            start = self.position
-            if self._peek().kind == "row":
-                rows.append((start, self._peek().row))
-                self.position += 1
+            if token := self.take("row"):
+                yield token.line, token.row
             elif not self.take(";"):
-                rows.append((start, self._row(closer)))
-        return rows
-
-    def _row(self, closer: str) -> list[Any]:
-        cells = []
-        while True:
-            cells.append(self._nested(in_brackets=True))
-            separated = self.take(",") or self._peek().after_space
-            if self._peek()[:2] in (("symbol", ";"), ("symbol", closer)):
-                return cells
-            if not separated:
-                raise self._unexpected()
+                line, cells = self.line, [self._expression()]
+                while self.take(",", "gap") and not self._is_next(";", closer):
+                    cells.append(self._expression())
+                if not self._is_next(";", closer):
+                    raise self._unexpected()
+                yield line, cells
 
     def _matrix(self) -> Matrix:
         blocks: list[tuple[int, Matrix]] = []
-        for start, row in self._rows("]"):
+        for line, row in self._rows("]"):
             if isinstance(row, tuple):
-                blocks.append((start, np.array([row])))
-                continue
-            if texts := [cell for cell in row if not isinstance(cell, np.ndarray)]:
-                self.position = start
-                raise NotUnderstood(f"this row holds {texts[0]!r} where numbers are needed")
-            cells = [self._counted(cell) for cell in row if cell.size]
-            if len({len(cell) for cell in cells}) > 1:
-                self.position = start
-                raise NotUnderstood("the parts of this row differ in height")
-            if cells:
-                blocks.append((start, np.hstack(cells)))
+                blocks.append((line, np.array([row])))
+            elif texts := [cell for cell in row if not isinstance(cell, np.ndarray)]:
+                raise NotUnderstood(f"this row holds {texts[0]!r} where numbers are needed", line)
+            elif cells := [self.counted(cell) for cell in row if cell.size]:
+                if len({len(cell) for cell in cells}) > 1:
+                    raise NotUnderstood("the parts of this row differ in height", line)
+                blocks.append((line, np.hstack(cells)))
         if not blocks:
             return np.empty((0, 0))
-        usual = Counter(block.shape[1] for _, block in blocks).most_common(1)[0][0]
-        for start, block in blocks:
-            if block.shape[1] != usual:
-                self.position = start
-                raise NotUnderstood(f"this row has {block.shape[1]} cells and others have {usual}")
+        usual = mode(block.shape[1] for _, block in blocks)
+        for line, block in blocks:
+            if (width := block.shape[1]) != usual:
+                raise NotUnderstood(f"this row has {width} cells and others have {usual}", line)
         return np.vstack([block for _, block in blocks])

@@ -8,18 +8,17 @@ from forward_pp._errors import ForwardError
 
 
 class Token(NamedTuple):
-    """`kind` is "number", "name", "text", "row" (a line of plain numbers) or "symbol"."""
+    """A "number", "name", "text", "row" of plain numbers, "gap" between cells, or a symbol."""
 
-    kind: str
+    kind: str  # a symbol is its own kind
     text: str
     line: int
-    after_space: bool = False  # in brackets, `1 -2` is two cells and `1 - 2` is one
     row: tuple[float, ...] = ()
 
 
 _TOKEN = re.compile(
     r"""(?P<space>\s*)(?:
-        (?P<comment>[%\#].*|$)
+        (?P<line_end>[%\#].*|$)
       | (?P<continuation>\.\.\..*)
       | (?P<number>(?:[0-9]+(?:\.(?![*/^']|\.\.)[0-9]*)?|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)
       | (?P<name>[A-Za-z][A-Za-z0-9_]*)
@@ -27,54 +26,68 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
-_TEXT = {"'": re.compile(r"'((?:[^']|'')*)'"), '"': re.compile(r'"((?:[^"]|"")*)"')}
+_TEXT = {"'": re.compile(r"((?:[^']|'')*)'"), '"': re.compile(r'((?:[^"]|"")*)"')}
 _PLAIN_ROW = re.compile(r"([-+.0-9eE \t]+)(?:;[ \t]*)?(?:%.*)?")
-_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+# A sign starts a cell only if it touches what follows: [1 -2] has two cells, and [1 - 2] has one.
+_CELL_START = re.compile(r"""[\w'"(\[{]|\.[0-9]|[~!](?!=)|[-+](?!\s|\.\.\.)""")
+_VALUE_ENDS = {"number", "name", "text", ")", "]", "}", "'", ".'"}
+CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
-def statements(text: str) -> Iterator[list[Token]]:
-    """Yield each statement's tokens. A line end within brackets comes out as ";"."""
+def statements(lines: list[str]) -> Iterator[list[Token]]:
+    """Split the lines into statements. A line end within brackets comes out as ";"."""
     statement: list[Token] = []
-    brackets: list[Token] = []
-    continued = False
-    for number, line in _outside_block_comments(text):
-        in_matrix = bool(brackets) and brackets[-1].text == "["
-        if in_matrix and not continued and (row := _plain_row(line)):
-            statement += [Token("row", "", number, row=row), Token("symbol", ";", number)]
-            continue
-        if continued and line.lstrip().startswith(("%", "#")):
-            continue
-        continued = False
-        position = 0
-        while match := _TOKEN.match(line, position):
-            kind = str(match.lastgroup)
-            token = Token(kind, match[kind], number, bool(match["space"]) or position == 0)
-            position = match.end()
-            if kind == "continuation":
-                continued = True
-                break
-            if kind == "comment":
-                token = Token("symbol", ";", number)
-            elif token.text in _TEXT and not _transposes(token, statement, brackets):
-                token, position = _quoted(token, line, position - 1)
-            elif kind == "symbol":
-                _track(token, brackets)
-            if brackets or token.kind != "symbol" or token.text not in ",;":
-                statement.append(token)
-            elif statement:
-                yield statement
-                statement = []
-            if kind == "comment":
-                break
-    if brackets:
-        raise ForwardError(f"line {brackets[-1].line}: this {brackets[-1].text} is never closed")
+    for token in _tokens(lines):
+        if token.kind != "stop":
+            statement.append(token)
+        # A statement may follow `else` with no comma between them.
+        if statement and (token.kind == "stop" or first_word(statement) == "else"):
+            yield statement
+            statement = []
     if statement:
         yield statement
 
 
-def _outside_block_comments(text: str) -> Iterator[tuple[int, str]]:
+def first_word(statement: list[Token]) -> str:
+    return statement[0].text if statement[0].kind == "name" else ""
+
+
+def _tokens(lines: list[str]) -> Iterator[Token]:
+    """The tokens, with a "stop" after each statement."""
+    brackets: list[Token] = []
+    continued = after_value = False
+    for number, line in _outside_block_comments(lines):
+        if continued and line.lstrip().startswith(("%", "#")):
+            continue
+        if not continued and brackets and brackets[-1].kind == "[" and (row := _plain_row(line)):
+            yield Token("row", "", number, row)
+            continue
+        position, group = 0, ""
+        while group != "line_end" and (match := _TOKEN.match(line, position)):
+            group = str(match.lastgroup)
+            if continued := group == "continuation":
+                break
+            source = ";" if group == "line_end" else match[group]
+            token = Token(group if group in ("number", "name") else source, source, number)
+            # Spaces mean nothing in parentheses, but in other brackets they may part two cells.
+            in_parentheses = bool(brackets) and brackets[-1].kind == "("
+            is_apart = (bool(match["space"]) or position == 0) and not in_parentheses
+            if brackets and after_value and is_apart and _CELL_START.match(line, match.end(1)):
+                yield Token("gap", " ", number)
+            position = match.end()
+            # An apostrophe that touches a value transposes it.
+            if source == '"' or (source == "'" and (is_apart or not after_value)):
+                token, position = _quoted(token, line, position)
+            _track(token, brackets)
+            after_value = token.kind in _VALUE_ENDS
+            yield token if brackets or token.kind not in (",", ";") else Token("stop", "", number)
+    if brackets:
+        raise ForwardError(f"line {brackets[-1].line}: this {brackets[-1].text} is never closed")
+
+
+def _outside_block_comments(lines: list[str]) -> Iterator[tuple[int, str]]:
     opened: list[int] = []
-    for number, line in enumerate(text.split("\n"), start=1):
+    for number, line in enumerate(lines, start=1):
         if line.strip() in ("%{", "#{"):
             opened.append(number)
         elif not opened:
@@ -94,27 +107,17 @@ def _plain_row(line: str) -> tuple[float, ...]:
         return ()
 
 
-def _transposes(quote: Token, statement: list[Token], brackets: list[Token]) -> bool:
-    """Whether a quote is the transpose of the value before it, rather than the start of text."""
-    if quote.text != "'" or not statement:
-        return False
-    if quote.after_space and not (brackets and brackets[-1].text == "("):
-        return False
-    return statement[-1].kind != "symbol" or statement[-1].text in (")", "]", "}", "'")
-
-
 def _quoted(quote: Token, line: str, start: int) -> tuple[Token, int]:
     match = _TEXT[quote.text].match(line, start)
     if not match:
         raise ForwardError(f"line {quote.line}: a quotation mark is never closed")
-    content = match[1].replace(2 * quote.text, quote.text)
-    return quote._replace(kind="text", text=content), match.end()
+    return Token("text", match[1].replace(2 * quote.text, quote.text), quote.line), match.end()
 
 
 def _track(token: Token, brackets: list[Token]) -> None:
-    if token.text in _CLOSERS:
+    if token.kind in CLOSERS:
         brackets.append(token)
-    elif token.text in _CLOSERS.values():
-        expected = _CLOSERS[brackets.pop().text] if brackets else ""
-        if token.text != expected:
+    elif token.kind in CLOSERS.values():
+        expected = CLOSERS[brackets.pop().kind] if brackets else ""
+        if token.kind != expected:
             raise ForwardError(f"line {token.line}: this {token.text} closes nothing")

@@ -2,7 +2,6 @@
 
 import math
 import reprlib
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,47 +22,15 @@ CONSTANTS = {
     "NaN": math.nan,
     "nan": math.nan,
 }
-_ELEMENTWISE: dict[str, Callable[[Matrix], Matrix]] = {
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-    "exp": np.exp,
-    "log": np.log,
-    "log10": np.log10,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "isinf": np.isinf,
-    "isnan": np.isnan,
-}
+# NumPy has these under MATLAB's names, but the inverse ones only from version 2.
+_SAME_NAME = ("sqrt", "abs", "exp", "log", "log10", "sin", "cos", "tan", "isinf", "isnan")
+_ELEMENTWISE = {name: getattr(np, name) for name in _SAME_NAME}
+_ELEMENTWISE |= {"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
 FUNCTIONS = {*_ELEMENTWISE, "find", "size", "zeros", "ones"}
-_OPERATORS: dict[str, Callable[[Matrix, Matrix], Matrix]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    ".*": np.multiply,
-    "./": np.divide,
-    ".^": np.power,
-    "==": np.equal,
-    "~=": np.not_equal,
-    "!=": np.not_equal,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "&": np.logical_and,
-    "&&": np.logical_and,
-    "|": np.logical_or,
-    "||": np.logical_or,
-}
 
 
 class NotUnderstood(Exception):
-    """Why a piece of MATLAB has no value for us."""
+    """Why a piece of MATLAB has no value for us, and its line if that is an earlier one."""
 
 
 def scalar(number: float) -> Matrix:
@@ -76,8 +43,9 @@ def numeric(value: object) -> Matrix:
     return value.astype(float, copy=False)
 
 
-def operate(symbol: str, left: Matrix, right: Matrix) -> Matrix:
+def operate(symbol: str, function: np.ufunc, left: Any, right: Any) -> Matrix:
     """Apply a binary operator. Matrix algebra is refused, lest it pass for elementwise."""
+    right, left = numeric(right), numeric(left)
     is_algebra = {
         "*": left.size != 1 and right.size != 1,
         "/": right.size != 1,
@@ -89,7 +57,7 @@ def operate(symbol: str, left: Matrix, right: Matrix) -> Matrix:
         check_cells(math.prod(np.broadcast_shapes(left.shape, right.shape)))
     except ValueError:
         raise NotUnderstood(_differ(symbol, left.shape, right.shape)) from None
-    return _OPERATORS[symbol](left, right)
+    return function(left, right)
 
 
 def call(name: str, arguments: list[Matrix]) -> Matrix:
@@ -122,8 +90,9 @@ def select(matrix: Matrix, subscripts: list[Subscript]) -> Matrix:
     return matrix[_cells(matrix, subscripts)]
 
 
-def assign(matrix: Matrix, subscripts: list[Subscript], value: Matrix) -> Matrix:
+def assign(matrix: Matrix, subscripts: list[Subscript], value: Any) -> Matrix:
     """A copy of the matrix after `matrix(rows, columns) = value`."""
+    numeric(value)
     rows, columns = cells = _cells(matrix, subscripts)
     shape = (rows.size, columns.size)
     if value.size != 1:
