@@ -11,6 +11,7 @@ import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 from xml.etree import ElementTree
 
@@ -23,6 +24,7 @@ from openpyxl.utils.escape import unescape
 from pandapower.io_utils import from_dict_of_dfs
 
 from forward_pp._errors import ForwardError, raise_all, some
+from forward_pp.files.failures import row_problems
 from forward_pp.files.finishing import element_tables, finished, naming_version
 from forward_pp.files.named_objects import check_named_objects, parse_json
 from forward_pp.files.size import MAX_CELLS, check_size
@@ -57,7 +59,7 @@ def net_from_excel(data: bytes, notes: list[str]) -> pp.pandapowerNet:
 
 
 def _parameters(table: pd.DataFrame) -> dict[str, Any]:
-    """They fill one row, but up to pandapower 2.0 they fill one column."""
+    """The net's parameters, which fill one row, or up to pandapower 2.0 one column."""
     if table.columns[1:].tolist() in (["parameter"], ["parameters"]):
         return dict(table.to_numpy().tolist())
     return {name: cells.iloc[0] for name, cells in table.iloc[:, 1:].items() if len(cells)}
@@ -132,7 +134,7 @@ def _sheets(data: bytes, *, data_only: bool) -> Iterator[tuple[str, Rows]]:
 
 
 def _show_uncomputed(sheets: dict[str, Rows], data: bytes) -> None:
-    """A formula that no spreadsheet has computed must not pass for an empty cell."""
+    """Keep a formula that no spreadsheet has computed from passing for an empty cell."""
     for title, rows in _sheets(data, data_only=False):
         for number, row in rows.items():
             for position, formula in enumerate(row):
@@ -191,6 +193,7 @@ def _settle_types(tables: Tables, notes: list[str]) -> list[str]:
     declared = usual | written
     problems = []
     for name, table in tables.items():
+        sheet = f"sheet {name},"
         if name in elements:
             known = {"switchable", *(column for t, column in declared if t == name)}
             for column in table.columns:
@@ -204,8 +207,9 @@ def _settle_types(tables: Tables, notes: list[str]) -> list[str]:
         for column in table.columns:
             dtype = declared.get((name, column), "")
             if rule := _cell_rule(name, column, dtype, usual.get((name, column), "")):
-                table[column], wrong = _read_cells(table[column], rule[0])
-                problems += _rows(name, wrong, f"{column} must be {rule[1]}")
+                reader, needed = rule
+                table[column], wrong = _read_cells(table[column], reader)
+                problems += row_problems(sheet, wrong, f"{column} must be {needed}", _shown)
             # The options keep a type for each cell, lest a count of iterations become a float.
             if dtype != "object" and name != "user_pf_options":
                 if not _fits(table[column], dtype):
@@ -213,8 +217,8 @@ def _settle_types(tables: Tables, notes: list[str]) -> list[str]:
                 if column != _FIRST:
                     table[column] = table[column].infer_objects()
         if name in elements:
-            index = table[_FIRST].dropna()
-            problems += _rows(name, index[index.duplicated()], "this index appears twice")
+            repeated = table[_FIRST][table[_FIRST].duplicated()].dropna()
+            problems += row_problems(sheet, repeated, "this index appears twice", _shown)
     listed = [(None, *place, dtype) for place, dtype in written.items()]
     tables["dtypes"] = pd.DataFrame(listed, columns=[_FIRST, "element", "column", "dtype"])
     notes += [
@@ -254,8 +258,10 @@ def _cell_rule(
         return _truth_or_none, "TRUE or FALSE"
     if dtype == "bool":
         return _truth, "TRUE or FALSE"
-    if "int" in usual and re.fullmatch(r"u?int\d+", dtype):
-        return (_count, "a whole number, 0 or more") if "u" in dtype else (_whole, "a whole number")
+    if "int" in usual and re.fullmatch(r"uint\d+", dtype):
+        return partial(_whole, lowest=0), "a whole number, 0 or more"
+    if "int" in usual and re.fullmatch(r"int\d+", dtype):
+        return _whole, "a whole number"
     is_number = re.fullmatch(r"(u?int|float)\d*", dtype, re.IGNORECASE)
     return (_number, "a number") if is_number else None
 
@@ -280,11 +286,6 @@ def _read_cells(cells: pd.Series, reader: Callable[[Any], Any]) -> tuple[pd.Seri
             values.append(None)
             wrong.append(row)
     return pd.Series(values, index=cells.index, dtype=object), cells.loc[wrong]
-
-
-def _rows(sheet: str, cells: pd.Series, cause: str) -> list[str]:
-    rows = [f"{row} ({_shown(cell)})" for row, cell in cells.items()]
-    return [f"sheet {sheet}, row{'s' * (len(rows) > 1)} {some(rows)}: {cause}"] if rows else []
 
 
 def _shown(cell: Any) -> str:
@@ -314,13 +315,7 @@ def _number(cell: Any) -> float:
     return float("nan" if cell is None or str(cell).isspace() else cell)
 
 
-def _whole(cell: Any) -> int:
-    if (number := _number(cell)) % 1 != 0:
+def _whole(cell: Any, lowest: float = -np.inf) -> int:
+    if (number := _number(cell)) % 1 != 0 or number < lowest:
         raise ValueError
     return int(number)
-
-
-def _count(cell: Any) -> int:
-    if (number := _whole(cell)) < 0:
-        raise ValueError
-    return number

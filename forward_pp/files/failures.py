@@ -1,11 +1,14 @@
 """Turn whatever goes wrong with a file into a ForwardError that names the file."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-from forward_pp._errors import ForwardError
+import pandas as pd
+
+from forward_pp._errors import ForwardError, some
 
 PathLike = str | os.PathLike[str]
 
@@ -19,7 +22,7 @@ def as_path(path: PathLike) -> Path:
 
 @contextmanager
 def naming(path: Path | str, trouble: str) -> Iterator[None]:
-    """`trouble` introduces errors from libraries, which raise all sorts on a damaged file."""
+    """Put `path` before each error, and `trouble` too before a library's, which may be any sort."""
     try:
         yield
     except ForwardError as error:
@@ -29,3 +32,9 @@ def naming(path: Path | str, trouble: str) -> Iterator[None]:
             raise ForwardError(f"{path}: {error.strerror}") from error
         detail = " ".join(str(error).split())[:300]
         raise ForwardError(f"{path}: {trouble} ({type(error).__name__}: {detail})") from error
+
+
+def row_problems(table: str, cells: pd.Series, cause: str, show: Callable[[Any], str]) -> list[str]:
+    """One problem that lists these wrong cells by their row numbers, or none if there are none."""
+    rows = [f"{row} ({show(cell)})" for row, cell in cells.items()]
+    return [f"{table} row{'s' * (len(rows) > 1)} {some(rows)}: {cause}"] if rows else []

@@ -1,17 +1,15 @@
 """A MATPOWER case's fields as checked tables, with every problem named by table and row."""
 
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
-from pandapower.pypower.idx_bus import BASE_KV, BUS_I, BUS_TYPE, NONE
+from pandapower.pypower.idx_bus import NONE
 
 from forward_pp._errors import ForwardError, raise_all, some
-
-Table = NDArray[np.float64]
+from forward_pp.files.failures import row_problems
 
 # Each table's columns. A star marks those that must be finite; limits need not be.
 _COLUMNS = {
@@ -36,22 +34,28 @@ _NOT_MODELLED = (
 _NO_GRID_DATA = {"areas", "internal", "order", "om", "raw", "x", "mu", "var", "lin", "nle", "nli"}
 # pandapower allocates an array as long as the highest bus index.
 _MAX_BUS_NUMBER = 100_000_000
+_digits = "{:.15g}".format
 
 
 def checked_case(fields: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
-    """Copies of the fields that we read. `notes` is told of the tables that we do not."""
+    """The fields that we read, with each table of _COLUMNS as a DataFrame whose rows count from 1.
+
+    `notes` is told of the tables that we do not read.
+    """
     for name in ("baseMVA", *_COLUMNS, "branch_g", "gencost", *_NOT_MODELLED):
         if isinstance(fields.get(name), ForwardError):
             raise fields[name]
     if missing := [name for name in _REQUIRED if name not in fields]:
         raise ForwardError(f"this is no MATPOWER case: it does not set {some(missing)}")
-    case = _tables(fields)
-    raise_all([problem for name in case for problem in _table_problems(name, case[name])])
-    case = {name: table.astype(float) for name, table in case.items()}
+    matrices = {name: _completed(name, fields.get(name, [])) for name in _COLUMNS}
+    raise_all([problem for name in _COLUMNS for problem in _form_problems(name, matrices[name])])
+    case: dict[str, Any] = {name: _labelled(name, matrices[name]) for name in _COLUMNS}
     bus = case["bus"]
     # Cases wholly in per unit give no voltage, and any base yields the same per-unit results.
-    bus[bus[:, BASE_KV] == 0, BASE_KV] = max(bus[:, BASE_KV].max(), 0) or 1.0
-    problems = _row_problems(case)
+    bus.loc[bus.baseKV == 0, "baseKV"] = max(bus.baseKV.max(), 0) or 1.0
+    for name in _COLUMNS.keys() - {"bus"}:
+        case[name].loc[at_isolated_bus(case[name], bus), "status"] = 0
+    problems = [*_cell_problems(case)] or [*_unsupported_rows(case)]
 
     base = fields["baseMVA"]
     if _is_finite(base) and base.size == 1 and base.item() > 0:
@@ -87,43 +91,25 @@ def checked_case(fields: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
     return case
 
 
-def column(case: Mapping[str, Any], table: str, name: str) -> Table:
-    """A view of one column."""
-    return case[table][:, _names(table).index(name)]
+def at_isolated_bus(table: pd.DataFrame, bus: pd.DataFrame) -> pd.Series:
+    return table.filter(regex="bus$").isin(bus.bus_i[bus.type == NONE].tolist()).any(axis=1)
 
 
-def is_live(case: Mapping[str, Any], table: str) -> NDArray[np.bool_]:
-    """The rows that are in service and touch no isolated bus."""
-    return (column(case, table, "status") != 0) & ~at_isolated_bus(case, table)
+def _completed(name: str, value: Any) -> Any:
+    """The field, with no rows if it is optional and not given, and with the optional columns."""
+    width = value.shape[1] if isinstance(value, np.ndarray) and value.ndim == 2 else 0
+    is_empty = value.size == 0 if isinstance(value, np.ndarray) else value == []
+    # Other tools, and early PowerModels, have a storage table with other columns.
+    if (is_empty and name not in _REQUIRED) or (name == "storage" and width != 17):
+        return np.empty((0, len(_COLUMNS[name].split())))
+    if name == "switch" and width in (5, 6):  # unrated, in service
+        return np.c_[value, np.tile([0, 1][width - 5 :], (len(value), 1))]
+    return value
 
 
-def at_isolated_bus(case: Mapping[str, Any], table: str) -> NDArray[np.bool_]:
-    isolated = case["bus"][case["bus"][:, BUS_TYPE] == NONE, BUS_I]
-    return np.logical_or.reduce([np.isin(column(case, table, e), isolated) for e in _ends(table)])
-
-
-def _names(table: str) -> list[str]:
-    return _COLUMNS[table].replace("*", "").split()
-
-
-def _ends(table: str) -> list[str]:
-    return [name for name in _names(table) if name.endswith("bus")]
-
-
-def _tables(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """Each table of _COLUMNS, with no rows if it is optional and not given."""
-    tables = {}
-    for name in _COLUMNS:
-        table = fields.get(name, [])
-        width = table.shape[1] if isinstance(table, np.ndarray) and table.ndim == 2 else 0
-        is_empty = table.size == 0 if isinstance(table, np.ndarray) else table == []
-        # Other tools, and early PowerModels, have a storage table with other columns.
-        if (is_empty and name not in _REQUIRED) or (name == "storage" and width != 17):
-            table = np.empty((0, len(_names(name))))
-        elif name == "switch" and width in (5, 6):  # unrated, in service
-            table = np.c_[table, np.tile([0, 1][width - 5 :], (len(table), 1))]
-        tables[name] = table
-    return tables
+def _labelled(name: str, matrix: np.ndarray) -> pd.DataFrame:
+    columns = _COLUMNS[name].replace("*", "").split()
+    return pd.DataFrame(matrix[:, : len(columns)].astype(float), range(1, len(matrix) + 1), columns)
 
 
 def _is_table(value: object) -> bool:
@@ -141,66 +127,52 @@ def _is_finite(value: object) -> bool:
 
 def _shown(value: object) -> str:
     if isinstance(value, np.ndarray):
-        return some([f"{number:.15g}" for number in value.flat]) or "[]"
+        return some([*map(_digits, value.flat)]) or "[]"
     if isinstance(value, list):
         return "{" + some([_shown(cell) for cell in value]) + "}"
     return reprlib.repr(value) if isinstance(value, str) else str(value)
 
 
-def _table_problems(name: str, table: object) -> list[str]:
-    columns = _COLUMNS[name].split()
-    if not isinstance(table, np.ndarray) or table.ndim != 2:
-        return [f"{name} must be a matrix of real numbers, not {_shown(table)}"]
-    if table.size == 0:
-        return [f"{name} is empty"] if name in _REQUIRED else []
-    if table.shape[1] < len(columns):
-        needed = 5 if name == "switch" else len(columns)
-        return [f"{name} has {table.shape[1]} columns and needs at least {needed}"]
-    return [
-        problem
-        for label, values in zip(columns, table.T, strict=False)
-        if label.endswith("*")
-        for problem in _rows(name, values, ~np.isfinite(values), f"{label[:-1]} is not finite")
+def _form_problems(name: str, matrix: object) -> Iterator[str]:
+    labels = _COLUMNS[name].split()
+    if not isinstance(matrix, np.ndarray) or matrix.ndim != 2:
+        yield f"{name} must be a matrix of real numbers, not {_shown(matrix)}"
+    elif matrix.size == 0 and name in _REQUIRED:
+        yield f"{name} is empty"
+    elif matrix.shape[1] < len(labels):
+        needed = 5 if name == "switch" else len(labels)
+        yield f"{name} has {matrix.shape[1]} columns and needs at least {needed}"
+    else:
+        for column, cells in _labelled(name, matrix).items():
+            if f"{column}*" in labels:
+                wrong = cells[~np.isfinite(cells)]
+                yield from row_problems(name, wrong, f"{column} is not finite", _digits)
+
+
+def _cell_problems(case: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+    numbers = case["bus"].bus_i
+    unusable = (numbers % 1 != 0) | ~numbers.between(0, _MAX_BUS_NUMBER)
+    checks = [
+        ("bus", "bus_i", unusable, f"is no whole number from 0 to {_MAX_BUS_NUMBER:,}"),
+        ("bus", "bus_i", numbers.duplicated(), "repeats that of an earlier row"),
+        ("bus", "type", ~case["bus"].type.isin((1, 2, 3, 4)), "is not 1, 2, 3 or 4"),
+        ("switch", "state", ~case["switch"].state.isin((0, 1)), "is not 0 or 1"),
     ]
+    for name, table in case.items():
+        for column, cells in table.items():
+            if column in ("bus", "fbus", "tbus"):
+                checks.append((name, column, ~cells.isin(numbers), "is not in the bus table"))
+            elif column in ("baseKV", "ratio", "rateA", "thermal_rating"):
+                checks.append((name, column, cells < 0, "is negative"))
+    for name, column, is_wrong, cause in checks:
+        yield from row_problems(name, case[name][column][is_wrong], f"{column} {cause}", _digits)
 
 
-def _row_problems(case: Mapping[str, Any]) -> list[str]:
-    problems = []
-
-    def check(table: str, name: str, is_wrong: Callable[[Table], ArrayLike], cause: str) -> None:
-        values = column(case, table, name)
-        problems.extend(_rows(table, values, is_wrong(values), f"{name} {cause}"))
-
-    numbers = case["bus"][:, BUS_I]
-    unusable = (numbers % 1 != 0) | (numbers < 0) | (numbers > _MAX_BUS_NUMBER)
-    check("bus", "bus_i", lambda _: unusable, f"is no whole number from 0 to {_MAX_BUS_NUMBER:,}")
-    check("bus", "bus_i", lambda n: pd.Index(n).duplicated(), "repeats that of an earlier row")
-    check("bus", "type", lambda kind: ~np.isin(kind, (1, 2, 3, 4)), "is not 1, 2, 3 or 4")
-    check("switch", "state", lambda state: ~np.isin(state, (0, 1)), "is not 0 or 1")
-    for table in _COLUMNS:
-        for end in _ends(table):
-            check(table, end, lambda bus: ~np.isin(bus, numbers), "is not in the bus table")
-        for name in _names(table):
-            if name in ("baseKV", "ratio", "rateA", "thermal_rating"):
-                check(table, name, lambda values: values < 0, "is negative")
-    if problems:
-        return problems
-
-    kv = dict(case["bus"][:, [BUS_I, BASE_KV]].tolist())
-    # pandapower fuses the two buses, and would give the lines of one the other's base.
-    problems += [
-        f"switch row {row + 1}: it joins {kv[start]:g} kV to {kv[end]:g} kV"
-        for row in np.flatnonzero(is_live(case, "switch"))
-        for start, end in [case["switch"][row, :2]]
-        if kv[start] != kv[end]
-    ]
-    if rows := (np.flatnonzero(is_live(case, "dcline")) + 1).tolist():
-        problems.append(
-            f"dcline is not supported, and leaving out row {some(rows)} would change the power flow"
-        )
-    return problems
-
-
-def _rows(table: str, values: Table, wrong: ArrayLike, cause: str) -> list[str]:
-    rows = [f"{row + 1} ({values[row]:.15g})" for row in np.flatnonzero(wrong)]
-    return [f"{table} row{'s' * (len(rows) > 1)} {some(rows)}: {cause}"] if rows else []
+def _unsupported_rows(case: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+    kv = case["bus"].set_index("bus_i").baseKV
+    for row in case["switch"].itertuples():
+        # pandapower fuses the two buses, and would give the lines of one the other's base.
+        if row.status and kv[row.fbus] != kv[row.tbus]:
+            yield f"switch row {row.Index}: it joins {kv[row.fbus]:g} kV to {kv[row.tbus]:g} kV"
+    if rows := some(case["dcline"].index[case["dcline"].status != 0]):
+        yield f"dcline is not supported, and leaving out row {rows} would change the power flow"

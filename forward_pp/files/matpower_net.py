@@ -11,123 +11,96 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from numpy.typing import NDArray
 from pandapower.converter.pypower import from_ppc
-from pandapower.pypower.idx_brch import (
-    BR_B,
-    BR_R,
-    BR_STATUS,
-    BR_X,
-    F_BUS,
-    RATE_A,
-    SHIFT,
-    T_BUS,
-    TAP,
-)
-from pandapower.pypower.idx_bus import BASE_KV, BUS_I, BUS_TYPE, NONE, PQ, PV, REF, VMAX
-from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, VG
+from pandapower.pypower.idx_bus import NONE, PQ, PV, REF
 
 from forward_pp._errors import ForwardError
-from forward_pp.files.matpower_checks import (
-    Table,
-    at_isolated_bus,
-    checked_case,
-    column,
-    is_live,
-)
+from forward_pp.files.matpower_checks import at_isolated_bus, checked_case
 
 # from_ppc's stand-in for "unlimited". Infinity would not survive pandapower's JSON.
 _UNLIMITED = 99999.0
 
 
 def net_from_case(fields: Mapping[str, Any], notes: list[str]) -> pp.pandapowerNet:
-    """Buses are indexed by their numbers in the file; lines and transformers keep its order."""
+    """The net, with the file's bus numbers as its index and the file's order of branches."""
     case = checked_case(fields, notes)
-    bus, branch, conductance = case["bus"], case["branch"], case["branch_g"]
-    bus[bus[:, VMAX] == 0, VMAX] = np.inf
-    branch[branch[:, TAP] == 0, TAP] = 1
-    branch[~np.isfinite(branch[:, RATE_A]), RATE_A] = 0
-    case.setdefault("bus_name", [f"{number:.0f}" for number in bus[:, BUS_I]])
-    # An isolated bus takes all that touches it out of service.
-    isolated, stranded = bus[:, BUS_TYPE] == NONE, at_isolated_bus(case, "branch")
-    branch[stranded, BR_STATUS] = 0
+    bus, branch = case["bus"], case["branch"]
+    bus.loc[bus.Vmax == 0, "Vmax"] = np.inf
+    branch.loc[branch.ratio == 0, "ratio"] = 1
+    branch.loc[~np.isfinite(branch.rateA), "rateA"] = 0
+    case.setdefault("bus_name", [f"{number:.0f}" for number in bus.bus_i])
     _settle_generators(case)
-    # from_ppc has no place for a generator at a bus of type 4.
-    as_load_buses = bus.copy()
-    as_load_buses[isolated, BUS_TYPE] = PQ
 
-    kv = pd.Series(bus[:, BASE_KV], index=bus[:, BUS_I])
-    same_level = kv[branch[:, F_BUS]].to_numpy() == kv[branch[:, T_BUS]].to_numpy()
-    is_line = same_level & (branch[:, TAP] == 1) & (branch[:, SHIFT] == 0)
-    # from_ppc halves the conductance of lines, although pandapower's own export gives it whole.
-    lines = {"branch": branch[is_line], "branch_g": 2 * conductance[is_line]}
-    net = _convert(case | lines | {"bus": as_load_buses}, notes)
+    kv = bus.set_index("bus_i").baseKV
+    same_level = branch.fbus.map(kv) == branch.tbus.map(kv)
+    is_line = (same_level & (branch.ratio == 1) & (branch.angle == 0)).to_numpy()
+    matrices = {
+        # from_ppc has no place for a generator at an isolated bus.
+        "bus": bus.replace({"type": {NONE: PQ}}).to_numpy(copy=True),
+        "gen": case["gen"].to_numpy(copy=True),
+        "branch": branch[is_line].to_numpy(copy=True),
+        # It halves the conductance of lines, although pandapower's own export gives it whole.
+        "branch_g": 2 * case["branch_g"][is_line],
+    }
+    net = _convert(case | matrices, notes)
     del net["_from_ppc_lookups"]
     net.bus["max_vm_pu"] = net.bus["max_vm_pu"].replace(np.inf, np.nan)
-    net.bus["in_service"] = ~isolated
+    net.bus["in_service"] = (bus.type != NONE).to_numpy()
     for table in (net.load, net.sgen, net.shunt):
-        table.loc[table.bus.isin(net.bus.index[isolated]), "in_service"] = False
-    _lock(net.line, stranded[is_line])
+        table.loc[table.bus.isin(net.bus.index[~net.bus.in_service]), "in_service"] = False
+    _lock(net.line, at_isolated_bus(branch[is_line], bus))
     if not is_line.all():
-        _add_transformers(net, branch[~is_line], conductance[~is_line])
+        _add_transformers(net, branch.assign(g=case["branch_g"])[~is_line])
     if len(case["switch"]):
-        _add_switches(net, case)
+        _add_switches(net, case["switch"])
     if len(case["storage"]):
-        _add_storage(net, case)
+        _add_storage(net, case["storage"])
     return net
 
 
-def _lock(table: pd.DataFrame, rows: NDArray[np.bool_]) -> None:
+def _lock(table: pd.DataFrame, rows: pd.Series) -> None:
     """Keep these rows from passing for ties, and leave the others to the usual rules."""
     if rows.any():
         table["switchable"] = pd.array(np.where(rows, False, pd.NA), dtype="boolean")
 
 
-def _add_switches(net: pp.pandapowerNet, case: dict[str, Any]) -> None:
-    start, end = (column(case, "switch", name).astype(int) for name in ("fbus", "tbus"))
-    live, mva = is_live(case, "switch"), column(case, "switch", "thermal_rating")
+def _add_switches(net: pp.pandapowerNet, switch: pd.DataFrame) -> None:
+    start, end = switch.fbus.to_numpy(int), switch.tbus.to_numpy(int)
+    mva = switch.thermal_rating.to_numpy()
     in_ka = mva / (np.sqrt(3) * net.bus.vn_kv[start].to_numpy())
-    pp.create_switches(
-        net,
-        start,
-        end,
-        et="b",
-        closed=live & (column(case, "switch", "state") == 1),
-        in_ka=np.where((mva > 0) & np.isfinite(mva), in_ka, np.nan),
-    )
-    _lock(net.switch, ~live)  # pandapower's switches cannot be out of service
+    in_ka = np.where((mva > 0) & np.isfinite(mva), in_ka, np.nan)
+    closed = ((switch.status != 0) & (switch.state == 1)).to_numpy()
+    pp.create_switches(net, start, end, et="b", closed=closed, in_ka=in_ka)
+    _lock(net.switch, switch.status == 0)  # pandapower's switches cannot be out of service
 
 
-def _add_storage(net: pp.pandapowerNet, case: dict[str, Any]) -> None:
-    """PowerModels, like pandapower, counts charging as positive."""
+def _add_storage(net: pp.pandapowerNet, storage: pd.DataFrame) -> None:
+    """Add the units as they stand: PowerModels, like pandapower, counts charging as positive."""
     pp.create_storages(
         net,
-        column(case, "storage", "bus").astype(int),
-        p_mw=column(case, "storage", "ps"),
-        q_mvar=column(case, "storage", "qs"),
-        max_e_mwh=column(case, "storage", "energy_rating"),
-        in_service=is_live(case, "storage"),
+        storage.bus.to_numpy(int),
+        p_mw=storage.ps.to_numpy(),
+        q_mvar=storage.qs.to_numpy(),
+        max_e_mwh=storage.energy_rating.to_numpy(),
+        in_service=storage.status.to_numpy(bool),
     )
 
 
 def _settle_generators(case: dict[str, Any]) -> None:
     """Make from_ppc, which gives a bus's role to its first generator, choose as MATPOWER does."""
     bus, gen = case["bus"], case["gen"]
-    gen[at_isolated_bus(case, "gen"), GEN_STATUS] = 0
-    running = gen[:, GEN_STATUS] > 0
-    has_generator = np.isin(bus[:, BUS_I], gen[running, GEN_BUS])
-    if not (has_generator & (bus[:, BUS_TYPE] == REF)).any():
-        candidates = np.flatnonzero(has_generator & (bus[:, BUS_TYPE] == PV))
-        if not candidates.size:
+    running = gen.status > 0
+    has_generator = bus.bus_i.isin(gen.bus[running])
+    if not (has_generator & (bus.type == REF)).any():
+        candidates = bus.index[has_generator & (bus.type == PV)]
+        if candidates.empty:
             raise ForwardError("there is no slack: no bus of type 3 has a generator in service")
-        bus[candidates[0], BUS_TYPE] = REF
-    set_point = dict(gen[running][:, [GEN_BUS, VG]].tolist())  # the last one at a bus wins
-    gen[running, VG] = [set_point[number] for number in gen[running, GEN_BUS]]
+        bus.loc[candidates[0], "type"] = REF
+    gen.loc[running, "Vg"] = gen[running].groupby("bus").Vg.transform("last")
 
-    leads = ~pd.Series(gen[:, GEN_BUS]).duplicated().to_numpy()
-    blocks = leads & ~running & np.isin(gen[:, GEN_BUS], gen[running, GEN_BUS])
-    order = np.argsort(np.isin(gen[:, GEN_BUS], gen[blocks, GEN_BUS]) & ~running, kind="stable")
-    case["gen"] = gen[order]
+    blocks = ~gen.bus.duplicated() & ~running & gen.bus.isin(gen.bus[running])
+    order = np.argsort((gen.bus.isin(gen.bus[blocks]) & ~running).to_numpy(), kind="stable")
+    case["gen"] = gen.iloc[order]
     if "gencost" in case:
         rows = np.r_[order, order + len(gen)]  # reactive costs, if any, follow the active ones
         case["gencost"] = case["gencost"][rows[rows < len(case["gencost"])]]
@@ -147,16 +120,16 @@ def _convert(case: dict[str, Any], notes: list[str]) -> pp.pandapowerNet:
         return net
 
 
-def _add_transformers(net: pp.pandapowerNet, branch: Table, conductance: Table) -> None:
-    """MATPOWER's branch is an ideal transformer at its from end, followed by a pi section."""
-    start, end = branch[:, F_BUS].astype(int), branch[:, T_BUS].astype(int)
+def _add_transformers(net: pp.pandapowerNet, branch: pd.DataFrame) -> None:
+    """Add each branch as in MATPOWER: an ideal transformer at its from end, then a pi section."""
+    start, end = branch.fbus.to_numpy(int), branch.tbus.to_numpy(int)
+    r, x, g, b, ratio, angle = branch[["r", "x", "g", "b", "ratio", "angle"]].to_numpy().T
     start_kv, end_kv = net.bus.vn_kv[start].to_numpy(), net.bus.vn_kv[end].to_numpy()
     steps_down = start_kv >= end_kv
-    winding_kv = start_kv * branch[:, TAP]
-    rating = np.where(branch[:, RATE_A] > 0, branch[:, RATE_A], _UNLIMITED)
+    winding_kv = start_kv * ratio
+    rating = np.where(branch.rateA > 0, branch.rateA, _UNLIMITED)
     to_percent = 100 * rating / net.sn_mva
-    r, x = branch[:, BR_R], branch[:, BR_X]
-    in_service = branch[:, BR_STATUS] != 0
+    in_service = branch.status.to_numpy(bool)
     pp.create_transformers_from_parameters(
         net,
         hv_buses=np.where(steps_down, start, end),
@@ -168,15 +141,15 @@ def _add_transformers(net: pp.pandapowerNet, branch: Table, conductance: Table) 
         vk_percent=np.copysign(np.hypot(r, x), x) * to_percent,
         pfe_kw=0.0,
         i0_percent=0.0,
-        shift_degree=np.where(steps_down, 1, -1) * branch[:, SHIFT],
+        shift_degree=np.where(steps_down, 1, -1) * angle,
         in_service=in_service,
         max_loading_percent=100.0,
     )
     # pandapower's transformer has no pi section with charging, so the two legs become shunts.
-    leg_mva = (conductance - 1j * branch[:, BR_B]) * net.sn_mva / 2
+    leg_mva = (g - 1j * b) * net.sn_mva / 2
     has_legs = leg_mva != 0
     if has_legs.any():
-        legs = np.r_[(leg_mva / branch[:, TAP] ** 2)[has_legs], leg_mva[has_legs]]
+        legs = np.r_[(leg_mva / ratio**2)[has_legs], leg_mva[has_legs]]
         pp.create_shunts(
             net,
             np.r_[start[has_legs], end[has_legs]],
