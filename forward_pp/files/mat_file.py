@@ -11,7 +11,7 @@ import numpy as np
 import scipy.io
 
 from forward_pp._errors import ForwardError, some
-from forward_pp.files.size import check_size
+from forward_pp.files.size import MAX_BYTES, check_size
 
 # Codes of the MAT-file format, level 5.
 _HEADER_BYTES = 128
@@ -56,7 +56,7 @@ def _plain(value: Any) -> Any:
 
 
 def _check_layout(data: bytes) -> None:
-    """scipy trusts the file's sizes and type codes, and wrong ones can crash the interpreter."""
+    """Check the sizes and type codes, which scipy trusts: wrong ones can crash the interpreter."""
     order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(data[124:_HEADER_BYTES])
     if order is None:
         if data[124:_HEADER_BYTES] in (b"\x00\x02IM", b"\x02\x00MI"):
@@ -72,25 +72,16 @@ def _check_layout(data: bytes) -> None:
     unpacked = 0
     for kind, body in _elements(memoryview(data)[_HEADER_BYTES:], order):
         if kind == _COMPRESSED:
-            content = _inflate(body, unpacked)
+            try:
+                content = zlib.decompressobj().decompress(body, MAX_BYTES + 1 - unpacked)
+            except zlib.error as error:
+                raise ForwardError(f"{_DAMAGED}: {error}") from None
             unpacked += len(content)
+            check_size(unpacked, "unpacked, the file")
             kind, body = next(_elements(memoryview(content), order), (0, body))
         if kind != _MATRIX:
             raise ForwardError(f"{_DAMAGED}: a variable has the type code {kind}")
         _check_matrix(body, order)
-
-
-def _inflate(packed: memoryview, unpacked_so_far: int) -> bytearray:
-    inflater = zlib.decompressobj()
-    content = bytearray()
-    step = 16_384  # unpacks to 17 MB at most
-    try:
-        for start in range(0, len(packed), step):
-            content += inflater.decompress(packed[start : start + step])
-            check_size(unpacked_so_far + len(content), "unpacked, the file")
-    except zlib.error as error:
-        raise ForwardError(f"{_DAMAGED}: {error}") from None
-    return content
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
