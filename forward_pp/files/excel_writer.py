@@ -68,7 +68,7 @@ def _fits_cell(value: Any) -> bool:
 
 
 def _help_from_excel(tables: dict[str, pd.DataFrame]) -> None:
-    """pandapower.from_excel guesses each column's type first. Keep the guess from doing harm."""
+    """Keep the types that pandapower.from_excel guesses from doing harm."""
     dtypes = tables["dtypes"]
     for row, (name, column, dtype) in enumerate(dtypes.to_numpy().tolist()):
         if column not in tables[name] or (dtype != "object" and column != "recycle"):
@@ -84,7 +84,7 @@ def _help_from_excel(tables: dict[str, pd.DataFrame]) -> None:
 
 
 def _write_text(sheet: Worksheet, row: int, column: int, text: str, *style: Any) -> Any:
-    """xlsxwriter's default turns text that looks like a formula or a link into one."""
+    """Write text as text, even where xlsxwriter would take it for a formula or a link."""
     if not text:
         return sheet.write_blank(row, column, None, *style)
     if text.startswith("<r>") and text.endswith("</r>"):  # would be copied in as raw XML

@@ -1,5 +1,7 @@
 """Read a net from a file, by its extension."""
 
+import codecs
+import json
 import re
 import stat
 import threading
@@ -17,7 +19,6 @@ from forward_pp.files.failures import PathLike, as_path, naming
 from forward_pp.files.json_reader import net_from_json
 from forward_pp.files.matpower_net import net_from_case
 from forward_pp.files.size import check_size
-from forward_pp.files.text import decode
 
 _FORMATS = {
     ".json": "pandapower JSON",
@@ -35,41 +36,34 @@ ONE_AT_A_TIME = threading.RLock()
 def read_net(path: PathLike) -> pp.pandapowerNet:
     """Read a pandapower net from a file, without running any code that the file holds or names.
 
-    Parameters
-    ----------
-    path
-        A pandapower file (``.json``, ``.xlsx``) or a MATPOWER case (``.m``, ``.mat``) of at most
-        500 MB. MATPOWER's buses keep their numbers as the index, its open branches become lines
-        out of service, and statements that convert ohms and kW are followed.
+    Args:
+        path: A pandapower file (``.json``, ``.xlsx``) or a MATPOWER case (``.m``, ``.mat``) of at
+            most 500 MB. MATPOWER's buses keep their numbers as the index, its open branches become
+            lines out of service, and statements that convert ohms and kW are followed.
 
-    Raises
-    ------
-    ForwardError
-        For every failure, naming the file and the cause. Pickles are refused.
+    Raises:
+        ForwardError: For every failure, naming the file and the cause. Pickles are refused.
 
-    Warns
-    -----
-    UserWarning
-        Naming each table of the file that the net lacks, or that no power flow will use.
+    Warns:
+        UserWarning: Naming each table of the file that the net lacks, or that no power flow uses.
 
-    Examples
-    --------
-    >>> import pathlib, tempfile
-    >>> import forward_pp as fp
-    >>> case = '''
-    ... mpc.baseMVA = 10;
-    ... mpc.bus = [1 3   0  0 0 0 1 1 0 20 1 1.1 0.9
-    ...            2 1 250 80 0 0 1 1 0 20 1 1.1 0.9];
-    ... mpc.gen = [1 0 0 10 -10 1 10 1 10 0];
-    ... mpc.branch = [1 2 0.01 0.02 0 0 0 0 0 0 1];
-    ... mpc.bus(:, 3:4) = mpc.bus(:, 3:4) / 1e3;  % kW to MW
-    ... '''
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     path = pathlib.Path(folder, "feeder.m")
-    ...     _ = path.write_text(case)
-    ...     net = fp.read_net(path)
-    >>> net.load.bus.tolist(), net.load.p_mw.tolist()
-    ([2], [0.25])
+    Examples:
+        >>> import pathlib, tempfile
+        >>> import forward_pp as fp
+        >>> case = '''
+        ... mpc.baseMVA = 10;
+        ... mpc.bus = [1 3   0  0 0 0 1 1 0 20 1 1.1 0.9
+        ...            2 1 250 80 0 0 1 1 0 20 1 1.1 0.9];
+        ... mpc.gen = [1 0 0 10 -10 1 10 1 10 0];
+        ... mpc.branch = [1 2 0.01 0.02 0 0 0 0 0 0 1];
+        ... mpc.bus(:, 3:4) = mpc.bus(:, 3:4) / 1e3;  % kW to MW
+        ... '''
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "feeder.m")
+        ...     _ = path.write_text(case)
+        ...     net = fp.read_net(path)
+        >>> net.load.bus.tolist(), net.load.p_mw.tolist()
+        ([2], [0.25])
     """
     file = as_path(path)
     suffix = file.suffix.lower()
@@ -90,7 +84,7 @@ def read_net(path: PathLike) -> pp.pandapowerNet:
 
 
 def _net_from_text(data: bytes, suffix: str, trouble: str, notes: list[str]) -> pp.pandapowerNet:
-    text, assumed = decode(data)
+    text, assumed = _decode(data)
     with naming(assumed, trouble) if assumed else nullcontext():
         if suffix == ".json":
             net = net_from_json(text, notes)
@@ -121,3 +115,31 @@ def _contents(file: Path) -> bytes:
         raise ForwardError("the file is empty")
     check_size(status.st_size)
     return file.read_bytes()
+
+
+def _decode(data: bytes) -> tuple[str, str]:
+    """The text with "\\n" for each line end and, if its code page was assumed, why."""
+    # By the byte-order mark, or else by the zeros around a first character that is ASCII.
+    encoding = json.detect_encoding(data).removesuffix("-sig").upper()
+    assumed = ""
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        wrong = f"0x{data[error.start : error.end].hex()}"
+        if encoding != "UTF-8":
+            raise ForwardError(
+                f"it starts as {encoding} text, but has {wrong} at byte {error.start}: "
+                f"{error.reason}"
+            ) from None
+        line = len(data[: error.end].splitlines())
+        assumed = f"read as Windows-1252, since {wrong} in line {line} is not UTF-8"
+        # Numbers and syntax are ASCII in every code page, so only names can come out wrong.
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ForwardError(
+            f"read as {encoding}, this is binary data: it starts with {data[:8]!r}, and "
+            f"character {text.index(chr(0)) + 1} is zero"
+        )
+    # Ctrl-Z is the end mark that DOS tools append.
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n"), assumed
