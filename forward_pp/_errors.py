@@ -1,8 +1,9 @@
-"""The error types, and the ways in which it is raised."""
+"""The error types, and the ways in which they are raised."""
 
 from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 
 class ForwardError(Exception):
@@ -36,15 +37,15 @@ class ControlError(ForwardError):
 
 
 def raise_all(complaints: Sequence[str]) -> None:
-    """Raise one error that lists every problem, if there is any."""
+    """Raise one error that lists every complaint, if there is any."""
     if len(complaints) == 1:
         raise InputError(complaints[0])
     if complaints:
         raise InputError("\n- ".join([f"{len(complaints)} problems:", *complaints]))
 
 
-def abridged(labels: Sequence[object], most: int = 10) -> str:
-    """Join labels for a message, cutting a long list short."""
+def abridged(labels: Any, most: int = 10) -> str:
+    """Join a list or an index of labels for a message, cutting a long list short."""
     shown = ", ".join(str(label) for label in labels[:most])
     return shown if len(labels) <= most else f"{shown} and {len(labels) - most} more"
 
@@ -62,6 +63,3 @@ def import_extra(module: str, extra: str, needed_for: str) -> ModuleType:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
-some = abridged

@@ -66,15 +66,11 @@ def ieee33() -> pp.pandapowerNet:
 def watts_strogatz(buses: int, sources: int, seed: int) -> pp.pandapowerNet:
     """A connected small-world grid at 20 kV, with two lines for each bus.
 
-    Parameters
-    ----------
-    buses
-        The number of buses, sources included. At least 5.
-    sources
-        How many buses are sources, each with an equal share of the load. Bus 0, the slack, is
-        one of them. All other buses have a load.
-    seed
-        A whole number, 0 or more. The same arguments give the same net.
+    Args:
+        buses: The number of buses, sources included. At least 5.
+        sources: How many buses are sources, each with an equal share of the load. Bus 0, the
+            slack, is one of them. All other buses have a load.
+        seed: A whole number, 0 or more. The same arguments give the same net.
 
     Loads average 80 kW and lines 0.4 km. Past 100 buses both shrink in proportion, so that the
     power flow converges even if the whole grid is switched into one chain.

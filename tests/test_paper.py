@@ -167,10 +167,10 @@ def test_rewire_repairs_the_tree_that_the_figure_samples(rewire_example):
     problem = problem_of(rewire_example)
     figure = [{1, 6}, {2, 4}, {2, 5}, {4, 3}, {1, 5}]
     closed = np.array([set(edge) in figure for edge in rewire_example.edges])
-    assert tree.overload(problem, closed) == pytest.approx(10)
+    assert tree.score(problem, closed)[0] == pytest.approx(10)
     repaired = rewire(problem, closed)
     assert is_configuration(problem, repaired)
-    assert tree.overload(problem, repaired) == 0
+    assert tree.score(problem, repaired)[0] == 0
 
 
 @pytest.mark.parametrize("weight", ["paper", "electrical"])
@@ -186,7 +186,7 @@ def test_rewire_lessens_an_overload_that_it_cannot_remove():
     start = forward(free, islands(free))
     closed = rewire(problem, start)
     assert is_configuration(problem, closed)
-    assert 0 < tree.overload(problem, closed) < tree.overload(problem, start)
+    assert 0 < tree.score(problem, closed)[0] < tree.score(problem, start)[0]
 
 
 @quick

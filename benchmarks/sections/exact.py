@@ -41,13 +41,13 @@ def run(settings: Settings) -> None:
 
 
 def _starts(name: str, net: pandapowerNet, time_limit: float) -> Iterator[Row]:
-    outcome = best_for_snapshot(adapt(net), Options())
-    problem = outcome.topology.problem
+    answer = best_for_snapshot(adapt(net), Options())
+    problem = answer.topology.problem
 
     def solve(start: Mask | None, _: pandapowerNet) -> Proof:
         return solve_exactly(problem, islands(problem), start, time.monotonic() + time_limit)
 
-    starts = {"warm": outcome.topology.closed(outcome.states), "cold": None}
+    starts = {"warm": answer.topology.closed(answer.states), "cold": None}
     calls = {label: partial(solve, start) for label, start in starts.items()}
     for label, timed in time_in_turn(net, calls, repeats=1, warm_up=False).items():
         proof = timed.answer

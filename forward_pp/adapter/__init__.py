@@ -1,1 +1,1 @@
-"""All that knows pandapower: its tables in, its power flow and OPF, and the states back."""
+"""pandapower: its tables in, its power flow and OPF, and the states back."""

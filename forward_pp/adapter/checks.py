@@ -110,7 +110,7 @@ def set_point_complaints(net: pandapowerNet) -> Iterator[str]:
 
 
 def _message(table: pd.DataFrame, name: str, finding: Finding) -> str:
-    message = f"{name} {abridged(table.index[finding.rows].tolist())}: {finding.cause}"
+    message = f"{name} {abridged(table.index[finding.rows])}: {finding.cause}"
     if finding.column not in table:
         return message
     values = table[finding.column].to_numpy(object)[finding.rows]

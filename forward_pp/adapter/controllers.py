@@ -103,7 +103,7 @@ def _taps_of(
     nodes: Nodes,
     branches: Branches,
 ) -> Iterator[TapChanger | None]:
-    """None for a tap that is more than a ratio at one terminal."""
+    """None for a tap that is more than a ratio at one terminal, with a rule of its own."""
     name, elements = controller.element, _elements(controller)
     table, continuous = solved[name], isinstance(controller, ContinuousTapControl)
 
@@ -116,6 +116,7 @@ def _taps_of(
         if not unit["in_service"] or nodes.slack[node]:
             continue
         special = _is_set(unit, "tap_dependency_table") or _is_set(unit, "tap_at_star_point")
+        special |= continuous and len(elements) > 1  # its taps all move until the last settles
         if special or _changer_type(unit) not in _BY_RATIO or pd.isna(unit["tap_step_percent"]):
             yield None
             continue

@@ -1,7 +1,6 @@
 """A net's electrical model, taken from pandapower's own conversion with every switch closed."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from pandapower.auxiliary import _add_auxiliary_elements, pandapowerNet
@@ -70,8 +69,8 @@ def _nodes(net: pandapowerNet, given: pandapowerNet, bus: Floats, internal: dict
     angle_degree[infeeds] = numbers(net.ext_grid, "va_degree")[feeding]
     bay[of_bus] = bay_buses(given)
     # Slack generators on one bus share its power equally, unless an ext_grid takes it all.
-    max_supply, slacks = np.full(count, np.inf), slack_generators(given, of_bus)
-    np.minimum.at(max_supply, slacks.node, slacks.sharing * supply_limit_mw(given)[slacks.row])
+    max_supply, (rows, slacks, sharing) = np.full(count, np.inf), slack_generators(given, of_bus)
+    np.minimum.at(max_supply, slacks, sharing * supply_limit_mw(given)[rows])
     max_supply[infeeds] = np.inf
     return Nodes(
         of_bus=of_bus,
@@ -90,16 +89,11 @@ def _nodes(net: pandapowerNet, given: pandapowerNet, bus: Floats, internal: dict
     )
 
 
-class SlackGenerators(NamedTuple):
-    row: Ints  # in net.gen
-    node: Ints
-    sharing: Ints  # how many there are at that node
-
-
-def slack_generators(net: pandapowerNet, of_bus: Ints) -> SlackGenerators:
+def slack_generators(net: pandapowerNet, of_bus: Ints) -> tuple[Ints, Ints, Ints]:
+    """Their rows in net.gen, their nodes, and how many there are at each one's node."""
     rows = np.flatnonzero(slack_gens(net))
     nodes = of_bus[rows_named(net, "gen", "bus")[rows]]
-    return SlackGenerators(rows, nodes, np.bincount(nodes)[nodes])
+    return rows, nodes, np.bincount(nodes)[nodes]
 
 
 def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -> Branches:

@@ -107,8 +107,8 @@ def _high_voltage_mesh(nodes: Nodes, branches: Branches, switching: Switching) -
     high = (switching.given == CLOSED) & (kv.min(axis=1) > HIGH_VOLTAGE_KV)
     if not (steps_down.any() and high.any()):
         return np.zeros(len(kv), bool)
-    island = components(count, branches.ends[high])
-    feeding = np.isin(island[branches.ends[:, 0]], island[branches.ends[steps_down, 0]])
+    component = components(count, branches.ends[high])
+    feeding = np.isin(component[branches.ends[:, 0]], component[branches.ends[steps_down, 0]])
     return loops_among(high & feeding, count, nodes.rooted(branches.ends))
 
 

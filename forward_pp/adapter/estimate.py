@@ -29,8 +29,8 @@ def estimate(grid: Grid, engine: BalancedEngine) -> LoadFlow:
 
     gen_mw, supply = np.zeros(len(net.gen)), np.full(len(grid.nodes.slack), np.nan)
     supply[engine.circuit.metered] = engine.supply[0] * net.sn_mva
-    slacks = slack_generators(net, grid.nodes.of_bus)
-    gen_mw[slacks.row] = supply[slacks.node] / slacks.sharing
+    rows, slacks, sharing = slack_generators(net, grid.nodes.of_bus)
+    gen_mw[rows] = supply[slacks] / sharing
 
     loss_mw = float(engine.by_case[0, LOSS] * net.sn_mva)
     vm_pu = np.where(vm_pu > 0, vm_pu, np.nan)

@@ -19,9 +19,9 @@ from forward_pp.adapter.tables import names
 from forward_pp.engines.balanced.circuit import Circuit, build_circuit
 from forward_pp.engines.balanced.engine import BalancedEngine
 from forward_pp.flow.problem import Floats, Mask
-from forward_pp.model.grid import Model
 from forward_pp.model.network import Complexes, Loadings
 from forward_pp.model.switching import States
+from forward_pp.model.topology import Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class Grid(Model):
     def labels(self, tables: np.ndarray, rows: np.ndarray) -> str:
         """Such as "line 4, 7 and trafo 0"."""
         return " and ".join(
-            f"{table} {abridged(self.net[table].index[np.unique(rows[tables == table])].tolist())}"
+            f"{table} {abridged(self.net[table].index[np.unique(rows[tables == table])])}"
             for table in dict.fromkeys(tables)
         )
 

@@ -101,6 +101,9 @@ class LoadFlow:
         """As an engine has them, with nobody dark and the loss in MW."""
         return np.array([0.0, self.violation, self.loss_mw])
 
+    def shown(self, figure: str, layout: str, scale: float = 1.0) -> str:
+        return layout.format(scale * getattr(self, figure)) if self.converged else "no solution"
+
     def agrees_with(self, other: "LoadFlow") -> bool:
         """Whether two power flows of one configuration differ by no more than their rounding."""
         ours, theirs = (

@@ -80,10 +80,7 @@ def _frame_complaints(net: pandapowerNet, key: Any, frame: Any) -> Iterator[str]
             yield f"{table} {abridged(repeated)} occurs more than once"
         bad = ~np.isfinite(_values(frame))
         if bad.any():
-            elements, step = (
-                abridged(columns[bad.any(axis=0)].tolist()),
-                frame.index[bad.any(axis=1)][0],
-            )
+            elements, step = abridged(columns[bad.any(axis=0)]), frame.index[bad.any(axis=1)][0]
             yield f"{table} {elements} is NaN, infinite or not a number, first at step {step}"
 
 

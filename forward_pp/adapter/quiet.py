@@ -35,18 +35,21 @@ class _Filters:
         self.lock = threading.Lock()
         self.calls = 0
 
-    def enter(self) -> None:
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        """Around a study, or as its decorator: threads in it leave the filters as they were."""
         with self.lock:
             if not self.calls:
                 self._install()
             self.calls += 1
             self.threads.add(threading.get_ident())
-
-    def leave(self) -> None:
-        with self.lock:
-            self.calls -= 1
-            if not self.calls:
-                self._remove()
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.calls -= 1
+                if not self.calls:
+                    self._remove()
 
     def _install(self) -> None:
         self.threads: set[int] = set()
@@ -73,17 +76,7 @@ class _Filters:
             self.state["filters"].remove(self.WARNINGS)
 
 
-_filters = _Filters()
-
-
-@contextmanager
-def keeping_filters() -> Iterator[None]:
-    """Around a study, or as its decorator: threads in it leave the warning filters as they were."""
-    _filters.enter()
-    try:
-        yield
-    finally:
-        _filters.leave()
+keeping_filters = _Filters().kept
 
 
 @contextmanager

@@ -96,8 +96,8 @@ def converges(work: pandapowerNet) -> bool:
         except (LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError):
             work.gen = work.gen.loc[gens]
             if start is not None:  # the controllers may have moved
-                again = working_copy(start)
-                work.update({name: again[name] for name in ("bus", *BUS_COLUMNS)})
+                work.update({name: start[name].copy() for name in ("bus", *BUS_COLUMNS)})
+                work.controller["object"] = copies(start, work)
         except ControllerNotConverged as error:
             raise ControlError(unsettled(work)) from error
         except Exception as error:

@@ -88,9 +88,9 @@ def _loops_and_supply(net: pandapowerNet, lines: Ints, couplers: Ints) -> tuple[
     for name in ("trafo", "trafo3w", "impedance"):
         ends = end_rows(net, name)[numbers(net[name], "in_service") > 0]
         others += [ends[:, [0, far]] for far in range(1, ends.shape[1])]
-    without, island = (
+    without, component = (
         components(root + 1, np.concatenate(ends) % (root + 1))
         for ends in (others, [*others, lines])
     )
-    loops = len(lines) - (without.max() - island.max())
-    return int(loops), int((island[lines[:, 0]] == island[root]).sum())
+    loops = len(lines) - (without.max() - component.max())
+    return int(loops), int((component[lines[:, 0]] == component[root]).sum())

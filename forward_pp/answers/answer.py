@@ -8,7 +8,7 @@ from functools import cached_property
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import DivergenceError, abridged, raise_all
+from forward_pp._errors import DivergenceError, raise_all
 from forward_pp.adapter.checks import net_complaints
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow
@@ -21,7 +21,6 @@ from forward_pp.flow import tree
 from forward_pp.flow.problem import Mask
 from forward_pp.flow.proofs.bound import lower_bound
 from forward_pp.flow.proofs.exact import GAP
-from forward_pp.model.isolation import Isolation
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
 from forward_pp.search.optimise import SearchRecord
@@ -35,6 +34,8 @@ class Answer:
     solved: SolvedNet  # in those states
     own_notes: list[str]
     caveat: str  # why `runpp` had to choose among the candidates; empty if it did not
+    isolating: tuple[int, ...] = ()  # the devices that cut a fault off, in order
+    faulted_lines: tuple[int, ...] = ()  # those that could be taken for ties
 
     @property
     def before(self) -> LoadFlow:
@@ -50,16 +51,6 @@ class Answer:
         return table.astype(
             {"element_index": int, "allowed": float, "value": float, "excess": float}
         )
-
-    @property
-    def isolating(self) -> tuple[int, ...]:
-        """The devices that cut a fault off, in order."""
-        return ()
-
-    @property
-    def faulted_lines(self) -> tuple[int, ...]:
-        """Those that could be taken for ties."""
-        return ()
 
     @property
     def closed(self) -> Mask:
@@ -182,29 +173,7 @@ class Dispatch(Reconfiguration):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Restoration(Answer):
-    isolation: Isolation
+    section: Mask  # the branches that are isolated with the fault
     lost_mw: float  # once the fault is isolated
     unserved_mw: float  # in the end; neither counts what was dark before the fault
     binding: str  # what keeps the rest dark
-
-    @property
-    def isolating(self) -> tuple[int, ...]:
-        return self.isolation.sequence
-
-    @property
-    def faulted_lines(self) -> tuple[int, ...]:
-        grid, section = self.grid, self.isolation.section
-        taken_out = (
-            section & (~self.isolation.switching.closed & grid.switching.operable)[: len(section)]
-        )
-        return tuple(grid.net.line.index[taken_out[grid.branches.of("line")]].tolist())
-
-    @property
-    def notes(self) -> list[str]:
-        if not self.faulted_lines:
-            return super().notes
-        return [
-            *super().notes,
-            f"Out of service, line {abridged(self.faulted_lines)} looks like a tie. To keep it out "
-            'of a later reconfiguration, or in a saved net, set "switchable" to False on it.',
-        ]

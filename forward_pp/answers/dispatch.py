@@ -10,11 +10,10 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import DivergenceError, abridged
 from forward_pp.adapter.grid import Grid, adapt
-from forward_pp.adapter.opf.causes import ignored_by_opf, remedy
 from forward_pp.adapter.opf.confirmation import Optimum, confirmed_opf
 from forward_pp.adapter.opf.dispatch import dispatch_of
 from forward_pp.adapter.opf.model import Rules
-from forward_pp.adapter.opf.solver import grid_limits_bind, solve_opf
+from forward_pp.adapter.opf.solver import grid_limits_bind, ignored_by_opf, remedy, solve_opf
 from forward_pp.adapter.runpp import Columns, working_copy
 from forward_pp.adapter.tables import numbers
 from forward_pp.answers.answer import Dispatch, Reconfiguration

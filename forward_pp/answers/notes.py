@@ -66,11 +66,11 @@ def _loops_that_stay(grid: Grid, topology: Topology) -> Iterator[str]:
         levels = " and ".join(f"{level:g}" for level in np.unique(kv[high]))
         yield (
             f"The mesh at {levels} kV feeds lower levels, and stays closed: line "
-            f'{abridged(index[high].tolist())}. Set "switchable" to True where it may open.'
+            f'{abridged(index[high])}. Set "switchable" to True where it may open.'
         )
         stuck = stuck & ~high
     if stuck.any():
-        lines_on_it = abridged(index[stuck].tolist())
+        lines_on_it = abridged(index[stuck])
         yield f"A loop stays closed, as nothing on it may open: line {lines_on_it}."
 
 

@@ -11,8 +11,8 @@ from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
 from forward_pp.adapter.profiles import FEW_STEPS, Profiles
 from forward_pp.answers.answer import OverTime
-from forward_pp.answers.confirmation import Confirmed, caveat, choose
 from forward_pp.answers.divergence import no_convergence
+from forward_pp.answers.snapshot import Confirmed, caveat, choose
 from forward_pp.answers.unchecked import unchecked
 from forward_pp.engines.protocol import LOSS, VIOLATION
 from forward_pp.flow.problem import Floats, Ints

@@ -65,6 +65,7 @@ class Plan:
         self._grid, self._switching, self._topology = grid, grid.switching, topology
         self._isolating, self._target, self._trusts_engine = isolating, target, trusts_engine
         self._ends = grid.given.load_flow, end.load_flow
+        self._lasting = {breach.key for end in self._ends for breach in end.breaches}
         self._by_runpp: dict[int, LoadFlow] = {}
         self._steps = list(self._walk([*isolating, *self._transfers()]))
 
@@ -127,7 +128,7 @@ class Plan:
         if breaches := self._passing_breaches(load_flow):
             more = f", and {len(breaches) - 1} more" if len(breaches) > 1 else ""
             how = "that the start and the end hold"
-            if self._lasts(breaches[0]):
+            if breaches[0].key in self._lasting:
                 how = "further than the start or the end does"
             yield f"breaks a limit {how} ({breaches[0]}{more})"
 
@@ -137,15 +138,8 @@ class Plan:
     def _passing_breaches(self, load_flow: LoadFlow) -> list[Breach]:
         """The limits that are broken further than at the start and at the end; new ones first."""
         start, end = ({one.key for one in load_flow.worse_than(end)} for end in self._ends)
-        passing = start & end
-        return sorted((one for one in load_flow.breaches if one.key in passing), key=self._lasts)
-
-    def _lasts(self, breach: Breach) -> bool:
-        return breach.key in self._lasting_breaches
-
-    @cached_property
-    def _lasting_breaches(self) -> set[tuple[str, int, str]]:
-        return {breach.key for end in self._ends for breach in end.breaches}
+        passing = [one for one in load_flow.breaches if one.key in start and one.key in end]
+        return sorted(passing, key=lambda one: one.key in self._lasting)
 
     def _why_interrupted(self, number: int) -> str:
         if number < len(self._isolating):

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from forward_pp._errors import DivergenceError, InputError
+from forward_pp._errors import DivergenceError, InputError, abridged
 from forward_pp.adapter.estimate import estimate
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.runpp import SolvedNet
 from forward_pp.answers.answer import Restoration
 from forward_pp.answers.binding import limit_in_the_way, why_unreachable
-from forward_pp.answers.confirmation import caveat
 from forward_pp.answers.divergence import why_no_power_flow
+from forward_pp.answers.snapshot import caveat
 from forward_pp.engines.protocol import Engine, move_to
 from forward_pp.flow.problem import Floats, Ints
 from forward_pp.model.isolation import isolate, ready_to_restore
@@ -87,6 +87,12 @@ class Restorer:
             notes.append(f"What keeps the rest dark: {binding}.{more}")
         if after.load_flow.breaches and grid.given.load_flow.breaches:
             notes.append("Limits were broken before the fault too.")
+        taken_out = isolation.section & (grid.switching.operable & ~switching.closed)[: len(states)]
+        if lines := tuple(grid.net.line.index[taken_out[grid.branches.of("line")]].tolist()):
+            notes.append(
+                f"Out of service, line {abridged(lines)} looks like a tie. To keep it out of a "
+                'later reconfiguration, or in a saved net, set "switchable" to False on it.'
+            )
         return Restoration(
             grid=grid,
             topology=topology,
@@ -94,7 +100,9 @@ class Restorer:
             solved=after,
             own_notes=notes,
             caveat=distrust,
-            isolation=isolation,
+            isolating=isolation.sequence,
+            faulted_lines=lines,
+            section=isolation.section,
             lost_mw=lost_mw,
             unserved_mw=unserved_mw,
             binding=binding,

@@ -1,12 +1,74 @@
-"""The best configuration for one state of load and generation, confirmed by `runpp`."""
+"""The best configuration for one state of load and generation, with `runpp`'s last word on it."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from forward_pp._errors import abridged
 from forward_pp.adapter.estimate import estimate
 from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.limits import LoadFlow
+from forward_pp.adapter.runpp import SolvedNet
 from forward_pp.answers.answer import Reconfiguration
-from forward_pp.answers.confirmation import Confirmed, caveat, choose
 from forward_pp.answers.divergence import no_convergence
+from forward_pp.answers.notes import notes_on
+from forward_pp.engines.protocol import LOSS, VIOLATION
+from forward_pp.flow.problem import Floats
 from forward_pp.model.switching import States
+from forward_pp.model.topology import Topology
+from forward_pp.search.objective import best_of
 from forward_pp.search.optimise import Options, optimise
+
+
+class Confirmed(NamedTuple):
+    """A configuration, as `runpp` finds it at one step or several."""
+
+    states: States
+    figures: Floats  # as an engine has them
+    steps: list[SolvedNet]
+
+
+def caveat(grid: Grid, pairs: Iterable[tuple[LoadFlow, LoadFlow]]) -> str:
+    """Why the engine cannot be trusted, from its figures beside `runpp`'s; empty if it can."""
+    if grid.other_controllers:
+        return (
+            f"The search does not follow {abridged(grid.other_controllers)}. So pandapower ran the "
+            "controllers on a short list of the best candidates, and a better one may exist."
+        )
+    pair = next((pair for pair in pairs if not pair[0].agrees_with(pair[1])), None)
+    if not pair:
+        return ""
+    ours, theirs = (
+        f"{1000 * one.loss_mw:.6g} kW, {one.min_vm_pu:.5f} p.u., violation {one.violation:.3g}"
+        if one.converged
+        else "no solution"
+        for one in pair
+    )
+    return (
+        f"The search's model and runpp differ: it found {ours} where runpp finds {theirs}. "
+        "So runpp chose among the best candidates, and a better one may exist."
+    )
+
+
+def choose(
+    grid: Grid, topology: Topology, options: Options, given: Confirmed, candidates: list[Confirmed]
+) -> tuple[Confirmed, list[str]]:
+    """The best candidate, or a radial and supplied start that none beats; and the notes on it."""
+    searched = options.method != "forward"
+    may_stay = searched and topology.least_operations == 0
+    chosen = best_of(
+        options.objective,
+        [given, *candidates] if may_stay else candidates,
+        lambda one: (one.figures, grid.switching.count(one.states)),
+    )
+    notes = [*notes_on(grid, topology, chosen.states)]
+    if may_stay and chosen.figures[LOSS] > given.figures[LOSS]:
+        notes.append("The loss rises, because limits come first.")
+    if searched and chosen.figures[VIOLATION] > 0 and topology.has_choice:
+        notes.append(
+            "No configuration that holds every limit was found. The search does not prove that "
+            "there is none, and another seed may find one."
+        )
+    return chosen, notes
 
 
 def best_for_snapshot(grid: Grid, options: Options) -> Reconfiguration:

@@ -32,7 +32,7 @@ def unchecked(*solved: pandapowerNet) -> Iterator[str]:
     net = solved[0]
 
     def listed(name: str, rows: Mask) -> str:
-        return f"{name} {abridged(net[name].index[rows].tolist(), 5)}"
+        return f"{name} {abridged(net[name].index[rows], 5)}"
 
     yield from _without_a_band(net)
     carrying = numbers(net.res_line, "i_ka") > 0
@@ -41,7 +41,7 @@ def unchecked(*solved: pandapowerNet) -> Iterator[str]:
     if (rows := sharing_current(net)).any():
         yield f"in_ka of {listed('switch', rows)}, on a closed loop of no impedance"
     if active(net) and not runs_control(net):
-        yield "controllers, which only run_control runs: taps and set points stay as given"
+        yield "controllers, which were not run: taps and set points stay as given"
     for name in ("asymmetric_load", "asymmetric_sgen"):
         if len(net[name]) and (rows := _unbalanced(net, name)).any():
             yield f"each phase on its own: {listed(name, rows)} is unbalanced, and is summed"
@@ -66,11 +66,7 @@ def _without_a_band(net: pandapowerNet) -> Iterator[str]:
         lacking = {"min_vm_pu": floorless, "max_vm_pu": roofless}
     for limits, rows in lacking.items():
         if rows.any():
-            where = (
-                "any bus"
-                if (rows == free).all()
-                else f"bus {abridged(net.bus.index[rows].tolist(), 5)}"
-            )
+            where = "any bus" if (rows == free).all() else f"bus {abridged(net.bus.index[rows], 5)}"
             yield f"voltage, as no {limits} is set at {where}"
 
 

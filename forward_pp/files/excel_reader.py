@@ -23,8 +23,8 @@ from openpyxl.utils import get_column_letter
 from openpyxl.utils.escape import unescape
 from pandapower.io_utils import from_dict_of_dfs
 
-from forward_pp._errors import ForwardError, raise_all, some
-from forward_pp.files.failures import row_problems
+from forward_pp._errors import InputError, abridged, raise_all
+from forward_pp.files.failures import row_complaints
 from forward_pp.files.finishing import element_tables, finished, naming_version
 from forward_pp.files.named_objects import check_named_objects, parse_json
 from forward_pp.files.size import MAX_CELLS, check_size
@@ -41,9 +41,9 @@ Rows = dict[int, list[Any]]
 def net_from_excel(data: bytes, notes: list[str]) -> pp.pandapowerNet:
     tables = _tables(data, notes)
     if missing := [name for name in ("bus", "parameters") if name not in tables]:
-        raise ForwardError(
+        raise InputError(
             f"this workbook is not in the layout that pandapower.to_excel writes: it has no table "
-            f"{some(missing)}, only {some(list(tables)) or 'sheets without one'}"
+            f"{abridged(missing)}, only {abridged(list(tables)) or 'sheets without one'}"
         )
     with naming_version(_parameters(tables["parameters"])):
         for table in tables.values():
@@ -83,12 +83,12 @@ def _take_old_geodata(tables: Tables) -> Tables:
 def _tables(data: bytes, notes: list[str]) -> Tables:
     """Each sheet that holds a table, with its cells as they are."""
     if not zipfile.is_zipfile(io.BytesIO(data)):
-        raise ForwardError(f"this is no .xlsx workbook: {_what_else(data)}")
+        raise InputError(f"this is no .xlsx workbook: {_what_else(data)}")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_size(sum(member.file_size for member in archive.infolist()), "unpacked, the file")
         parts = archive.namelist()
         if not any(re.search(r"workbook\d*\.xml$", part) for part in parts):
-            raise ForwardError(f"this is no .xlsx workbook, but a ZIP archive of {some(parts)}")
+            raise InputError(f"this is no .xlsx workbook, but a ZIP archive of {abridged(parts)}")
         has_formulas = any(b"</f>" in archive.read(part) for part in parts)
         texts = _escaped_texts(archive)
     sheets = dict(_sheets(data, data_only=True))
@@ -99,7 +99,7 @@ def _tables(data: bytes, notes: list[str]) -> Tables:
         if (table := _table(title, rows, texts, notes)) is not None:
             name = _respelt(title.strip(), {*element_tables(), "parameters", "dtypes"})
             if name in tables:
-                raise ForwardError(f"sheet {title!r} is a second sheet for the table {name}")
+                raise InputError(f"sheet {title!r} is a second sheet for the table {name}")
             tables[name] = table
     return tables
 
@@ -126,7 +126,7 @@ def _sheets(data: bytes, *, data_only: bool) -> Iterator[tuple[str, Rows]]:
                 width = max(len(row), width)
                 cells += width
                 if cells > MAX_CELLS:
-                    raise ForwardError(f"it has more than the limit of {MAX_CELLS:,} cells")
+                    raise InputError(f"it has more than the limit of {MAX_CELLS:,} cells")
                 if row:
                     # A formula that gave no text has been computed all the same.
                     rows[number] = ["" if c.data_type == "str" else c.value for c in row]
@@ -157,10 +157,10 @@ def _table(
     named = [i for i, name in enumerate(header) if name not in (None, "")]
     columns = pd.Index([header[i] for i in named])
     if repeated := columns[columns.duplicated()].tolist():
-        raise ForwardError(f"sheet {sheet}, row {top}: column {repeated[0]} appears twice")
+        raise InputError(f"sheet {sheet}, row {top}: column {repeated[0]} appears twice")
     loose = {i for row in filled.values() for i, cell in enumerate(row) if cell is not None}
     if letters := [get_column_letter(i + 1) for i in sorted(loose.difference(named))]:
-        notes.append(f"sheet {sheet}: column {some(letters)} has no header, and is left out")
+        notes.append(f"sheet {sheet}: column {abridged(letters)} has no header, and is left out")
     cells = [[row[i] if i < len(row) else None for i in named] for row in filled.values()]
     return pd.DataFrame(cells, index=list(filled), columns=columns, dtype=object)
 
@@ -191,7 +191,7 @@ def _settle_types(tables: Tables, notes: list[str]) -> list[str]:
     } | dict.fromkeys([("parameters", "f_hz"), ("parameters", "sn_mva")], "float64")
     written = _written_types(tables)
     declared = usual | written
-    problems = []
+    complaints = []
     for name, table in tables.items():
         sheet = f"sheet {name},"
         if name in elements:
@@ -199,7 +199,7 @@ def _settle_types(tables: Tables, notes: list[str]) -> list[str]:
             for column in table.columns:
                 if (spelt := _respelt(column, known)) not in table:
                     table.rename(columns={column: spelt}, inplace=True)
-            problems += [
+            complaints += [
                 f"sheet {name}: the column {column} is missing"
                 for column in elements[name].columns.difference(table.columns)
                 if written.get((name, column), "object") != "object"
@@ -209,7 +209,7 @@ def _settle_types(tables: Tables, notes: list[str]) -> list[str]:
             if rule := _cell_rule(name, column, dtype, usual.get((name, column), "")):
                 reader, needed = rule
                 table[column], wrong = _read_cells(table[column], reader)
-                problems += row_problems(sheet, wrong, f"{column} must be {needed}", _shown)
+                complaints += row_complaints(sheet, wrong, f"{column} must be {needed}", _shown)
             # The options keep a type for each cell, lest a count of iterations become a float.
             if dtype != "object" and name != "user_pf_options":
                 if not _fits(table[column], dtype):
@@ -218,7 +218,7 @@ def _settle_types(tables: Tables, notes: list[str]) -> list[str]:
                     table[column] = table[column].infer_objects()
         if name in elements:
             repeated = table[_FIRST][table[_FIRST].duplicated()].dropna()
-            problems += row_problems(sheet, repeated, "this index appears twice", _shown)
+            complaints += row_complaints(sheet, repeated, "this index appears twice", _shown)
     listed = [(None, *place, dtype) for place, dtype in written.items()]
     tables["dtypes"] = pd.DataFrame(listed, columns=[_FIRST, "element", "column", "dtype"])
     notes += [
@@ -226,7 +226,7 @@ def _settle_types(tables: Tables, notes: list[str]) -> list[str]:
         for name in dict.fromkeys(name for name, _ in written)
         if name in elements and name not in tables and not name.startswith("res_")
     ]
-    return problems
+    return complaints
 
 
 def _written_types(tables: Tables) -> dict[tuple[str, Any], str]:
@@ -234,7 +234,7 @@ def _written_types(tables: Tables) -> dict[tuple[str, Any], str]:
         return {}
     table = tables["dtypes"].rename(columns=lambda name: str(name).lower())
     if missing := [name for name in ("element", "column", "dtype") if name not in table]:
-        raise ForwardError(f"sheet dtypes: the column {some(missing)} is missing")
+        raise InputError(f"sheet dtypes: the column {abridged(missing)} is missing")
     listed = table[["element", "column", "dtype"]].dropna()
     listed = listed.map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
     return {(str(name), column): str(dtype) for name, column, dtype in listed.to_numpy()}

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from forward_pp._errors import ForwardError, some
+from forward_pp._errors import ForwardError, InputError, abridged
 
 PathLike = str | os.PathLike[str]
 
@@ -17,7 +17,7 @@ def as_path(path: PathLike) -> Path:
     try:
         return Path(os.path.expanduser(path))
     except (TypeError, ValueError):
-        raise ForwardError(f"a file's path is needed, not {type(path).__name__}") from None
+        raise InputError(f"a file's path is needed, not {type(path).__name__}") from None
 
 
 @contextmanager
@@ -26,15 +26,17 @@ def naming(path: Path | str, trouble: str) -> Iterator[None]:
     try:
         yield
     except ForwardError as error:
-        raise ForwardError(f"{path}: {error}") from error.__cause__
+        raise InputError(f"{path}: {error}") from error.__cause__
     except Exception as error:
         if isinstance(error, OSError) and error.strerror:
-            raise ForwardError(f"{path}: {error.strerror}") from error
+            raise InputError(f"{path}: {error.strerror}") from error
         detail = " ".join(str(error).split())[:300]
-        raise ForwardError(f"{path}: {trouble} ({type(error).__name__}: {detail})") from error
+        raise InputError(f"{path}: {trouble} ({type(error).__name__}: {detail})") from error
 
 
-def row_problems(table: str, cells: pd.Series, cause: str, show: Callable[[Any], str]) -> list[str]:
+def row_complaints(
+    table: str, cells: pd.Series, cause: str, show: Callable[[Any], str]
+) -> list[str]:
     """One problem that lists these wrong cells by their row numbers, or none if there are none."""
     rows = [f"{row} ({show(cell)})" for row, cell in cells.items()]
-    return [f"{table} row{'s' * (len(rows) > 1)} {some(rows)}: {cause}"] if rows else []
+    return [f"{table} row{'s' * (len(rows) > 1)} {abridged(rows)}: {cause}"] if rows else []

@@ -11,7 +11,7 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
-from forward_pp._errors import ForwardError, raise_all
+from forward_pp._errors import InputError, raise_all
 from forward_pp.files.failures import naming
 
 _BUS_COLUMNS = {"bus", "from_bus", "hv_bus", "bus_dc"}
@@ -50,7 +50,7 @@ def finished(net: pp.pandapowerNet, tables: Iterable[str], notes: list[str]) -> 
         ]
     )
     if net.bus.empty:
-        raise ForwardError("the net has no buses")
+        raise InputError("the net has no buses")
     pp.convert_format(net)
     raise_all(
         [

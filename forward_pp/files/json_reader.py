@@ -6,7 +6,7 @@ from typing import Any
 
 import pandapower as pp
 
-from forward_pp._errors import ForwardError
+from forward_pp._errors import ForwardError, InputError
 from forward_pp.files.finishing import finished, naming_version
 from forward_pp.files.named_objects import check_named_objects, parse_json
 
@@ -19,7 +19,7 @@ def net_from_json(text: str, notes: list[str]) -> pp.pandapowerNet:
         place = f"line {error.lineno}, column {error.colno}"
         rest = error.doc[error.pos :][:20]
         found = f"found {rest!r}" if rest else "the text ends here"
-        raise ForwardError(f"{place}: not valid JSON: {error.msg}; {found}") from None
+        raise InputError(f"{place}: not valid JSON: {error.msg}; {found}") from None
     tables = [
         name
         for name, entry in entries.items()

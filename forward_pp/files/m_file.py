@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from forward_pp._errors import ForwardError
+from forward_pp._errors import ForwardError, InputError
 from forward_pp.files import matlab_values as values
 from forward_pp.files.matlab_expressions import Parser
 from forward_pp.files.matlab_tokens import Token, first_word, statements
@@ -82,7 +82,7 @@ class _Script:
                 self._follow(tokens)
         if blocks:
             opener = blocks[-1].opener
-            raise ForwardError(f"line {opener.line}: this {opener.text} has no end")
+            raise InputError(f"line {opener.line}: this {opener.text} has no end")
 
     def refusal(self, reason: str, line: int | None = None) -> ForwardError:
         line = line or self._parser.line

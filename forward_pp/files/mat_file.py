@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from forward_pp._errors import ForwardError, some
+from forward_pp._errors import InputError, abridged
 from forward_pp.files.size import MAX_BYTES, check_size
 
 # Codes of the MAT-file format, level 5.
@@ -34,7 +34,7 @@ def case_fields(data: bytes) -> dict[str, Any]:
     if cases:
         case = cases.get("mpc", next(iter(cases.values())))
         if case.size != 1 or (len(cases) > 1 and "mpc" not in cases):
-            raise ForwardError(f"it holds several cases ({some(list(cases))}); save one as mpc")
+            raise InputError(f"it holds several cases ({abridged(list(cases))}); save one as mpc")
         variables = {name: case[name].item() for name in case.dtype.names or ()}
     return {name: _plain(value) for name, value in variables.items() if name[:2] != "__"}
 
@@ -65,7 +65,7 @@ def _check_layout(data: bytes) -> None:
             found = "is in Octave's text format"
         else:
             found = f"has no MAT-file header, but starts with {data[:20]!r}"
-        raise ForwardError(
+        raise InputError(
             f"this file {found}, and only versions 5 to 7 are read. In MATLAB or Octave, "
             "write one with save('case.mat', 'mpc', '-v7')"
         )
@@ -75,12 +75,12 @@ def _check_layout(data: bytes) -> None:
             try:
                 content = zlib.decompressobj().decompress(body, MAX_BYTES + 1 - unpacked)
             except zlib.error as error:
-                raise ForwardError(f"{_DAMAGED}: {error}") from None
+                raise InputError(f"{_DAMAGED}: {error}") from None
             unpacked += len(content)
             check_size(unpacked, "unpacked, the file")
             kind, body = next(_elements(memoryview(content), order), (0, body))
         if kind != _MATRIX:
-            raise ForwardError(f"{_DAMAGED}: a variable has the type code {kind}")
+            raise InputError(f"{_DAMAGED}: a variable has the type code {kind}")
         _check_matrix(body, order)
 
 
@@ -94,7 +94,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
             start = position + 8
             end = start + size + (0 if kind == _COMPRESSED else -size % 8)
         if size > (left := min(end, len(data)) - start):
-            raise ForwardError(f"{_DAMAGED}: a part of {size} bytes is cut short at {left}")
+            raise InputError(f"{_DAMAGED}: a part of {size} bytes is cut short at {left}")
         yield kind, data[start : start + size]
         position = end
 
@@ -106,7 +106,7 @@ def _check_matrix(body: memoryview, order: str) -> None:
     children = [content for kind, content in parts if kind == _MATRIX]
     plain = [content for kind, content in parts if kind in _DATA_TYPES]
     if len(plain) < 3 or len(plain[0]) != 8 or len(plain) + len(children) < len(parts):
-        raise ForwardError(_DAMAGED)
+        raise InputError(_DAMAGED)
     (flags,) = struct.unpack_from(f"{order}I", plain[0])
     mat_class = flags & 0xFF
     shape = struct.unpack_from(f"{order}{len(plain[1]) // 4}i", plain[1])
@@ -120,6 +120,6 @@ def _check_matrix(body: memoryview, order: str) -> None:
         fits = mat_class == _SPARSE or 0 <= math.prod(shape) <= len(body)
         sound = fits and len(shape) >= 2 and not children and len(plain) == 3 + arrays
     if not sound:
-        raise ForwardError(_DAMAGED)
+        raise InputError(_DAMAGED)
     for child in children:
         _check_matrix(child, order)

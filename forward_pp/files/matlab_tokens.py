@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from forward_pp._errors import ForwardError
+from forward_pp._errors import InputError
 
 
 class Token(NamedTuple):
@@ -82,7 +82,7 @@ def _tokens(lines: list[str]) -> Iterator[Token]:
             after_value = token.kind in _VALUE_ENDS
             yield token if brackets or token.kind not in (",", ";") else Token("stop", "", number)
     if brackets:
-        raise ForwardError(f"line {brackets[-1].line}: this {brackets[-1].text} is never closed")
+        raise InputError(f"line {brackets[-1].line}: this {brackets[-1].text} is never closed")
 
 
 def _outside_block_comments(lines: list[str]) -> Iterator[tuple[int, str]]:
@@ -95,7 +95,7 @@ def _outside_block_comments(lines: list[str]) -> Iterator[tuple[int, str]]:
         elif line.strip() in ("%}", "#}"):
             opened.pop()
     if opened:
-        raise ForwardError(f"line {opened[0]}: this block comment is never closed")
+        raise InputError(f"line {opened[0]}: this block comment is never closed")
 
 
 def _plain_row(line: str) -> tuple[float, ...]:
@@ -110,7 +110,7 @@ def _plain_row(line: str) -> tuple[float, ...]:
 def _quoted(quote: Token, line: str, start: int) -> tuple[Token, int]:
     match = _TEXT[quote.text].match(line, start)
     if not match:
-        raise ForwardError(f"line {quote.line}: a quotation mark is never closed")
+        raise InputError(f"line {quote.line}: a quotation mark is never closed")
     return Token("text", match[1].replace(2 * quote.text, quote.text), quote.line), match.end()
 
 
@@ -120,4 +120,4 @@ def _track(token: Token, brackets: list[Token]) -> None:
     elif token.kind in CLOSERS.values():
         expected = CLOSERS[brackets.pop().kind] if brackets else ""
         if token.kind != expected:
-            raise ForwardError(f"line {token.line}: this {token.text} closes nothing")
+            raise InputError(f"line {token.line}: this {token.text} closes nothing")

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pandapower.pypower.idx_bus import NONE
 
-from forward_pp._errors import ForwardError, raise_all, some
-from forward_pp.files.failures import row_problems
+from forward_pp._errors import ForwardError, InputError, abridged, raise_all
+from forward_pp.files.failures import row_complaints
 
 # Each table's columns. A star marks those that must be finite; limits need not be.
 _COLUMNS = {
@@ -46,35 +46,35 @@ def checked_case(fields: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
         if isinstance(fields.get(name), ForwardError):
             raise fields[name]
     if missing := [name for name in _REQUIRED if name not in fields]:
-        raise ForwardError(f"this is no MATPOWER case: it does not set {some(missing)}")
+        raise InputError(f"this is no MATPOWER case: it does not set {abridged(missing)}")
     matrices = {name: _completed(name, fields.get(name, [])) for name in _COLUMNS}
-    raise_all([problem for name in _COLUMNS for problem in _form_problems(name, matrices[name])])
+    raise_all([problem for name in _COLUMNS for problem in _form_complaints(name, matrices[name])])
     case: dict[str, Any] = {name: _labelled(name, matrices[name]) for name in _COLUMNS}
     bus = case["bus"]
     # Cases wholly in per unit give no voltage, and any base yields the same per-unit results.
     bus.loc[bus.baseKV == 0, "baseKV"] = max(bus.baseKV.max(), 0) or 1.0
     for name in _COLUMNS.keys() - {"bus"}:
         case[name].loc[at_isolated_bus(case[name], bus), "status"] = 0
-    problems = [*_cell_problems(case)] or [*_unsupported_rows(case)]
+    complaints = [*_cell_complaints(case)] or [*_unsupported_rows(case)]
 
     base = fields["baseMVA"]
     if _is_finite(base) and base.size == 1 and base.item() > 0:
         case["baseMVA"] = float(base.item())
     else:
-        problems.append(f"baseMVA must be one positive number, not {_shown(base)}")
+        complaints.append(f"baseMVA must be one positive number, not {_shown(base)}")
     count = len(case["branch"])
     conductance = fields.get("branch_g", np.zeros(count))
     if _is_finite(conductance) and conductance.size == count:
         case["branch_g"] = conductance.astype(float).ravel()
     else:
-        problems.append(f"branch_g must be {count} finite numbers, not {_shown(conductance)}")
+        complaints.append(f"branch_g must be {count} finite numbers, not {_shown(conductance)}")
     tables = [name for name, value in fields.items() if _is_table(value)]
-    problems += [
+    complaints += [
         f"{name} is not supported, and leaving it out would change the power flow"
         for name in _NOT_MODELLED
         if name in tables or (isinstance(fields.get(name), np.ndarray) and fields[name].any())
     ]
-    raise_all(problems)
+    raise_all(complaints)
 
     if isinstance(fields.get("gencost"), np.ndarray) and fields["gencost"].size:
         case["gencost"] = fields["gencost"].astype(float)
@@ -127,13 +127,13 @@ def _is_finite(value: object) -> bool:
 
 def _shown(value: object) -> str:
     if isinstance(value, np.ndarray):
-        return some([*map(_digits, value.flat)]) or "[]"
+        return abridged([*map(_digits, value.flat)]) or "[]"
     if isinstance(value, list):
-        return "{" + some([_shown(cell) for cell in value]) + "}"
+        return "{" + abridged([_shown(cell) for cell in value]) + "}"
     return reprlib.repr(value) if isinstance(value, str) else str(value)
 
 
-def _form_problems(name: str, matrix: object) -> Iterator[str]:
+def _form_complaints(name: str, matrix: object) -> Iterator[str]:
     labels = _COLUMNS[name].split()
     if not isinstance(matrix, np.ndarray) or matrix.ndim != 2:
         yield f"{name} must be a matrix of real numbers, not {_shown(matrix)}"
@@ -146,10 +146,10 @@ def _form_problems(name: str, matrix: object) -> Iterator[str]:
         for column, cells in _labelled(name, matrix).items():
             if f"{column}*" in labels:
                 wrong = cells[~np.isfinite(cells)]
-                yield from row_problems(name, wrong, f"{column} is not finite", _digits)
+                yield from row_complaints(name, wrong, f"{column} is not finite", _digits)
 
 
-def _cell_problems(case: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+def _cell_complaints(case: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     numbers = case["bus"].bus_i
     unusable = (numbers % 1 != 0) | ~numbers.between(0, _MAX_BUS_NUMBER)
     checks = [
@@ -165,7 +165,7 @@ def _cell_problems(case: Mapping[str, pd.DataFrame]) -> Iterator[str]:
             elif column in ("baseKV", "ratio", "rateA", "thermal_rating"):
                 checks.append((name, column, cells < 0, "is negative"))
     for name, column, is_wrong, cause in checks:
-        yield from row_problems(name, case[name][column][is_wrong], f"{column} {cause}", _digits)
+        yield from row_complaints(name, case[name][column][is_wrong], f"{column} {cause}", _digits)
 
 
 def _unsupported_rows(case: Mapping[str, pd.DataFrame]) -> Iterator[str]:
@@ -174,5 +174,5 @@ def _unsupported_rows(case: Mapping[str, pd.DataFrame]) -> Iterator[str]:
         # pandapower fuses the two buses, and would give the lines of one the other's base.
         if row.status and kv[row.fbus] != kv[row.tbus]:
             yield f"switch row {row.Index}: it joins {kv[row.fbus]:g} kV to {kv[row.tbus]:g} kV"
-    if rows := some(case["dcline"].index[case["dcline"].status != 0]):
+    if rows := abridged(case["dcline"].index[case["dcline"].status != 0]):
         yield f"dcline is not supported, and leaving out row {rows} would change the power flow"

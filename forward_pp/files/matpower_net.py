@@ -14,7 +14,7 @@ import pandas as pd
 from pandapower.converter.pypower import from_ppc
 from pandapower.pypower.idx_bus import NONE, PQ, PV, REF
 
-from forward_pp._errors import ForwardError
+from forward_pp._errors import InputError
 from forward_pp.files.matpower_checks import at_isolated_bus, checked_case
 
 # from_ppc's stand-in for "unlimited". Infinity would not survive pandapower's JSON.
@@ -94,7 +94,7 @@ def _settle_generators(case: dict[str, Any]) -> None:
     if not (has_generator & (bus.type == REF)).any():
         candidates = bus.index[has_generator & (bus.type == PV)]
         if candidates.empty:
-            raise ForwardError("there is no slack: no bus of type 3 has a generator in service")
+            raise InputError("there is no slack: no bus of type 3 has a generator in service")
         bus.loc[candidates[0], "type"] = REF
     gen.loc[running, "Vg"] = gen[running].groupby("bus").Vg.transform("last")
 

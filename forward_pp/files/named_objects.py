@@ -17,7 +17,7 @@ from typing import Any
 from pandapower.io_utils import JSONSerializableClass
 from pandas.io.json import ujson_loads
 
-from forward_pp._errors import ForwardError
+from forward_pp._errors import InputError
 
 _TABLE = re.compile(r"pandas(\.core\.frame)?:DataFrame|pandas(\.core\.series)?:Series")
 _PLAIN_DATA = re.compile(
@@ -47,7 +47,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for key, value in pairs:
         if key in found:
-            raise ForwardError(f"the key {key!r} appears twice in one JSON object")
+            raise InputError(f"the key {key!r} appears twice in one JSON object")
         found[key] = value
     return found
 
@@ -65,7 +65,7 @@ def check_named_objects(parsed: Any) -> None:
             pending += value
         elif value == "_module":
             # A Series with this label would pass for an object, having slipped the check above.
-            raise ForwardError("'_module' is reserved, and cannot be a name or a label")
+            raise InputError("'_module' is reserved, and cannot be a name or a label")
 
 
 def _checked_content(tagged: dict[str, Any]) -> Any:
@@ -73,7 +73,7 @@ def _checked_content(tagged: dict[str, Any]) -> Any:
     module, name, content = tagged["_module"], tagged.get("_class"), tagged.get("_object")
     label = f"{module}:{name}"
     if not (isinstance(module, str) and isinstance(name, str)):
-        raise ForwardError(f"an object's _module and _class must be text: {module!r}, {name!r}")
+        raise InputError(f"an object's _module and _class must be text: {module!r}, {name!r}")
     if _TABLE.fullmatch(label):
         return _table_content(tagged)
     if _PLAIN_DATA.fullmatch(label):
@@ -82,12 +82,12 @@ def _checked_content(tagged: dict[str, Any]) -> Any:
     if label == "pandapower.auxiliary:pandapowerNet" or issubclass(found, JSONSerializableClass):
         # Text that is itself decoded from an object could not be checked here.
         if isinstance(content, dict) and "_module" in content:
-            raise ForwardError(f"the content of a {name} is damaged")
+            raise InputError(f"the content of a {name} is damaged")
         return parse_json(content) if isinstance(content, str) else None
     if issubclass(found, Enum) and _OWN_MODULE.fullmatch(module):
         return None
     shown = content if name == "function" else name
-    raise ForwardError(
+    raise InputError(
         f"it asks for {module}.{shown}, and loading that could run any code. If you trust the "
         "file, load it with pandapower itself; a controller class of your own is accepted once "
         "you have imported its module"
@@ -98,15 +98,15 @@ def _table_content(tagged: dict[str, Any]) -> Any:
     content = tagged.get("_object")
     # pandapower would take other text for the path of a second file, and read that unchecked.
     if not (isinstance(content, str) and content.lstrip().startswith(("{", "["))):
-        raise ForwardError(f"a table must be JSON within the file, not {reprlib.repr(content)}")
+        raise InputError(f"a table must be JSON within the file, not {reprlib.repr(content)}")
     if unknown := tagged.keys() - _TABLE_KEYS:
-        raise ForwardError(f"a table has the unknown option {min(unknown)!r}")
+        raise InputError(f"a table has the unknown option {min(unknown)!r}")
     if tagged["_class"] == "DataFrame" and content.count("{") <= 1:
         return None  # no cell is an object: spares parsing a year of profiles twice
     # pandas' own parser, since two parsers can read the same odd text differently.
     parsed = ujson_loads(content, precise_float=True)
     if isinstance(parsed, dict) and "_module" in parsed:
-        raise ForwardError("'_module' is reserved, and cannot be a name or a label")
+        raise InputError("'_module' is reserved, and cannot be a name or a label")
     return parsed
 
 
@@ -117,7 +117,7 @@ def _find_class(module: str, name: str) -> type:
             with warnings.catch_warnings():  # one of them turns all warnings off for good
                 import_module(module)
         except ImportError:
-            raise ForwardError(f"it needs {module}, which this pandapower lacks") from None
+            raise InputError(f"it needs {module}, which this pandapower lacks") from None
     # Through __dict__, because a module's __getattr__ may import more.
     found = getattr(sys.modules.get(module), "__dict__", {}).get(name)
     return found if isinstance(found, type) and name != "function" else object

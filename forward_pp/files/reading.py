@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandapower as pp
 
-from forward_pp._errors import ForwardError
+from forward_pp._errors import InputError
 from forward_pp.adapter.quiet import quietly
 from forward_pp.files import m_file, mat_file
 from forward_pp.files.excel_reader import net_from_excel
@@ -100,19 +100,19 @@ def _contents(file: Path) -> bytes:
     """The file's bytes, after every refusal that costs nothing."""
     status = file.stat()
     if not stat.S_ISREG(status.st_mode):
-        raise ForwardError("this is a folder" if file.is_dir() else "this is not a regular file")
+        raise InputError("this is a folder" if file.is_dir() else "this is not a regular file")
     with file.open("rb") as stream:
         start = stream.read(16)
     if file.suffix.lower() in _PICKLE_SUFFIXES or _PICKLE_START.match(start):
-        raise ForwardError(
+        raise InputError(
             "pickles are refused, because loading one can run any code. If you trust it, "
             "load it with pandapower.from_pickle and save it with pandapower.to_json"
         )
     if file.suffix.lower() not in _FORMATS:
         known = ", ".join(f"{suffix} ({name})" for suffix, name in _FORMATS.items())
-        raise ForwardError(f"the extension must be one of {known}, not {file.suffix!r}")
+        raise InputError(f"the extension must be one of {known}, not {file.suffix!r}")
     if not start:
-        raise ForwardError("the file is empty")
+        raise InputError("the file is empty")
     check_size(status.st_size)
     return file.read_bytes()
 
@@ -127,7 +127,7 @@ def _decode(data: bytes) -> tuple[str, str]:
     except UnicodeDecodeError as error:
         wrong = f"0x{data[error.start : error.end].hex()}"
         if encoding != "UTF-8":
-            raise ForwardError(
+            raise InputError(
                 f"it starts as {encoding} text, but has {wrong} at byte {error.start}: "
                 f"{error.reason}"
             ) from None
@@ -136,7 +136,7 @@ def _decode(data: bytes) -> tuple[str, str]:
         # Numbers and syntax are ASCII in every code page, so only names can come out wrong.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if "\0" in text:
-        raise ForwardError(
+        raise InputError(
             f"read as {encoding}, this is binary data: it starts with {data[:8]!r}, and "
             f"character {text.index(chr(0)) + 1} is zero"
         )

@@ -1,6 +1,6 @@
 """The size past which a file is refused."""
 
-from forward_pp._errors import ForwardError
+from forward_pp._errors import InputError
 
 # MATPOWER's largest case, 82,000 buses, takes 23 MB.
 MAX_BYTES = 500_000_000
@@ -12,4 +12,4 @@ def check_size(size: int, what: str = "the file") -> None:
     """Refuse `what` if its `size` in bytes is past the limit."""
     if size > MAX_BYTES:
         limit = f"{MAX_BYTES / 1e6:g} MB"
-        raise ForwardError(f"{what} is larger than the limit of {limit}: {size:,} bytes or more")
+        raise InputError(f"{what} is larger than the limit of {limit}: {size:,} bytes or more")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandapower as pp
 
-from forward_pp._errors import ForwardError
+from forward_pp._errors import InputError
 from forward_pp.adapter.quiet import quietly
 from forward_pp.files.excel_writer import excel_bytes
 from forward_pp.files.failures import PathLike, as_path, naming
@@ -34,18 +34,18 @@ def check_writable(path: PathLike, suffixes: Collection[str]) -> None:
     with naming(file, "cannot be written"):
         target = _target(file)
         if target.is_dir():
-            raise ForwardError("this is a folder, and a file's name is needed")
+            raise InputError("this is a folder, and a file's name is needed")
         if file.suffix.lower() not in suffixes:
             known = ", ".join(suffixes)
-            raise ForwardError(f"the extension must be one of {known}, not {file.suffix!r}")
+            raise InputError(f"the extension must be one of {known}, not {file.suffix!r}")
         if not target.parent.is_dir():
-            raise ForwardError(f"the folder {target.parent} does not exist")
+            raise InputError(f"the folder {target.parent} does not exist")
         if not os.access(target.parent, os.W_OK | os.X_OK):
-            raise ForwardError(f"there is no permission to write in {target.parent}")
+            raise InputError(f"there is no permission to write in {target.parent}")
         if target.exists() and not target.is_file():
-            raise ForwardError("this is not a regular file")
+            raise InputError("this is not a regular file")
         if target.exists() and not os.access(target, os.W_OK):
-            raise ForwardError("the file is read-only")
+            raise InputError("the file is read-only")
 
 
 @contextmanager
@@ -69,7 +69,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
             os.fsync(written.fileno())
         os.replace(temporary, target)
     except OSError as error:
-        raise ForwardError(f"{file}: cannot be written: {error.strerror or error}") from error
+        raise InputError(f"{file}: cannot be written: {error.strerror or error}") from error
     finally:
         with suppress(OSError):
             temporary.unlink()

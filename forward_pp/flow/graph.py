@@ -1,6 +1,7 @@
 """`solve`: Problem (1) on a networkx graph, for any flow whose cost is quadratic."""
 
 import math
+import time
 from dataclasses import dataclass
 
 import networkx as nx
@@ -17,7 +18,6 @@ from forward_pp.flow.problem import Mask
 from forward_pp.flow.proofs.bound import lower_bound
 from forward_pp.flow.proofs.exact import GAP, import_scip, solve_exactly
 from forward_pp.flow.proofs.infeasibility import proved_infeasible
-from forward_pp.runtime.clock import deadline_after
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +103,7 @@ def solve(
         Algorithm for Multi-Source Distribution Networks", Problem (1).
     """
     complaints = option_complaints(method=method, seed=seed, time_limit=time_limit)
-    deadline = math.inf if complaints else deadline_after(time_limit)
+    deadline = math.inf if complaints or time_limit is None else time.monotonic() + time_limit
     labelled = read_graph(graph, complaints + weight_complaints(weight))
     problem = labelled.problem
     if method == "exact":
@@ -124,7 +124,8 @@ def solve(
     else:
         bound = lower_bound(problem) if parts else tree.cost(problem, closed)
 
-    feasible, cost = tree.overload(problem, closed) == 0, tree.cost(problem, closed)
+    overload, cost = tree.score(problem, closed)
+    feasible = overload == 0
     return Solution(
         feasible=feasible,
         cost=cost,

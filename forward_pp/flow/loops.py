@@ -64,7 +64,9 @@ def combine(problem: Problem, best: Tree, found: Tree) -> Mask:
 def components(nodes: int, ends: Ints) -> Ints:
     """Label the connected components of a graph, in the order of their lowest nodes."""
     label = np.arange(nodes)
-    _label_components(np.array(ends, np.int64, order="C"), label)
+    _kruskal(
+        np.array(ends, np.int64, order="C"), np.arange(len(ends)), label, np.empty(len(ends), bool)
+    )
     return label
 
 
@@ -146,20 +148,14 @@ def _take_better(
 
 
 @kernel
-def _label_components(ends: Ints, leader: Ints) -> None:
-    for edge in range(len(ends)):
+def _kruskal(ends: Ints, preference: Ints, leader: Ints, taken: Mask) -> None:
+    """Also turns `leader` into the components' labels."""
+    for edge in preference:
         one, other = _find(leader, ends[edge, 0]), _find(leader, ends[edge, 1])
+        taken[edge] = one != other
         leader[max(one, other)] = min(one, other)
     count = 0
     for node in range(len(leader)):  # a lower node has its label already
         is_lowest = leader[node] == node
         leader[node] = count if is_lowest else leader[leader[node]]
         count += is_lowest
-
-
-@kernel
-def _kruskal(ends: Ints, preference: Ints, leader: Ints, taken: Mask) -> None:
-    for edge in preference:
-        one, other = _find(leader, ends[edge, 0]), _find(leader, ends[edge, 1])
-        taken[edge] = one != other
-        leader[one] = other

@@ -86,3 +86,18 @@ class Budget(NamedTuple):
 def coarse(numbers: Floats) -> Floats:
     """Scaled and rounded, so that equals stay equal whatever a change of unit has done to them."""
     return (numbers / (np.abs(numbers).max() or 1.0)).astype(np.float32)
+
+
+class Adjacency(NamedTuple):
+    """Edge e is two arcs: 2e from its first end, and 2e + 1 back. `arc ^ 1` is an arc's reverse."""
+
+    tail: Ints  # of each arc; its head is its reverse's tail
+    first: Ints  # node i's arcs are leaving[first[i]:first[i + 1]]
+    leaving: Ints
+
+
+def adjacency(problem: Problem) -> Adjacency:
+    tail = problem.ends.flatten()
+    first = np.zeros(problem.nodes + 1, np.int64)
+    np.cumsum(np.bincount(tail, minlength=problem.nodes), out=first[1:])
+    return Adjacency(tail, first, np.argsort(tail, kind="stable"))

@@ -54,10 +54,6 @@ def root_tree(problem: Problem, closed: Mask) -> Tree:
     return tree
 
 
-def copy_of(tree: Tree) -> Tree:
-    return Tree._make(array.copy() for array in tree)
-
-
 def scratch_loop(problem: Problem) -> Loop:
     n, k = problem.values.shape
     return Loop(np.empty(n, np.int64), np.empty(n, np.int64), np.empty((k, n)), np.empty(n))
@@ -84,10 +80,6 @@ def score(problem: Problem, closed: Mask) -> tuple[float, float]:
     """Overload and cost."""
     overloads, costs = edge_scores(problem, closed)
     return float(overloads.sum()), float(costs.sum())
-
-
-def overload(problem: Problem, closed: Mask) -> float:
-    return score(problem, closed)[0]
 
 
 def cost(problem: Problem, closed: Mask) -> float:

@@ -7,7 +7,6 @@ import numpy as np
 
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.model.bays import has_breaker, one_per_connection
-from forward_pp.model.grid import Model
 from forward_pp.model.switching import (
     AT_FIRST,
     AT_SECOND,
@@ -17,6 +16,7 @@ from forward_pp.model.switching import (
     States,
     Switching,
 )
+from forward_pp.model.topology import Model
 
 
 class Isolation(NamedTuple):

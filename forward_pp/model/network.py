@@ -27,13 +27,8 @@ class Loadings(NamedTuple):
 
     def held_at(self, extremes: "Loadings") -> "Loadings":
         """Add cases that count for the limits only."""
-        return Loadings(
-            np.r_[self.demand, extremes.demand],
-            np.r_[self.generation, extremes.generation],
-            np.r_[self.slack_vm_pu, extremes.slack_vm_pu],
-            np.r_[self.weight, 0 * extremes.weight],
-            np.r_[self.limited, extremes.limited],
-        )
+        extremes = extremes._replace(weight=0 * extremes.weight)
+        return Loadings._make(map(np.concatenate, zip(self, extremes, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ def has_unlike_sources(nodes: Nodes, branches: Branches) -> bool:
 
 
 class Supply:
-    """The paths from the slacks in one configuration; in a mesh, the shortest."""
+    """The paths from the slacks in one configuration; in a mesh, those of the fewest branches."""
 
     def __init__(self, nodes: Nodes, branches: Branches, states: States) -> None:
         self.nodes, self.branches, self.states = nodes, branches, states
@@ -41,6 +41,8 @@ class Supply:
             self.shift_degree += self.shift_degree[self.source]
             self.source = self.source[self.source]
         self.lit: Mask = nodes.slack[self.source]
+        order = rooted.order[1:] - 1
+        self.order: Ints = order[(self.lit & fed)[order]]  # below the slacks, parents first
 
     def feeder_head(self, node: int) -> int:
         """The first line on the way to a node from the last transformer, or NONE."""

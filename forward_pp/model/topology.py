@@ -36,10 +36,6 @@ class Topology:
         """A label for each of the problem's nodes: 0 if it is lit, or that of its dark section."""
         return components(self.problem.nodes, self.problem.ends[self.closed(states)])
 
-    def touching(self, nodes: Mask) -> Mask:
-        """The branches with an end at one of these nodes of the net."""
-        return np.logical_or(*nodes[self.branches.ends].T)
-
     def states(self, closed: Mask) -> States:
         """The branches' states for a tree, each open branch opened with the fewest changes."""
         states = np.where(self.free, self.switching.open_state, self.switching.given)
@@ -92,41 +88,6 @@ class Topology:
         return np.where(self.problem.switchable, extra, 0).astype(np.int64)
 
 
-def reduce_to_problem(
-    nodes: Nodes, branches: Branches, switching: Switching, loadings: Loadings
-) -> Topology:
-    count = len(nodes.slack)
-    root = int(nodes.slack.argmax())
-    ends = nodes.rooted(branches.ends)
-    closable = np.isfinite(switching.operations[:, CLOSED])
-    island = components(count, ends[closable])
-    reached = (island == island[root]) | nodes.slack
-    closable &= reached[ends[:, 0]]
-
-    # A loop with no line in it, such as parallel transformers, is meant to be there.
-    lineless = closable & (switching.given == CLOSED) & (branches.table != "line")
-    free = closable & np.isfinite(switching.operations[:, :CLOSED]).any(axis=1)
-    free &= ~loops_among(lineless, count, ends)
-    meshed = loops_among(closable & ~free, count, ends)
-
-    group = components(count, ends[meshed])
-    group[nodes.slack | (group == group[root])] = -1
-    node = np.full(count, -1)
-    node[reached] = np.unique(group[reached], return_inverse=True)[1]
-    branch = np.flatnonzero(closable & (node[ends[:, 0]] != node[ends[:, 1]]))
-    ratings = np.minimum(branches.rating * branches.limit[:, None], switching.terminal_rating)
-    capacity = ratings.min(axis=1)[branch]
-    problem = Problem(
-        ends=node[ends[branch]],
-        cost=branches.resistance[branch],
-        # A mean flow says nothing of a rating; the AC finish holds those on the extreme steps.
-        capacity=capacity if len(loadings.weight) == 1 else np.full(len(branch), np.inf),
-        switchable=free[branch],
-        values=_nodal_values(node, _nominal_supply(nodes, branches, closable, loadings)),
-    )
-    return Topology(problem, node, branch, free, meshed, nodes, branches, switching)
-
-
 def _nominal_supply(
     nodes: Nodes, branches: Branches, energised: Mask, loadings: Loadings
 ) -> Complexes:
@@ -155,3 +116,56 @@ def _nodal_values(node: Ints, supplies: Complexes) -> Floats:
 def _balanced(values: Floats) -> Floats:
     values[0] = -values[1:].sum(axis=0)
     return values
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The whole grid as arrays."""
+
+    nodes: Nodes
+    branches: Branches
+    switching: Switching
+    load_mw: Floats  # the customers' demand at each node
+    faulted_earlier: Mask  # the branches that are known to be out after a fault
+
+    def topology(
+        self, loadings: Loadings | None = None, switching: Switching | None = None
+    ) -> Topology:
+        loadings = loadings or self.nodes.snapshot
+        nodes, branches, switching = self.nodes, self.branches, switching or self.switching
+        count = len(nodes.slack)
+        root, ends = int(nodes.slack.argmax()), nodes.rooted(branches.ends)
+        closable = np.isfinite(switching.operations[:, CLOSED])
+        reached = self.reached(closable)
+        closable &= reached[ends[:, 0]]
+
+        # A loop with no line in it, such as parallel transformers, is meant to be there.
+        lineless = closable & (switching.given == CLOSED) & (branches.table != "line")
+        free = closable & np.isfinite(switching.operations[:, :CLOSED]).any(axis=1)
+        free &= ~loops_among(lineless, count, ends)
+        meshed = loops_among(closable & ~free, count, ends)
+
+        group = components(count, ends[meshed])
+        group[nodes.slack | (group == group[root])] = -1
+        node = np.full(count, -1)
+        node[reached] = np.unique(group[reached], return_inverse=True)[1]
+        branch = np.flatnonzero(closable & (node[ends[:, 0]] != node[ends[:, 1]]))
+        ratings = np.minimum(branches.rating * branches.limit[:, None], switching.terminal_rating)
+        capacity = ratings.min(axis=1)[branch]
+        problem = Problem(
+            ends=node[ends[branch]],
+            cost=branches.resistance[branch],
+            # A mean flow says nothing of a rating; the AC finish holds those on the extreme steps.
+            capacity=capacity if len(loadings.weight) == 1 else np.full(len(branch), np.inf),
+            switchable=free[branch],
+            values=_nodal_values(node, _nominal_supply(nodes, branches, closable, loadings)),
+        )
+        return Topology(problem, node, branch, free, meshed, nodes, branches, switching)
+
+    def lit(self, states: States) -> Mask:
+        return self.reached(states == CLOSED)
+
+    def reached(self, closed: Mask) -> Mask:
+        """The nodes that a slack reaches over these branches."""
+        component = components(len(self.nodes.slack), self.nodes.rooted(self.branches.ends[closed]))
+        return (component == component[self.nodes.slack.argmax()]) | self.nodes.slack

@@ -1,6 +1,5 @@
 """When a search has to stop."""
 
-import math
 import time
 
 
@@ -12,7 +11,3 @@ class Deadline:
 
     def passed(self) -> bool:
         return time.monotonic() >= self.at
-
-
-def deadline_after(time_limit: float | None) -> float:
-    return math.inf if time_limit is None else time.monotonic() + time_limit

@@ -8,7 +8,7 @@ from typing import TypeVar
 from forward_pp.runtime.clock import Deadline
 
 Job = TypeVar("Job")
-Answer = TypeVar("Answer")
+Output = TypeVar("Output")
 
 
 def cores() -> int:
@@ -18,8 +18,8 @@ def cores() -> int:
 
 
 def on_threads(
-    work: Callable[[Job], Answer], jobs: Sequence[Job], deadline: Deadline | None = None
-) -> list[Answer]:
+    work: Callable[[Job], Output], jobs: Sequence[Job], deadline: Deadline | None = None
+) -> list[Output]:
     """Map `work` over jobs that share no state, so that the number of cores changes no answer."""
     workers = min(cores(), len(jobs))
     if workers < 2:

@@ -37,12 +37,8 @@ class Search(ABC):
         max_operations: int | None,
         deadline: float,
     ) -> None:
-        self.topology, self.engine, self.rank, self.clock = (
-            topology,
-            engine,
-            objective,
-            Deadline(deadline),
-        )
+        self.topology, self.engine, self.objective = topology, engine, objective
+        self.clock = Deadline(deadline)
         self.max_operations = math.inf if max_operations is None else max_operations
         self.work = self.work_to_best = 0
         self._priced: list[tuple[States, Moves, Floats, Floats]] = []
@@ -67,7 +63,7 @@ class Search(ABC):
     def present(self) -> Ranked:
         states, figures = self.engine.states.copy(), self.engine.figures
         operations = self.topology.switching.count(states)
-        rank = tuple(self.rank(figures[None], np.array([operations]))[0])
+        rank = tuple(self.objective(figures[None], np.array([operations]))[0])
         return Ranked(rank, states, figures, operations)
 
     def remember(self) -> None:
@@ -101,7 +97,7 @@ class Search(ABC):
 
     def consider(self, moves: Moves, figures: Floats, operations: Floats) -> None:
         """Remember where the best of these priced moves leads, if nothing better is known."""
-        ranks = self.rank(figures, operations)
+        ranks = self.objective(figures, operations)
         for first in best_first(ranks)[:1]:
             if (rank := tuple(ranks[first])) < self.best.rank:
                 states = moves.applied(first, self.engine.states)
@@ -111,7 +107,7 @@ class Search(ABC):
     def orders_of_merit(self, figures: Floats, operations: Floats) -> list[Ints]:
         """By rank; and as if no limit were broken, since the engine may be wrong in that."""
         within_limits = figures * (np.arange(figures.shape[1]) != VIOLATION)
-        return [best_first(self.rank(each, operations)) for each in (figures, within_limits)]
+        return [best_first(self.objective(each, operations)) for each in (figures, within_limits)]
 
     def runners_up(self) -> Iterator[States]:
         """The best of all that was priced, for another power flow to choose among."""

@@ -27,10 +27,8 @@ def finish(
     """The best states found from these trees, then the runners-up."""
     first, *others = map(topology.states, trees)
     move_to(engine, first)
-    search, nearest = (
-        _Finish(topology, engine, objective, max_operations, deadline),
-        topology.nearest_states,
-    )
+    search = _Finish(topology, engine, objective, max_operations, deadline)
+    nearest = topology.nearest_states
     for states in others:
         search.absorb(states)
     search.descend()
@@ -72,7 +70,7 @@ class _Finish(Search):
 
     def priorities(self, figures: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
         queue = operations * np.isfinite(self.max_operations)
-        aim = self.rank(figures, operations)[:, -1] / (abs(self.best.rank[-1]) or 1)
+        aim = self.objective(figures, operations)[:, -1] / (abs(self.best.rank[-1]) or 1)
         return [(queue, aim + weight * figures[:, VIOLATION]) for weight in settings.FINISH_WEIGHTS]
 
     def descend(self) -> None:
@@ -82,7 +80,9 @@ class _Finish(Search):
             vm_pu = engine.vm_pu
             changed = (vm_pu[0] != self._settled[0]) | (vm_pu[0] == 0)
             self._settled[:] = vm_pu
-            moves, break_even_error = reconfiguring(topology, engine, topology.touching(changed))
+            moves, break_even_error = reconfiguring(
+                topology, engine, np.logical_or(*changed[topology.branches.ends].T)
+            )
             moves = moves.take(
                 engine.strained[moves.branches[:, 0]]
                 | (break_even_error < settings.PLAUSIBLE_ERROR)
@@ -91,7 +91,7 @@ class _Finish(Search):
                 settings.STRAINED_DESCENT if engine.strained.any() else settings.DESCENT
             )
             moves, figures, operations = self.price(moves, work)
-            ranks, present = self.rank(figures, operations), self.present().rank
+            ranks, present = self.objective(figures, operations), self.present().rank
             made = False
             for index in best_first(ranks):
                 if tuple(ranks[index]) >= present or self.clock.passed():
@@ -133,7 +133,7 @@ class _Finish(Search):
         operations = self.operations_after(move)
         if operations[0] > self.max_operations:
             return False
-        if tuple(self.rank(self.engine.price(move), operations)[0]) >= self.present().rank:
+        if tuple(self.objective(self.engine.price(move), operations)[0]) >= self.present().rank:
             return False
         self.engine.switch(move.branches[0], move.states[0])
         return True

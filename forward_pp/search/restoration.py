@@ -68,7 +68,7 @@ class _Restoration(Search):
 
     def orders_of_merit(self, figures: Floats, operations: Floats) -> list[Ints]:
         """The two best for each amount of load; and those that serve more, by least violation."""
-        ranks = self.rank(figures, operations)
+        ranks = self.objective(figures, operations)
         order = best_first(ranks)
         levels = ranks[order, :2]
         repeated = np.zeros(len(order), bool)

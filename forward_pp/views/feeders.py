@@ -3,16 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order, dijkstra
 
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.supply import Supply
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.views.style import FEEDER_COLOURS, INK
 
-NO_LENGTH_KM = 1e-9  # of transformers and switches; a sparse graph cannot hold a zero
+NO_LENGTH_KM = 1e-9  # of transformers and switches, so that a far end is always farther
 
 
 class Feeders(NamedTuple):
@@ -33,9 +32,13 @@ def find_feeders(grid: Grid, states: States, earlier: Feeders | None = None) -> 
     """Feeders that were there `earlier` keep their colours, as far as they can."""
     ends, is_line = grid.branches.ends, grid.branches.table == "line"
     closed = (states == CLOSED) & (grid.branches.table != "xward")  # its branch leads to no bus
-    distance_km, order, parent, supplier = _shortest_paths(grid, closed)
-    inside = grid.nodes.slack.copy()
+    supply = Supply(grid.nodes, grid.branches, np.where(closed, CLOSED, 0).astype(np.int8))
+    order, parent, supplier = supply.order, supply.parent, supply.via
+    length_km = np.full(len(ends), NO_LENGTH_KM)
+    length_km[is_line] = numbers(grid.net.line, "length_km")
+    inside, distance_km = grid.nodes.slack.copy(), np.where(grid.nodes.slack, 0.0, np.inf)
     for node in order:
+        distance_km[node] = distance_km[parent[node]] + length_km[supplier[node]]
         inside[node] = inside[parent[node]] and not is_line[supplier[node]]
     firsts = order[inside[parent[order]] & ~inside[order]]
     if len(firsts) == 1:  # one colour would say nothing, so colours start at the first fork
@@ -54,30 +57,6 @@ def find_feeders(grid: Grid, states: States, earlier: Feeders | None = None) -> 
     had = dict(zip(earlier.heads, earlier.colours, strict=False)) if earlier else {}
     colours = _colours(parent[firsts], of_node[ends], [had.get(head) for head in heads])
     return Feeders(heads, of_node, of_branch, distance_km, [*colours, INK])
-
-
-def _shortest_paths(grid: Grid, closed: Mask) -> tuple[Floats, Ints, Ints, Ints]:
-    """Each node's distance; the supplied nodes, parents first; each one's parent and branch."""
-    ends, count = grid.branches.ends, len(grid.nodes.slack)
-    length_km = np.full(len(ends), NO_LENGTH_KM)
-    length_km[grid.branches.of("line")] = numbers(grid.net.line, "length_km")
-    # Of parallel branches keep the shortest, or the matrix would add them up.
-    by_length = np.flatnonzero(closed)[length_km[closed].argsort(kind="stable")]
-    used = by_length[np.unique(np.sort(ends[by_length]), axis=0, return_index=True)[1]]
-    slacks = np.flatnonzero(grid.nodes.slack)
-    pairs = np.r_[ends[used], np.c_[slacks, np.full(len(slacks), count)]].astype(np.int32)
-    weights = np.r_[length_km[used], np.full(len(slacks), NO_LENGTH_KM)]
-    graph = csr_array((weights, tuple(pairs.T)), shape=(count + 1, count + 1))
-    distance_km, parent = dijkstra(graph, directed=False, indices=count, return_predecessors=True)
-
-    reached = np.flatnonzero(parent >= 0).astype(np.int32)
-    tree = csr_array((np.ones(len(reached)), (parent[reached], reached)), shape=graph.shape)
-    order = breadth_first_order(tree, count, return_predecessors=False)[1 + len(slacks) :]
-    supplier = np.full(count, -1)
-    for child, other in (ends[used].T, ends[used].T[::-1]):
-        feeds = parent[child] == other
-        supplier[child[feeds]] = used[feeds]
-    return distance_km[:count], order, parent[:count], supplier
 
 
 def _colours(busbars: Ints, touching: Ints, wishes: list[str | None]) -> list[str]:

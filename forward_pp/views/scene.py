@@ -40,17 +40,12 @@ class Scene:
 
     def change(self, figure: str, layout: str, scale: float = 1.0) -> str:
         """A figure of the power flow in words, before and after if there are both."""
-        load_flows = [state.load_flow for state in (self.before, self.shown) if state]
-        return " → ".join(
-            layout.format(scale * getattr(load_flow, figure))
-            if load_flow.converged
-            else "no solution"
-            for load_flow in load_flows
-        )
+        states = filter(None, (self.before, self.shown))
+        return " → ".join(state.load_flow.shown(figure, layout, scale) for state in states)
 
 
 def build_scene(net: pandapowerNet, answer: Answer | None, complaints: list[str]) -> Scene:
-    """Raise one error for these problems and the net's, or gather what the pictures need."""
+    """Raise one error for these complaints and the net's, or gather what the pictures need."""
     if answer is None:
         grid = adapt(net, complaints)
         return Scene(grid, _state(grid, grid.switching.closed, grid.given, grid.given.load_flow))
@@ -65,7 +60,7 @@ def build_scene(net: pandapowerNet, answer: Answer | None, complaints: list[str]
         grid,
         shown=_state(grid, answer.closed, answer.solved, answer.after, before.feeders),
         before=before,
-        faulted=answer.isolation.section if isinstance(answer, Restoration) else None,
+        faulted=answer.section if isinstance(answer, Restoration) else None,
         steps=answer.steps if isinstance(answer, OverTime) else 0,
     )
 

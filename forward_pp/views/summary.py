@@ -66,21 +66,13 @@ def _table(title: str, table: pd.DataFrame) -> str:
 
 def _figures(answer: Answer) -> list[tuple[str, str, str]]:
     loss = f"Mean loss over {answer.steps} steps" if isinstance(answer, OverTime) else "Loss"
-    rows = (
-        (loss, "loss_mw", 1000, "{:.2f} kW"),
-        ("Lowest voltage", "min_vm_pu", 1, "{:.4f} p.u."),
-        ("Highest loading", "max_loading_percent", 1, "{:.1f} %"),
+    rows: tuple[tuple, ...] = (
+        (loss, "loss_mw", "{:.2f} kW", 1000),
+        ("Lowest voltage", "min_vm_pu", "{:.4f} p.u.", 1),
+        ("Highest loading", "max_loading_percent", "{:.1f} %", 1),
     )
-    figures = []
-    for title, figure, scale, layout in rows:
-        before, after = (
-            layout.format(scale * getattr(load_flow, figure))
-            if load_flow.converged
-            else "no solution"
-            for load_flow in (answer.before, answer.after)
-        )
-        figures.append((title, before, after))
-    return figures
+    before, after = answer.before.shown, answer.after.shown
+    return [(title, before(*how), after(*how)) for title, *how in rows]
 
 
 def _remarks(answer: Answer, breaches: int) -> Iterator[str]:

@@ -66,14 +66,14 @@ def opf_complaints(net: pandapowerNet) -> Iterator[str]:
             wrong = table[column].notna().to_numpy() & np.isnan(numbers(table, column))
             if wrong.any():
                 wanted = "True or False" if column == "controllable" else "a number"
-                yield f"{name} {abridged(table.index[wrong].tolist())}: {column} is not {wanted}"
+                yield f"{name} {abridged(table.index[wrong])}: {column} is not {wanted}"
     for name in COST_TABLES:
         costs = net[name]
         known = np.zeros(len(costs), bool)
         for priced in PRICED:
             known |= priced_rows(net, name, priced) >= 0
         if not known.all():
-            yield f"{name} {abridged(costs.index[~known].tolist())}: et and element name no element"
+            yield f"{name} {abridged(costs.index[~known])}: et and element name no element"
     for column in _COEFFICIENTS:
         if rows := net.poly_cost.index[~np.isfinite(numbers(net.poly_cost, column))].tolist():
             yield f"poly_cost {abridged(rows)}: {column} is NaN, infinite or not a number"
@@ -122,9 +122,9 @@ def _power_limit_complaints(net: pandapowerNet, name: str) -> Iterator[str]:
     free = controllable(net, name) | (name == "ext_grid")
     missing = [column for column in POWER_LIMITS if column not in table]
     if missing and free.any() and name != "ext_grid":
-        rows = abridged(table.index[free].tolist())
+        rows = abridged(table.index[free])
         yield f"{name} {rows}: controllable, but the table has no column {abridged(missing)}"
     for low, high in (POWER_LIMITS[:2], POWER_LIMITS[2:]):
         crossed = free & (numbers(table, low) > numbers(table, high))
-        if rows := abridged(table.index[crossed & (numbers(table, "in_service") > 0)].tolist()):
+        if rows := abridged(table.index[crossed & (numbers(table, "in_service") > 0)]):
             yield f"{name} {rows}: {low} is above {high}"

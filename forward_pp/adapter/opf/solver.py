@@ -1,8 +1,8 @@
-"""Run pandapower's OPF on a private copy of a net, from a solved power flow."""
+"""Run pandapower's OPF on a copy of a net, from a solved power flow; and find why it fails."""
 
 import inspect
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,14 @@ from pandapower.optimal_powerflow import _optimal_powerflow
 
 from forward_pp._errors import ForwardError
 from forward_pp.adapter.limits import RATED, voltage_band
-from forward_pp.adapter.opf.checks import COST_TABLES, PRICED, STARTS, costs_that_count, priced_rows
+from forward_pp.adapter.opf.checks import (
+    COST_TABLES,
+    POWER_LIMITS,
+    PRICED,
+    STARTS,
+    costs_that_count,
+    priced_rows,
+)
 from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable, energised
 from forward_pp.adapter.opf.model import CorrectedNet, Rules
 from forward_pp.adapter.quiet import quietly
@@ -152,3 +159,44 @@ def grid_limits_bind(solved: pandapowerNet) -> bool:
 def _holds_voltage(net: pandapowerNet) -> Mask:
     terminals = (net.ext_grid["bus"], net.gen["bus"], net.dcline["from_bus"], net.dcline["to_bus"])
     return net.bus.index.isin(np.concatenate(terminals))
+
+
+AMPLE_ITERATIONS = 300  # twice pandapower's default
+
+
+def remedy(
+    net: pandapowerNet, guesses: Sequence[Columns], options: Mapping[str, Any], unlimited: bool
+) -> str:
+    """What makes this OPF converge. `unlimited` is whether it does without the grid's limits."""
+    patient = {**options, "PDIPM_MAX_IT": max(AMPLE_ITERATIONS, options.get("PDIPM_MAX_IT", 0))}
+    if patient != options and solve_opf(net, guesses, patient) is not None:
+        return f"it does with more iterations, so raise PDIPM_MAX_IT to {AMPLE_ITERATIONS}"
+    if unlimited:
+        return "it does without the voltage and loading limits"
+    slack = numbers(net.gen, "slack") > 0
+    free: dict[tuple[str, str], Any] = {}
+    for column in POWER_LIMITS:
+        free["ext_grid", column] = float("nan")
+        free["gen", column] = numbers(net.gen, column)
+        free["gen", column][slack | column.endswith("q_mvar")] = float("nan")
+    trials: dict[Rules, str] = {"runpp": "", "costs alone": ", and the voltage and loading limits"}
+    for rules, also in trials.items():
+        if solve_opf(working_copy(net, free), guesses, patient, rules) is not None:
+            return f"it does without the power limits of slacks and generators{also}"
+    return (
+        "nor does it with more iterations, or without the slacks' power limits, the ratings and "
+        "the voltage bands of buses that have no source"
+    )
+
+
+def ignored_by_opf(net: pandapowerNet, options: Mapping[str, Any]) -> Iterator[str]:
+    """What this net has that `runpp` heeds and the OPF does not."""
+    own = net.get("user_pf_options", {})
+    for name in (*MODEL_OPTIONS, "trafo_model", "neglect_open_switch_branches"):
+        if name in own and own[name] != options.get(name):
+            yield f"{name} in user_pf_options"
+    shares = [column for column in net.load if column.startswith("const_")]
+    in_service = numbers(net.load, "in_service") > 0
+    dependent = any(numbers(net.load, column, 0.0)[in_service].any() for column in shares)
+    if dependent and own.get("voltage_depend_loads", True):
+        yield "the voltage dependence of loads"

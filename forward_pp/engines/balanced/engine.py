@@ -108,7 +108,7 @@ class BalancedEngine:
         self.by_case = self._with_supply_limits(self._sums)
         vars(self).pop("strained", None)
 
-    # The rest is for reports, and no search uses it.
+    # The rest is beyond the protocol.
 
     @property
     def solved(self) -> Mask:

@@ -120,7 +120,8 @@ def _evaluate(
     while supplied and level != NONE and steps <= MOST_STEPS:
         solved = newton(circuit, operating.states, feeder, system, rows, demand, generation, cold)
         if solved:
-            level, steps = step_taps(circuit, feeder, rows, level), steps + 1
+            moved = step_taps(circuit, feeder, rows, level)
+            level, steps = moved, steps + 1 if moved == level else 1
         elif cold:
             break
         cold = not solved  # failing from the voltages as they were, try once from cold

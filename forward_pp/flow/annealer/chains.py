@@ -6,8 +6,7 @@ takes b/(a + b) of v and the other the rest, which changes the cost of every tre
 
 import numpy as np
 
-from forward_pp.flow.adjacency import adjacency
-from forward_pp.flow.problem import Floats, Ints, Mask, Part, Problem
+from forward_pp.flow.problem import Floats, Ints, Mask, Part, Problem, adjacency
 from forward_pp.flow.tree import NONE
 from forward_pp.runtime.compiled import kernel
 

@@ -110,7 +110,7 @@ class Stream:
             least_penalty=0.01 * scale,
             unit=self.unit,
         )
-        trial, ties = tree.copy_of(start), np.flatnonzero(~start.closed)
+        trial, ties = tree.Tree._make(map(np.copy, start)), np.flatnonzero(~start.closed)
         best = Best(start.closed.copy(), np.array([math.inf, math.inf]))
         sweeps = max(1, settings.STEPS_PER_CALL // len(ties))
         for first in range(0, len(heats), sweeps):

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp.flow.adjacency import Adjacency, adjacency
 from forward_pp.flow.paper.pre_processor import piece, two_core
-from forward_pp.flow.problem import Floats, Ints, Part, Problem, coarse
+from forward_pp.flow.problem import Adjacency, Floats, Ints, Part, Problem, adjacency, coarse
 from forward_pp.flow.tree import NONE
 from forward_pp.runtime.compiled import kernel
 

@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp.flow.adjacency import adjacency
 from forward_pp.flow.loops import components
 from forward_pp.flow.paper.rolling import feed, unconnected
-from forward_pp.flow.problem import Floats, Problem
+from forward_pp.flow.problem import Floats, Problem, adjacency
 from forward_pp.flow.tree import NONE
 from forward_pp.runtime.compiled import Records, helper, inner, records
 
