@@ -175,6 +175,28 @@ def test_another_controller_is_run_by_pandapower_on_a_short_list():
     assert own.steps == 0
 
 
+class Faulty(Controller):
+    def is_converged(self, net):
+        return {False: True}[net.line.in_service.iloc[-2:].any()]
+
+
+def test_a_controller_that_raises_on_a_candidate_is_named():
+    net = regulated(1)
+    Faulty(net)
+    with pytest.raises(fp.ForwardError, match=r"controller 2 \(Faulty\) raised KeyError"):
+        fp.reconfigure(net, run_control=True)
+
+
+def test_the_tap_of_a_standby_transformer_is_left_to_pandapower():
+    net = regulated(1)
+    spare = pp.create_transformer(net, 7, 0, "25 MVA 110/10 kV")
+    pp.create_switch(net, 0, spare, "t", closed=False)
+    DiscreteTapControl(net, spare, 1.01, 1.035)
+    start, result = copy.deepcopy(net), fp.reconfigure(net, run_control=True)
+    assert "of trafo 2 while that stands by" in str(result)
+    assert result.loss_mw == pytest.approx(controlled(start, net.line.in_service)[2])
+
+
 def hunting(net):
     controller = net.controller.object[1]
     controller.vm_lower_pu, controller.vm_upper_pu = 1.0100, 1.0101
@@ -182,6 +204,10 @@ def hunting(net):
 
 def without_a_type(net):
     net.trafo.loc[1, "tap_changer_type"] = None
+
+
+def without_a_step(net):
+    net.trafo.loc[1, "tap_step_percent"] = 0.0
 
 
 def without_a_position(net):
@@ -193,6 +219,7 @@ def without_a_position(net):
     [
         (hunting, r"^controller 1 \(DiscreteTapControl\) of trafo 1 does not settle.*narrower"),
         (without_a_type, "^trafo 1: controller 1 .* without a tap_changer_type"),
+        (without_a_step, "^trafo 1: controller 1 .* no tap_step_percent"),
         (without_a_position, "^trafo 1: controller 1 .* tap_pos is empty"),
     ],
 )

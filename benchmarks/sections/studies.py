@@ -1,6 +1,6 @@
-"""One configuration for a year, every single outage, and the OPF from cold and warm starts. For the
-OPF, every static generator may give up to its present power, with up to 0.3 Mvar for each MW of
-that, and the slacks charge 50 for each MW.
+"""One configuration for a year, every single outage, tap control, and the OPF from cold and warm
+starts. For the OPF, every static generator may give up to its present power, with up to 0.3 Mvar
+for each MW of that, and the slacks charge 50 for each MW.
 """
 
 import copy
@@ -14,6 +14,7 @@ import pandapower.networks as pn
 import pandas as pd
 import simbench
 from pandapower.auxiliary import OPFNotConverged, pandapowerNet
+from pandapower.control import DiscreteTapControl
 
 import forward_pp as fp
 from benchmarks.power_flow import solved_loss_mw
@@ -31,6 +32,7 @@ def run(settings: Settings) -> None:
     del rural["profiles"]
     print_table(_year(rural, year, settings))
     print_table([_outages(settings.repeats)])
+    print_table([_tap_control(settings.repeats)])
     nets = {"mv_oberrhein": pn.mv_oberrhein(), RURAL: rural}
     print_table(row for name, net in nets.items() for row in _opf(name, net, settings.repeats))
 
@@ -59,6 +61,21 @@ def _loss_at(net: pandapowerNet, year: Profiles, step: int) -> float:
         if not table.empty:
             net[name].loc[table.columns, column] = table.iloc[step]
     return solved_loss_mw(net)
+
+
+def _tap_control(repeats: int) -> Row:
+    net = pn.mv_oberrhein()
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.97, 1.05
+    for trafo in net.trafo.index:
+        DiscreteTapControl(net, trafo, 1.0, 1.02)
+    calls = {"ours": fp.reconfigure, "one": pp.runpp}
+    timed = time_in_turn(net, {n: partial(f, run_control=True) for n, f in calls.items()}, repeats)
+    return {
+        "tap control": "mv_oberrhein, band 0.97 to 1.05, dead band 1.00 to 1.02",
+        "violation": f"{timed['ours'].answer.violations.excess.sum():.6f}",
+        "loss, kW": kw(timed["ours"].loss_mw),
+        "time, in controlled runpp": f"{timed['ours'].seconds / timed['one'].seconds:.1f}",
+    }
 
 
 def _outages(repeats: int) -> Row:

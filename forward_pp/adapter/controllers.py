@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator
+from traceback import walk_tb
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pandapower.control.controller.trafo_control import TrafoController
 from forward_pp._errors import abridged
 from forward_pp.adapter.tables import numbers
 from forward_pp.model.network import Branches, Nodes, TapChanger
+from forward_pp.model.switching import AT_FIRST, AT_SECOND, States
 
 _BY_RATIO = ("Ratio", "Symmetrical")
 _WINDINGS = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
@@ -58,6 +60,8 @@ def tap_complaints(net: pandapowerNet) -> Iterator[str]:
                     f"{where}: controller {index} moves its tap, which does nothing without a "
                     'tap_changer_type. Set it to "Ratio", or take the controller out of service'
                 )
+            elif _changer_type(unit) in _BY_RATIO and not abs(unit["tap_step_percent"]) > 0:
+                yield f"{where}: controller {index} moves its tap, but it has no tap_step_percent"
             needed = unit.reindex(["tap_pos", "tap_neutral"])
             if missing := needed.index[needed.isna()].tolist():
                 yield f"{where}: controller {index} moves its tap, but {abridged(missing)} is empty"
@@ -76,18 +80,30 @@ def unsettled(tried: pandapowerNet) -> str:
     return message
 
 
+def culprit(tried: pandapowerNet, error: Exception) -> str:
+    """The controller in whose code this error arose; empty if it was in none."""
+    owners = {id(frame.f_locals.get("self")) for frame, _ in walk_tb(error.__traceback__)}
+    return next((label(*each) for each in active(tried).items() if id(each[1]) in owners), "")
+
+
 def find_taps(
-    inputs: pandapowerNet, solved: pandapowerNet, nodes: Nodes, branches: Branches
+    inputs: pandapowerNet, solved: pandapowerNet, nodes: Nodes, branches: Branches, given: States
 ) -> tuple[list[TapChanger], list[str]]:
     """The taps that the engine follows, and the labels of the controllers that it cannot."""
     taps: dict[int, TapChanger] = {}
-    others = []
-    for index, controller in active(solved).items():
+    others, controllers = [], active(solved) if solved["_run_control"] else {}
+    for index, controller in controllers.items():
         level, own = solved.controller["level"][index], []
         if type(controller) in (DiscreteTapControl, ContinuousTapControl) and np.ndim(level) == 0:
             own = [*_taps_of(controller, level, inputs, solved, nodes, branches)]
             if all(tap and tap.terminal not in taps for tap in own):
                 taps |= {tap.terminal: tap for tap in own if tap}
+                # An idle transformer's tap follows a bus that the engine solves apart from it.
+                if any(
+                    given[terminal // 2] in (AT_FIRST, AT_SECOND)
+                    for terminal, *_ in filter(None, own)
+                ):
+                    others.append(f"{label(index, controller)} while that stands by")
                 continue
         others.append(label(index, controller))
     levels = sorted({tap.level for tap in taps.values()})
@@ -117,7 +133,7 @@ def _taps_of(
             continue
         special = _is_set(unit, "tap_dependency_table") or _is_set(unit, "tap_at_star_point")
         special |= continuous and len(elements) > 1  # its taps all move until the last settles
-        if special or _changer_type(unit) not in _BY_RATIO or pd.isna(unit["tap_step_percent"]):
+        if special or _changer_type(unit) not in _BY_RATIO:
             yield None
             continue
         winding = _WINDINGS[name].index(unit["tap_side"])

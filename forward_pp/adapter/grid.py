@@ -106,7 +106,7 @@ def adapt(
         raise
     nodes, branches = convert(given.net)
     switching = find_switching(given.net, nodes, branches)
-    taps, others = find_taps(inputs, given.net, nodes, branches) if controlled else ([], [])
+    taps, others = find_taps(inputs, given.net, nodes, branches, switching.given)
     faulted = np.zeros(len(branches.row), bool)
     faulted[branches.of("line")] = earlier_faults(inputs)
     return Grid(

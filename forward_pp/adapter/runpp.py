@@ -12,8 +12,8 @@ from pandapower.auxiliary import ControllerNotConverged, LoadflowNotConverged, p
 from pandapower.pypower.idx_brch import BR_R, BR_X
 from pandapower.pypower.idx_bus import CID_P, CID_Q, CZD_P, CZD_Q
 
-from forward_pp._errors import ControlError, RefusalError
-from forward_pp.adapter.controllers import active, copies, unsettled
+from forward_pp._errors import ControlError, InputError, RefusalError
+from forward_pp.adapter.controllers import active, copies, culprit, unsettled
 from forward_pp.adapter.limits import LoadFlow, read
 from forward_pp.adapter.quiet import quietly
 from forward_pp.adapter.tables import BUS_COLUMNS, UNMODELLED_TABLES, tidy
@@ -102,6 +102,8 @@ def converges(work: pandapowerNet) -> bool:
             raise ControlError(unsettled(work)) from error
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
+            if runs_control(work) and (controller := culprit(work, error)):
+                raise InputError(f"{controller} raised {cause}") from error
             raise RefusalError(f"pandapower's runpp refuses this net: {cause}") from error
         finally:
             work.user_pf_options = options

@@ -1,13 +1,14 @@
 """In what order should the control room switch, and what will it see after each step?"""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from forward_pp._errors import abridged
+from forward_pp._errors import InputError, abridged
 from forward_pp.adapter.estimate import estimate
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow
@@ -172,7 +173,9 @@ class Plan:
         if len(self._steps) > LONGEST_BY_RUNPP and self._trusts_engine:
             return self._steps[number].estimate
         if number not in self._by_runpp:
-            self._by_runpp[number] = self._grid.runpp(self._positions(number + 1)).load_flow
+            self._by_runpp[number] = LoadFlow()
+            with suppress(InputError):  # a controller's; the net may have been switched by now
+                self._by_runpp[number] = self._grid.runpp(self._positions(number + 1)).load_flow
         return self._by_runpp[number]
 
     def _positions(self, steps_made: int) -> Mask:

@@ -11,7 +11,7 @@ from pandapower.io_utils import to_dict_of_dfs
 from pandas.api.types import infer_dtype, is_scalar
 from xlsxwriter.worksheet import Worksheet
 
-from forward_pp._errors import ForwardError, abridged
+from forward_pp._errors import ForwardError, InputError, abridged
 
 # Excel's own limits.
 _MAX_TEXT = 32_767
@@ -36,7 +36,7 @@ def excel_bytes(net: pp.pandapowerNet) -> bytes:
 
 
 def _cannot_hold(places: list[str]) -> ForwardError:
-    return ForwardError(f"Excel cannot hold {abridged(places)}; write a .json file instead")
+    return InputError(f"Excel cannot hold {abridged(places)}; write a .json file instead")
 
 
 def _has_place(name: str, value: Any) -> bool:

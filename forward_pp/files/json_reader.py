@@ -48,7 +48,7 @@ def _entries(parsed: Any) -> dict[str, Any]:
 
 
 def _not_a_net(parsed: Any) -> ForwardError:
-    return ForwardError(
+    return InputError(
         f"this JSON holds no pandapower net, as pandapower.to_json writes it, but "
         f"{reprlib.repr(parsed)[:200]}"
     )

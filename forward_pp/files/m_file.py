@@ -88,7 +88,7 @@ class _Script:
         line = line or self._parser.line
         source = " ".join(self._lines[line - 1][:200].split())
         shown = source if len(source) <= 70 else f"{source[:67]}..."
-        return ForwardError(f"line {line}: cannot read {shown!r}: {reason}")
+        return InputError(f"line {line}: cannot read {shown!r}: {reason}")
 
     def _holds(self) -> bool:
         """Whether the condition after the present `if` or `elseif` is true."""

@@ -17,7 +17,7 @@ from pandapower.auxiliary import (
 from pandapower.opf.validate_opf_input import _check_necessary_opf_parameters
 from pandapower.optimal_powerflow import _optimal_powerflow
 
-from forward_pp._errors import ForwardError
+from forward_pp._errors import RefusalError
 from forward_pp.adapter.limits import RATED, voltage_band
 from forward_pp.adapter.opf.checks import (
     COST_TABLES,
@@ -68,7 +68,7 @@ def solve_opf(
             continue
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
-            raise ForwardError(f"pandapower's runopp refuses this net: {cause}") from error
+            raise RefusalError(f"pandapower's runopp refuses this net: {cause}") from error
         work.ext_grid.index = work.res_ext_grid.index = net.ext_grid.index
         return work
     return None
