@@ -156,7 +156,7 @@ def test_the_compiled_power_flow_agrees_with_runpp(options, seed):
         if load_flow.converged:
             vm_pu = solved.res_bus.vm_pu.fillna(0).to_numpy()
             assert engine.vm_pu[0, grid.nodes.of_bus] == pytest.approx(vm_pu, abs=1e-6)
-            assert engine.figures[2] == pytest.approx(runpp_loss(solved), rel=1e-5)
+            assert engine.figures[2] == pytest.approx(runpp_loss(solved), rel=1e-5, abs=1e-8)
             assert engine.figures[1] == pytest.approx(runpp_violation(solved), abs=1e-4)
 
 

@@ -73,8 +73,8 @@ def run(package, script, **variables):
 
 def test_it_compiles_and_says_so_where_nothing_is_writable(package):
     # A file in the way of each cache folder stops root too, which permissions would not.
-    blocked = package / "flow" / "__pycache__"
-    blocked.touch()
+    for folder in list(package.rglob("__init__.py")):
+        (blocked := folder.with_name("__pycache__")).touch()
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     done = run(package, SOLVE_A_RING, **homes)
     assert done.stdout.rsplit(maxsplit=1) == [str(package / "__init__.py"), "9.0"]

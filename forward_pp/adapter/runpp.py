@@ -86,12 +86,14 @@ def working_copy(
 def converges(work: pandapowerNet) -> bool:
     """Run `runpp` on a working copy: as the user would, and failing that with some help."""
     options, gens = work.user_pf_options, work.gen.index
-    start = working_copy(work) if runs_control(work) else None
+    control, start = (
+        ({"run_control": True}, working_copy(work)) if runs_control(work) else ({}, None)
+    )
     for attempt in _attempts(work, options):
         work.user_pf_options = attempt
         try:
             with quietly():
-                pp.runpp(work, run_control=runs_control(work))
+                pp.runpp(work, **control)
             return True
         except (LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError):
             work.gen = work.gen.loc[gens]

@@ -31,7 +31,7 @@ SUFFICIENT = 1  # the polytree and the edge can supply the whole super node
 INSUFFICIENT = 2
 OVERLOADED = 3  # the edge or its path cannot carry even the demand at its end
 
-MINOR = 0.05  # of all supply: smaller sources do not wait, or it would block the others' way
+MINOR = 0.08  # of all supply: smaller sources do not wait, or it would block the others' way
 # Weighings again: at first, and more for each edge sampled. Only a very wide front uses them up.
 CREDIT, CREDIT_PER_STEP = 20_000, 16
 OFFER, OUTLETS, INLETS = range(3)  # each polytree's records among the heaps, after the arcs'
