@@ -86,9 +86,8 @@ def working_copy(
 def converges(work: pandapowerNet) -> bool:
     """Run `runpp` on a working copy: as the user would, and failing that with some help."""
     options, gens = work.user_pf_options, work.gen.index
-    control, start = (
-        ({"run_control": True}, working_copy(work)) if runs_control(work) else ({}, None)
-    )
+    start = working_copy(work) if runs_control(work) else None
+    control = {} if start is None else {"run_control": True}
     for attempt in _attempts(work, options):
         work.user_pf_options = attempt
         try:

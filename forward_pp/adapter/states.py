@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.runpp import Columns
+from forward_pp.adapter.runpp import Columns, runs_control
 from forward_pp.adapter.tables import BUS_COLUMNS, numbers, texts
 from forward_pp.flow.problem import Mask
 from forward_pp.model.switching import Switching
@@ -40,10 +40,10 @@ def state_columns(net: pandapowerNet, switching: Switching, closed: Mask) -> Col
 
 
 def changed_columns(inputs: pandapowerNet, solved: pandapowerNet) -> Columns:
-    """The inputs that differ after a power flow: switch states, and what controllers have set."""
+    """What controllers have set, and any switch states that differ; none if they were not run."""
     return {
         (name, column): values.to_numpy()
-        for name in ("bus", *BUS_COLUMNS)
+        for name in (("bus", *BUS_COLUMNS) if runs_control(inputs) else ())
         for column, values in (solved[name].items() if len(solved[name]) else ())
         if column in inputs[name] and not values.equals(inputs[name][column])
     }
@@ -94,7 +94,7 @@ def write_back(
 def _like(old: pd.Series, values: np.ndarray) -> pd.Series:
     """The values in the old column's dtype, unless that would round a tap's position."""
     new = pd.Series(values, old.index)
-    if new.dtype.kind == "f" and old.dtype.kind in "iu":
+    if new.dtype.kind == "f" and old.dtype.kind in "iu" and (new % 1).any():
         return new
     return new.astype("category" if old.dtype == "category" else old.dtype)
 

@@ -83,9 +83,11 @@ class Answer:
 
     def write_to(self, net: pandapowerNet) -> None:
         """For the very net that was studied, whose power flow is known."""
-        inputs, solved = self.grid.inputs, self.solved.net
-        columns = changed_columns(inputs, solved) if runs_control(inputs) else {}
-        write_back(net, solved, {**columns, **self.grid.columns(self.closed)}, self.faulted_lines)
+        columns = {
+            **changed_columns(self.grid.inputs, self.solved.net),
+            **self.grid.columns(self.closed),
+        }
+        write_back(net, self.solved.net, columns, self.faulted_lines)
 
     def apply_to(self, net: pandapowerNet) -> None:
         """For a net with the same branches and switches."""

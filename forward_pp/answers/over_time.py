@@ -79,9 +79,8 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
     final = initial if after is before else confirm(states, after)
     candidates, not_covered = [final], []
     expected = (estimate(grid, grid.engine(states, profiles.loadings(at[None]))) for at in checked)
-    if distrust := caveat(
-        grid, zip(expected, (step.load_flow for step in final.steps), strict=True)
-    ):
+    actual = (step.load_flow for step in final.steps)
+    if distrust := caveat(grid, zip(expected, actual, strict=True)):
         if len(checked) < steps:
             not_covered.append(f"the {steps - len(checked)} steps that runpp did not solve")
         for rival in found.runners_up[: max(2, RUNS_TO_CHOOSE // len(checked))]:
@@ -93,7 +92,8 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
         when = f" at step {abridged(profiles.steps[failed].tolist())}"
         raise no_convergence(worst_step, final.states, options.method == "forward", when)
 
-    labels = profiles.steps[checked].tolist()
+    labels = profiles.steps[checked]
+    breaches = [len(step.load_flow.breaches) for step in final.steps]
     own = grid.runpp(grid.switching.positions(final.states))
     if not own.load_flow.converged:
         notes.append("With the net's own powers, which the profiles replace, runpp diverges.")
@@ -106,11 +106,9 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
         caveat=distrust,
         search=found,
         steps=steps,
-        checked=labels,
+        checked=labels.tolist(),
         figures=(_over_all(initial), _over_all(final)),
-        breach_steps=np.repeat(
-            profiles.steps[checked], [len(step.load_flow.breaches) for step in final.steps]
-        ).tolist(),
+        breach_steps=labels.repeat(breaches).tolist(),
         steps_in_breach=int((scan.violation > 0).sum()),
         unchecked_at_steps=(*unchecked(*(step.net for step in final.steps)), *not_covered),
     )

@@ -80,16 +80,10 @@ class _Finish(Search):
             vm_pu = engine.vm_pu
             changed = (vm_pu[0] != self._settled[0]) | (vm_pu[0] == 0)
             self._settled[:] = vm_pu
-            moves, break_even_error = reconfiguring(
-                topology, engine, np.logical_or(*changed[topology.branches.ends].T)
-            )
-            moves = moves.take(
-                engine.strained[moves.branches[:, 0]]
-                | (break_even_error < settings.PLAUSIBLE_ERROR)
-            )
-            work = self.work_for(
-                settings.STRAINED_DESCENT if engine.strained.any() else settings.DESCENT
-            )
+            near, strained = np.logical_or(*changed[topology.branches.ends].T), engine.strained
+            moves, error = reconfiguring(topology, engine, near)
+            moves = moves.take(strained[moves.branches[:, 0]] | (error < settings.PLAUSIBLE_ERROR))
+            work = self.work_for(settings.STRAINED_DESCENT if strained.any() else settings.DESCENT)
             moves, figures, operations = self.price(moves, work)
             ranks, present = self.objective(figures, operations), self.present().rank
             made = False
