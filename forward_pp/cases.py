@@ -5,8 +5,6 @@ output. It has no switches: a tie is a line out of service. It starts radial and
 voltages may lie between 0.9 and 1.1 p.u. ``data/README.md`` gives the sources and adaptations.
 """
 
-import json
-from numbers import Integral
 from pathlib import Path
 
 import networkx as nx
@@ -15,6 +13,7 @@ import pandapower as pp
 import pandas as pd
 
 from forward_pp._errors import raise_all
+from forward_pp.flow.options import is_count
 
 __all__ = ["ieee13", "ieee18", "ieee33", "watts_strogatz"]
 
@@ -30,7 +29,7 @@ def ieee13() -> pp.pandapowerNet:
     (13, 16, 4)
     """
     # The slack's voltage stands in for the feeder's regulator.
-    return _stored("ieee13", vn_kv=4.16, slack_vm_pu=1.05, max_i_ka=0.6)
+    return _build("ieee13", *_stored("ieee13"), vn_kv=4.16, slack_vm_pu=1.05, max_i_ka=0.6)
 
 
 def ieee18() -> pp.pandapowerNet:
@@ -43,7 +42,7 @@ def ieee18() -> pp.pandapowerNet:
     >>> net.line.name[~net.line.in_service].tolist()
     ['801-675']
     """
-    return _stored("ieee18", vn_kv=12.66, slack_vm_pu=1.0, max_i_ka=0.4)
+    return _build("ieee18", *_stored("ieee18"), vn_kv=12.66)
 
 
 def ieee33() -> pp.pandapowerNet:
@@ -60,7 +59,7 @@ def ieee33() -> pp.pandapowerNet:
     >>> net.bus.name[net.sgen.bus].tolist(), net.sgen.p_mw.round(3).tolist()
     (['6', '29'], [1.023, 1.346])
     """
-    return _stored("ieee33", vn_kv=12.66, slack_vm_pu=1.0, max_i_ka=0.4)
+    return _build("ieee33", *_stored("ieee33"), vn_kv=12.66)
 
 
 def watts_strogatz(buses: int, sources: int, seed: int) -> pp.pandapowerNet:
@@ -114,14 +113,14 @@ def watts_strogatz(buses: int, sources: int, seed: int) -> pp.pandapowerNet:
     line_table["x_ohm_per_km"] = 0.12
     line_table["closed"] = [tree.has_edge(*edge) for edge in edges]
     name = f"watts_strogatz({buses}, {sources}, {seed})"
-    return _build(name, bus_table, line_table, vn_kv=20.0, slack_vm_pu=1.0, max_i_ka=0.4)
+    return _build(name, bus_table, line_table, vn_kv=20.0)
 
 
 def _check_arguments(buses: int, sources: int, seed: int) -> None:
     complaints = [
         f"{name} must be a whole number of at least {least}, not {value!r}"
         for name, value, least in (("buses", buses, 5), ("sources", sources, 1), ("seed", seed, 0))
-        if isinstance(value, bool) or not isinstance(value, Integral) or value < least
+        if not is_count(value) or value < least
     ]
     if not complaints and sources >= buses:
         complaints.append(
@@ -130,7 +129,7 @@ def _check_arguments(buses: int, sources: int, seed: int) -> None:
     raise_all(complaints)
 
 
-def _stored(name: str, *, vn_kv: float, slack_vm_pu: float, max_i_ka: float) -> pp.pandapowerNet:
+def _stored(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     # A wheel has the data inside the package; a checkout has it beside the package.
     package = Path(__file__).resolve().parent
     folder = package / "data" / name
@@ -138,7 +137,7 @@ def _stored(name: str, *, vn_kv: float, slack_vm_pu: float, max_i_ka: float) -> 
         folder = package.parent / "data" / name
     buses = pd.read_csv(folder / "buses.csv", dtype={"name": str})
     lines = pd.read_csv(folder / "lines.csv", dtype={"from_bus": str, "to_bus": str})
-    return _build(name, buses, lines, vn_kv=vn_kv, slack_vm_pu=slack_vm_pu, max_i_ka=max_i_ka)
+    return buses, lines
 
 
 def _build(
@@ -147,16 +146,14 @@ def _build(
     lines: pd.DataFrame,
     *,
     vn_kv: float,
-    slack_vm_pu: float,
-    max_i_ka: float,
+    slack_vm_pu: float = 1.0,
+    max_i_ka: float = 0.4,
 ) -> pp.pandapowerNet:
     """A net from tables laid out as the files in data/. The first bus is the slack."""
     net = pp.create_empty_network(name=name)
-    pp.create_buses(net, len(buses), vn_kv, name=buses["name"], min_vm_pu=0.9, max_vm_pu=1.1)
-    net.bus["geo"] = [
-        json.dumps({"coordinates": [float(x), float(y)], "type": "Point"})
-        for x, y in zip(buses.x, buses.y, strict=True)
-    ]
+    points = list(zip(buses.x.astype(float), buses.y.astype(float), strict=True))
+    band = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}
+    pp.create_buses(net, len(buses), vn_kv, name=buses["name"], geodata=points, **band)
     pp.create_ext_grid(net, 0, vm_pu=slack_vm_pu, name=buses["name"][0])
     for create, kind in ((pp.create_loads, "load"), (pp.create_sgens, "source")):
         rows = buses[buses[f"{kind}_kw"] != 0]

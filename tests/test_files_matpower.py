@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from pandapower.converter.matpower import to_mpc
 
 from forward_pp import ForwardError, read_net
-from forward_pp.files import size
+from forward_pp.files import failures
 from forward_pp.files.m_file import case_fields
 
 CASES = Path(matpower.path_matpower, "data")
@@ -278,6 +278,6 @@ def test_bad_mat_files_are_refused(tmp_path, monkeypatch):
             read_net(path)
 
     scipy.io.savemat(path, {"padding": np.zeros(100_000)}, do_compression=True)
-    monkeypatch.setattr(size, "MAX_BYTES", 100_000)
+    monkeypatch.setattr(failures, "MAX_BYTES", 100_000)
     with pytest.raises(ForwardError, match="unpacked, the file is larger"):
         read_net(path)

@@ -15,7 +15,7 @@ import pytest
 from pandapower.control.basic_controller import Controller
 
 from forward_pp import ForwardError, cases, read_net
-from forward_pp.files import excel_reader, size
+from forward_pp.files import excel_reader, failures
 
 SAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
@@ -193,7 +193,7 @@ def test_size_limits(clean, monkeypatch):
     monkeypatch.setattr(excel_reader, "MAX_CELLS", 100)
     with pytest.raises(ForwardError, match="limit of 100 cells"):
         read_net(clean / "net.xlsx")
-    monkeypatch.setattr(size, "MAX_BYTES", (clean / "net.xlsx").stat().st_size)
+    monkeypatch.setattr(failures, "MAX_BYTES", (clean / "net.xlsx").stat().st_size)
     with pytest.raises(ForwardError, match="unpacked, the file is larger than the limit"):
         read_net(clean / "net.xlsx")
     with pytest.raises(ForwardError, match="json: the file is larger than the limit"):

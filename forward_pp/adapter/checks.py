@@ -1,6 +1,6 @@
 """Find everything wrong with a net before any work starts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from forward_pp.adapter.ties import busbars, lines_by_service, slack_rows
 from forward_pp.flow.problem import Mask
 
 UNMODELLED_OPTIONS = ("distributed_slack", "tdpf")
+NOT_FINITE = "is NaN, infinite or not a number"
 
 _PHASES = "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling"
 _FINITE = {
@@ -80,11 +81,7 @@ def net_complaints(net: Any) -> list[str]:
         return complaints
     for name in (*tables, *UNMODELLED_TABLES):
         if name in net and len(net[name]):
-            complaints += [
-                _message(net[name], name, finding)
-                for finding in _findings(net, name)
-                if finding.rows.any()
-            ]
+            complaints += in_words(net[name], name, _findings(net, name))
     if not len(slack_rows(net)):
         complaints.append(
             "no slack: put an ext_grid, or a gen with slack=True, on a bus in service"
@@ -109,12 +106,13 @@ def set_point_complaints(net: pandapowerNet) -> Iterator[str]:
                 yield f"{label}: {column} is {value:g}, but {other} on its busbar has {its_value:g}"
 
 
-def _message(table: pd.DataFrame, name: str, finding: Finding) -> str:
-    message = f"{name} {abridged(table.index[finding.rows])}: {finding.cause}"
-    if finding.column not in table:
-        return message
-    values = table[finding.column].to_numpy(object)[finding.rows]
-    return f"{message} ({abridged([repr(one) if isinstance(one, str) else one for one in values])})"
+def in_words(table: pd.DataFrame, name: str, findings: Iterable[Finding]) -> Iterator[str]:
+    """A complaint for each finding that has any rows."""
+    for rows, cause, column in findings:
+        if rows.any():
+            values = table[column].to_numpy(object)[rows] if column in table else ()
+            shown = abridged([repr(one) if isinstance(one, str) else one for one in values])
+            yield f"{name} {abridged(table.index[rows])}: {cause}" + (shown and f" ({shown})")
 
 
 def _layout_complaints(net: pandapowerNet, name: str) -> Iterator[str]:
@@ -174,9 +172,7 @@ def _number_findings(table: pd.DataFrame, name: str) -> Iterator[Finding]:
     for rule in (_FINITE, _NOT_NEGATIVE, _POSITIVE):
         for column in rule.get(name, "").split():
             values = numbers(table, column)
-            yield Finding(
-                ~np.isfinite(values), f"{column} is NaN, infinite or not a number", column
-            )
+            yield Finding(~np.isfinite(values), f"{column} {NOT_FINITE}", column)
             if rule is _NOT_NEGATIVE:
                 yield Finding(values < 0, f"{column} is negative", column)
             if rule is _POSITIVE:

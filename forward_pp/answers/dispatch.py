@@ -60,13 +60,9 @@ class Rounds:
 
         # A dispatch that a limit holds back shows the search no violation to remove. The dispatch
         # that costs alone would choose does, and so leads to open points that make room for it.
-        unlimited, states = None, nearest
+        unlimited, states = None, self.searched[-1][1].states if self.searched else nearest
         if not self.best or grid_limits_bind(self.best.solved):
-            if self.best:
-                states = self.best.states
-            else:
-                states = self.searched[-1][1].states if self.searched else nearest
-            switched = working_copy(self.net, self.columns(states))
+            switched = self.switched(self.best.states if self.best else states)
             unlimited = solve_opf(switched, self.guesses, self.options, "costs alone")
             if unlimited is not None and self.reconfigure_at(dispatch_of(unlimited)):
                 self.descend()
@@ -105,7 +101,7 @@ class Rounds:
         return True
 
     def optimum(self, states: States, start: Columns, rules: Rules = "runpp") -> _Optimum | None:
-        switched, began = working_copy(self.net, self.columns(states)), time.monotonic()
+        switched, began = self.switched(states), time.monotonic()
         others = [guess for guess in self.guesses if guess is not start]
         found = confirmed_opf(switched, [start, *others], self.options, rules)
         self.opf_seconds += time.monotonic() - began
@@ -121,12 +117,14 @@ class Rounds:
     def columns(self, states: States) -> Columns:
         return self.grid.columns(self.grid.switching.positions(states))
 
+    def switched(self, states: States) -> pandapowerNet:
+        return working_copy(self.net, self.columns(states))
+
     def answer(self, best: _Optimum) -> Dispatch:
         last = next((each for at, each in self.searched if at is best.dispatch), None)
         grid = last.grid if last else self.grid_at(best.dispatch)
-        topology, found = (
-            (last.topology, last.search) if last else (grid.topology(), SearchRecord([]))
-        )
+        topology = last.topology if last else grid.topology()
+        found = last.search if last else SearchRecord([])
         return Dispatch(
             grid=grid,
             topology=topology,
@@ -178,8 +176,7 @@ class Rounds:
             )
         if self.divergence and not self.searched and not converges_unlimited:
             return self.divergence
-        switched = working_copy(self.net, self.columns(states))
-        cause = remedy(switched, self.guesses, self.options, converges_unlimited)
+        cause = remedy(self.switched(states), self.guesses, self.options, converges_unlimited)
         if converges_unlimited and self.searched:
             load_flows = (answer.after for _, answer in self.searched)
             for breach in min(load_flows, key=lambda load_flow: load_flow.violation).breaches[:1]:

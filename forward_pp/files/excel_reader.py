@@ -24,10 +24,9 @@ from openpyxl.utils.escape import unescape
 from pandapower.io_utils import from_dict_of_dfs
 
 from forward_pp._errors import InputError, abridged, raise_all
-from forward_pp.files.failures import row_complaints
+from forward_pp.files.failures import MAX_CELLS, check_size, row_complaints
 from forward_pp.files.finishing import element_tables, finished, naming_version
 from forward_pp.files.named_objects import check_named_objects, parse_json
-from forward_pp.files.size import MAX_CELLS, check_size
 
 _TRUTH = {"true": True, "false": False, "1": True, "0": False, "1.0": True, "0.0": False}
 # Until its cells are checked, a table goes by the sheet's row numbers, and this is its index.

@@ -11,13 +11,32 @@ from forward_pp.files import matlab_values as values
 from forward_pp.files.matlab_expressions import Parser
 from forward_pp.files.matlab_tokens import Token, first_word, statements
 from forward_pp.files.matlab_values import NotUnderstood, numeric
-from forward_pp.files.matpower_columns import INDEX_FUNCTIONS
 
 _ONLY_DISPLAY = {"disp", "display", "fprintf", "printf", "warning", "clc", "format", "close"}
 # These can change any variable, even from within an expression whose value goes unused.
 _SIDE_EFFECTS = {"eval", "evalc", "evalin", "assignin", "feval", "run", "load"}
 _BLOCKS = {"if", "for", "parfor", "while", "switch", "try"}
 _ENDS = {"end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", "endfunction"}
+
+
+def _numbered(names: str, first: int = 1) -> dict[str, int]:
+    return {name: number for number, name in enumerate(names.split(), first)}
+
+
+# The names that MATPOWER's idx_* functions give to columns, in the order of their outputs.
+_INDEX_FUNCTIONS = {
+    "idx_bus": _numbered("PQ PV REF NONE")
+    | _numbered("BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN")
+    | _numbered("LAM_P LAM_Q MU_VMAX MU_VMIN", 14),
+    "idx_brch": _numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS")
+    | _numbered("PF QF PT QT MU_SF MU_ST", 14)
+    | _numbered("ANGMIN ANGMAX", 12)
+    | _numbered("MU_ANGMIN MU_ANGMAX", 20),
+    "idx_gen": _numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN")
+    | _numbered("MU_PMAX MU_PMIN MU_QMAX MU_QMIN", 22)
+    | _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11),
+    "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
+}
 
 
 def case_fields(text: str) -> dict[str, Any]:
@@ -107,7 +126,7 @@ class _Script:
         elif _equals_sign(tokens):
             self._assign(self._parser.name())
         elif word == "define_constants":
-            for columns in INDEX_FUNCTIONS.values():
+            for columns in _INDEX_FUNCTIONS.values():
                 self.variables |= {name: values.scalar(float(n)) for name, n in columns.items()}
         elif word not in _ONLY_DISPLAY and (word != "clear" or self.variables):
             self._parser.last_expression()
@@ -117,9 +136,9 @@ class _Script:
         equals = _equals_sign(tokens)
         function = "".join(token.text for token in tokens[equals + 1 :]).removesuffix("()")
         targets = [token for token in tokens[1 : equals - 1] if token.kind not in (",", "gap")]
-        numbers = INDEX_FUNCTIONS.get(function, {}).values()
+        numbers = _INDEX_FUNCTIONS.get(function, {}).values()
         if len(targets) > len(numbers) or any(t.kind not in ("name", "~") for t in targets):
-            raise NotUnderstood(f"only {', '.join(INDEX_FUNCTIONS)} may set several variables")
+            raise NotUnderstood(f"only {', '.join(_INDEX_FUNCTIONS)} may set several variables")
         for target, number in zip(targets, numbers, strict=False):
             self.variables[target.text] = values.scalar(float(number))
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.io
 
 from forward_pp._errors import InputError, abridged
-from forward_pp.files.size import MAX_BYTES, check_size
+from forward_pp.files.failures import MAX_BYTES, check_size
 
 # Codes of the MAT-file format, level 5.
 _HEADER_BYTES = 128

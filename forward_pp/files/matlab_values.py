@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from forward_pp.files.size import MAX_CELLS
+from forward_pp.files.failures import MAX_CELLS
 
 Matrix = NDArray[Any]  # always two-dimensional; float, or bool from a comparison
 Subscript = Matrix | slice  # the slice is a lone colon

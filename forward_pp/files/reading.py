@@ -15,10 +15,9 @@ from forward_pp._errors import InputError
 from forward_pp.adapter.quiet import quietly
 from forward_pp.files import m_file, mat_file
 from forward_pp.files.excel_reader import net_from_excel
-from forward_pp.files.failures import PathLike, as_path, naming
+from forward_pp.files.failures import PathLike, as_path, check_size, naming
 from forward_pp.files.json_reader import net_from_json
 from forward_pp.files.matpower_net import net_from_case
-from forward_pp.files.size import check_size
 
 _FORMATS = {
     ".json": "pandapower JSON",

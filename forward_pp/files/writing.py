@@ -28,11 +28,11 @@ def write_net(net: pp.pandapowerNet, path: PathLike) -> None:
         temporary.write_bytes(data)
 
 
-def check_writable(path: PathLike, suffixes: Collection[str]) -> None:
-    """Refuse a path that cannot take a file with one of these lower-case extensions."""
+def check_writable(path: PathLike, suffixes: Collection[str]) -> Path:
+    """The file to write, if it can be written and has one of these lower-case extensions."""
     file = as_path(path)
     with naming(file, "cannot be written"):
-        target = _target(file)
+        target = Path(os.path.realpath(file))  # behind any symbolic link, so that the link stays
         if target.is_dir():
             raise InputError("this is a folder, and a file's name is needed")
         if file.suffix.lower() not in suffixes:
@@ -46,6 +46,7 @@ def check_writable(path: PathLike, suffixes: Collection[str]) -> None:
             raise InputError("this is not a regular file")
         if target.exists() and not os.access(target, os.W_OK):
             raise InputError("the file is read-only")
+    return target
 
 
 @contextmanager
@@ -56,8 +57,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     the block too, becomes a ForwardError.
     """
     file = as_path(path)
-    check_writable(file, [file.suffix.lower()])
-    target = _target(file)
+    target = check_writable(file, [file.suffix.lower()])
     # Beside the target, because a rename is atomic only within one file system.
     temporary = target.with_name(f".forward-pp-{secrets.token_hex(8)}{file.suffix}")
     try:
@@ -73,8 +73,3 @@ def replacing(path: PathLike) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
-
-
-def _target(file: Path) -> Path:
-    """The file behind any symbolic link, so that the link stays."""
-    return Path(os.path.realpath(file))

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import networkx as nx
@@ -9,15 +10,14 @@ import numpy as np
 
 from forward_pp.flow import tree
 from forward_pp.flow.annealer.refine import refine
-from forward_pp.flow.graph_input import Labelled, read_graph
+from forward_pp.flow.graph_input import Edge, read_graph
 from forward_pp.flow.options import option_complaints
 from forward_pp.flow.paper.forward import forward
 from forward_pp.flow.paper.islander import islands
 from forward_pp.flow.paper.weights import Weight, weight_complaints
-from forward_pp.flow.problem import Mask
-from forward_pp.flow.proofs.bound import lower_bound
+from forward_pp.flow.problem import Mask, Problem
+from forward_pp.flow.proofs.bound import lower_bound, proved_infeasible
 from forward_pp.flow.proofs.exact import GAP, import_scip, solve_exactly
-from forward_pp.flow.proofs.infeasibility import proved_infeasible
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,12 +104,13 @@ def solve(
     """
     complaints = option_complaints(method=method, seed=seed, time_limit=time_limit)
     deadline = math.inf if complaints or time_limit is None else time.monotonic() + time_limit
-    labelled = read_graph(graph, complaints + weight_complaints(weight))
-    problem = labelled.problem
+    problem, edges = read_graph(graph, complaints + weight_complaints(weight))
     if method == "exact":
         import_scip()  # fail before the search rather than after it
+    forest = nx.DiGraph()
+    forest.add_nodes_from(graph.nodes.items())
     if problem.edges == 0:
-        return Solution(True, 0.0, _without_edges(graph), False, True, 0.0)
+        return Solution(True, 0.0, forest, False, True, 0.0)
 
     parts = islands(problem)
     closed = forward(problem, parts, weight)
@@ -124,33 +125,26 @@ def solve(
     else:
         bound = lower_bound(problem) if parts else tree.cost(problem, closed)
 
+    forest.add_edges_from(_flowing(graph, edges, problem, closed))
     overload, cost = tree.score(problem, closed)
     feasible = overload == 0
     return Solution(
         feasible=feasible,
         cost=cost,
-        forest=_forest(graph, labelled, closed),
+        forest=forest,
         proved_infeasible=infeasible,
         proved_optimal=feasible and bound >= cost * (1 - GAP),
         bound=min(bound, cost) if feasible else bound,
     )
 
 
-def _without_edges(graph: nx.Graph) -> nx.DiGraph:
-    forest = nx.DiGraph()
-    forest.add_nodes_from(graph.nodes.items())
-    return forest
-
-
-def _forest(graph: nx.Graph, labelled: Labelled, closed: Mask) -> nx.DiGraph:
+def _flowing(graph: nx.Graph, edges: list[Edge], problem: Problem, closed: Mask) -> Iterator[Edge]:
     """The closed edges that carry more than a rounding error, each pointing along its flow."""
-    forest = _without_edges(graph)
-    flows = tree.flows(labelled.problem, closed)[:, 0]
-    rounding = 1e-14 * np.abs(labelled.problem.values).sum()
+    flows = tree.flows(problem, closed)[:, 0]
+    rounding = 1e-14 * np.abs(problem.values).sum()
     for index in np.flatnonzero(np.abs(flows) > rounding):
-        u, v, *key = edge = labelled.edges[index]
+        u, v, *key = edge = edges[index]
         data = {**graph.edges[edge], "flow": abs(float(flows[index]))}
         if key:
             data["key"] = key[0]
-        forest.add_edges_from([(u, v, data) if flows[index] > 0 else (v, u, data)])
-    return forest
+        yield (u, v, data) if flows[index] > 0 else (v, u, data)

@@ -2,10 +2,9 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable
 from decimal import Decimal
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -18,16 +17,8 @@ BALANCE_TOLERANCE = 1e-9  # of the total supply
 Edge = tuple[Any, ...]  # (u, v), or (u, v, key) in a multigraph
 
 
-class Labelled(NamedTuple):
-    """A problem, with the graph's own name for each of its nodes and edges."""
-
-    problem: Problem
-    nodes: list[Hashable]
-    edges: list[Edge]
-
-
-def read_graph(graph: nx.Graph, other_complaints: list[str]) -> Labelled:
-    """Convert the graph, or raise one error with all its faults and `other_complaints`."""
+def read_graph(graph: nx.Graph, other_complaints: list[str]) -> tuple[Problem, list[Edge]]:
+    """The problem and its edges' names, or one error with all faults and `other_complaints`."""
     if not isinstance(graph, nx.Graph):
         kind = type(graph).__name__
         raise_all([*other_complaints, f"graph must be a networkx Graph or MultiGraph, not {kind}"])
@@ -68,7 +59,7 @@ def read_graph(graph: nx.Graph, other_complaints: list[str]) -> Labelled:
         np.array(switchable, dtype=bool)[proper],
         values,
     )
-    return Labelled(problem, nodes, [edges[index] for index in proper])
+    return problem, [edges[index] for index in proper]
 
 
 def _attribute_complaints(kind: str, labels: list[Any], name: str, values: list[Any]) -> list[str]:

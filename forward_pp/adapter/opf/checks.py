@@ -13,6 +13,7 @@ from pandapower.auxiliary import pandapowerNet
 from pandapower.pypower.ppoption import OPF_OPTIONS, PDIPM_OPTIONS
 
 from forward_pp._errors import abridged
+from forward_pp.adapter.checks import NOT_FINITE, Finding, in_words
 from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable
 from forward_pp.adapter.runpp import working_copy
 from forward_pp.adapter.tables import numbers
@@ -58,25 +59,10 @@ def opf_option_complaints(options: Mapping[str, Any]) -> Iterator[str]:
 
 def opf_complaints(net: pandapowerNet) -> Iterator[str]:
     """For a net that has passed the checks of a power flow."""
-    for name in ("ext_grid", *FLEXIBLE):
-        yield from _power_limit_complaints(net, name)
-    for name, columns in _LIMITS.items():
-        table = net[name]
-        for column in table.columns.intersection([*columns, "controllable"]):
-            wrong = table[column].notna().to_numpy() & np.isnan(numbers(table, column))
-            if wrong.any():
-                wanted = "True or False" if column == "controllable" else "a number"
-                yield f"{name} {abridged(table.index[wrong])}: {column} is not {wanted}"
+    for name in _LIMITS:
+        yield from in_words(net[name], name, _limit_findings(net, name))
     for name in COST_TABLES:
-        costs = net[name]
-        known = np.zeros(len(costs), bool)
-        for priced in PRICED:
-            known |= priced_rows(net, name, priced) >= 0
-        if not known.all():
-            yield f"{name} {abridged(costs.index[~known])}: et and element name no element"
-    for column in _COEFFICIENTS:
-        if rows := net.poly_cost.index[~np.isfinite(numbers(net.poly_cost, column))].tolist():
-            yield f"poly_cost {abridged(rows)}: {column} is NaN, infinite or not a number"
+        yield from in_words(net[name], name, _cost_findings(net, name))
     if not any(costs_that_count(net, name).any() for name in COST_TABLES):
         yield (
             "no costs: give an ext_grid, or a controllable element in service, a cost with "
@@ -117,14 +103,25 @@ def costs_that_count(net: pandapowerNet, costs: str) -> Mask:
     return counts
 
 
-def _power_limit_complaints(net: pandapowerNet, name: str) -> Iterator[str]:
+def _limit_findings(net: pandapowerNet, name: str) -> Iterator[Finding]:
     table = net[name]
+    for column in table.columns.intersection([*_LIMITS[name], "controllable"]):
+        is_text = table[column].notna().to_numpy() & np.isnan(numbers(table, column))
+        wanted = "True or False" if column == "controllable" else "a number"
+        yield Finding(is_text, f"{column} is not {wanted}", column)
+    if name == "dcline":
+        return
     free = controllable(net, name) | (name == "ext_grid")
     missing = [column for column in POWER_LIMITS if column not in table]
-    if missing and free.any() and name != "ext_grid":
-        rows = abridged(table.index[free])
-        yield f"{name} {rows}: controllable, but the table has no column {abridged(missing)}"
+    if missing and name != "ext_grid":
+        yield Finding(free, f"controllable, but the table has no column {abridged(missing)}")
+    used = free & (numbers(table, "in_service") > 0)
     for low, high in (POWER_LIMITS[:2], POWER_LIMITS[2:]):
-        crossed = free & (numbers(table, low) > numbers(table, high))
-        if rows := abridged(table.index[crossed & (numbers(table, "in_service") > 0)]):
-            yield f"{name} {rows}: {low} is above {high}"
+        yield Finding(used & (numbers(table, low) > numbers(table, high)), f"{low} is above {high}")
+
+
+def _cost_findings(net: pandapowerNet, name: str) -> Iterator[Finding]:
+    unknown = np.all([priced_rows(net, name, priced) < 0 for priced in PRICED], axis=0)
+    yield Finding(np.asarray(unknown), "et and element name no element")
+    for column in _COEFFICIENTS if name == "poly_cost" else ():
+        yield Finding(~np.isfinite(numbers(net[name], column)), f"{column} {NOT_FINITE}", column)

@@ -1,14 +1,19 @@
-"""A lower bound on Problem (1): no flow costs less than the electrical one on all edges."""
+"""Cheap proofs about Problem (1): a lower bound, and that no configuration fits the capacities."""
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_flow
 
+from forward_pp.flow import tree
 from forward_pp.flow.laplacian import cost_range, potentials
 from forward_pp.flow.loops import components
-from forward_pp.flow.problem import Problem
+from forward_pp.flow.problem import Floats, Mask, Part, Problem
+
+UNITS = 2**29  # of flow in all; scipy's maximum flow counts in 32-bit integers
 
 
 def lower_bound(problem: Problem) -> float:
-    """The cost of the electrical flow with every edge closed and no capacities."""
+    """No flow costs less than the electrical one, with every edge closed and no capacities."""
     # Lowering a cost keeps the bound valid, so extreme costs are lowered: to the top, or to zero.
     least, greatest = cost_range(problem)
     free = problem.cost < least
@@ -21,3 +26,34 @@ def lower_bound(problem: Problem) -> float:
     # The dual objective is a bound for any potentials, so an inexact solve cannot overstate it.
     drop = potential[ends[:, 0]] - potential[ends[:, 1]]
     return max(0.0, float(2 * (values * potential).sum() - (drop**2 / cost[:, None]).sum()))
+
+
+def proved_infeasible(problem: Problem, parts: list[Part], any_tree: Mask) -> bool:
+    """Whether a bridge is overloaded or a cut too small. False proves nothing."""
+    overloaded = tree.edge_scores(problem, any_tree)[0] > 0
+    tight = [part for part in parts if overloaded[part.edges].any()]
+    for part in tight:
+        overloaded[part.edges] = False
+    return bool(overloaded.any()) or any(
+        _cut_too_small(part.problem, column)
+        for part in tight
+        for column in part.problem.values.T
+        if (column > 0).any()
+    )
+
+
+def _cut_too_small(problem: Problem, values: Floats) -> bool:
+    """Whether even the meshed net cannot carry the supply. All rounding favours the net."""
+    unit = values[values > 0].sum() / UNITS
+    source, sink = problem.nodes, problem.nodes + 1
+    nodes = np.arange(problem.nodes)
+    first, second = problem.ends.T
+    supply = np.floor(np.maximum(values, 0) / unit)
+    demand = np.ceil(np.maximum(-values, 0) / unit)
+    capacity = np.ceil(np.minimum(problem.tolerant_capacity, unit * UNITS) / unit)
+    tails = np.concatenate([first, second, np.full_like(nodes, source), nodes]).astype(np.int32)
+    heads = np.concatenate([second, first, nodes, np.full_like(nodes, sink)]).astype(np.int32)
+    limits = np.concatenate([capacity, capacity, supply, demand])
+    net = csr_array((limits, (tails, heads)), shape=(sink + 1, sink + 1))
+    net.data = np.minimum(net.data, UNITS).astype(np.int32)  # parallel edges were summed
+    return bool(maximum_flow(net, source, sink).flow_value < supply.sum())
