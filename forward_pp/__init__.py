@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from forward_pp.studies.opf import runopp
     from forward_pp.studies.outages import outage_study
     from forward_pp.studies.reconfigure import reconfigure
-    from forward_pp.studies.restore import restore
+    from forward_pp.studies.restore import isolate, restore
     from forward_pp.studies.steps import reconfigure_steps
 
 __all__ = [
@@ -25,6 +25,7 @@ __all__ = [
     "Result",
     "Solution",
     "cases",
+    "isolate",
     "outage_study",
     "plot",
     "plot_voltage",
@@ -40,6 +41,7 @@ __all__ = [
 _HOMES = {
     "Result": "result",
     "Solution": "flow.graph",
+    "isolate": "studies.restore",
     "outage_study": "studies.outages",
     "plot": "pictures",
     "plot_voltage": "pictures",

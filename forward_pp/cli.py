@@ -10,8 +10,25 @@ from collections.abc import Sequence
 from forward_pp._errors import ForwardError
 
 OK, LIMITS_BROKEN, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
-RECONFIGURE_EXAMPLE = "forward-pp reconfigure grid.json -o best.json --plan plan.csv"
-RESTORE_EXAMPLE = "forward-pp restore ieee33 --line 14 --plot restored.png"
+COMMANDS = {  # each with its purpose and an example
+    "reconfigure": (
+        "find the radial configuration with the least loss",
+        "grid.json -o best.json --plan plan.csv",
+    ),
+    "restore": (
+        "isolate a fault, and supply as much load as possible",
+        "ieee33 --line 14 --plot restored.png",
+    ),
+    "isolate": (
+        "free a line, transformer or bus for work, and keep everyone else supplied",
+        'grid.json --line "Cable 73" --plan plan.csv',
+    ),
+    "outages": (
+        "restore after a fault on each line, transformer or bus in turn",
+        "grid.json --element trafo -o outages.csv",
+    ),
+}
+ELEMENTS = {"line": "lines", "trafo": "trafos", "bus": "buses"}
 EXIT_CODES = "exit status: 0 success, 1 limits remain broken, 2 bad input"
 
 
@@ -51,61 +68,35 @@ def _warn(message: object) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     layout = argparse.RawDescriptionHelpFormatter
+    examples = {name: f"  forward-pp {name} {example}\n" for name, (_, example) in COMMANDS.items()}
     parser = argparse.ArgumentParser(
         "forward-pp",
         description="Choose a grid's open points: least loss, radial, inside its limits.",
-        epilog=f"examples:\n  {RECONFIGURE_EXAMPLE}\n  {RESTORE_EXAMPLE}\n\n{EXIT_CODES}",
+        epilog=f"examples:\n{''.join(examples.values())}\n{EXIT_CODES}",
         formatter_class=layout,
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
+    for name, (purpose, _) in COMMANDS.items():
         own = commands.add_parser(
             name,
             help=purpose,
             description=purpose,
-            epilog=f"example:\n  {example}\n\n{EXIT_CODES}",
+            epilog=f"example:\n{examples[name]}\n{EXIT_CODES}",
             formatter_class=layout,
             allow_abbrev=False,  # or a later flag could break a script
         )
-        _add_common_arguments(own)
-        return own
-
-    add = command(
-        "reconfigure", "find the radial configuration with the least loss", RECONFIGURE_EXAMPLE
-    ).add_argument
-    add(
-        "--method",
-        choices=("forward", "refined", "exact"),
-        default="refined",
-        help="the paper alone, the search on top (default), or a proof by SCIP",
-    )
-    add("--time-limit", type=float, metavar="SECONDS", help="stop with the best so far")
-
-    add = command(
-        "restore", "isolate a fault, and supply as much load as possible", RESTORE_EXAMPLE
-    ).add_argument
-    for element in ("line", "trafo"):
-        add(
-            f"--{element}",
-            f"--{element}s",
-            dest=f"{element}s",
-            type=int,
-            nargs="+",
-            action="extend",
-            default=[],
-            metavar="INDEX",
-            help=f"a faulted {element}, by its index in net.{element}",
-        )
+        _add_net_arguments(own)
+        if name == "outages":
+            _add_table_arguments(own)
+        else:
+            _add_result_arguments(own)
+            (_add_search_arguments if name == "reconfigure" else _add_elements)(own)
     return parser
 
 
-def _add_common_arguments(parser: argparse.ArgumentParser) -> None:
+def _add_net_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("net", metavar="NET", help="a .json, .xlsx, .m or .mat file, or ieee13, ieee18 or ieee33")
-    add("-o", "--output", metavar="OUT", help="write the switched net (.json or .xlsx)")
-    add("--plan", metavar="FILE", help="write the switching plan (.csv)")
-    add("--plot", metavar="FILE", help="write a picture (.png, .svg or .pdf)")
     add("--json", action="store_true", help="print the result as JSON")
     add("--min-vm-pu", type=float, metavar="PU", help="lowest voltage, in place of the net's")
     add("--max-vm-pu", type=float, metavar="PU", help="highest voltage, in place of the net's")
@@ -115,9 +106,49 @@ def _add_common_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PERCENT",
         help="highest loading of lines and transformers, in place of the net's",
     )
-    add("--max-operations", type=int, metavar="N", help="change at most N switches or lines")
     add("--run-control", action="store_true", help="run the net's controllers, such as of taps")
+
+
+def _add_result_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", metavar="OUT", help="write the switched net (.json or .xlsx)")
+    add("--plan", metavar="FILE", help="write the switching plan (.csv)")
+    add("--plot", metavar="FILE", help="write a picture (.png, .svg or .pdf)")
+    add("--max-operations", type=int, metavar="N", help="change at most N switches or lines")
     add("--seed", type=int, default=0, help="the same seed gives the same answer (default 0)")
+
+
+def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--method",
+        choices=("forward", "refined", "exact"),
+        default="refined",
+        help="the paper alone, the search on top (default), or a proof by SCIP",
+    )
+    add("--time-limit", type=float, metavar="SECONDS", help="stop with the best so far")
+
+
+def _add_elements(parser: argparse.ArgumentParser) -> None:
+    for table, plural in ELEMENTS.items():
+        parser.add_argument(
+            f"--{table}",
+            f"--{plural}",
+            dest=plural,
+            nargs="+",
+            action="extend",
+            default=[],
+            metavar=table.upper(),
+            help=f"a {table}, by its index in net.{table} or by its name",
+        )
+
+
+def _add_table_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", "--csv", metavar="FILE", help="write the whole table (.csv)")
+    add("--element", choices=list(ELEMENTS), default="line", help="what fails (default line)")
+    add("--index", nargs="+", action="extend", help="only these elements, by index or by name")
+    add("--jobs", type=int, default=1, metavar="N", help="processes to use; -1 for every core")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from forward_pp.views.summary import as_html, as_text
 
 
 class Result:
-    """The answer of `reconfigure`, `restore` or `runopp`, which make it. Print it for a summary.
+    """The answer of `reconfigure`, `restore`, `isolate` or `runopp`. Print it for a summary.
 
     It keeps its own copy of the net, so later changes to the net do not affect it.
 
@@ -72,7 +72,7 @@ class Result:
     @cached_property
     def unserved(self) -> pd.DataFrame:
         """The buses left without supply, with their `name` and `load_mw`."""
-        return self._answer.grid.unserved(self._answer.states)
+        return self._answer.unserved
 
     @property
     def unserved_mw(self) -> float:
@@ -80,13 +80,25 @@ class Result:
         return float(self.unserved["load_mw"].sum())
 
     @cached_property
+    def curtailed(self) -> pd.DataFrame:
+        """After `restore` or `isolate`, the generators and storage that must be held back.
+
+        Each has its `element_type`, `element_index` and `name`; its `p_mw` in the net, scaled, and
+        of that the `allowed_mw` and the `curtailed_mw`; the `share` of its power, reactive too,
+        that it may keep, with 0 for one that stays disconnected; and `when` it is to be held back,
+        "before switching" or "on its return". All figures count on this, but no power in the net
+        is changed: to repeat them with `runpp`, multiply each `scaling` by its `share`.
+        """
+        return self._answer.curtailed
+
+    @cached_property
     def operations(self) -> pd.DataFrame:
         """The switching plan, in order, worked out when first asked for.
 
         Each step has `element_type`, `element_index`, `action` ("close" or "open") and `name`; the
         `loss_mw`, `min_vm_pu` and `max_loading_percent` after it; a `warning`, often empty; the
-        `interrupted_mw` that had supply at the start and has none after it; its `violation`; and
-        its `location`.
+        `interrupted_mw` that had supply at the start and has none after it; its `violation`; its
+        `location`; and whether `runpp` has `confirmed` its figures, or they are the engine's.
         """
         return self._answer.plan.table.copy()
 
@@ -100,7 +112,7 @@ class Result:
 
     @cached_property
     def model_bound_mw(self) -> float:
-        """No radial configuration within any budget costs less. Both are NaN after `restore`."""
+        """No radial configuration within any budget costs less. Both are NaN for an outage."""
         answer = self._answer
         return answer.model_bound_mw if isinstance(answer, Reconfiguration) else math.nan
 

@@ -58,6 +58,7 @@ USUAL = Effort()
 
 SCOUTING = Effort(runs=3, streams=1, limited_runs=0)  # enough for voltages near the answer's
 WITHOUT_LIMITS = Effort(limited_runs=0)  # they are dear to price, and seldom bind
+FROM_A_GOOD_START = Effort(runs=4, streams=1, limited_runs=0)  # a run at each heat
 WITH_LIMITS = Effort(limited_runs=2)  # the AC finish takes them further
 CALIBRATIONS = 5  # searches under limits, each on the model made exact at the last one's answer
 FRUITLESS_CALIBRATIONS = 2  # after so many, the limits are probably out of reach
@@ -95,5 +96,33 @@ RESTORING_WEIGHTS = (1.0, 10.0)  # the same, against all the load that is out
 # It ends after twice the work that its best took, and this much more: less once all load is back.
 RESTORING_PATIENCE, PATIENCE_WHEN_COMPLETE = 250_000, 100_000
 
+CLOSINGS_COMPARED = 256  # sets of ties, one for each dark section; more are left to the annealer
+CURTAILING_ROUNDS = 6  # of linear programmes; three usually settle
+CURTAILING_HALVINGS = 12  # where they do not
+REGION = 1_000  # nodes: up to so many, an outage is worked out beyond its neighbours' feeders too
+
+# The restoration's annealer. Heat and prices are in typical loads, and work in nodes swept.
+
+
+class Shedding(NamedTuple):
+    heats: tuple[float, ...] = (0.5, 1.0, 0.3)  # of successive runs: a load or two may come and go
+    cold: float = 0.1  # at which each ends; the last fit to a limit turns on less than a load
+    # Of an operation, in heats: low while load is dark, since the way to it may take many.
+    price: float = 0.25
+    price_once_complete: float = 2.5
+    first_work: float = 2e4  # of a run; it doubles, so that an easy case ends early
+    most_work: float = 3e5
+    patience: float = 2e6  # the work without a gain that ends the search
+    per_load: float = 5e4  # less where few loads are in question
+    per_spare_operation: float = 4e4  # the same once all is back, for each that might be saved
+
+
+SHEDDING = Shedding()
+SHEDDING_RAISE, SHEDDING_EASE = 1.01, 0.97  # of the penalty; they balance at 3 steps in 4 broken
+BACK_TO_TIE = 0.25  # the share of exchanges that open a tie again, and so save operations
+NEAR_CUT = 0.5  # the others open each switch on the way with this chance: small moves fit best
+FEEDING_REACH = 1.1  # over 1, so that some moves pick up a whole section
+
+PLANS_TRIED = 8  # for planned work, each without a tie that the last could not close first
 TRANSFERS_COMPARED = 24  # at each step of a plan, which keeps a long plan linear
 RETREATS = 200  # from steps after which every way on breaks a limit

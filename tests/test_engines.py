@@ -1,5 +1,6 @@
 """One suite for every engine: the protocol, and each search on it against brute force."""
 
+from dataclasses import replace
 from functools import partial
 
 import brute_force
@@ -10,12 +11,12 @@ from runpp_engine import RunppEngine
 
 from forward_pp.adapter.grid import adapt
 from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION, Moves, move_to
-from forward_pp.model.isolation import isolate, ready_to_restore
+from forward_pp.model.isolation import Outage, isolate, ready_to_restore
 from forward_pp.model.switching import CLOSED, DETACHED
 from forward_pp.search.objective import best_of, least_loss, most_load
 from forward_pp.search.optimise import Options, optimise
 from forward_pp.search.ordering import order_transfers
-from forward_pp.search.restoration import restore_supply
+from forward_pp.search.restoring.restore_supply import restore_supply
 
 ENGINES = {
     "balanced": lambda grid, states, worth=None: grid.engine(states, worth=worth),
@@ -80,9 +81,11 @@ def test_the_search_follows_another_objective(make, net):
 def test_restoration_brings_back_the_most_load(make, net):
     net.line["max_i_ka"], net.bus["min_vm_pu"] = [1.0] * 5 + [0.06] * 2, 0.5
     grid = adapt(net)
-    switching = isolate(grid, ready_to_restore(grid), np.array([1])).switching
+    switching = isolate(
+        replace(grid, switching=ready_to_restore(grid)), Outage(np.array([1]), np.array([], int))
+    ).switching
     engine = make(grid, switching.given, grid.load_mw)
-    best = restore_supply(grid.topology(switching=switching), engine, grid.load_mw, None, 0).best
+    best = restore_supply(replace(grid, switching=switching), engine, grid.load_mw, None, 0).best
     solved = brute_force.solve_all(net, brute_force.forests(net, without=1))
     spared = brute_force.lit_buses(net, solved.closed)[:, grid.lit(switching.given)].all(axis=1)
     least = solved.unserved_mw[spared & (solved.violation == 0)].min()

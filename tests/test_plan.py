@@ -26,9 +26,8 @@ from nets import (
 )
 
 import forward_pp as fp
-from forward_pp.answers import plan
 from forward_pp.cli import main
-from forward_pp.command.export import write_plan
+from forward_pp.command.export import write_csv
 
 
 @pytest.mark.parametrize("name", ["case136ma.m", "mv_oberrhein", "1-MV-urban--0-sw"])
@@ -66,12 +65,25 @@ def test_the_order_holds_a_limit_that_another_order_breaks(named):
     assert any(runpp_violation(list(replay(net, pair))[-1][1]) > 0 for pair in pairs)
 
 
-def test_long_plans_take_the_same_figures_from_the_compiled_power_flow(named, monkeypatch):
-    by_runpp = fp.reconfigure(named("mv_oberrhein")).operations
-    monkeypatch.setattr(plan, "LONGEST_BY_RUNPP", 0)
-    compiled = fp.reconfigure(named("mv_oberrhein")).operations
-    for column in ("loss_mw", "min_vm_pu", "max_loading_percent"):
-        assert compiled[column].values == pytest.approx(by_runpp[column].values, rel=1e-6)
+def test_runpp_confirms_the_worst_steps_and_the_table_says_which(named, monkeypatch):
+    result = fp.reconfigure(named("case136ma.m"))
+    runs, real = [], pp.runpp
+    monkeypatch.setattr(pp, "runpp", lambda net: runs.append(real(net)))
+    table = result.operations
+    assert table.confirmed.sum() == len(runs) + 1 < len(table)
+    assert table.confirmed.iloc[-1]
+    assert table.min_vm_pu[table.confirmed].min() == pytest.approx(table.min_vm_pu.min())
+
+
+def test_if_runpp_differs_at_one_step_it_solves_them_all(named, monkeypatch):
+    result, real = fp.reconfigure(named("case136ma.m")), pp.runpp
+
+    def heavier(net):
+        net.load["scaling"] *= 1.01
+        real(net)
+
+    monkeypatch.setattr(pp, "runpp", heavier)
+    assert result.operations.confirmed.all()
 
 
 def test_the_plan_is_worked_out_only_when_asked_for(monkeypatch):
@@ -81,7 +93,7 @@ def test_the_plan_is_worked_out_only_when_asked_for(monkeypatch):
     str(result)
     assert len(runs) == 2
     assert result.operations is result.operations
-    assert len(runs) == 4
+    assert len(runs) == 3
 
 
 def test_later_changes_to_the_net_do_not_reach_the_plan():
@@ -126,7 +138,7 @@ def test_closings_that_need_care_carry_a_warning(second_slack, shift, warning):
 def test_names_stay_text_in_a_spreadsheet(tmp_path, name):
     net = ring(5)
     net.line["name"] = name
-    write_plan(fp.reconfigure(net), tmp_path / "plan.csv")
+    write_csv(fp.reconfigure(net).operations, tmp_path / "plan.csv")
     with open(tmp_path / "plan.csv", encoding="utf-8-sig", newline="") as file:
         (row,) = csv.DictReader(file)
     assert row["name"].startswith("'")
@@ -136,7 +148,7 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path, name):
 def test_a_location_stays_one_cell_of_text(tmp_path):
     net = ring(5)
     net.bus["name"] = "Mill;=1+1"
-    write_plan(fp.reconfigure(net), tmp_path / "plan.csv")
+    write_csv(fp.reconfigure(net).operations, tmp_path / "plan.csv")
     assert ";=" not in (tmp_path / "plan.csv").read_text()
 
 
@@ -202,7 +214,7 @@ def test_every_figure_and_interruption_is_as_the_plan_says(seed, fault):
         assert step.loss_mw == pytest.approx(loss := runpp_loss(state))
         assert step.min_vm_pu == pytest.approx(state.res_bus.vm_pu.min())
         loadings = (state[f"res_{name}"].loading_percent.max() for name in ("line", "trafo"))
-        assert step.max_loading_percent == pytest.approx(np.nanmax([*loadings]), abs=1e-6)
+        assert step.max_loading_percent == pytest.approx(np.nanmax([*loadings]), abs=1e-4)
         assert step.violation == pytest.approx(runpp_violation(state), abs=1e-5)
         dark_before, dark_mw = dark_mw, (state.load.p_mw - state.res_load.p_mw).sum()
         assert step.interrupted_mw == pytest.approx(dark_mw, abs=1e-9)

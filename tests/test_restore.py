@@ -138,7 +138,7 @@ def test_an_old_violation_may_stay_but_not_grow():
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ({}, "at least one faulted element"),
+        ({}, "at least one element"),
         ({"lines": [1, 99], "trafos": [0]}, "line 99: not an index of net.line\n- trafo 0"),
         ({"lines": "1"}, "line '1'"),
         ({"lines": 1, "max_operations": 1}, "at least 2 to isolate"),

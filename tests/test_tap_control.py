@@ -15,7 +15,7 @@ from pandapower.control import ContinuousTapControl, DiscreteTapControl
 from pandapower.control.basic_controller import Controller
 
 import forward_pp as fp
-from forward_pp.adapter.estimate import estimate
+from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import adapt
 from forward_pp.cli import main
 
@@ -107,7 +107,7 @@ def test_the_engine_moves_taps_as_pandapower_does(build):
     for closed in (grid.switching.closed | grid.switching.operable, grid.switching.closed):
         for line in (0, 3):
             closed = closed & (np.arange(len(closed)) != line)
-            expected = estimate(grid, grid.engine(grid.switching.states(closed)))
+            expected = Estimator(grid)(grid.engine(grid.switching.states(closed)).readings)
             assert expected.converged and expected.agrees_with(grid.runpp(closed).load_flow)
 
 

@@ -35,8 +35,8 @@ def find_switching(net: pandapowerNet, nodes: Nodes, branches: Branches) -> Swit
         return np.r_[np.broadcast_to(of_flags, count), values[rows]]  # type: ignore[call-overload]
 
     choice = of_switches(numbers(net.switch, "switchable"), line_choice)
-    kinds = [str(kind).strip().upper() == "DS" for kind in texts(net.switch, "type")]
-    disconnector = of_switches(np.array(kinds, bool), False) & ~(choice > 0)
+    kinds = np.array([str(kind).strip().upper() for kind in texts(net.switch, "type")], str)
+    disconnector = of_switches(kinds == "DS", False) & ~(choice > 0)
     at_transformer = np.isin(branches.table[branch], ("trafo", "trafo3w"))
     is_device = of_switches(np.ones(len(placed), bool), by_service)
     locks = {
@@ -55,6 +55,7 @@ def find_switching(net: pandapowerNet, nodes: Nodes, branches: Branches) -> Swit
         lock=np.select(list(locks.values()), list(locks), Lock.FREE),
         isolates=is_device & branches.usable[branch],
         breaks_current=~disconnector,
+        protects=of_switches(np.isin(kinds, ("CB", "FUSE")), False),
         rating=of_switches(_ratings(net, nodes), np.inf),
     )
     by_default = ~(choice > 0) & ~(line_choice[branch] > 0)
@@ -118,7 +119,7 @@ def _clashing(nodes: Nodes, branches: Branches, switching: Switching) -> Mask:
     if not (nodes.setpoint[~nodes.slack].any() and branches.ideal.any()):
         return clashing
     busbars = Busbars(nodes, branches, switching.given)
-    closable = np.isfinite(switching.operations[:, CLOSED]) & (switching.given != CLOSED)
+    closable = switching.closable & (switching.given != CLOSED)
     for coupler in np.flatnonzero(branches.ideal & closable).tolist():
         # A bus may move from one slack to another, since the coupler that it leaves opens.
         if not busbars.joins_slacks(coupler):

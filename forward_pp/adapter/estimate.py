@@ -4,34 +4,40 @@ import numpy as np
 
 from forward_pp.adapter.conversion import slack_generators
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.limits import RATED, LoadFlow, Measured, judge
+from forward_pp.adapter.limits import RATED, Limits, LoadFlow, Measured
 from forward_pp.adapter.switch_currents import switch_rating_ka
-from forward_pp.engines.balanced.engine import BalancedEngine
-from forward_pp.engines.protocol import LOSS
+from forward_pp.engines.balanced.engine import Readings
 
 
-def estimate(grid: Grid, engine: BalancedEngine) -> LoadFlow:
-    """For the engine's present states, in its first case."""
-    if not engine.solved[0]:
-        return LoadFlow()
-    net, branches, switching = grid.net, grid.branches, grid.switching
-    vm_pu, by_branch = engine.vm_pu[0, grid.nodes.of_bus], 100 * engine.of_rating[0]
-    loading = {name: np.zeros(len(net[name])) for name in RATED}
-    for name, percent in loading.items():
-        ours = branches.of(name)
-        np.maximum.at(percent, branches.row[ours], by_branch[ours])
+class Estimator:
+    """Holds an engine's readings against the net's own limits."""
 
-    switch_ka = np.zeros(len(net.switch))
-    if len(rated := np.flatnonzero(np.isfinite(switching.rating))):
-        current = engine.currents[switching.branch[rated], switching.end[rated]]
-        rows = switching.row[rated]
-        switch_ka[rows] = switch_rating_ka(net)[rows] * current / switching.rating[rated]
+    def __init__(self, grid: Grid) -> None:
+        net, switching = grid.net, grid.switching
+        self._grid, self._limits, self._base_mva = grid, Limits(net), net.sn_mva
+        # For each of these tables, windings × rows of its branches.
+        self._rated = [
+            grid.branches.of(name).reshape(1 + 2 * (name == "trafo3w"), -1) for name in RATED
+        ]
+        self._switches = np.flatnonzero(np.isfinite(switching.rating))
+        self._rating_ka = switch_rating_ka(net)
+        self._gens, self._slack_gens = len(net.gen), slack_generators(net, grid.nodes.of_bus)
 
-    gen_mw, supply = np.zeros(len(net.gen)), np.full(len(grid.nodes.slack), np.nan)
-    supply[engine.circuit.metered] = engine.supply[0] * net.sn_mva
-    rows, slacks, sharing = slack_generators(net, grid.nodes.of_bus)
-    gen_mw[rows] = supply[slacks] / sharing
+    def __call__(self, found: Readings) -> LoadFlow:
+        if np.isnan(found.loss):
+            return LoadFlow()
+        grid = self._grid
+        loadings = [100 * found.of_rating[own].max(axis=0) for own in self._rated]
 
-    loss_mw = float(engine.by_case[0, LOSS] * net.sn_mva)
-    vm_pu = np.where(vm_pu > 0, vm_pu, np.nan)
-    return judge(net, Measured(loss_mw, vm_pu, loading, switch_ka, gen_mw))
+        switching, switches = grid.switching, self._switches
+        switch_ka, rows = np.zeros(len(self._rating_ka)), switching.row[switches]
+        current = found.currents[switching.branch[switches], switching.end[switches]]
+        switch_ka[rows] = self._rating_ka[rows] * current / switching.rating[switches]
+
+        gen_mw, (rows, slacks, sharing) = np.zeros(self._gens), self._slack_gens
+        gen_mw[rows] = found.supply[slacks] * self._base_mva / sharing
+
+        vm_pu = found.vm_pu[grid.nodes.of_bus]
+        vm_pu[vm_pu == 0] = np.nan
+        loss_mw = found.loss * self._base_mva
+        return self._limits.judge(Measured(loss_mw, vm_pu, loadings, switch_ka, gen_mw))

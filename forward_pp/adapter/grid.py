@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -17,9 +18,9 @@ from forward_pp.adapter.runpp import Columns, SolvedNet, runs_control, solve, wo
 from forward_pp.adapter.states import earlier_faults, state_columns
 from forward_pp.adapter.tables import names
 from forward_pp.engines.balanced.circuit import Circuit, build_circuit
-from forward_pp.engines.balanced.engine import BalancedEngine
+from forward_pp.engines.balanced.engine import BalancedEngine, Readings
 from forward_pp.flow.problem import Floats, Mask
-from forward_pp.model.network import Complexes, Loadings
+from forward_pp.model.network import Complexes, Loadings, TapChanger
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Model
 
@@ -30,12 +31,16 @@ class Grid(Model):
 
     inputs: pandapowerNet  # from which every power flow starts
     given: SolvedNet  # where controllers are run, as they leave it
-    circuit: Circuit
+    taps: list[TapChanger]
     other_controllers: list[str]  # those that are run, but that the engine does not follow
 
     @property
     def net(self) -> pandapowerNet:
         return self.given.net
+
+    @cached_property
+    def circuit(self) -> Circuit:
+        return build_circuit(self.nodes, self.branches, self.switching, self.taps)
 
     def engine(
         self,
@@ -46,9 +51,20 @@ class Grid(Model):
     ) -> BalancedEngine:
         return BalancedEngine(self.circuit, loadings or self.nodes.snapshot, states, worth, guess)
 
-    def tolerating(self, states: States) -> "Grid":
-        """The grid whose engines let each limit be broken as far as these states break it."""
-        return replace(self, circuit=self.engine(states).tolerating(self.circuit))
+    def tolerating(self, found: Readings) -> "Grid":
+        """The grid with each limit that these readings break moved to where they break it."""
+        nodes, branches, switching = self.nodes, self.branches, self.switching
+        vm_pu = np.where(found.vm_pu > 0, found.vm_pu, np.nan)
+        band = np.c_[np.fmin(nodes.band[:, 0], vm_pu), np.fmax(nodes.band[:, 1], vm_pu)]
+        currents = found.currents[switching.branch, switching.end]
+        if (currents > switching.rating).any():
+            switching = replace(switching, rating=np.maximum(switching.rating, currents))
+        return replace(
+            self,
+            nodes=replace(nodes, band=band, max_supply=np.fmax(nodes.max_supply, found.supply)),
+            branches=replace(branches, limit=np.maximum(branches.limit, found.of_rating)),
+            switching=switching,
+        )
 
     def under(self, loadings: Loadings, powers: Columns) -> "Grid":
         """The grid at one step, given both as a case and as the net's columns."""
@@ -83,9 +99,9 @@ class Grid(Model):
     def branch_labels(self, chosen: Mask) -> str:
         return self.labels(self.branches.table[chosen], self.branches.row[chosen])
 
-    def unserved(self, states: States) -> pd.DataFrame:
-        """The buses in service that no slack reaches in these states, with their names and load."""
-        dark = ~self.lit(states)[self.nodes.of_bus]
+    def unserved(self, lit: Mask) -> pd.DataFrame:
+        """The buses in service that are not among these nodes, with their names and load."""
+        dark = ~lit[self.nodes.of_bus]
         rows = np.flatnonzero(dark & self.net.bus["in_service"].to_numpy())
         columns = {"name": names(self.net, "bus", rows), "load_mw": load_mw(self.net)[rows]}
         return pd.DataFrame(columns, self.net.bus.index[rows].rename("bus"))
@@ -117,6 +133,6 @@ def adapt(
         faulted_earlier=faulted,
         inputs=inputs,
         given=given,
-        circuit=build_circuit(nodes, branches, switching, taps),
+        taps=taps,
         other_controllers=others,
     )

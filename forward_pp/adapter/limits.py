@@ -12,6 +12,8 @@ from forward_pp.flow.problem import Floats
 from forward_pp.model.network import TOLERANCE
 
 RATED = ("line", "trafo", "trafo3w")
+LOADS = ("load", "motor", "asymmetric_load", "ward", "xward")
+LAST_OF_ALL = 1e-3  # the weight of priority 0, which still comes back if there is room
 NO_BAND = (0.0, 2.0)  # what pandapower fills in for a bus that is created without one
 
 
@@ -42,7 +44,7 @@ class Measured(NamedTuple):
 
     loss_mw: float
     vm_pu: Floats
-    loading_percent: dict[str, Floats]
+    loading_percent: list[Floats]  # of each of the RATED tables
     switch_ka: Floats
     gen_mw: Floats
 
@@ -60,10 +62,17 @@ def supply_limit_mw(net: pandapowerNet) -> Floats:
     return np.where(slack_gens(net), numbers(net.gen, "max_p_mw", np.inf), np.inf)
 
 
-def load_mw(net: pandapowerNet) -> Floats:
+def load_weights(net: pandapowerNet) -> dict[str, Floats | float]:
+    """By `priority`, with the least that is above 0 counting once, and 0 a little."""
+    priority = numbers(net.load, "priority", 1.0)
+    least = priority[priority > 0].min(initial=1.0)
+    return {**dict.fromkeys(LOADS, 1 / least), "load": np.maximum(priority / least, LAST_OF_ALL)}
+
+
+def load_mw(net: pandapowerNet, weights: dict[str, Floats | float] | None = None) -> Floats:
     """The customers' demand at each row of net.bus."""
     total = np.zeros(len(net.bus))
-    for name in ("load", "motor", "asymmetric_load", "ward", "xward"):
+    for name in LOADS:
         table = net[name]
         if not len(table):
             continue
@@ -74,7 +83,8 @@ def load_mw(net: pandapowerNet) -> Floats:
             columns = ("p_mw", "p_a_mw", "p_b_mw", "p_c_mw", "ps_mw", "pz_mw")
             power = np.sum([numbers(table, column, 0.0) for column in columns], axis=0)
         power = power * numbers(table, "scaling", 1.0) * numbers(table, "in_service")
-        np.add.at(total, rows_named(net, name, "bus"), np.maximum(power, 0.0))
+        power = np.maximum(power, 0.0) * (weights[name] if weights else 1.0)
+        np.add.at(total, rows_named(net, name, "bus"), power)
     return total * numbers(net.bus, "in_service")
 
 
@@ -127,42 +137,49 @@ def read(solved: pandapowerNet) -> LoadFlow:
     measured = Measured(
         loss_mw=float(sum(loss.sum() for loss in losses)),
         vm_pu=numbers(solved.res_bus, "vm_pu"),
-        loading_percent={name: numbers(solved[f"res_{name}"], "loading_percent") for name in RATED},
+        loading_percent=[numbers(solved[f"res_{name}"], "loading_percent") for name in RATED],
         switch_ka=switch_ka(solved),
         gen_mw=numbers(solved.res_gen, "p_mw"),
     )
-    return judge(solved, measured)
+    return Limits(solved).judge(measured)
 
 
-def judge(net: pandapowerNet, measured: Measured) -> LoadFlow:
-    """Hold what a power flow found against the net's limits."""
-    band, rating_ka, most_mw = voltage_band(net), switch_rating_ka(net), supply_limit_mw(net)
-    # The table, its limit, what that allows, the value, and the unit in which an excess counts.
-    checks: list[tuple[str, str, Floats, Floats, Floats | float]] = [
-        ("bus", "min_vm_pu", band[:, 0], measured.vm_pu, -1.0),
-        ("bus", "max_vm_pu", band[:, 1], measured.vm_pu, 1.0),
-        *(
-            (name, "max_loading_percent", loading_limit(net, name), loading, 100.0)
-            for name, loading in measured.loading_percent.items()
-        ),
-        ("switch", "in_ka", rating_ka, measured.switch_ka, rating_ka),
-        ("gen", "max_p_mw", most_mw, measured.gen_mw, np.where(most_mw > 0, most_mw, 1.0)),
-    ]
-    breaches = []
-    for name, limit, allowed, value, unit in checks:
-        excess = np.divide(value - allowed, unit, np.zeros(len(value)), where=np.isfinite(allowed))
-        rows = np.flatnonzero(excess > TOLERANCE)
-        if rows.size:
-            elements = net[name].index[rows].tolist(), names(net, name, rows)
-            figures = (column[rows].tolist() for column in (allowed, value, excess))
-            breaches += [
-                Breach(name, index, label, limit, *rest)
-                for index, label, *rest in zip(*elements, *figures, strict=True)
-            ]
-    loadings = np.concatenate([*measured.loading_percent.values()])
-    return LoadFlow(
-        loss_mw=measured.loss_mw,
-        min_vm_pu=float(np.nanmin(measured.vm_pu)),
-        max_loading_percent=float(np.nanmax(loadings, initial=0.0)),
-        breaches=tuple(sorted(breaches, key=lambda breach: -breach.excess)),
-    )
+class Limits:
+    """A net's limits, read once for many power flows."""
+
+    def __init__(self, net: pandapowerNet) -> None:
+        band, rating_ka, most_mw = voltage_band(net), switch_rating_ka(net), supply_limit_mw(net)
+        self._net = net
+        # The table, its limit, what that allows, and the unit in which an excess counts.
+        self._checks: list[tuple[str, str, Floats, Floats | float]] = [
+            ("bus", "min_vm_pu", band[:, 0], -1.0),
+            ("bus", "max_vm_pu", band[:, 1], 1.0),
+            *((name, "max_loading_percent", loading_limit(net, name), 100.0) for name in RATED),
+            ("switch", "in_ka", rating_ka, np.where(np.isfinite(rating_ka), rating_ka, 1.0)),
+            (
+                "gen",
+                "max_p_mw",
+                most_mw,
+                np.where(np.isfinite(most_mw) & (most_mw > 0), most_mw, 1.0),
+            ),
+        ]
+
+    def judge(self, measured: Measured) -> LoadFlow:
+        net, breaches = self._net, []
+        loss_mw, vm_pu, loadings, *others = measured
+        values = vm_pu, vm_pu, *loadings, *others
+        for (name, limit, allowed, unit), value in zip(self._checks, values, strict=True):
+            excess = (value - allowed) / unit
+            if (rows := np.flatnonzero(excess > TOLERANCE)).size:
+                elements = net[name].index[rows].tolist(), names(net, name, rows)
+                figures = (column[rows].tolist() for column in (allowed, value, excess))
+                breaches += [
+                    Breach(name, index, label, limit, *rest)
+                    for index, label, *rest in zip(*elements, *figures, strict=True)
+                ]
+        return LoadFlow(
+            loss_mw=loss_mw,
+            min_vm_pu=float(np.fmin.reduce(vm_pu)),
+            max_loading_percent=float(np.fmax.reduce(np.concatenate(loadings), initial=0.0)),
+            breaches=tuple(sorted(breaches, key=lambda breach: -breach.excess)),
+        )

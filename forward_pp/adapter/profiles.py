@@ -141,6 +141,10 @@ class Profiles:
         weight = np.full(len(steps), 1 / len(steps))
         return Loadings(demand, generation, slack_vm_pu, weight, np.ones(len(steps), bool))
 
+    def mean(self) -> Loadings:
+        series = [each._replace(values=each.values.mean(axis=0)[None]) for each in self.series]
+        return replace(self, series=series).loadings(np.arange(1))
+
     def net_demand(self) -> Floats:
         """Active demand less generation at each step, up to a constant."""
         total = np.zeros(len(self.steps))

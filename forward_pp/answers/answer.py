@@ -3,19 +3,24 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import DivergenceError, raise_all
 from forward_pp.adapter.checks import net_complaints
+from forward_pp.adapter.generators import Shares, curtailment, held_back, shares_by_element
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow
 from forward_pp.adapter.runpp import SolvedNet, runs_control, solve, working_copy
 from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches, write_back
 from forward_pp.answers.notes import on_search, on_tolerance
+from forward_pp.answers.outage import Outages, Outcome
+from forward_pp.answers.outage_notes import lines_taken_out
+from forward_pp.answers.outage_plan import outage_plan
 from forward_pp.answers.plan import Plan
+from forward_pp.answers.sequence import in_order
 from forward_pp.answers.unchecked import unchecked
 from forward_pp.flow import tree
 from forward_pp.flow.problem import Mask
@@ -29,13 +34,10 @@ from forward_pp.search.optimise import SearchRecord
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Answer:
     grid: Grid
-    topology: Topology  # after a fault, its switching starts from the isolated state
-    states: States
-    solved: SolvedNet  # in those states
+    closed: Mask  # every device's final position
+    solved: SolvedNet  # in those positions
     own_notes: list[str]
     caveat: str  # why `runpp` had to choose among the candidates; empty if it did not
-    isolating: tuple[int, ...] = ()  # the devices that cut a fault off, in order
-    faulted_lines: tuple[int, ...] = ()  # those that could be taken for ties
 
     @property
     def before(self) -> LoadFlow:
@@ -52,19 +54,35 @@ class Answer:
             {"element_index": int, "allowed": float, "value": float, "excess": float}
         )
 
+    @cached_property
+    def states(self) -> States:
+        return self.grid.switching.states(self.closed)
+
     @property
-    def closed(self) -> Mask:
-        """Every device's final position."""
-        return self.topology.switching.positions(self.states)
+    def unserved(self) -> pd.DataFrame:
+        return self.grid.unserved(self.grid.lit(self.states))
 
     @property
     def operations(self) -> int:
-        return len(self.isolating) + self.topology.switching.count(self.states)
+        return int((self.closed != self.grid.switching.closed).sum())
 
     @cached_property
     def plan(self) -> Plan:
-        trusted = not self.caveat
-        return Plan(self.grid, self.topology, self.isolating, self.states, self.solved, trusted)
+        ordered = partial(in_order, self.grid, self.grid.switching.closed, self.closed)
+        return Plan(self.grid, ordered, self.solved.load_flow, not self.caveat)
+
+    @property
+    def held_back(self) -> Shares:
+        return {}
+
+    @property
+    def curtailed(self) -> pd.DataFrame:
+        return curtailment(self.grid.net, self.held_back)
+
+    @property
+    def faulted_lines(self) -> tuple[int, ...]:
+        """Those that are out of service now, and could be taken for ties."""
+        return ()
 
     @property
     def unchecked(self) -> tuple[str, ...]:
@@ -83,10 +101,10 @@ class Answer:
 
     def write_to(self, net: pandapowerNet) -> None:
         """For the very net that was studied, whose power flow is known."""
-        columns = {
-            **changed_columns(self.grid.inputs, self.solved.net),
-            **self.grid.columns(self.closed),
-        }
+        inputs = self.grid.inputs
+        if self.held_back:
+            inputs = working_copy(inputs, held_back(inputs, self.held_back))
+        columns = {**changed_columns(inputs, self.solved.net), **self.grid.columns(self.closed)}
         write_back(net, self.solved.net, columns, self.faulted_lines)
 
     def apply_to(self, net: pandapowerNet) -> None:
@@ -98,7 +116,8 @@ class Answer:
             for name, column in STATE_COLUMN.items()
             if len(net[name])
         }
-        inputs = working_copy(net, columns, runs_control(self.grid.inputs))
+        powers = held_back(net, self.held_back)
+        inputs = working_copy(net, {**columns, **powers}, runs_control(self.grid.inputs))
         solved, load_flow = solve(inputs)
         # Profiles replace the net's own powers, which need not have a power flow.
         if not (load_flow.converged or isinstance(self, OverTime)):
@@ -108,6 +127,7 @@ class Answer:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reconfiguration(Answer):
+    topology: Topology
     search: SearchRecord
 
     @property
@@ -175,7 +195,32 @@ class Dispatch(Reconfiguration):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Restoration(Answer):
-    section: Mask  # the branches that are isolated with the fault
-    lost_mw: float  # once the fault is isolated
-    unserved_mw: float  # in the end; neither counts what was dark before the fault
-    binding: str  # what keeps the rest dark
+    """After a fault, or for planned work."""
+
+    outages: Outages
+    outcome: Outcome
+
+    @property
+    def unserved(self) -> pd.DataFrame:
+        return self.grid.unserved(self.outcome.lit)
+
+    @property
+    def operations(self) -> int:
+        return len(self.plan.devices) if self.outages.planned else self.outcome.operations
+
+    @cached_property
+    def plan(self) -> Plan:
+        return outage_plan(self.outages, self.outcome, not self.caveat)
+
+    @property
+    def held_back(self) -> Shares:
+        return shares_by_element(self.grid.net, self.outages.generators, self.outcome.shares)
+
+    @property
+    def curtailed(self) -> pd.DataFrame:
+        tripped = shares_by_element(self.grid.net, self.outages.generators, ~self.outcome.tripped)
+        return curtailment(self.grid.net, self.held_back, returning=tripped)
+
+    @property
+    def faulted_lines(self) -> tuple[int, ...]:
+        return lines_taken_out(self.grid, self.outcome)

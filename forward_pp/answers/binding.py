@@ -1,4 +1,6 @@
-"""What keeps load dark after a restoration. Each cause is tested before it is named."""
+"""What keeps load dark after an outage. Each cause is tested before it is named."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,9 +8,15 @@ from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
 from forward_pp.answers.notes import WHY_LOCKED
 from forward_pp.flow.loops import components
-from forward_pp.flow.problem import Ints, Mask
-from forward_pp.model.isolation import Isolation
-from forward_pp.model.switching import CLOSED, Lock
+from forward_pp.flow.problem import Mask
+from forward_pp.model.isolation import Isolation, Outage
+from forward_pp.model.switching import Lock
+
+
+class Cause(NamedTuple):
+    nodes: Mask
+    why: str
+    is_a_limit: bool = False  # or the search's, where the switching could reach those nodes
 
 
 def limit_in_the_way(grid: Grid, nearest_miss: LoadFlow) -> str:
@@ -19,23 +27,43 @@ def limit_in_the_way(grid: Grid, nearest_miss: LoadFlow) -> str:
     return breaches[0].what if breaches else "the search, which found no way to it"
 
 
-def why_unreachable(grid: Grid, isolation: Isolation, faulted: Ints, dark: Mask) -> str:
-    """Look for a way to these nodes, were everything but the fault itself to close."""
+def out_of_reach(grid: Grid, isolation: Isolation, faulted: Outage, dark: Mask) -> list[Cause]:
+    """Why no switching reaches some of these nodes, with what is easiest to mend first."""
     switching, ends = isolation.switching, grid.branches.ends
-    healthy = ~np.isin(np.arange(len(ends)), faulted)
-    if not (dark & grid.reached(healthy)).any():
-        return "no other supply"
+    within_reach = grid.reached(switching.closable)
+    within_reach[isolation.nodes] = False
+    if not (dark := dark & ~within_reach).any():
+        return []
+    at_fault = np.zeros_like(dark)
+    at_fault[faulted.nodes] = True
+    healthy = ~at_fault[ends].any(axis=1)
+    healthy[faulted.branches] = False
     outside = healthy.copy()
     outside[switching.branch[switching.lock == Lock.FAULT]] = False
-    if not (dark := dark & grid.reached(outside)).any():
-        return "the faulted section, which it is in or behind"
+    has_a_way, has_a_way_round = grid.reached(healthy) | at_fault, grid.reached(outside) & ~at_fault
+    causes = [
+        *_behind_locks(grid, isolation, dark & has_a_way_round, outside, within_reach),
+        Cause(dark & has_a_way & ~has_a_way_round, "the faulted section, which it is in or behind"),
+        Cause(dark & ~has_a_way, "no other supply"),
+    ]
+    return [cause for cause in causes if cause.nodes.any()]
 
-    within_reach = grid.reached(outside & np.isfinite(switching.operations[:, CLOSED]))[ends]
-    region = components(len(dark), ends[outside & ~within_reach.any(axis=1)])
-    gates = outside & within_reach.any(axis=1) & np.isin(region, region[dark])[ends].any(axis=1)
-    device = np.flatnonzero(gates[switching.branch] & ~switching.closed & ~switching.operable)[0]
-    if device < switching.branch_count:
-        label = grid.branch_label(device)
-    else:
-        label = grid.label("switch", switching.row[device])
-    return f"{label}, which {WHY_LOCKED[switching.lock[device]]}"
+
+def _behind_locks(
+    grid: Grid, isolation: Isolation, dark: Mask, outside: Mask, within_reach: Mask
+) -> list[Cause]:
+    if not dark.any():
+        return []
+    switching, ends, causes = isolation.switching, grid.branches.ends, []
+    borders = within_reach[ends].any(axis=1)
+    island = components(len(dark), ends[outside & ~borders])
+    for each in np.unique(island[dark]):
+        gates = outside & borders & (island[ends] == each).any(axis=1)
+        device = np.argmax(gates[switching.branch] & ~switching.closed & ~switching.operable)
+        if device < switching.branch_count:
+            label = grid.branch_label(int(device))
+        else:
+            label = grid.label("switch", switching.row[device])
+        why = f"{label}, which {WHY_LOCKED[switching.lock[device]]}"
+        causes.append(Cause(dark & (island == each), why))
+    return causes

@@ -128,7 +128,7 @@ class Rounds:
         return Dispatch(
             grid=grid,
             topology=topology,
-            states=best.states,
+            closed=grid.switching.positions(best.states),
             solved=best.confirmed,
             own_notes=[*self.notes(best), *notes_on(grid, topology, best.states)],
             caveat=last.caveat if last else "",

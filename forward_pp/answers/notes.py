@@ -36,7 +36,7 @@ def notes_on(grid: Grid, topology: Topology, states: States) -> Iterator[str]:
     if loops := int(((given == CLOSED) & (nearest != CLOSED)).sum()):
         yield f"As given, {loops} loop(s) were closed; a meshed net often loses less than a radial."
     if ((given != CLOSED) & (nearest == CLOSED)).any():
-        dark = grid.unserved(given)
+        dark = grid.unserved(grid.lit(given))
         yield f"As given, {len(dark)} bus(es) with {dark.load_mw.sum():.4g} MW had no supply."
     woken = switched_off(grid)
     if woken.any() and (woken := woken & energised(grid, states, grid.lit(states))).any():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forward_pp._errors import abridged
-from forward_pp.adapter.estimate import estimate
+from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
 from forward_pp.adapter.profiles import FEW_STEPS, Profiles
@@ -78,7 +78,8 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
     initial = confirm(given, before)
     final = initial if after is before else confirm(states, after)
     candidates, not_covered = [final], []
-    expected = (estimate(grid, grid.engine(states, profiles.loadings(at[None]))) for at in checked)
+    engines = (grid.engine(states, profiles.loadings(at[None])) for at in checked)
+    expected = map(Estimator(grid), (engine.readings for engine in engines))
     actual = (step.load_flow for step in final.steps)
     if distrust := caveat(grid, zip(expected, actual, strict=True)):
         if len(checked) < steps:
@@ -100,7 +101,7 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
     return OverTime(
         grid=grid,
         topology=topology,
-        states=final.states,
+        closed=grid.switching.positions(final.states),
         solved=own,
         own_notes=notes,
         caveat=distrust,

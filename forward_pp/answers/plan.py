@@ -1,18 +1,19 @@
 """In what order should the control room switch, and what will it see after each step?"""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from forward_pp._errors import InputError, abridged
-from forward_pp.adapter.estimate import estimate
+from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow
-from forward_pp.adapter.runpp import SolvedNet
+from forward_pp.adapter.runpp import Columns
 from forward_pp.adapter.tables import names
 from forward_pp.answers.location import location
 from forward_pp.engines.protocol import move_to
@@ -21,11 +22,11 @@ from forward_pp.model.isolation import carries_voltage, energised, switched_off
 from forward_pp.model.network import WATT
 from forward_pp.model.supply import Supply
 from forward_pp.model.switching import CLOSED, States
-from forward_pp.model.topology import Topology
 from forward_pp.runtime.progress import progress
-from forward_pp.search.ordering import order_transfers
 
-LONGEST_BY_RUNPP = 100  # steps; a longer plan takes its figures from the compiled power flow
+# `runpp` solves every step of a short plan. Of a longer one it samples one step in so many, and
+# confirms so many of those that need care.
+SHORT, SAMPLED, MOST_SUSPECTS = 4, 100, 20
 COLUMNS = {
     "element_type": object,
     "element_index": "int64",
@@ -38,12 +39,14 @@ COLUMNS = {
     "interrupted_mw": float,
     "violation": float,
     "location": object,
+    "confirmed": bool,
 }
 
 
 class _Step(NamedTuple):
     device: int
     closes: bool
+    states: States
     estimate: LoadFlow
     interrupted_mw: float
     cut_off_mw: float  # by this step, of what the fault has spared or the plan has brought back
@@ -51,33 +54,57 @@ class _Step(NamedTuple):
     energises: str  # what was dead at the start
 
 
+class Switched(NamedTuple):
+    """What an outage changes about a plan."""
+
+    grid: Grid  # at the powers at which the switching is done
+    powers: Columns  # the same, for `runpp`
+    lost: Mask  # the nodes that the outage itself cuts off
+    isolating: int  # the first steps, which do that
+
+
 class Plan:
-    """Ordered and screened by the compiled power flow; `runpp` solves a step once it is needed."""
+    """The engine solves every step. `runpp` confirms the worst, a sample, and any that need care."""
 
     def __init__(
         self,
         grid: Grid,
-        topology: Topology,
-        isolating: tuple[int, ...],
-        target: States,
-        end: SolvedNet,
+        ordered: Callable[[bool], list[int]],
+        end: LoadFlow,
         trusts_engine: bool,
+        outage: Switched | None = None,
+        last: LoadFlow | None = None,
     ) -> None:
-        self._grid, self._switching, self._topology = grid, grid.switching, topology
-        self._isolating, self._target, self._trusts_engine = isolating, target, trusts_engine
-        self._ends = grid.given.load_flow, end.load_flow
+        """`ordered` gives the devices, quickly or with care. `last` is `runpp`'s after them all."""
+        self._grid, self._switching, self._trusts_engine = grid, grid.switching, trusts_engine
+        self._outage = outage or Switched(grid, {}, np.zeros_like(grid.nodes.slack), 0)
+        self._ends = grid.given.load_flow, end
         self._lasting = {breach.key for end in self._ends for breach in end.breaches}
-        self._by_runpp: dict[int, LoadFlow] = {}
-        self._steps = list(self._walk([*isolating, *self._transfers()]))
+        for quickly in (True, False):
+            self.devices = ordered(quickly)
+            self._steps = list(self._walk())
+            if not self.suspects:
+                break
+        self._by_runpp = {len(self._steps) - 1: last or end}
+
+    @property
+    def suspects(self) -> list[int]:
+        """The steps that need care, by the engine."""
+        steps = enumerate(self._steps)
+        return [number for number, step in steps if any(self._hazards(number, step.estimate))]
+
+    @property
+    def cut_off_mw(self) -> float:
+        return sum(step.cut_off_mw for step in self._steps)
 
     @cached_property
     def table(self) -> pd.DataFrame:
         grid, switching, rows = self._grid, self._switching, []
-        supplies = [self._supply(states) for states in (switching.given, self._target)]
-        count = len(self._steps)
-        for number, step in progress("checking each step", count, enumerate(self._steps)):
+        count, load_flows = len(self._steps), self._load_flows
+        supplies = [self._supply(states) for states in (switching.given, self._states(count))]
+        for number, step in enumerate(self._steps):
             table, row = switching.table[step.device], switching.row[step.device]
-            load_flow = self._load_flow(number)
+            load_flow = load_flows[number]
             rows.append(
                 (
                     *(table, grid.net[table].index[row], "close" if step.closes else "open"),
@@ -87,15 +114,16 @@ class Plan:
                     step.interrupted_mw,
                     load_flow.violation if load_flow.converged else np.nan,
                     location(grid, step.device, supplies),
+                    number in self._by_runpp,
                 )
             )
         steps = pd.RangeIndex(1, count + 1, name="step")
         return pd.DataFrame(rows, steps, list(COLUMNS)).astype(COLUMNS)
 
-    @cached_property
+    @property
     def alerts(self) -> tuple[str, ...]:
         """A sentence for each step that needs care, or for the first few of very many."""
-        found = {number + 1: hazards for number, hazards in self._confirmed_hazards.items()}
+        found = {number + 1: hazards for number, hazards in self._care.items()}
         alerts = [f"Step {step} {' and '.join(hazards)}." for step, hazards in found.items()][:10]
         if later := list(found)[10:]:
             alerts.append(f"Steps {abridged(later)} need care too: see the plan's warnings.")
@@ -103,18 +131,41 @@ class Plan:
 
     @property
     def breaks_a_limit(self) -> bool:
-        load_flows = map(self._load_flow, self._confirmed_hazards)
+        load_flows = (self._by_runpp.get(one, self._steps[one].estimate) for one in self._care)
         return any(self._passing_breaches(one) or self._collapses(one) for one in load_flows)
 
     @cached_property
-    def _confirmed_hazards(self) -> dict[int, list[str]]:
-        suspects = [
-            number
+    def _care(self) -> dict[int, list[str]]:
+        """The hazards of the steps that have any."""
+        self._confirm(self.suspects[:MOST_SUSPECTS])
+        found = {
+            number: [*self._hazards(number, self._by_runpp.get(number, step.estimate))]
             for number, step in enumerate(self._steps)
-            if not self._trusts_engine or any(self._hazards(number, step.estimate))
-        ]
-        found = {number: [*self._hazards(number, self._load_flow(number))] for number in suspects}
+        }
         return {number: hazards for number, hazards in found.items() if hazards}
+
+    @cached_property
+    def _load_flows(self) -> list[LoadFlow]:
+        estimates = [step.estimate for step in self._steps]
+        if self._steps:
+            lowest = np.argmin([one.min_vm_pu for one in estimates])
+            highest = np.argmax([one.max_loading_percent for one in estimates])
+            sample = range(SAMPLED // 2, len(estimates), max(SAMPLED, len(estimates) // 10))
+            short = range(len(estimates)) if len(estimates) <= SHORT else ()
+            self._confirm(
+                [*self._care, int(lowest), int(highest), *sample, *short][-MOST_SUSPECTS:]
+            )
+        return [self._by_runpp.get(number, one) for number, one in enumerate(estimates)]
+
+    def _confirm(self, numbers: list[int]) -> None:
+        """Should `runpp` differ at one of these steps, it solves them all."""
+        self._trusts_engine = self._trusts_engine and all(
+            self._runpp(number).agrees_with(self._steps[number].estimate) for number in numbers
+        )
+        if not self._trusts_engine and len(self._by_runpp) < len(self._steps):
+            vars(self).pop("_care", None)
+            for number in progress("checking each step", len(self._steps), range(len(self._steps))):
+                self._runpp(number)
 
     def _hazards(self, number: int, load_flow: LoadFlow) -> Iterator[str]:
         step = self._steps[number]
@@ -143,7 +194,7 @@ class Plan:
         return sorted(passing, key=lambda one: one.key in self._lasting)
 
     def _why_interrupted(self, number: int) -> str:
-        if number < len(self._isolating):
+        if self._opens_for_disconnector(number):
             return ", so that a disconnector opens dead"
         closing = next((step for step in self._steps[number:] if step.closes), None)
         if closing:
@@ -168,65 +219,50 @@ class Plan:
                 buses = (grid.net.bus.index[grid.nodes.of_bus == slack][0] for slack in sources)
                 yield "parallels the slacks at buses {} and {}".format(*buses)
 
-    def _load_flow(self, number: int) -> LoadFlow:
+    def _opens_for_disconnector(self, number: int) -> bool:
+        opening = takewhile(lambda step: not step.closes, self._steps[number:])
+        return not all(self._switching.breaks_current[step.device] for step in opening)
+
+    def _runpp(self, number: int) -> LoadFlow:
         """After this step."""
-        if len(self._steps) > LONGEST_BY_RUNPP and self._trusts_engine:
-            return self._steps[number].estimate
         if number not in self._by_runpp:
             self._by_runpp[number] = LoadFlow()
             with suppress(InputError):  # a controller's; the net may have been switched by now
-                self._by_runpp[number] = self._grid.runpp(self._positions(number + 1)).load_flow
+                closed = self._switching.operated(
+                    self._switching.closed, self.devices[: number + 1]
+                )
+                self._by_runpp[number] = self._grid.runpp(closed, self._outage.powers).load_flow
         return self._by_runpp[number]
 
-    def _positions(self, steps_made: int) -> Mask:
-        closed = self._switching.closed.copy()
-        for step in self._steps[:steps_made]:
-            closed[self._switching.ganged(step.device)] = step.closes
-        return closed
-
     def _states(self, steps_made: int) -> States:
-        return self._switching.states(self._positions(steps_made))
+        return self._steps[steps_made - 1].states if steps_made else self._switching.given
 
     def _supply(self, states: States) -> Supply:
         return Supply(self._grid.nodes, self._grid.branches, states)
 
-    def _walk(self, devices: list[int]) -> Iterator[_Step]:
+    def _walk(self) -> Iterator[_Step]:
         grid, switching = self._grid, self._switching
         closed, states = switching.closed, switching.given
-        engine = grid.engine(states)
+        engine, estimate, outage = self._outage.grid.engine(states), Estimator(grid), self._outage
         lit = at_start = grid.lit(states)
-        spared = grid.lit(self._topology.switching.given)
         dead = switched_off(grid)
-        for number, device in enumerate(devices):
+        for number, device in enumerate(self.devices):
             live = not switching.breaks_current[device] and carries_voltage(
                 grid, states, lit, device
             )
             closed = closed ^ switching.ganged(device)
             move_to(engine, states := switching.states(closed))
             was_lit, lit = lit, grid.lit(states)
-            cut_off = was_lit & ~lit & (spared | (number >= len(self._isolating)))
+            cut_off = was_lit & ~lit & (~outage.lost | (0 < outage.isolating <= number))
             woken = dead & energised(grid, states, lit)
             dead &= ~woken
             yield _Step(
                 device=device,
                 closes=bool(closed[device]),
-                estimate=estimate(grid, engine),
+                states=states,
+                estimate=estimate(engine.readings),
                 interrupted_mw=float(grid.load_mw[at_start & ~lit].sum()),
                 cut_off_mw=float(grid.load_mw[cut_off].sum()),
                 live_disconnector=live,
                 energises=grid.branch_labels(woken),
             )
-
-    def _transfers(self) -> Iterator[int]:
-        """The devices to operate once any fault is isolated, in order."""
-        grid, start, target = self._grid, self._topology.switching, self._target
-        if not start.count(target):
-            return
-        for states in (grid.switching.given, target, *([start.given] if self._isolating else ())):
-            grid = grid.tolerating(states)
-        final = start.positions(target)
-        changing = np.flatnonzero(final != start.closed)
-        engine_with = partial(grid.engine, start.given, None)
-        for transfer in order_transfers(self._topology, engine_with, target, grid.load_mw):
-            own = changing[np.isin(start.branch[changing], transfer.branches)]
-            yield from own[np.argsort(final[own] == transfer.opens_first, kind="stable")].tolist()

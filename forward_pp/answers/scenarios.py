@@ -15,9 +15,11 @@ from forward_pp.flow.problem import Ints
 from forward_pp.runtime.progress import progress
 
 Row = dict[str, Any]
-Scenario = Callable[[], Row]
+Scenario = Callable[[bool], Row]  # the argument asks for `runpp`'s figures
+DOUBTED = "doubted"  # a row's key, if `runpp` and the engine have differed on it
+SAMPLE = 4  # rows spread over the table, which `runpp` confirms beside the worst
 BATCHES_PER_WORKER = 4
-LARGEST_BATCH = 20  # so that the progress bar moves
+LARGEST_BATCH = 250  # so that the progress bar moves
 
 
 def n_jobs_complaints(n_jobs: object) -> list[str]:
@@ -33,30 +35,59 @@ def tabulate(
     scenarios: Callable[[Ints], Iterable[Scenario]],
     columns: Mapping[str, Any],
     n_jobs: int,
+    worst: Mapping[str, int],
+    order: Ints | None = None,
 ) -> pd.DataFrame:
-    """`scenarios` gives the work for some positions of the index; it travels with its model."""
+    """`scenarios` gives the work for some positions of the index; it travels with its model.
+
+    `worst` has the figures whose greatest (1) or least (-1) row `runpp` confirms. Should it differ
+    from the engine on any row, it solves them all. `order` is that in which to work.
+    """
+    order = np.arange(len(index)) if order is None else order
+    rows: list[Row] = [{}] * len(index)
+
+    def solve(positions: Ints, confirm: bool) -> None:
+        positions = positions[[not rows[at].get("confirmed") for at in positions.tolist()]]
+        for at, row in zip(
+            positions, _in_parallel(label, positions, scenarios, confirm, n_jobs), strict=True
+        ):
+            rows[at] = row
+
+    if len(index):
+        solve(order, confirm=False)
+        figures = np.array([[row.get(name, np.nan) for name in worst] for row in rows], float)
+        extremes = np.nan_to_num(figures * [*worst.values()], nan=-np.inf).argmax(axis=0)
+        sample = (np.arange(SAMPLE) + 0.5) * len(index) // SAMPLE
+        solve(order[np.isin(order, np.r_[extremes, sample])], confirm=True)
+        if any(row.get(DOUBTED) for row in rows):
+            solve(order, confirm=True)
+    dtypes = {**columns, "error": object}
+    return pd.DataFrame(rows, index, list(dtypes)).astype(dtypes)
+
+
+def _in_parallel(
+    label: str,
+    positions: Ints,
+    scenarios: Callable[[Ints], Iterable[Scenario]],
+    confirm: bool,
+    n_jobs: int,
+) -> list[Row]:
     backend = get_active_backend()[0]
     if n_jobs == 1 and type(backend).__name__ == "DaskDistributedBackend":
         n_jobs = -1  # joblib would keep a single job off the cluster that the user has chosen
     workers = effective_n_jobs(n_jobs)
-    size = (
-        1
-        if workers == 1
-        else np.clip(len(index) // (BATCHES_PER_WORKER * workers), 1, LARGEST_BATCH)
-    )
-    batches = (
-        np.arange(first, min(first + size, len(index))) for first in range(0, len(index), size)
-    )
-    jobs = (delayed(_rows)(_Batch(scenarios(batch))) for batch in batches)
+    size = np.clip(len(positions) // (BATCHES_PER_WORKER * workers), 1, LARGEST_BATCH)
+    size = min(size, 20) if workers == 1 else size
+    batches = (positions[first : first + size] for first in range(0, len(positions), size))
+    jobs = (delayed(_rows)(_Batch(scenarios(batch)), confirm) for batch in batches)
     rows: list[Row] = []
     return_as = "generator" if backend.supports_return_generator else "list"
-    with progress(label, len(index)) as bar:
+    with progress(label, len(positions)) as bar:
         # Memory-mapped arrays would be read-only, and so compile every kernel anew.
         for done in Parallel(n_jobs, return_as=return_as, max_nbytes=None, batch_size=1)(jobs):
             rows += done
             bar.update(len(done))
-    dtypes = {**columns, "error": object}
-    return pd.DataFrame(rows, index, list(dtypes)).astype(dtypes)
+    return rows
 
 
 class _Batch:
@@ -67,13 +98,13 @@ class _Batch:
 
 
 @keeping_filters()
-def _rows(batch: _Batch) -> list[Row]:
+def _rows(batch: _Batch, confirm: bool) -> list[Row]:
     rows = []
     for scenario in batch.scenarios:
         try:
-            rows.append({**scenario(), "error": ""})
+            rows.append({**scenario(confirm), "error": ""})
         except ForwardError as error:
-            rows.append({"error": str(error)})
+            rows.append({"error": str(error), "confirmed": False})
         except Exception as error:
-            rows.append({"error": f"{type(error).__name__}: {error}"})
+            rows.append({"error": f"{type(error).__name__}: {error}", "confirmed": False})
     return rows

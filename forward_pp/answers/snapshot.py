@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from forward_pp._errors import abridged
-from forward_pp.adapter.estimate import estimate
+from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
 from forward_pp.adapter.runpp import SolvedNet
@@ -12,7 +12,7 @@ from forward_pp.answers.answer import Reconfiguration
 from forward_pp.answers.divergence import no_convergence
 from forward_pp.answers.notes import notes_on
 from forward_pp.engines.protocol import LOSS, VIOLATION
-from forward_pp.flow.problem import Floats
+from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
 from forward_pp.search.objective import best_of
@@ -71,16 +71,23 @@ def choose(
     return chosen, notes
 
 
-def best_for_snapshot(grid: Grid, options: Options) -> Reconfiguration:
+def best_for_snapshot(
+    grid: Grid, options: Options, start: Mask | None = None, estimator: Estimator | None = None
+) -> Reconfiguration:
+    """With an `estimator`, the engine's figures stand in for `runpp`'s, beside the grid's net."""
+
     def confirm(states: States) -> Confirmed:
         solved = grid.runpp(grid.switching.positions(states))
         return Confirmed(states, solved.load_flow.figures, [solved])
 
     topology = grid.topology()
-    found = optimise(topology, grid.engine, grid.nodes.snapshot, options)
-    candidates = [confirm(found.states)]
-    pair = estimate(grid, grid.engine(found.states)), candidates[0].steps[0].load_flow
-    if distrust := caveat(grid, [pair]):
+    found = optimise(topology, grid.engine, grid.nodes.snapshot, options, start)
+    expected = (estimator or Estimator(grid))(grid.engine(found.states).readings)
+    if estimator:
+        candidates = [Confirmed(found.states, expected.figures, [SolvedNet(grid.net, expected)])]
+    else:
+        candidates = [confirm(found.states)]
+    if distrust := caveat(grid, [(expected, candidates[0].steps[0].load_flow)]):
         candidates += map(confirm, found.runners_up)
     given = Confirmed(grid.switching.given, grid.given.load_flow.figures, [grid.given])
     (states, _, [solved]), notes = choose(grid, topology, options, given, candidates)
@@ -89,7 +96,7 @@ def best_for_snapshot(grid: Grid, options: Options) -> Reconfiguration:
     return Reconfiguration(
         grid=grid,
         topology=topology,
-        states=states,
+        closed=grid.switching.positions(states),
         solved=solved,
         own_notes=notes,
         caveat=distrust,

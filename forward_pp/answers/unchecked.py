@@ -27,8 +27,11 @@ POWER_LIMITS = [  # the table, its limit, and the column of the results that thi
 ] + [("dcline", "max_p_mw", "p_from_mw")]
 
 
-def unchecked(*solved: pandapowerNet) -> Iterator[str]:
-    """From the answer's power flows: one, or one for each checked step."""
+def unchecked(*solved: pandapowerNet, is_answer: bool = True) -> Iterator[str]:
+    """From the answer's power flows: one, or one for each checked step.
+
+    For an answer that `runpp` has not solved, the net as given has to stand in.
+    """
     net = solved[0]
 
     def listed(name: str, rows: Mask) -> str:
@@ -45,6 +48,16 @@ def unchecked(*solved: pandapowerNet) -> Iterator[str]:
     for name in ("asymmetric_load", "asymmetric_sgen"):
         if len(net[name]) and (rows := _unbalanced(net, name)).any():
             yield f"each phase on its own: {listed(name, rows)} is unbalanced, and is summed"
+    if not is_answer:
+        for name in dict.fromkeys(name for name, _, _ in POWER_LIMITS):
+            limits = [
+                numbers(net[name], limit) for table, limit, _ in POWER_LIMITS if table == name
+            ]
+            if (
+                rows := np.isfinite(limits).any(axis=0) & (numbers(net[name], "in_service") > 0)
+            ).any():
+                yield f"power limits of {listed(name, rows)}, which only confirmed rows look at"
+        return
     for name, limit, result in POWER_LIMITS:
         if (
             len(net[name])

@@ -1,4 +1,4 @@
-"""A result for other programs: as a JSON record, and its plan as CSV."""
+"""A result for other programs: as a JSON record, and its tables as CSV."""
 
 import json
 import math
@@ -25,24 +25,26 @@ def as_record(result: Result) -> dict[str, Any]:
         **{name: value if math.isfinite(value) else None for name, value in figures.items()},
         "feasible": result.feasible,
         "proved_optimal": result.proved_optimal,
-        "operations": _rows(result.operations.reset_index()),
-        "violations": _rows(result.violations),
-        "unserved": _rows(result.unserved.reset_index()),
-        "stages": _rows(result.stages.drop(columns="seconds").reset_index()),
+        "operations": as_rows(result.operations.reset_index()),
+        "violations": as_rows(result.violations),
+        "unserved": as_rows(result.unserved.reset_index()),
+        "stages": as_rows(result.stages.drop(columns="seconds").reset_index()),
         "notes": list(result.notes),
         "unchecked": list(result.unchecked),
+        "curtailed": as_rows(result.curtailed),
     }
 
 
-def _rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+def as_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
     return json.loads(table.to_json(orient="records", double_precision=15))
 
 
-def write_plan(result: Result, path: Path) -> None:
+def write_csv(table: pd.DataFrame, path: Path) -> None:
     """A leading apostrophe keeps a name text, and a byte-order mark tells Excel the encoding."""
-    plan = result.operations
-    texts = {column: plan[column].map(_as_text) for column in ("name", "location")}
-    plan.assign(**texts).to_csv(path, encoding="utf-8-sig")
+    own = table.columns.intersection(["name", "location"])  # the columns that hold users' text
+    table.assign(**{name: table[name].map(_as_text) for name in own}).to_csv(
+        path, encoding="utf-8-sig"
+    )
 
 
 def _as_text(cell: str) -> str:

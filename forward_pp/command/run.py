@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp import cases
@@ -15,13 +16,15 @@ from forward_pp._errors import InputError, import_extra, raise_all
 from forward_pp.adapter.checks import net_complaints
 from forward_pp.adapter.limits import RATED
 from forward_pp.adapter.runpp import working_copy
-from forward_pp.adapter.tables import texts
-from forward_pp.command.export import as_record, write_plan
+from forward_pp.adapter.tables import names, texts
+from forward_pp.command.export import as_record, as_rows, write_csv
 from forward_pp.files import NET_SUFFIXES, check_writable, read_net, replacing, write_net
 from forward_pp.result import Result, answer_of
+from forward_pp.studies.outages import outage_study
 from forward_pp.studies.reconfigure import reconfigure
-from forward_pp.studies.restore import restore
-from forward_pp.views.summary import plan_as_text
+from forward_pp.studies.restore import isolate, restore
+from forward_pp.views.outage_table import outages_as_text
+from forward_pp.views.summary import curtailed_as_text, plan_as_text
 
 CASES = {"ieee13": cases.ieee13, "ieee18": cases.ieee18, "ieee33": cases.ieee33}
 SUFFIXES = {"output": NET_SUFFIXES, "plan": (".csv",), "plot": (".png", ".svg", ".pdf")}
@@ -30,23 +33,62 @@ LIMITS = {"min_vm_pu": ("bus",), "max_vm_pu": ("bus",), "max_loading_percent": R
 
 def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
     """Whether the limits are met."""
+    if arguments.command == "outages":
+        return _run_outages(arguments, warn)
     for option, suffixes in SUFFIXES.items():
         if (path := getattr(arguments, option)) is not None:
             check_writable(path, suffixes)
     if arguments.plot:
         import_extra("matplotlib", "plot", "--plot")
     net = _load(arguments.net)
-    result = _study(_with_limits(net, arguments), arguments)
+    result = _study(_with_limits(net, arguments), arguments, warn)
     _write_files(net, result, arguments)
     if arguments.json:
         print(json.dumps(as_record(result), indent=2))
     else:
         print(result)
-        if plan := plan_as_text(answer_of(result)):
-            print(f"\n{plan}")
+        for table in (plan_as_text(answer_of(result)), curtailed_as_text(answer_of(result))):
+            print(f"\n{table}\n" if table else "", end="")
     for alert in answer_of(result).alerts:
         warn(alert)
     return result.feasible
+
+
+def _run_outages(arguments: Namespace, warn: Callable[[str], None]) -> bool:
+    if arguments.output is not None:
+        check_writable(arguments.output, (".csv",))
+    net, element = _with_limits(_load(arguments.net), arguments), arguments.element
+    index = arguments.index and _elements(net, element, arguments.index, warn)
+    table = outage_study(
+        net, element=element, index=index, n_jobs=arguments.jobs, run_control=arguments.run_control
+    )
+    if arguments.output is not None:
+        with replacing(arguments.output) as path:
+            write_csv(table, path)
+    if arguments.json:
+        print(json.dumps(as_rows(table.reset_index()), indent=2))
+    else:
+        print(outages_as_text(table))
+    return bool(table["feasible"].fillna(False).all())
+
+
+def _elements(
+    net: pandapowerNet, table: str, words: list[str], warn: Callable[[str], None]
+) -> list[int | str]:
+    """A number is an index, unless only a name matches it."""
+    labels = pd.Series(names(net, table, np.arange(len(net[table]))), net[table].index, object)
+    elements: list[int | str] = []
+    for word in words:
+        namesakes = labels.index[labels.str.strip() == word.strip()]
+        try:
+            index = int(word)
+        except ValueError:
+            elements.append(word)
+            continue
+        if index in labels.index and len(others := namesakes.difference([index])):
+            warn(f"{table} {word} is taken as an index; it is also the name of {table} {others[0]}")
+        elements.append(index if index in labels.index or not len(namesakes) else word)
+    return elements
 
 
 def _load(name: str) -> pandapowerNet:
@@ -78,12 +120,14 @@ def _with_limits(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
     return limited
 
 
-def _study(net: pandapowerNet, arguments: Namespace) -> Result:
+def _study(net: pandapowerNet, arguments: Namespace, warn: Callable[[str], None]) -> Result:
     shared = {"max_operations": arguments.max_operations, "seed": arguments.seed, "apply": False}
     shared["run_control"] = arguments.run_control
-    if arguments.command == "restore":
-        return restore(net, arguments.lines, arguments.trafos, **shared)
-    return reconfigure(net, method=arguments.method, time_limit=arguments.time_limit, **shared)
+    if arguments.command == "reconfigure":
+        return reconfigure(net, method=arguments.method, time_limit=arguments.time_limit, **shared)
+    for table, plural in (("line", "lines"), ("trafo", "trafos"), ("bus", "buses")):
+        shared[plural] = _elements(net, table, getattr(arguments, plural), warn)
+    return (restore if arguments.command == "restore" else isolate)(net, **shared)
 
 
 def _write_files(net: pandapowerNet, result: Result, arguments: Namespace) -> None:
@@ -94,7 +138,7 @@ def _write_files(net: pandapowerNet, result: Result, arguments: Namespace) -> No
         net.line["switchable"] = np.where(net.line.index.isin(faulted), False, choice)
     with ExitStack() as files:
         if arguments.plan:
-            write_plan(result, files.enter_context(replacing(arguments.plan)))
+            write_csv(result.operations, files.enter_context(replacing(arguments.plan)))
         if arguments.plot:
             from forward_pp.pictures import save_picture
 

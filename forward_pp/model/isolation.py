@@ -19,9 +19,17 @@ from forward_pp.model.switching import (
 from forward_pp.model.topology import Model
 
 
+class Outage(NamedTuple):
+    """What is faulted, or is to be freed for work."""
+
+    branches: Ints
+    nodes: Ints
+
+
 class Isolation(NamedTuple):
     switching: Switching  # from then on, with all that could feed the section locked
     section: Mask  # its branches
+    nodes: Ints  # and its nodes
     sequence: tuple[int, ...]  # the devices to operate, in order
 
 
@@ -60,7 +68,8 @@ def ready_to_restore(grid: Model) -> Switching:
     return switching.locking(dead_branches(grid)[switching.branch], Lock.DEAD)
 
 
-def isolate(grid: Model, switching: Switching, faulted: Ints) -> Isolation:
+def isolate(grid: Model, faulted: Outage) -> Isolation:
+    switching = grid.switching
     section = _Section(grid, faulted, switching.isolates)
     opened = section.opened()
     breakers = [device for device in opened if switching.breaks_current[device]]
@@ -75,9 +84,10 @@ def isolate(grid: Model, switching: Switching, faulted: Ints) -> Isolation:
             if (gained & ~grid.nodes.bay).any() or not gained.any():
                 closed = trial
                 reclosed.append(device)
-    locked = np.isin(switching.branch, list(section.touched))
-    after = replace(switching, closed=closed, lock=np.where(locked, Lock.FAULT, switching.lock))
-    return Isolation(after, section.inside, (*breakers, *tripped, *disconnectors, *reclosed))
+    lock = np.where(section.touched[switching.branch], Lock.FAULT, switching.lock)
+    sequence = *breakers, *tripped, *disconnectors, *reclosed
+    after = replace(switching, closed=closed, lock=lock)
+    return Isolation(after, section.inside, np.array(section.nodes, np.int64), sequence)
 
 
 def _opening(switching: Switching, closed: Mask, devices: list[int]) -> Mask:
@@ -85,7 +95,7 @@ def _opening(switching: Switching, closed: Mask, devices: list[int]) -> Mask:
 
 
 def _deadening(
-    grid: Model, faulted: Ints, breakers: list[int], disconnectors: list[int]
+    grid: Model, faulted: Outage, breakers: list[int], disconnectors: list[int]
 ) -> list[int]:
     """The further breakers that must be open while these disconnectors open."""
     switching = grid.switching
@@ -111,17 +121,17 @@ def carries_voltage(grid: Model, states: States, lit: Mask, switch: int) -> bool
 
 
 class _Section:
-    """The faulted branches, and all that none of the `usable` devices parts from them."""
+    """What is faulted, and all that none of the `usable` devices parts from them."""
 
-    def __init__(self, grid: Model, faulted: Ints, usable: Mask) -> None:
+    def __init__(self, grid: Model, faulted: Outage, usable: Mask) -> None:
         self.grid, self.switching, self.node_at = grid, grid.switching, grid.branches.ends.ravel()
         self.usable = usable
         self.closed = grid.switching.closed.copy()
-        self.touched: set[int] = set(faulted.tolist())
-        self.inside = np.zeros(grid.switching.branch_count, bool)
-        self.nodes: list[int] = []
-        self.reached: set[int] = set()
-        for branch in faulted.tolist():
+        self.inside, self.touched = np.zeros((2, grid.switching.branch_count), bool)
+        self.touched[faulted.branches] = True
+        self.nodes: list[int] = np.unique(faulted.nodes).tolist()
+        self.reached = set(self.nodes)
+        for branch in faulted.branches.tolist():
             ends = (2 * branch, 2 * branch + 1)
             # A transformer always has breakers, even in a net that leaves them out.
             undrawn = grid.branches.table[branch] == "trafo"
@@ -143,11 +153,11 @@ class _Section:
                 branch = terminal // 2
                 if self.inside[branch]:
                     continue
-                self.touched.add(branch)
+                self.touched[branch] = True
                 if self.switching.given[branch] != CLOSED or self._open_switch(terminal):
                     continue
                 if self.usable[branch]:
-                    self.closed[branch] = False
+                    self.closed[self.switching.ganged(branch)] = False
                 else:
                     self._leave_by(terminal ^ 1, by_flag=False)
 

@@ -1,5 +1,6 @@
 """How the states of branches translate into those of switches and lines."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -45,6 +46,7 @@ class Switching:
     lock: Ints
     isolates: Mask  # may be opened to isolate a fault, locked or not
     breaks_current: Mask  # False for a disconnector
+    protects: Mask  # a circuit breaker or a fuse
     rating: Floats  # in per unit of current; infinite if it has none
 
     @cached_property
@@ -74,6 +76,13 @@ class Switching:
         same[same] = self.table[same] == self.table[device]
         return same
 
+    def operated(self, closed: Mask, devices: Iterable[int]) -> Mask:
+        """The positions after each of these devices has moved once, in turn."""
+        closed = closed.copy()
+        for device in devices:
+            closed[self.ganged(device)] = not closed[device]
+        return closed
+
     def states(self, closed: Mask) -> States:
         """The branches' states with the devices in these positions."""
         cut = np.zeros(self.branch_count, np.int64)
@@ -102,6 +111,11 @@ class Switching:
 
     def _count(self, branches: Ints) -> Ints:
         return np.bincount(branches, minlength=self.branch_count)
+
+    @cached_property
+    def closable(self) -> Mask:
+        """The branches that are closed, or may be."""
+        return self._count(self.branch[~self.closed & ~self.operable]) == 0
 
     @cached_property
     def operations(self) -> Floats:

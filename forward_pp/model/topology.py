@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from forward_pp import settings
 from forward_pp.flow.loops import components, loops_among, on_loops, spanning_forest
 from forward_pp.flow.problem import Budget, Floats, Ints, Mask, Problem
 from forward_pp.model.network import Branches, Complexes, Loadings, Nodes
@@ -63,6 +64,11 @@ class Topology:
         """Whether there is more than one radial configuration."""
         problem = self.problem
         return (problem.switchable & on_loops(problem.nodes, problem.ends)).sum() > problem.loops
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a search on an engine can visit most configurations."""
+        return bool((~self.nodes.bay & ~self.nodes.slack).sum() <= settings.FEW_NODES)
 
     def budget(self, operations: int) -> Budget:
         extra, spare = self._extra_operations(), operations - self.least_operations
@@ -135,9 +141,8 @@ class Model:
         nodes, branches, switching = self.nodes, self.branches, switching or self.switching
         count = len(nodes.slack)
         root, ends = int(nodes.slack.argmax()), nodes.rooted(branches.ends)
-        closable = np.isfinite(switching.operations[:, CLOSED])
-        reached = self.reached(closable)
-        closable &= reached[ends[:, 0]]
+        reached = self.reached(switching.closable)
+        closable = switching.closable & reached[ends[:, 0]]
 
         # A loop with no line in it, such as parallel transformers, is meant to be there.
         lineless = closable & (switching.given == CLOSED) & (branches.table != "line")

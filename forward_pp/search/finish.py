@@ -35,8 +35,7 @@ def finish(
     search.absorb(nearest)
     search.descend()
 
-    is_small = (~topology.nodes.bay & ~topology.nodes.slack).sum() <= settings.FEW_NODES
-    work = search.work_for(settings.EXPLORING_ALL if is_small else settings.EXPLORING)
+    work = search.work_for(settings.EXPLORING_ALL if topology.is_small else settings.EXPLORING)
     if max_operations is not None or engine.strained.any():
         work = search.work_for(settings.BINDING)
         stop = search.work + work / 2

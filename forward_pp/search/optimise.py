@@ -34,6 +34,7 @@ class Options(NamedTuple):
     seed: int = 0
     effort: settings.Effort = settings.WITHOUT_LIMITS
     objective: Objective = least_loss
+    scouts: bool = True  # False for a start whose voltages are near the answer's
 
 
 class Stage(NamedTuple):
@@ -80,7 +81,9 @@ def optimise(
     if options.method == "forward":
         return SearchRecord(stages)
 
-    scouted = refine(problem, parts, start, seed, search_deadline, budget, settings.SCOUTING)[0]
+    scouted = start
+    if options.scouts:
+        scouted = refine(problem, parts, start, seed, search_deadline, budget, settings.SCOUTING)[0]
     engine = engine_at(topology.states(scouted))
     corrected = topology.at_voltages(loadings.weight @ engine.vm_pu)
     # This search does not depend on the present state, so that a second call repeats it.

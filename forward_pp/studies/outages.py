@@ -1,4 +1,4 @@
-"""What does the loss of each line cost, and how much of it comes back?"""
+"""What does the loss of each line, transformer or bus cost, and how much of it comes back?"""
 
 from functools import partial
 
@@ -6,12 +6,18 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.grid import adapt
+from forward_pp.adapter.grid import Grid, adapt
 from forward_pp.adapter.quiet import keeping_filters
 from forward_pp.adapter.tables import names
-from forward_pp.answers.restoration import Restorer
-from forward_pp.answers.scenarios import Row, n_jobs_complaints, tabulate
+from forward_pp.answers.outage import Outages, Request
+from forward_pp.answers.outage_notes import outage_notes
+from forward_pp.answers.restoration import confirmed, distrust
+from forward_pp.answers.scenarios import DOUBTED, Row, n_jobs_complaints, tabulate
+from forward_pp.answers.unchecked import unchecked
 from forward_pp.flow.options import option_complaints
+from forward_pp.model.isolation import Outage
+from forward_pp.model.protection import Protection
+from forward_pp.studies.elements import TABLES, Elements, Named, outage_of, priority_complaints
 
 COLUMNS = {
     **dict.fromkeys(("load_lost_mw", "load_restored_mw", "unserved_mw"), float),
@@ -20,60 +26,102 @@ COLUMNS = {
     "feasible": "boolean",
     **dict.fromkeys(("loss_mw", "min_vm_pu", "max_loading_percent"), float),
     **dict.fromkeys(("error", "unchecked", "notes"), object),
+    **dict.fromkeys(("load_tripped_mw", "curtailed_mw"), float),
+    "confirmed": bool,
 }
+WORST = {"unserved_mw": 1, "min_vm_pu": -1, "max_loading_percent": 1, "curtailed_mw": 1}
 
 
 @keeping_filters()
-def outage_study(net: pandapowerNet, *, n_jobs: int = 1, run_control: bool = False) -> pd.DataFrame:
-    """Run `restore` for a fault on each line in turn. The net is not changed.
+def outage_study(
+    net: pandapowerNet,
+    *,
+    element: str = "line",
+    index: Elements | None = None,
+    n_jobs: int = 1,
+    run_control: bool = False,
+) -> pd.DataFrame:
+    """Run `restore` for a fault on each element in turn. The net is not changed.
 
     Args:
         net: The net before any fault.
+        element: "line", "trafo" or "bus".
+        index: The indices or names of the elements to study; all of them by default.
         n_jobs: The number of processes, as for joblib; -1 uses every core.
         run_control: True makes every figure that of ``runpp(run_control=True)``, from the net's
             own tap positions.
 
     Returns:
-        A row for each line, with its `name`; `load_lost_mw` once the fault is isolated, and of
+        A row for each element, with its `name`; `load_lost_mw` once the fault is isolated, and of
         that `load_restored_mw` and `unserved_mw`; all `operations`, and of those the
-        `isolating_operations`; the `binding_limit` that keeps load dark, if any; `runpp`'s
-        `feasible`, `loss_mw`, `min_vm_pu` and `max_loading_percent` afterwards; `error`, empty
-        unless that outage could not be worked out; and a result's `unchecked` and `notes`, as text.
+        `isolating_operations`; the `binding_limit` that keeps load dark, if any; `feasible`,
+        `loss_mw`, `min_vm_pu` and `max_loading_percent` afterwards; `error`, empty unless that
+        outage could not be worked out; a result's `unchecked` and `notes`, as text; the
+        `load_tripped_mw` that the breaker cuts off before the isolation; the generators'
+        `curtailed_mw`; and whether `runpp` has `confirmed` the figures, or they are the engine's.
+        It confirms the worst rows and a sample, and every row if it differs on one.
 
     >>> import forward_pp as fp
     >>> outages = fp.outage_study(fp.cases.ieee18())
     >>> print(*outages.loc[5, ["load_lost_mw", "unserved_mw", "binding_limit"]])
     0.4 0.4 no other supply
     """
-    grid = adapt(
-        net, n_jobs_complaints(n_jobs) + option_complaints(run_control=run_control), run_control
-    )
-    restorer, lines = Restorer(grid), grid.branches.of("line")
+    complaints = n_jobs_complaints(n_jobs) + option_complaints(run_control=run_control)
+    if not (isinstance(element, str) and element in TABLES):
+        complaints.append(f'element must be "line", "trafo" or "bus", not {element!r}')
+    elif index is not None:
+        complaints += (named := Named(net, element, index)).complaints
+    grid = adapt(net, [*complaints, *priority_complaints(net)], run_control)
+    rows = np.arange(len(net[element])) if index is None else pd.unique(np.array(named.rows, int))
+    study, faults = _Study(grid), outage_of(grid, **{element: rows})
+    none = np.empty(0, np.int64)
+    outages = [Outage(one[None], none) for one in faults.branches]
+    outages += [Outage(none, one[None]) for one in faults.nodes]
+    areas = list(map(study.outages.areas.hit_by, outages))  # neighbours share their region
     table = tabulate(
         "outages",
-        grid.net.line.index.rename("line"),
-        lambda rows: (partial(_outage, restorer, line) for line in lines[rows]),
+        grid.net[element].index[rows].rename(element),
+        lambda positions: (partial(study.row, outages[at]) for at in positions),
         COLUMNS,
         n_jobs,
+        WORST,
+        np.array(sorted(range(len(rows)), key=areas.__getitem__), np.int64),
     )
-    table.insert(0, "name", names(net, "line", np.arange(len(net.line))))
+    table.insert(0, "name", pd.Series(names(net, element, rows), table.index, object))
     return table
 
 
-def _outage(restorer: Restorer, line: int) -> Row:
-    restoration = restorer.after(np.array([line]))
-    load_flow = restoration.after
-    return {
-        "load_lost_mw": restoration.lost_mw,
-        "load_restored_mw": restoration.lost_mw - restoration.unserved_mw,
-        "unserved_mw": restoration.unserved_mw,
-        "operations": restoration.operations,
-        "isolating_operations": len(restoration.isolating),
-        "binding_limit": restoration.binding,
-        "feasible": not load_flow.breaches,
-        "loss_mw": load_flow.loss_mw,
-        "min_vm_pu": load_flow.min_vm_pu,
-        "max_loading_percent": load_flow.max_loading_percent,
-        "unchecked": "; ".join(restoration.unchecked),
-        "notes": " ".join(restoration.notes),
-    }
+class _Study:
+    def __init__(self, grid: Grid) -> None:
+        self.outages, self._protection = Outages(grid), Protection(grid)
+        self._trusts_engine = not distrust(self.outages)
+        self._unchecked = tuple(unchecked(grid.net, is_answer=False))
+
+    def row(self, outage: Outage, confirm: bool) -> Row:
+        outages, request, doubt = self.outages, Request(outage), ""
+        outcome = outages.work_out(request) if self._trusts_engine else None
+        if outcome and outcome.after.converged and not confirm:
+            notes, not_checked = outage_notes(outages, outcome), self._unchecked
+        else:
+            answer, confirm = confirmed(outages, request, outcome), True
+            outcome, doubt = answer.outcome, answer.caveat
+            notes, not_checked = answer.notes, answer.unchecked
+        lost_mw, unserved_mw = outages.load_mw(~outcome.spared), outages.load_mw(~outcome.lit)
+        return {
+            "load_lost_mw": lost_mw,
+            "load_restored_mw": lost_mw - unserved_mw,
+            "unserved_mw": unserved_mw,
+            "operations": outcome.operations,
+            "isolating_operations": len(outcome.isolating),
+            "binding_limit": outcome.causes[0].why if outcome.causes else "",
+            "feasible": not outcome.after.breaches,
+            "loss_mw": outcome.after.loss_mw,
+            "min_vm_pu": outcome.after.min_vm_pu,
+            "max_loading_percent": outcome.after.max_loading_percent,
+            "unchecked": "; ".join(not_checked),
+            "notes": " ".join(notes),
+            "load_tripped_mw": max(self._protection.tripped_mw(outage), lost_mw),
+            "curtailed_mw": float(outages.generation_mw @ (1 - outcome.shares)),
+            "confirmed": confirm,
+            DOUBTED: bool(doubt),
+        }

@@ -1,26 +1,24 @@
-"""After a fault, who can be supplied again, and how?"""
+"""After a fault, who can be supplied again, and how? And how is a section freed for work?"""
 
-from collections.abc import Iterable
-from numbers import Integral
-from typing import Any
-
-import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import abridged
-from forward_pp.adapter.grid import adapt
+from forward_pp.adapter.grid import Grid, adapt
 from forward_pp.adapter.quiet import keeping_filters
-from forward_pp.answers.restoration import Restorer
+from forward_pp.answers.outage import Outages, Request
+from forward_pp.answers.planned_work import freeing
+from forward_pp.answers.restoration import confirmed
 from forward_pp.flow.options import option_complaints
 from forward_pp.result import Result
+from forward_pp.studies.elements import TABLES, Elements, Named, outage_of, priority_complaints
 
 
 @keeping_filters()
 def restore(
     net: pandapowerNet,
-    lines: int | Iterable[int] = (),
-    trafos: int | Iterable[int] = (),
+    lines: Elements = (),
+    trafos: Elements = (),
     *,
+    buses: Elements = (),
     max_operations: int | None = None,
     seed: int = 0,
     apply: bool = True,
@@ -28,15 +26,21 @@ def restore(
 ) -> Result:
     """Isolate faults at the nearest switches, and bring back as much load as the limits allow.
 
+    Each load counts for its power times its `priority`, which is 1 where net.load has none.
     Among equal amounts of load, the fewest operations win, then the least loss. A limit that was
     broken before the fault may stay broken, but not by more. Customers whom the fault has spared
     keep their supply, unless the isolation itself breaks a limit. What was dead before the fault
     stays dead. `Result.unserved` lists the buses that stay dark, with their load in MW.
 
+    Generators and storage in a section that goes dark are off when it is picked up, and the limits
+    hold then. `Result.curtailed` lists any that must be held back; the result's figures are for the
+    last state, with the generators back and so curtailed.
+
     Args:
         net: The net as it was before the fault.
-        lines: Indices in `net.line` of the faulted lines.
-        trafos: Indices in `net.trafo` of the faulted transformers.
+        lines: The faulted lines, by their indices in `net.line` or by their names.
+        trafos: The same for the transformers in `net.trafo`.
+        buses: The same for faulted busbars or stations.
         max_operations: The most changes of state, those that isolate the fault included.
         seed: Varies the order of the search; the same seed gives the same answer.
         apply: False leaves the net untouched.
@@ -51,40 +55,54 @@ def restore(
     >>> result.operations[["action", "element_index"]].values.tolist()
     [['open', 14], ['close', 35]]
     """
-    faults = {"line": _as_list(lines), "trafo": _as_list(trafos)}
-    complaints = option_complaints(
-        seed=seed, max_operations=max_operations, apply=apply, run_control=run_control
-    )
-    grid = adapt(net, complaints + _fault_complaints(net, faults), run_control)
-    faulted = [
-        grid.branches.of(table)[grid.net[table].index.get_indexer(indices)]
-        for table, indices in faults.items()
-    ]
-    restoration = Restorer(grid).after(np.concatenate(faulted), max_operations, seed)
+    options = {"seed": seed, "apply": apply, "run_control": run_control}
+    grid, request = _read(net, (lines, trafos, buses), max_operations, options)
+    restoration = confirmed(Outages(grid), request)
     if apply:
         restoration.write_to(net)
     return Result(restoration)
 
 
-def _as_list(indices: Any) -> list[Any]:
-    if hasattr(indices, "tolist"):  # numpy's and pandas' arrays, also of no dimension
-        indices = indices.tolist()
-    is_many = isinstance(indices, Iterable) and not isinstance(indices, str)
-    return list(indices) if is_many else [indices]
+@keeping_filters()
+def isolate(
+    net: pandapowerNet,
+    lines: Elements = (),
+    trafos: Elements = (),
+    *,
+    buses: Elements = (),
+    max_operations: int | None = None,
+    run_control: bool = False,
+    seed: int = 0,
+    apply: bool = True,
+) -> Result:
+    """Free lines, transformers or buses for work, and keep everyone outside them supplied.
+
+    The plan closes first, moves the load, and then opens, in the fewest operations that hold the
+    limits. The section reaches to the nearest switches. `Result.notes` says who cannot be kept
+    supplied, and why. The arguments are those of `restore`, but no generator has tripped.
+
+    >>> import forward_pp as fp
+    >>> import pandapower.networks as pn
+    >>> plan = fp.isolate(pn.case33bw(), lines=[14]).operations
+    >>> plan[["action", "element_index", "interrupted_mw"]].values.tolist()
+    [['close', 35, 0.0], ['open', 14, 0.0]]
+    """
+    options = {"seed": seed, "apply": apply, "run_control": run_control}
+    grid, request = _read(net, (lines, trafos, buses), max_operations, options)
+    freed = freeing(Outages(grid, planned=True), request)
+    if apply:
+        freed.write_to(net)
+    return Result(freed)
 
 
-def _fault_complaints(net: Any, faults: dict[str, list[Any]]) -> list[str]:
-    if not any(faults.values()):
-        return ["name at least one faulted element, in lines or trafos"]
-    complaints = []
-    for table, indices in faults.items():
-        unknown = [
-            index if isinstance(index, Integral) else repr(index)
-            for index in indices
-            if not isinstance(index, Integral)
-            or isinstance(index, bool)
-            or (isinstance(net, pandapowerNet) and index not in net[table].index)
-        ]
-        if unknown:
-            complaints.append(f"{table} {abridged(unknown)}: not an index of net.{table}")
-    return complaints
+def _read(
+    net: pandapowerNet, elements: tuple[Elements, ...], max_operations: int | None, options: dict
+) -> tuple[Grid, Request]:
+    named = {table: Named(net, table, own) for table, own in zip(TABLES, elements, strict=True)}
+    complaints = option_complaints(max_operations=max_operations, **options)
+    complaints += [complaint for one in named.values() for complaint in one.complaints]
+    if not any(one.elements for one in named.values()):
+        complaints.append("name at least one element, in lines, trafos or buses")
+    grid = adapt(net, [*complaints, *priority_complaints(net)], options["run_control"])
+    outage = outage_of(grid, **{table: one.rows for table, one in named.items()})
+    return grid, Request(outage, max_operations, options["seed"])

@@ -1,18 +1,26 @@
 """Which configuration would be best at each moment?"""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from forward_pp import settings
+from forward_pp._errors import DivergenceError
+from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid, adapt
 from forward_pp.adapter.profiles import Profiles, profile_complaints, read_profiles
 from forward_pp.adapter.quiet import keeping_filters
-from forward_pp.answers.scenarios import Row, n_jobs_complaints, tabulate
+from forward_pp.adapter.runpp import SolvedNet, working_copy
+from forward_pp.adapter.states import STATE_COLUMN
+from forward_pp.answers.scenarios import DOUBTED, Row, n_jobs_complaints, tabulate
 from forward_pp.answers.snapshot import best_for_snapshot
-from forward_pp.search.optimise import Options
+from forward_pp.answers.unchecked import unchecked
+from forward_pp.search.optimise import Options, optimise
 
 COLUMNS = {
     **dict.fromkeys(("initial_loss_mw", "loss_mw", "min_vm_pu", "max_loading_percent"), float),
@@ -20,26 +28,31 @@ COLUMNS = {
     "operations": "Int64",
     "open_switches": object,
     **dict.fromkeys(("open_lines", "error", "unchecked", "notes"), object),
+    "confirmed": bool,
 }
+WORST = {"loss_mw": 1, "min_vm_pu": -1, "max_loading_percent": 1}
 
 
 @keeping_filters()
 def reconfigure_steps(
     net: pandapowerNet, profiles: Mapping[tuple[str, str], pd.DataFrame], *, n_jobs: int = 1
 ) -> pd.DataFrame:
-    """Run `reconfigure` for each step of the profiles on its own. The net is not changed.
+    """Find the best configuration for each step of the profiles. The net is not changed.
+
+    Each step's search starts from the best configuration for the steps' mean.
 
     Args:
-        net: Every step starts from its switch states.
+        net: Each step's operations count from its switch states.
         profiles: Powers in MW and Mvar, as for `reconfigure`.
         n_jobs: The number of processes, as for joblib; -1 uses every core.
 
     Returns:
-        A row for each step, with `runpp`'s `initial_loss_mw`, `loss_mw`, `min_vm_pu` and
+        A row for each step, with `initial_loss_mw`, `loss_mw`, `min_vm_pu` and
         `max_loading_percent`; `feasible`; the number of `operations` from the net as given; the
         indices of all `open_switches` and of the `open_lines` that are out of service; `error`,
-        empty unless that step could not be worked out; and a result's `unchecked` and `notes`, as
-        text.
+        empty unless that step could not be worked out; a result's `unchecked` and `notes`, as
+        text; and whether `runpp` has `confirmed` the figures, or they are the engine's. It
+        confirms the worst rows and a sample, and every row if it differs on one.
 
     >>> import forward_pp as fp
     >>> import pandapower.networks as pn
@@ -51,28 +64,60 @@ def reconfigure_steps(
     """
     grid = adapt(net, n_jobs_complaints(n_jobs) + profile_complaints(net, profiles))
     series = read_profiles(grid, profiles)
+    study = _Study(grid, series)
     return tabulate(
         "steps",
         series.steps,
-        lambda steps: (partial(_step, grid, series.part(step[None])) for step in steps),
+        lambda steps: (partial(study.row, series.part(step[None])) for step in steps),
         COLUMNS,
         n_jobs,
+        WORST,
     )
 
 
-def _step(grid: Grid, step: Profiles) -> Row:
-    grid = grid.under(step.loadings(np.arange(1)), step.powers(0))
-    answer = best_for_snapshot(grid, Options())
-    net, load_flow = answer.solved
-    return {
-        "initial_loss_mw": grid.given.load_flow.loss_mw,
-        "loss_mw": load_flow.loss_mw,
-        "min_vm_pu": load_flow.min_vm_pu,
-        "max_loading_percent": load_flow.max_loading_percent,
-        "feasible": not load_flow.breaches,
-        "operations": answer.operations,
-        "open_switches": tuple(net.switch.index[~net.switch["closed"].to_numpy(bool)].tolist()),
-        "open_lines": tuple(net.line.index[~net.line["in_service"].to_numpy(bool)].tolist()),
-        "unchecked": "; ".join(answer.unchecked),
-        "notes": " ".join(answer.notes),
-    }
+class _Study:
+    def __init__(self, grid: Grid, series: Profiles) -> None:
+        self._grid, self._estimator = grid, Estimator(grid)
+        self._unchecked = tuple(unchecked(grid.net, is_answer=False))
+        mean = replace(grid, nodes=grid.nodes.under(series.mean()))
+        topology = mean.topology()
+        found = optimise(topology, mean.engine, mean.nodes.snapshot, Options())
+        self._start = topology.closed(found.states)
+        self._is_lit = grid.lit(grid.switching.given).sum() == grid.lit(found.states).sum()
+
+    def row(self, step: Profiles, confirm: bool) -> Row:
+        grid, loadings, powers = self._grid, step.loadings(np.arange(1)), step.powers(0)
+        options, answer = Options(effort=settings.FROM_A_GOOD_START, scouts=False), None
+        if not confirm and grid.given.load_flow.converged:
+            at_step = replace(grid, nodes=grid.nodes.under(loadings))
+            before = self._estimator(at_step.engine(grid.switching.given).readings)
+            net = grid.net if self._is_lit else working_copy(grid.net, powers)  # for the dark load
+            with suppress(DivergenceError):  # `runpp` has the last word on that
+                at_step = replace(at_step, given=SolvedNet(net, before))
+                answer = best_for_snapshot(at_step, options, self._start, self._estimator)
+        if confirm := answer is None or not answer.before.converged:
+            answer = best_for_snapshot(grid.under(loadings, powers), options, self._start)
+            expected = self._estimator(answer.grid.engine(grid.switching.given).readings)
+            doubted = bool(answer.caveat) or not expected.agrees_with(answer.before)
+        assert answer
+        load_flow, columns = answer.after, grid.columns(answer.closed)
+
+        def opened(name: str) -> tuple[int, ...]:
+            table, column = grid.inputs[name], STATE_COLUMN[name]
+            closed = np.asarray(columns.get((name, column), table[column]), bool)
+            return tuple(table.index[~closed].tolist())
+
+        return {
+            "initial_loss_mw": answer.before.loss_mw,
+            "loss_mw": load_flow.loss_mw,
+            "min_vm_pu": load_flow.min_vm_pu,
+            "max_loading_percent": load_flow.max_loading_percent,
+            "feasible": not load_flow.breaches,
+            "operations": answer.operations,
+            "open_switches": opened("switch"),
+            "open_lines": opened("line"),
+            "unchecked": "; ".join(answer.unchecked if confirm else self._unchecked),
+            "notes": " ".join(answer.notes),
+            "confirmed": confirm,
+            DOUBTED: confirm and doubted,
+        }

@@ -60,7 +60,7 @@ def build_scene(net: pandapowerNet, answer: Answer | None, complaints: list[str]
         grid,
         shown=_state(grid, answer.closed, answer.solved, answer.after, before.feeders),
         before=before,
-        faulted=answer.section if isinstance(answer, Restoration) else None,
+        faulted=answer.outcome.section if isinstance(answer, Restoration) else None,
         steps=answer.steps if isinstance(answer, OverTime) else 0,
     )
 

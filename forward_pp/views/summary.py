@@ -30,6 +30,8 @@ def as_html(answer: Answer) -> str:
         parts.append(_table("Operations", _readable(answer.plan.table)))
     elif answer.operations:
         parts.append("<p>The plan is long: see <code>result.operations</code>.</p>")
+    if answer.held_back:
+        parts.append(_table("Curtailed", answer.curtailed.round(4)))
     if answer.after.breaches:
         parts.append(_table("Broken limits", answer.violations.round(4)))
     # These classes stop a notebook from typesetting the text between two $ signs in a name.
@@ -40,6 +42,11 @@ def plan_as_text(answer: Answer) -> str:
     """Empty for a plan that is empty or long."""
     is_shown = 0 < answer.operations <= SHOWN
     return _readable(answer.plan.table).to_string(index=False) if is_shown else ""
+
+
+def curtailed_as_text(answer: Answer) -> str:
+    table = answer.curtailed.round(4)
+    return f"Curtailed:\n{table.to_string(index=False)}" if len(table) else ""
 
 
 def _readable(plan: pd.DataFrame) -> pd.DataFrame:
@@ -53,10 +60,13 @@ def _readable(plan: pd.DataFrame) -> pd.DataFrame:
             "Lowest voltage, p.u.": plan["min_vm_pu"].map("{:.4f}".format),
             "Highest loading, %": plan["max_loading_percent"].map("{:.1f}".format),
             "Interrupted, MW": plan["interrupted_mw"].map(lambda mw: f"{mw:.4g}" if mw else ""),
+            "Figures by": plan["confirmed"].map({True: "runpp", False: "engine"}),
             "Location": plan["location"],
             "Warning": plan["warning"],
         }
     )
+    if plan["confirmed"].all():
+        del table["Figures by"]
     return table.loc[:, (table != "").any()]
 
 
@@ -78,7 +88,7 @@ def _figures(answer: Answer) -> list[tuple[str, str, str]]:
 def _remarks(answer: Answer, breaches: int) -> Iterator[str]:
     yield f"Operations: {answer.operations}"
     yield from _verdict(answer, breaches)
-    if len(dark := answer.grid.unserved(answer.states)):
+    if len(dark := answer.unserved):
         yield f"Unserved: {dark.load_mw.sum():.4g} MW at bus {abridged(dark.index.tolist())}"
     if isinstance(answer, OverTime):
         yield f"Steps solved by runpp: {abridged(answer.checked, 24)}"

@@ -1,6 +1,7 @@
 """The balanced engine: a compiled power flow that solves only the feeders that a move touches."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,16 @@ from forward_pp.model.switching import CLOSED, States
 TAP_ROUNDS = 3  # power flows that tap control typically takes
 
 
+class Readings(NamedTuple):
+    """An engine's first case, in per unit."""
+
+    loss: float  # NaN without a solution
+    vm_pu: Floats
+    supply: Floats  # of each node that is a slack with a limit
+    of_rating: Floats
+    currents: Floats
+
+
 class BalancedEngine:
     """An `Engine`. `worth` is what each dark node adds to the unserved figure."""
 
@@ -28,7 +39,8 @@ class BalancedEngine:
         guess: Complexes | None = None,
     ) -> None:
         cases, nodes, terminals = len(loadings.demand), len(circuit.origin), len(circuit.node)
-        voltage = np.tile(np.zeros(nodes, complex) if guess is None else guess, (cases, 1))
+        start = np.zeros(nodes, complex) if guess is None else guess[circuit.origin]
+        voltage = np.tile(start, (cases, 1))
         slacks, direction = circuit.origin[circuit.slack], np.angle(circuit.setpoint[circuit.slack])
         voltage[:, circuit.slack] = loadings.slack_vm_pu[:, slacks] * np.exp(1j * direction)
         self.circuit, self._nodes = circuit.with_own_taps(), loadings.demand.shape[1]
@@ -131,16 +143,34 @@ class BalancedEngine:
         size = self.operating.current.reshape(-1, 2) * (self.states == CLOSED)[:, None]
         return np.where(self.circuit.is_line[:, None], np.maximum(*size.T)[:, None], size)
 
-    def tolerating(self, circuit: Circuit) -> Circuit:
-        """The circuit with each limit that is broken now moved to where it is broken."""
-        vm_pu = np.abs(self.operating.voltage[0])
-        vm_pu[vm_pu == 0] = np.nan
-        return circuit._replace(
-            band=np.c_[np.fmin(circuit.band[:, 0], vm_pu), np.fmax(circuit.band[:, 1], vm_pu)],
-            limit=np.maximum(circuit.limit, self.of_rating[0]),
-            switch_rating=np.maximum(circuit.switch_rating, self.currents.ravel()),
-            max_supply=np.maximum(circuit.max_supply, self.supply[0]),
-        )
+    @property
+    def voltage(self) -> Complexes:
+        """In the first case: another engine's `guess`."""
+        return self.operating.voltage[0, : self._nodes]
+
+    @property
+    def readings(self) -> Readings:
+        supply = np.full(self._nodes, np.nan)
+        supply[self.circuit.metered] = self.supply[0]
+        loss = float(self.by_case[0, LOSS]) if self.solved[0] else np.nan
+        return Readings(loss, self.vm_pu[0], supply, self.of_rating[0], self.currents)
+
+    @property
+    def excess(self) -> Floats:
+        """Cases × limits: how far each is broken, or if negative, its margin."""
+        circuit, vm_pu = self.circuit, np.abs(self.operating.voltage)
+        by_power = np.where(circuit.by_power.repeat(2), vm_pu[:, circuit.node], 1.0)
+        with np.errstate(invalid="ignore"):
+            current = np.nan_to_num(self.operating.loading * circuit.rating / by_power)
+            most = circuit.max_supply
+            parts = [
+                (circuit.band[:, 0] - vm_pu) * (vm_pu > 0),
+                vm_pu - circuit.band[:, 1],
+                self.of_rating - circuit.limit,
+                current * (self.states == CLOSED).repeat(2) / circuit.switch_rating - 1,
+                (self.supply - most) / np.where(most > 0, most, 1.0),
+            ]
+        return np.fmax(np.hstack(parts), -1.0)
 
     def _overdraft(self, supply: Floats) -> Floats:
         most = self.circuit.max_supply

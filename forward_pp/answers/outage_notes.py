@@ -1,0 +1,101 @@
+"""What a control room should be told about an outage."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from forward_pp._errors import abridged
+from forward_pp.adapter.grid import Grid
+from forward_pp.answers.outage import Outages, Outcome
+from forward_pp.flow.problem import Mask
+from forward_pp.model.network import WATT
+
+
+def outage_notes(outages: Outages, outcome: Outcome) -> list[str]:
+    on_load = _on_planned_work if outages.planned else _on_fault
+    notes = on_load(outages, outcome), _on_generators(outages, outcome), _others(outages, outcome)
+    return [note for some in notes for note in some]
+
+
+def lines_taken_out(grid: Grid, outcome: Outcome) -> tuple[int, ...]:
+    """Those of the section that could be taken for ties."""
+    flags = slice(grid.switching.branch_count)
+    taken_out = np.flatnonzero(outcome.section & (grid.switching.operable & ~outcome.closed)[flags])
+    rows = grid.branches.row[taken_out[grid.branches.table[taken_out] == "line"]]
+    return tuple(grid.net.line.index[rows].tolist()) if len(rows) else ()
+
+
+def _buses(grid: Grid, nodes: Mask) -> str:
+    return f"bus {abridged(grid.net.bus.index[nodes[grid.nodes.of_bus]])}"
+
+
+def _on_fault(outages: Outages, outcome: Outcome) -> Iterator[str]:
+    spared, lit = outcome.spared, outcome.lit
+    lost_mw, back_mw, shed_mw = map(outages.load_mw, (~spared, lit & ~spared, spared & ~lit))
+    yield f"The fault cut off {lost_mw:.4g} MW, of which {back_mw:.4g} MW is back."
+    if shed_mw > WATT:
+        yield f"To hold the limits, {shed_mw:.4g} MW that it had left supplied is shed."
+    for _, why, _ in outcome.causes[:1]:
+        more = " That is the first obstacle; there may be more." * (", which " in why)
+        yield f"What keeps the rest dark: {why}.{more}"
+
+
+def _on_planned_work(outages: Outages, outcome: Outcome) -> Iterator[str]:
+    grid, inside = outages.grid, np.zeros_like(outcome.lit)
+    inside[outcome.section_nodes] = True
+    freed = [grid.branch_labels(outcome.section)] if outcome.section.any() else []
+    freed += [_buses(grid, inside)] if inside[grid.nodes.of_bus].any() else []
+    yield f"Freed for work: {' and '.join(freed)}."
+
+    def who(nodes: Mask) -> str:
+        what = [f"{outages.load_mw(nodes):.4g} MW"] if outages.load_mw(nodes) else []
+        what += ["generation"] if nodes[outages.generators.node].any() else []
+        return f"{' and '.join(what)} at {_buses(grid, nodes)}"
+
+    if (nodes := inside & (outages.worth > 0)).any():
+        yield f"Cannot be kept supplied: {who(nodes)}, inside the section that the switches free."
+    for nodes, why, _ in outcome.causes:
+        if (nodes := nodes & ~inside).any():
+            why = why.replace("faulted", "freed").replace("the fault", "the work")
+            yield f"Cannot be kept supplied: {who(nodes)}. The obstacle: {why}."
+
+
+def _on_generators(outages: Outages, outcome: Outcome) -> Iterator[str]:
+    grid, generators = outages.grid, outages.generators
+
+    def named(chosen: Mask) -> str:
+        return grid.labels(generators.table[chosen], generators.row[chosen])
+
+    if (back := outcome.tripped & outcome.lit[generators.node]).any():
+        yield (
+            f"The fault trips {named(back)}. The plan's steps are without them, and the final "
+            "figures are for their return."
+        )
+    for when, own in (("Before switching", ~outcome.tripped), ("On their return", back)):
+        if (held := own & (outcome.shares < 1)).any():
+            held_mw = (outages.generation_mw * (1 - outcome.shares))[held].sum()
+            yield f"{when}, {named(held)} must be held back, by {held_mw:.4g} MW in all."
+    if (outcome.shares < 1).any():
+        yield "The figures count on that, but the net keeps its own powers: see Result.curtailed."
+
+
+def _others(outages: Outages, outcome: Outcome) -> Iterator[str]:
+    grid = outages.grid
+    if (fed := outcome.section_nodes[grid.nodes.slack[outcome.section_nodes]]).size:
+        buses = _buses(grid, np.isin(np.arange(len(outcome.lit)), fed))
+        yield (
+            f"The slack at {buses} has no switch in the net, so runpp still shows a voltage there. "
+            "Disconnect it upstream."
+        )
+    if outcome.pick_up is not outcome.after:
+        for breach in outcome.pick_up.worse_than(grid.given.load_flow)[:1]:
+            yield f"At pick-up, before the generators return, a limit is broken ({breach})."
+    if outcome.after.breaches and grid.given.load_flow.breaches:
+        yield f"Limits were broken before the {'work' if outages.planned else 'fault'} too."
+    if not outcome.searched_all and outcome.causes and outcome.causes[0].is_a_limit:
+        yield "On so large a net, only the feeders within a few ties of the outage were searched."
+    if lines := lines_taken_out(grid, outcome):
+        yield (
+            f"Out of service, line {abridged(lines)} looks like a tie. To keep it out of a "
+            'later reconfiguration, or in a saved net, set "switchable" to False on it.'
+        )

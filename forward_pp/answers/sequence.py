@@ -1,0 +1,52 @@
+"""The order of the devices that lead from one set of positions to another."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from forward_pp.adapter.grid import Grid
+from forward_pp.flow.problem import Mask
+from forward_pp.model.isolation import Outage, isolate
+from forward_pp.model.switching import Lock
+from forward_pp.search.ordering import order_transfers
+
+
+def in_order(grid: Grid, start: Mask, final: Mask, quickly: bool) -> list[int]:
+    """No step is to break a limit further than the grid as given, the start or the end does."""
+    changing = np.flatnonzero(final != start)
+    if len(changing) < 2:
+        return changing.tolist()
+    lock = np.where(final != start, Lock.FREE, Lock.BY_USER)
+    switching, target = (
+        replace(grid.switching, closed=start, lock=lock),
+        grid.switching.states(final),
+    )
+    topology = grid.topology(switching=switching)
+    ends = {states.tobytes(): states for states in (grid.switching.given, switching.given, target)}
+    for states in () if quickly else ends.values():
+        grid = grid.tolerating(grid.engine(states).readings)
+    engine_with, devices = partial(grid.engine, switching.given, None), []
+    for transfer in order_transfers(topology, engine_with, target, grid.load_mw):
+        own = changing[np.isin(switching.branch[changing], transfer.branches)]
+        devices += own[np.argsort(final[own] == transfer.opens_first, kind="stable")].tolist()
+    # A transformer's windings share one flag, which moves once.
+    return list({(switching.table[one], switching.row[one]): one for one in devices}.values())
+
+
+def with_disconnectors_dead(grid: Grid, devices: list[int], outage: Outage) -> list[int]:
+    """Planned work's order, with breakers opened for the moment in which disconnectors open."""
+    switching = grid.switching
+    last = max(
+        (at for at, one in enumerate(devices) if not switching.breaks_current[one]), default=-1
+    )
+    if last < 0:
+        return devices
+    first = [one for one in devices[:last] if switching.breaks_current[one]]
+    closed = switching.operated(switching.closed, first)
+    isolation = isolate(replace(grid, switching=replace(switching, closed=closed)), outage)
+    closed = switching.operated(closed, isolation.sequence)
+    final = switching.operated(switching.closed, devices)
+    # What the isolation leaves open beyond the answer closes at once.
+    rest = [one for one in (*isolation.sequence, *devices[last:]) if closed[one] != final[one]]
+    return [*first, *isolation.sequence, *dict.fromkeys(rest)]

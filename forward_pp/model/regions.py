@@ -1,0 +1,116 @@
+"""The part of a large grid in which an outage is worked out, so that its size does not matter."""
+
+from dataclasses import fields, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from forward_pp import settings
+from forward_pp.flow.loops import components
+from forward_pp.flow.problem import Ints, Mask
+from forward_pp.model.isolation import Outage
+from forward_pp.model.network import TapChanger
+from forward_pp.model.switching import CLOSED, Lock
+from forward_pp.model.topology import Model
+
+Whole = TypeVar("Whole", bound=Model)
+
+
+class Region(NamedTuple):
+    """Numbers in the whole grid, in rising order."""
+
+    nodes: Ints
+    branches: Ints
+    devices: Ints
+    fringe: Mask  # its nodes that are only the far ends of ties, which stay open
+
+    def outage(self, outage: Outage) -> Outage:
+        return Outage(
+            self.branches.searchsorted(outage.branches), self.nodes.searchsorted(outage.nodes)
+        )
+
+    def of(self, grid: Whole) -> Whole:
+        """The fringe is dark, and has no load."""
+        branches = rows_of(grid.branches, self.branches)
+        branches = replace(branches, ends=self.nodes.searchsorted(branches.ends))
+        switching = rows_of(grid.switching, self.devices, branch_count=len(self.branches))
+        switching = replace(switching, branch=self.branches.searchsorted(switching.branch))
+        at_fringe = self.fringe[branches.ends].any(axis=1)
+        return replace(
+            grid,
+            nodes=rows_of(grid.nodes, self.nodes, of_bus=np.empty(0, np.int64)),
+            branches=branches,
+            switching=switching.locking(at_fringe[switching.branch], Lock.DEAD),
+            load_mw=grid.load_mw[self.nodes] * ~self.fringe,
+            faulted_earlier=grid.faulted_earlier[self.branches],
+        )
+
+    def taps(self, taps: list[TapChanger]) -> list[TapChanger]:
+        return [
+            tap._replace(
+                terminal=2 * int(self.branches.searchsorted(tap.terminal // 2)) + tap.terminal % 2,
+                node=int(self.nodes.searchsorted(tap.node)),
+            )
+            for tap in taps
+            if tap.terminal // 2 in self.branches
+        ]
+
+
+def rows_of(arrays: Any, rows: Ints, **others: Any) -> Any:
+    """A dataclass of arrays, with only these rows of each."""
+    columns = {field.name: getattr(arrays, field.name) for field in fields(arrays)}
+    taken = {
+        name: column[rows]
+        for name, column in columns.items()
+        if isinstance(column, np.ndarray) and name not in others
+    }
+    return replace(arrays, **taken, **others)
+
+
+class Areas:
+    """Supply areas: what closed branches join, slacks aside. None affects another's power flow."""
+
+    def __init__(self, grid: Model) -> None:
+        nodes, ends, given = grid.nodes, grid.branches.ends, grid.switching.given
+        self._grid, self._stiff = grid, nodes.slack & np.isinf(nodes.max_supply)
+        # What is dead goes with its neighbours, since it may be a way from one to the other.
+        joins = (given == CLOSED) | ~grid.lit(given)[ends].all(axis=1)
+        self._area = components(len(nodes.slack), ends[joins & ~self._stiff[ends].any(axis=1)])
+        self._size = np.bincount(self._area[~nodes.bay], minlength=len(nodes.slack))
+        across = (np.diff(self._area[ends]) != 0).ravel()
+        self._ties = self._area[ends[across & (given != CLOSED)]]
+
+    def hit_by(self, outage: Outage) -> tuple[int, ...]:
+        """Empty on a small grid, which is one region."""
+        if self._size.sum() <= settings.REGION:
+            return ()
+        ends = self._grid.branches.ends
+        nodes = np.r_[ends[outage.branches].ravel(), outage.nodes]
+        if (slacks := outage.nodes[self._stiff[outage.nodes]]).size:
+            nodes = np.r_[nodes, ends[np.isin(ends, slacks).any(axis=1)].ravel()]
+        elif not self._stiff[nodes].all():
+            nodes = nodes[~self._stiff[nodes]]
+        return tuple(sorted(set(self._area[nodes].tolist())))
+
+    def around(self, areas: tuple[int, ...]) -> Region:
+        """These areas, those that are a tie away, and further rings as long as they are small."""
+        grid, chosen = self._grid, np.zeros(len(self._size), bool)
+        chosen[list(areas)] = True
+        chosen = self._with_neighbours(chosen) | (not areas)
+        while (wider := self._with_neighbours(chosen)).sum() > chosen.sum():
+            if self._size[wider].sum() > settings.REGION:
+                break
+            chosen = wider
+        ends, inside = grid.branches.ends, chosen[self._area]
+        own = (inside & ~self._stiff)[ends].any(axis=1)
+        own |= (inside[ends].any(axis=1)) & self._stiff[ends].all(axis=1)
+        nodes = np.union1d(ends[own], np.flatnonzero(inside))
+        if not grid.nodes.slack[nodes].any():
+            nodes = np.union1d(nodes, [grid.nodes.slack.argmax()])
+        devices = np.flatnonzero(own[grid.switching.branch])
+        return Region(nodes, np.flatnonzero(own), devices, ~(inside | self._stiff)[nodes])
+
+    def _with_neighbours(self, chosen: Mask) -> Mask:
+        wider = chosen.copy()
+        wider[self._ties[chosen[self._ties].any(axis=1)]] = True
+        return wider

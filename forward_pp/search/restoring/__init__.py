@@ -1,0 +1,1 @@
+"""The search for the most load that the limits let back, with the fewest operations."""

@@ -1,0 +1,68 @@
+"""The least curtailment that holds the limits, by a few linear programmes on an engine's slopes."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import linprog
+
+from forward_pp import settings
+from forward_pp.flow.problem import Floats, Mask
+from forward_pp.model.network import VIOLATION_STEP
+
+# From rows of the generators' shares, each limit's excess in each: NaN without a solution.
+Excess = Callable[[Floats], Floats]
+
+STEP = 1e-3  # of a share, for the slopes
+MARGIN = 2e-6  # kept from each limit, so that another power flow finds it held too
+PRICE_OF_EXCESS = 1e6  # against the curtailment of everything
+
+
+def violation(excess: Floats) -> float:
+    return float(np.nan_to_num(np.maximum(excess, 0.0).sum(), nan=np.inf))
+
+
+def least_curtailment(excess_at: Excess, shares: Floats, free: Mask, size: Floats) -> Floats:
+    """Set the free shares so that the violation is least, and then the `size` that is held back."""
+
+    def rank(trial: Floats) -> tuple[float, float]:
+        broken = violation(excess_at(trial[None])[0])
+        return broken * (broken > VIOLATION_STEP / 2), float(size @ (1 - trial))
+
+    nothing, trial = np.where(free, 0.0, shares), np.where(free, 1.0, shares)
+    ranked = [(rank(each), number, each) for number, each in enumerate((trial, nothing))]
+    if np.isinf(ranked[0][0][0]):
+        trial = nothing
+    for number in range(2, 2 + settings.CURTAILING_ROUNDS):
+        last, trial = trial, _linear_step(excess_at, trial, free, size)
+        ranked.append((rank(trial), number, trial))
+        if np.abs(trial - last).max() < (MARGIN if ranked[-1][0][0] else STEP):
+            break
+    (broken, _), _, best = min(ranked)
+    if not broken and ranked[-1][0][0]:  # the steps have not settled, as where a tap moves
+        for _ in range(settings.CURTAILING_HALVINGS):
+            middle = (best + trial) / 2
+            best, trial = (best, middle) if rank(middle)[0] else (middle, trial)
+    return best
+
+
+def _linear_step(excess_at: Excess, shares: Floats, free: Mask, size: Floats) -> Floats:
+    cases = np.tile(shares, (free.sum() + 1, 1))
+    cases[1:, free] += STEP * np.eye(free.sum())
+    excess = excess_at(cases)
+    if np.isnan(excess).any():
+        return np.where(free, shares / 2, shares)
+    slopes, present = (excess[1:] - excess[0]).T / STEP, shares[free]
+    highest = excess[0] + np.maximum(slopes * (1 - present), -slopes * present).sum(axis=1)
+    near = (highest > 0) & (np.abs(slopes).max(axis=1) > VIOLATION_STEP / STEP / 100)
+    slopes, count = slopes[near], near.sum()
+    # A limit that is just held with nothing fed in has no margin to give.
+    margin = np.clip(slopes @ present - excess[0, near], 0.0, MARGIN)
+    solution = linprog(
+        np.r_[-size[free] / size[free].sum(), np.full(count, PRICE_OF_EXCESS)],
+        np.c_[slopes, -np.eye(count)] * 1e3,  # the solver's tolerance is absolute
+        (slopes @ present - excess[0, near] - margin) * 1e3,
+        bounds=[(0, 1)] * len(present) + [(0, None)] * count,
+    )
+    stepped = shares.copy()
+    stepped[free] = np.round(solution.x[: len(present)], 9).clip(0, 1) if solution.success else 0.0
+    return stepped

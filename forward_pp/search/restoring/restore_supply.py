@@ -1,0 +1,166 @@
+"""The search for the most load that the limits let back, with the fewest operations."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from forward_pp import settings
+from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION, Engine, Moves, move_to
+from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.network import VIOLATION_STEP, WATT
+from forward_pp.model.switching import CLOSED, States
+from forward_pp.model.topology import Model, Topology
+from forward_pp.search.explore import Search
+from forward_pp.search.moves import end_changes, restoring
+from forward_pp.search.objective import best_first, most_load
+from forward_pp.search.restoring.closings import closings_alone
+from forward_pp.search.restoring.shedding import annealed
+
+MODEL_ERROR = 1e-4  # p.u.: with no more, the annealer has seen the grid as the engine does
+
+
+class Candidates(NamedTuple):
+    best: States
+    complete: bool  # it holds the limits, and serves all that can be reached
+    runners_up: Sequence[States] = ()
+    nearest_miss: States | None = None  # at serving more; None if no more can be reached
+
+
+def restore_supply(
+    grid: Model,
+    engine: Engine,
+    worth: Floats,
+    max_operations: int | None,
+    seed: int,
+    thorough: bool = False,
+) -> Candidates:
+    """From the grid's given states. `worth` is the engine's: what each node's load counts for.
+
+    `thorough` searches on the engine in any case, and so finds runners-up.
+    """
+    given, most = grid.switching.given, math.inf if max_operations is None else max_operations
+    move_to(engine, given)
+    reachable = grid.reached(grid.switching.closable)
+    unreachable = float(worth[~reachable].sum())
+    if not thorough and (states := _by_closing(grid, engine, worth, reachable, most)) is not None:
+        return Candidates(states, complete=True)
+
+    topology = grid.topology()
+    search = _Restoration(topology, engine, worth, unreachable, max_operations, seed)
+    if not search.complete:
+        starts, is_settled = search.anneal(worth, seed)
+        if thorough or topology.is_small or not is_settled:
+            search.explore([given, *starts], settings.RESTORING)
+        search.choose_ends()
+    nearest_miss = None if search.complete else search.nearest_miss()
+    runners_up = [*search.runners_up()] if thorough else []
+    return Candidates(search.best.states, search.complete, runners_up, nearest_miss)
+
+
+def _is_complete(figures: Floats, unreachable: float) -> bool:
+    return figures[VIOLATION] < VIOLATION_STEP / 2 and figures[UNSERVED] <= unreachable + WATT
+
+
+def _by_closing(
+    grid: Model, engine: Engine, worth: Floats, reachable: Mask, max_operations: float
+) -> States | None:
+    given, unreachable = grid.switching.given, worth[~reachable].sum()
+    if _is_complete(engine.figures, unreachable):
+        return given
+    moves = closings_alone(grid, worth, reachable)
+    if moves is None or not 0 < moves.states.shape[1] <= max_operations:
+        return None
+    figures = engine.price(moves)
+    best = best_first(most_load(figures, np.zeros(len(figures))))[0]
+    states = moves.applied(best, given)
+    one_each = (grid.switching.positions(states) != grid.switching.closed).sum() == len(moves[0].T)
+    return states if one_each and _is_complete(figures[best], unreachable) else None
+
+
+class _Restoration(Search):
+    def __init__(
+        self,
+        topology: Topology,
+        engine: Engine,
+        worth: Floats,
+        unreachable: float,
+        max_operations: int | None,
+        seed: int,
+    ) -> None:
+        super().__init__(topology, engine, most_load, max_operations, math.inf)
+        self._unreachable = unreachable
+        out = engine.figures[UNSERVED] - unreachable
+        self._out = out if out > WATT else worth.sum() or 1.0
+        # Nobody is cut off for the sake of others, only to mend what the isolation has broken.
+        self.spared = (topology.section(engine.states) == 0) & (not engine.strained.any())
+        self._weights = np.array(settings.RESTORING_WEIGHTS) * np.random.default_rng(seed).uniform(
+            0.7, 1.4
+        )
+
+    @property
+    def complete(self) -> bool:
+        return _is_complete(self.best.figures, self._unreachable)
+
+    def anneal(self, worth: Floats, seed: int) -> tuple[list[States], bool]:
+        """What the annealer finds, and whether the engine bears its model out.
+
+        That model takes the voltage of a mesh at the slacks as fixed. Where that breaks a limit, a
+        second search takes it from the first one's answer.
+        """
+        engine, starts = self.engine, []
+        for _ in range(2):
+            options = self.spared, self.max_operations, seed
+            if not (found := annealed(self.topology, engine.vm_pu[0], worth, *options)):
+                break
+            starts.append(found.states)
+            move_to(engine, found.states)
+            self.remember()
+            if engine.figures[VIOLATION] < VIOLATION_STEP / 2:
+                error = np.abs(found.vm_pu - engine.vm_pu[0])[found.vm_pu > 0].max(initial=0.0)
+                return starts, error < MODEL_ERROR
+        return starts, False
+
+    def neighbours(self) -> Moves:
+        return restoring(self.topology, self.engine, self.spared | self.complete)
+
+    def priorities(self, figures: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
+        unserved = figures[:, UNSERVED] / self._out + 1e-6 * figures[:, LOSS]
+        return [(operations, unserved + weight * figures[:, VIOLATION]) for weight in self._weights]
+
+    def orders_of_merit(self, figures: Floats, operations: Floats) -> list[Ints]:
+        """The two best for each amount of load; and those that serve more, by least violation."""
+        ranks = self.objective(figures, operations)
+        order = best_first(ranks)
+        levels = ranks[order, :2]
+        repeated = np.zeros(len(order), bool)
+        repeated[2:] = (levels[2:] == levels[:-2]).all(axis=1)
+        return [order[~repeated], order[levels[:, 1] < self.best.rank[1]]]
+
+    def operations_allowed(self) -> float:
+        return self.best.operations if self.complete else self.max_operations
+
+    def operations_to_expand(self) -> float:
+        return self.operations_allowed() - 1
+
+    def has_stalled(self) -> bool:
+        patience = settings.PATIENCE_WHEN_COMPLETE if self.complete else settings.RESTORING_PATIENCE
+        return self.work > 2 * self.work_to_best + patience
+
+    def choose_ends(self) -> None:
+        """Give each line that the search has opened the end that loses less."""
+        given = self.topology.switching.given
+        for branch in np.flatnonzero((self.best.states != given) & (given == CLOSED)):
+            move_to(self.engine, self.best.states)
+            moves = end_changes(self.topology, self.engine, np.arange(len(given)) == branch)
+            self.consider(*self.price(moves, math.inf))
+
+    def nearest_miss(self) -> States:
+        move_to(self.engine, self.best.states)
+        moves = self.neighbours()
+        figures = self.engine.price(moves)
+        more = np.flatnonzero(figures[:, UNSERVED] < self.engine.figures[UNSERVED] - WATT)
+        if not len(more):  # the load lies beyond a section that has none
+            return self.topology.nearest_states
+        return moves.applied(more[figures[more, VIOLATION].argmin()], self.best.states)

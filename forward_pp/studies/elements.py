@@ -1,0 +1,71 @@
+"""The lines, transformers and buses that a user names for an outage."""
+
+from collections.abc import Iterable, Iterator
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp._errors import abridged
+from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.tables import names, numbers
+from forward_pp.flow.problem import Ints
+from forward_pp.model.isolation import Outage
+
+Elements = int | str | Iterable[int | str]
+TABLES = ("line", "trafo", "bus")
+
+
+class Named:
+    """The rows of one table, from indices or names; and what is wrong with those."""
+
+    def __init__(self, net: Any, table: str, elements: Elements) -> None:
+        self.elements, self.complaints, rows = _as_list(elements), [], []
+        if isinstance(net, pandapowerNet) and isinstance(net.get(table), pd.DataFrame):
+            index, unknown = net[table].index, []
+            by_name = any(isinstance(one, str) for one in self.elements)
+            labels = np.char.strip(names(net, table, np.arange(len(index) * by_name)) or [""])
+            for one in self.elements:
+                if isinstance(one, Integral) and not isinstance(one, bool) and one in index:
+                    rows.append(index.get_loc(one))
+                elif (
+                    isinstance(one, str) and one.strip() and (found := labels == one.strip()).any()
+                ):
+                    rows.append(found.argmax())
+                    if found.sum() > 1:
+                        self.complaints.append(
+                            f"{table} {one!r}: that is the name of {table} "
+                            f"{abridged(index[found])}; give an index"
+                        )
+                else:
+                    unknown.append(one if isinstance(one, Integral) else repr(one))
+            if unknown:
+                kinds = "an index or a name in" if by_name else "an index of"
+                self.complaints.append(f"{table} {abridged(unknown)}: not {kinds} net.{table}")
+        self.rows = rows
+
+
+def outage_of(grid: Grid, **rows: Ints | list[int]) -> Outage:
+    """From the positions in each of the TABLES."""
+    branches = [grid.branches.of(name)[rows.get(name, [])] for name in ("line", "trafo")]
+    return Outage(np.concatenate(branches), grid.nodes.of_bus[rows.get("bus", [])])
+
+
+def priority_complaints(net: Any) -> Iterator[str]:
+    if isinstance(net, pandapowerNet) and "priority" in net.get("load", ()):
+        cells, priority = net.load["priority"], numbers(net.load, "priority")
+        is_empty = (cells.isna() | (cells.astype(str).str.strip() == "")).to_numpy(bool)
+        if (bad := ~is_empty & ~(np.isfinite(priority) & (priority >= 0))).any():
+            yield (
+                f"load {abridged(net.load.index[bad])}: priority must be a number from 0 up, or "
+                f"empty for 1, not {abridged(cells[bad].tolist(), 3)}"
+            )
+
+
+def _as_list(elements: Any) -> list[Any]:
+    if hasattr(elements, "tolist"):  # numpy's and pandas' arrays, also of no dimension
+        elements = elements.tolist()
+    is_many = isinstance(elements, Iterable) and not isinstance(elements, str)
+    return list(elements) if is_many else [elements]
