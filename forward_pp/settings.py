@@ -58,7 +58,7 @@ USUAL = Effort()
 
 SCOUTING = Effort(runs=3, streams=1, limited_runs=0)  # enough for voltages near the answer's
 WITHOUT_LIMITS = Effort(limited_runs=0)  # they are dear to price, and seldom bind
-FROM_A_GOOD_START = Effort(runs=4, streams=1, limited_runs=0)  # a run at each heat
+FROM_A_GOOD_START = Effort(streams=2, limited_runs=0)  # which the others would mostly repeat
 WITH_LIMITS = Effort(limited_runs=2)  # the AC finish takes them further
 CALIBRATIONS = 5  # searches under limits, each on the model made exact at the last one's answer
 FRUITLESS_CALIBRATIONS = 2  # after so many, the limits are probably out of reach
@@ -125,4 +125,5 @@ FEEDING_REACH = 1.1  # over 1, so that some moves pick up a whole section
 
 PLANS_TRIED = 8  # for planned work, each without a tie that the last could not close first
 TRANSFERS_COMPARED = 24  # at each step of a plan, which keeps a long plan linear
+FEW_TRANSFERS = 3  # in a first try, which stands if none of its steps needs care
 RETREATS = 200  # from steps after which every way on breaks a limit

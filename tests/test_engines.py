@@ -99,7 +99,7 @@ def test_a_plan_reaches_its_target_and_leaves_nobody_dark(make, net):
         max(brute_force.spanning_trees(net), key=lambda tree: tree[-2:].sum())[topology.branch]
     )
     for transfer in order_transfers(
-        topology, partial(make, grid, states.copy()), target, grid.load_mw
+        topology, partial(make, grid, states.copy()), target, grid.load_mw, 24
     ):
         states[list(transfer.branches)] = target[list(transfer.branches)]
         assert truth(net, states)[UNSERVED] == 0

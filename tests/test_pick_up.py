@@ -86,8 +86,10 @@ def test_no_more_is_held_back_than_the_limit_needs(net):
 
 
 def test_a_generator_that_would_overload_a_line_by_holding_its_voltage_stays_off():
-    net = sunny_ring(pp.create_gen, 1.0, vm_pu=0.995)
-    net.line["max_i_ka"], net.line["x_ohm_per_km"] = [1.0] + [0.16] * 5, 0.8
+    net = sunny_ring(pp.create_gen, 1.0, vm_pu=1.0)
+    net.line["max_i_ka"], net.line["x_ohm_per_km"] = [1.0] + [0.16] * 5, 2.0
+    net.load["q_mvar"], net.gen["p_mw"], net.gen["vm_pu"] = -0.2, 0.0, 0.85
+    net.bus.loc[1:, "min_vm_pu"] = 0.5
     result = fp.restore(net, 0)
     assert result.unserved_mw == 0 and result.feasible
     assert result.curtailed.share.tolist() == [0.0]

@@ -1,4 +1,4 @@
-"""One configuration for a year, every single outage, tap control, and the OPF from cold and warm
+"""One configuration for a year, tap control, and the OPF from cold and warm
 starts. For the OPF, every static generator may give up to its present power, with up to 0.3 Mvar
 for each MW of that, and the slacks charge 50 for each MW.
 """
@@ -31,7 +31,6 @@ def run(settings: Settings) -> None:
     year = simbench.get_absolute_values(rural, profiles_instead_of_study_cases=True)
     del rural["profiles"]
     print_table(_year(rural, year, settings))
-    print_table([_outages(settings.repeats)])
     print_table([_tap_control(settings.repeats)])
     nets = {"mv_oberrhein": pn.mv_oberrhein(), RURAL: rural}
     print_table(row for name, net in nets.items() for row in _opf(name, net, settings.repeats))
@@ -75,19 +74,6 @@ def _tap_control(repeats: int) -> Row:
         "violation": f"{timed['ours'].answer.violations.excess.sum():.6f}",
         "loss, kW": kw(timed["ours"].loss_mw),
         "time, in controlled runpp": f"{timed['ours'].seconds / timed['one'].seconds:.1f}",
-    }
-
-
-def _outages(repeats: int) -> Row:
-    timed = time_in_turn(pn.mv_oberrhein(), {"outages": fp.outage_study}, repeats)["outages"]
-    table = timed.answer
-    return {
-        "outage_study": "mv_oberrhein",
-        "lines": len(table),
-        "restored in full": int((table["unserved_mw"] == 0).sum()),
-        "failed": int((table["error"] != "").sum()),
-        "time": timed,
-        "runpp per line": f"{timed.runpps / len(table):.2f}",
     }
 
 

@@ -218,7 +218,9 @@ class Restoration(Answer):
 
     @property
     def curtailed(self) -> pd.DataFrame:
-        tripped = shares_by_element(self.grid.net, self.outages.generators, ~self.outcome.tripped)
+        tripped = shares_by_element(
+            self.grid.net, self.outages.generators, 1.0 - self.outcome.tripped
+        )
         return curtailment(self.grid.net, self.held_back, returning=tripped)
 
     @property

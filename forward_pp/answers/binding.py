@@ -36,7 +36,7 @@ def out_of_reach(grid: Grid, isolation: Isolation, faulted: Outage, dark: Mask) 
         return []
     at_fault = np.zeros_like(dark)
     at_fault[faulted.nodes] = True
-    healthy = ~at_fault[ends].any(axis=1)
+    healthy = ~np.logical_or(*at_fault[ends].T)
     healthy[faulted.branches] = False
     outside = healthy.copy()
     outside[switching.branch[switching.lock == Lock.FAULT]] = False

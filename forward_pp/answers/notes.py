@@ -8,7 +8,7 @@ from forward_pp._errors import abridged, counted
 from forward_pp.adapter.devices import HIGH_VOLTAGE_KV
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.runpp import USUAL_TOLERANCE, SolvedNet
-from forward_pp.adapter.tables import end_rows, numbers
+from forward_pp.adapter.tables import numbers
 from forward_pp.flow.loops import on_loops
 from forward_pp.flow.problem import Mask
 from forward_pp.model.isolation import energised, switched_off
@@ -49,8 +49,9 @@ def notes_on(grid: Grid, topology: Topology, states: States) -> Iterator[str]:
         yield f"To keep different voltage set points apart, {held} stays open."
     if not topology.has_choice:
         yield f"There is no open point to move: {_why_no_choice(grid)}."
-    from_kv, to_kv = numbers(net.bus, "vn_kv")[end_rows(net, "line")].T
-    if odd := net.line.index[~np.isclose(from_kv, to_kv, rtol=0.1)].tolist():
+    from_kv, to_kv = grid.nodes.base_kv[grid.branches.ends[grid.branches.of("line")]].T
+    if (at_odds := np.abs(from_kv - to_kv) > 0.1 * to_kv).any():
+        odd = net.line.index[at_odds]
         yield f"Check vn_kv: the two ends of line {abridged(odd)} are at different voltage levels."
 
 

@@ -173,7 +173,7 @@ class Outages:
         """Of the whole grid, which is as it was outside the region."""
         region, before, found = local.region, self.before, engine.readings
         inside = ~region.fringe
-        between = inside[local.pick_up.grid.branches.ends].all(axis=1)
+        between = np.logical_and(*inside[local.pick_up.grid.branches.ends].T)
         readings = Readings(
             loss=before.loss + found.loss - local.loss_before,
             vm_pu=_patched(before.vm_pu, region.nodes, found.vm_pu, inside),

@@ -70,7 +70,7 @@ class PickUp:
         return best
 
     def after_return(self, picked_up: PickedUp, returning: Mask) -> tuple[Floats, BalancedEngine]:
-        """The shares and the engine once these generators are back, as far as the limits let them."""
+        """The shares and the engine once these generators are back, as far as limits allow."""
         if not returning.any():
             return picked_up.shares, picked_up.engine
         states, shares = picked_up.found.best, np.where(returning, 1.0, picked_up.shares)
@@ -86,7 +86,7 @@ class PickUp:
 
     def _search(self, task: Task, shares: Floats) -> PickedUp:
         """Each share is 0 or 1."""
-        switching, _, *options = task
+        switching, options = task.switching, (task.max_operations, task.seed, task.thorough)
         engine = self.engine(switching.given, shares)
         arrays = switching.closed, switching.operable, shares == 0
         key = np.packbits(np.concatenate(arrays)).tobytes(), *options
@@ -101,7 +101,7 @@ class PickUp:
         return tuple(most_load(picked_up.engine.figures[None], np.zeros(1))[0, :2])
 
     def _to_make_room(self, best: PickedUp, running: Mask) -> Floats | None:
-        """Shares with the generators off that stand in the way of the next gain; None if none do."""
+        """Shares with those off that stand in the way of the next gain; None if none do."""
         is_broken = best.engine.figures[VIOLATION] > VIOLATION_STEP / 2
         states = best.found.best if is_broken else best.found.nearest_miss
         if states is None:
@@ -131,7 +131,7 @@ class PickUp:
 
         def rank(trial: Floats) -> tuple[float, float]:
             violation = self.engine(states, trial).figures[VIOLATION]
-            return round(violation / VIOLATION_STEP), size @ (1 - trial)
+            return round(violation / VIOLATION_STEP), float(size @ (1 - trial))
 
         return min([shares, *trials], key=rank)
 

@@ -64,7 +64,7 @@ class Switched(NamedTuple):
 
 
 class Plan:
-    """The engine solves every step. `runpp` confirms the worst, a sample, and any that need care."""
+    """The engine solves every step. `runpp` confirms the worst, a sample, and the doubtful."""
 
     def __init__(
         self,
@@ -83,11 +83,12 @@ class Plan:
         for quickly in (True, False):
             self.devices = ordered(quickly)
             self._steps = list(self._walk())
+            vars(self).pop("suspects", None)
             if not self.suspects:
                 break
         self._by_runpp = {len(self._steps) - 1: last or end}
 
-    @property
+    @cached_property
     def suspects(self) -> list[int]:
         """The steps that need care, by the engine."""
         steps = enumerate(self._steps)
@@ -147,14 +148,16 @@ class Plan:
     @cached_property
     def _load_flows(self) -> list[LoadFlow]:
         estimates = [step.estimate for step in self._steps]
+        self._confirm(self.suspects[:MOST_SUSPECTS])
         if self._steps:
-            lowest = np.argmin([one.min_vm_pu for one in estimates])
-            highest = np.argmax([one.max_loading_percent for one in estimates])
-            sample = range(SAMPLED // 2, len(estimates), max(SAMPLED, len(estimates) // 10))
-            short = range(len(estimates)) if len(estimates) <= SHORT else ()
-            self._confirm(
-                [*self._care, int(lowest), int(highest), *sample, *short][-MOST_SUSPECTS:]
-            )
+            count = len(estimates)
+            strain = np.array([[-one.min_vm_pu, one.max_loading_percent] for one in estimates])
+            # Steps on other feeders leave an extreme as it is, so one step can often show both.
+            is_worst = ~(strain < np.nan_to_num(strain, nan=np.inf).max(axis=0) - 1e-7)
+            preference = is_worst.sum(axis=1) + 2 * (np.arange(count) == count - 1)
+            worst = (is_worst * preference[:, None]).argmax(axis=0).tolist()
+            sample = range(SAMPLED // 2, count, max(SAMPLED, count // 10))
+            self._confirm([*(range(count) if count <= SHORT else (*worst, *sample))])
         return [self._by_runpp.get(number, one) for number, one in enumerate(estimates)]
 
     def _confirm(self, numbers: list[int]) -> None:

@@ -14,7 +14,8 @@ from forward_pp.model.network import WATT
 
 def freeing(outages: Outages, request: Request) -> Restoration:
     """A tie that cannot be closed first without harm is barred, to see what can be done without."""
-    most, tried, requests = request.max_operations, [], [request]
+    most, requests = request.max_operations, [request]
+    tried: list[tuple[tuple[float, ...], int, Request, Outcome]] = []
     while requests and len(tried) < settings.PLANS_TRIED:
         request = requests.pop(0)
         outcome = outages.work_out(request)
@@ -51,7 +52,7 @@ def _rank(outages: Outages, outcome: Outcome, plan: Plan) -> tuple[float, ...]:
 
 
 def _tie_to_blame(outages: Outages, outcome: Outcome, plan: Plan) -> int:
-    """The branch whose closing is nearest to the first step that needs care; -1 if there is none."""
+    """The branch whose closing is nearest to the first step that needs care, or -1."""
     devices, switching = np.array(plan.devices, np.int64), outages.grid.switching
     closings = np.flatnonzero(outcome.closed[devices] & ~switching.closed[devices])
     if not (plan.suspects and len(closings)):

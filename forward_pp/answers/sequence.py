@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from forward_pp import settings
 from forward_pp.adapter.grid import Grid
 from forward_pp.flow.problem import Mask
 from forward_pp.model.isolation import Outage, isolate
@@ -24,10 +25,11 @@ def in_order(grid: Grid, start: Mask, final: Mask, quickly: bool) -> list[int]:
     )
     topology = grid.topology(switching=switching)
     ends = {states.tobytes(): states for states in (grid.switching.given, switching.given, target)}
-    for states in () if quickly else ends.values():
+    for states in ends.values():
         grid = grid.tolerating(grid.engine(states).readings)
+    compared = settings.FEW_TRANSFERS if quickly else settings.TRANSFERS_COMPARED
     engine_with, devices = partial(grid.engine, switching.given, None), []
-    for transfer in order_transfers(topology, engine_with, target, grid.load_mw):
+    for transfer in order_transfers(topology, engine_with, target, grid.load_mw, compared):
         own = changing[np.isin(switching.branch[changing], transfer.branches)]
         devices += own[np.argsort(final[own] == transfer.opens_first, kind="stable")].tolist()
     # A transformer's windings share one flag, which moves once.

@@ -12,7 +12,7 @@ from forward_pp.answers.answer import Reconfiguration
 from forward_pp.answers.divergence import no_convergence
 from forward_pp.answers.notes import notes_on
 from forward_pp.engines.protocol import LOSS, VIOLATION
-from forward_pp.flow.problem import Floats, Mask
+from forward_pp.flow.problem import Floats
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
 from forward_pp.search.objective import best_of
@@ -72,7 +72,7 @@ def choose(
 
 
 def best_for_snapshot(
-    grid: Grid, options: Options, start: Mask | None = None, estimator: Estimator | None = None
+    grid: Grid, options: Options, start: States | None = None, estimator: Estimator | None = None
 ) -> Reconfiguration:
     """With an `estimator`, the engine's figures stand in for `runpp`'s, beside the grid's net."""
 
@@ -81,7 +81,11 @@ def best_for_snapshot(
         return Confirmed(states, solved.load_flow.figures, [solved])
 
     topology = grid.topology()
-    found = optimise(topology, grid.engine, grid.nodes.snapshot, options, start)
+    if start is None:
+        found = optimise(topology, grid.engine, grid.nodes.snapshot, options)
+    else:
+        warm, tree = topology.opening_as(start), topology.closed(start)
+        found = optimise(warm, grid.engine, grid.nodes.snapshot, options, tree)
     expected = (estimator or Estimator(grid))(grid.engine(found.states).readings)
     if estimator:
         candidates = [Confirmed(found.states, expected.figures, [SolvedNet(grid.net, expected)])]

@@ -102,7 +102,7 @@ class Areas:
                 break
             chosen = wider
         ends, inside = grid.branches.ends, chosen[self._area]
-        own = (inside & ~self._stiff)[ends].any(axis=1)
+        own = np.logical_or(*(inside & ~self._stiff)[ends].T)
         own |= (inside[ends].any(axis=1)) & self._stiff[ends].all(axis=1)
         nodes = np.union1d(ends[own], np.flatnonzero(inside))
         if not grid.nodes.slack[nodes].any():

@@ -14,10 +14,17 @@ from forward_pp.model.switching import CLOSED, States
 UPSTREAM_ANGLE_DEGREE = 10.0
 
 
-def has_unlike_sources(nodes: Nodes, branches: Branches) -> bool:
-    """False where no closing could be a short circuit, whatever the configuration."""
+def may_short(nodes: Nodes, branches: Branches, start: States, target: States) -> bool:
+    """False where no closing on the way from one to the other could be a short circuit."""
+    closings = np.flatnonzero((target == CLOSED) & (start != CLOSED))
     couplers_between_sources = branches.ideal.any() and np.count_nonzero(nodes.setpoint) > 1
-    return bool(branches.shift_degree.any() or nodes.angle_degree.any() or couplers_between_sources)
+    if couplers_between_sources or nodes.angle_degree.any():
+        return True
+    if not branches.shift_degree.any():
+        return False
+    supply = Supply(nodes, branches, start)  # closings in phase leave every node's phase as it is
+    is_known = supply.lit[branches.ends[closings]].all()
+    return bool(not is_known or supply.phase_shift_across(closings).any())
 
 
 class Supply:

@@ -29,6 +29,7 @@ class Topology:
     nodes: Nodes
     branches: Branches
     switching: Switching
+    open_state: States  # of each branch, until a search finds a better end to open
 
     def closed(self, states: States) -> Mask:
         return states[self.branch] == CLOSED
@@ -38,8 +39,8 @@ class Topology:
         return components(self.problem.nodes, self.problem.ends[self.closed(states)])
 
     def states(self, closed: Mask) -> States:
-        """The branches' states for a tree, each open branch opened with the fewest changes."""
-        states = np.where(self.free, self.switching.open_state, self.switching.given)
+        """The branches' states for a tree, each open branch in its `open_state`."""
+        states = np.where(self.free, self.open_state, self.switching.given)
         states[self.branch[closed]] = CLOSED
         return states
 
@@ -86,6 +87,14 @@ class Topology:
         values = _balanced(self.problem.values / level[:, None] ** 2)
         capacity = self.problem.capacity / level[self.problem.ends].mean(axis=1)
         return replace(self, problem=replace(self.problem, values=values, capacity=capacity))
+
+    def opening_as(self, states: States) -> "Topology":
+        """What these states leave open is opened at their ends, where that takes no more."""
+        operations = np.take_along_axis(
+            self.switching.operations, np.c_[states, self.open_state], 1
+        )
+        taken = (states != CLOSED) & (operations[:, 0] == operations[:, 1])
+        return replace(self, open_state=np.where(taken, states, self.open_state))
 
     def _extra_operations(self) -> Ints:
         """How many more operations each edge takes closed than open."""
@@ -165,7 +174,9 @@ class Model:
             switchable=free[branch],
             values=_nodal_values(node, _nominal_supply(nodes, branches, closable, loadings)),
         )
-        return Topology(problem, node, branch, free, meshed, nodes, branches, switching)
+        return Topology(
+            problem, node, branch, free, meshed, nodes, branches, switching, switching.open_state
+        )
 
     def lit(self, states: States) -> Mask:
         return self.reached(states == CLOSED)

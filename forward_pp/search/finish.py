@@ -23,8 +23,12 @@ def finish(
     trees: Sequence[Mask],
     max_operations: int | None,
     deadline: float,
+    briefly: bool = False,
 ) -> list[States]:
-    """The best states found from these trees, then the runners-up."""
+    """The best states found from these trees, then the runners-up.
+
+    `briefly` only descends, unless limits bind or the net is small.
+    """
     first, *others = map(topology.states, trees)
     move_to(engine, first)
     search = _Finish(topology, engine, objective, max_operations, deadline)
@@ -32,8 +36,12 @@ def finish(
     for states in others:
         search.absorb(states)
     search.descend()
+    descended = search.best
     search.absorb(nearest)
-    search.descend()
+    if search.best is not descended:
+        search.descend()
+    if briefly and not (topology.is_small or engine.strained.any()):
+        return [search.best.states]
 
     work = search.work_for(settings.EXPLORING_ALL if topology.is_small else settings.EXPLORING)
     if max_operations is not None or engine.strained.any():

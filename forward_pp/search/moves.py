@@ -22,7 +22,7 @@ def closings(branches: Ints) -> Moves:
 
 def openings(topology: Topology, opened: Ints, closed: Ints | None = None) -> Moves:
     """Open each branch with the fewest changes, after closing its partner in `closed`."""
-    state = topology.switching.open_state[opened]
+    state = topology.open_state[opened]
     if closed is None:
         return Moves(np.c_[opened, opened], np.c_[state, state])
     return Moves(np.c_[closed, opened], np.c_[np.full_like(state, CLOSED), state])

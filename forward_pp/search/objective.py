@@ -21,17 +21,17 @@ OPERATION = 1e-7  # of the loss: an operation has to save more than this
 def least_loss(figures: Floats, operations: Floats) -> Floats:
     """Everyone supplied, then least violation, then least loss, then fewest operations."""
     loss = figures[:, LOSS] + operations * (OPERATION * np.abs(figures[:, LOSS]) + 1e-15)
-    return np.c_[np.round(figures[:, UNSERVED]), _violation(figures), loss]
+    return np.array([np.rint(figures[:, UNSERVED]), _violation(figures), loss]).T
 
 
 def most_load(figures: Floats, operations: Floats) -> Floats:
     """Least violation, then most load, then fewest operations, then least loss."""
-    unserved = np.round(figures[:, UNSERVED] / WATT + 0.123)  # round figures lie off the step
-    return np.c_[_violation(figures), unserved, operations, figures[:, LOSS]]
+    unserved = np.rint(figures[:, UNSERVED] / WATT + 0.123)  # round figures lie off the step
+    return np.array([_violation(figures), unserved, operations, figures[:, LOSS]]).T
 
 
 def _violation(figures: Floats) -> Floats:
-    return np.round(figures[:, VIOLATION] / VIOLATION_STEP)
+    return np.rint(figures[:, VIOLATION] / VIOLATION_STEP)
 
 
 def best_first(keys: Floats) -> np.ndarray:

@@ -34,7 +34,7 @@ class Options(NamedTuple):
     seed: int = 0
     effort: settings.Effort = settings.WITHOUT_LIMITS
     objective: Objective = least_loss
-    scouts: bool = True  # False for a start whose voltages are near the answer's
+    warm: bool = False  # the start is the best for much the same powers
 
 
 class Stage(NamedTuple):
@@ -82,7 +82,7 @@ def optimise(
         return SearchRecord(stages)
 
     scouted = start
-    if options.scouts:
+    if not options.warm:
         scouted = refine(problem, parts, start, seed, search_deadline, budget, settings.SCOUTING)[0]
     engine = engine_at(topology.states(scouted))
     corrected = topology.at_voltages(loadings.weight @ engine.vm_pu)
@@ -96,7 +96,9 @@ def optimise(
 
     def finished(name: str, trees: list[Mask], deadline: float) -> list[States]:
         objective, most = options.objective, options.max_operations
-        best, *runners_up = finish(corrected, engine, objective, trees, most, deadline)
+        best, *runners_up = finish(
+            corrected, engine, objective, trees, most, deadline, options.warm
+        )
         record(name, best)
         return runners_up
 

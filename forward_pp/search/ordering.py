@@ -10,7 +10,7 @@ from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION, Engine, Moves
 from forward_pp.flow.loops import exchanges, on_loops
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.network import TOLERANCE
-from forward_pp.model.supply import Supply, has_unlike_sources
+from forward_pp.model.supply import Supply, may_short
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.model.topology import Topology
 
@@ -29,14 +29,20 @@ class Transfer(NamedTuple):
 
 
 def order_transfers(
-    topology: Topology, engine_with: Callable[[Floats], Engine], target: States, load: Floats
+    topology: Topology,
+    engine_with: Callable[[Floats], Engine],
+    target: States,
+    load: Floats,
+    compared: int,
 ) -> list[Transfer]:
     """From the topology's given states to the target.
 
     `engine_with` makes an engine in those states for a worth of each node. No step is to break its
-    limits, so they should allow for what the start and the end break.
+    limits, so they should allow for what the start and the end break. So many transfers are
+    `compared` at each step.
     """
-    start, unsafe = topology.switching.given, has_unlike_sources(topology.nodes, topology.branches)
+    start = topology.switching.given
+    unsafe = may_short(topology.nodes, topology.branches, start, target)
     ends_lit = np.r_[topology.section(target) == 0, False][topology.node]
     engine = engine_with((BARE_NODE + load / (load.sum() or 1.0)) * ends_lit)
 
@@ -46,8 +52,10 @@ def order_transfers(
         return Supply(topology.nodes, topology.branches, engine.states).must_not_close(branches)
 
     def next_transfers() -> list[Transfer]:
-        for branches in _candidates(topology, engine, target, ends_lit, must_not_close):
-            if found := _priced(engine, Moves(branches, target[branches]), must_not_close):
+        for branches in _candidates(topology, engine, target, ends_lit, must_not_close, compared):
+            if found := _priced(
+                engine, Moves(branches, target[branches]), must_not_close, compared
+            ):
                 return found
         # Only load that is being shed is left in the way.
         pending = np.flatnonzero(engine.states != target)
@@ -73,12 +81,12 @@ def order_transfers(
     return [options[0] for options in path]
 
 
-def _priced(engine: Engine, moves: Moves, must_not_close: Callable[[Ints], Mask]) -> list[Transfer]:
+def _priced(
+    engine: Engine, moves: Moves, must_not_close: Callable[[Ints], Mask], compared: int
+) -> list[Transfer]:
     """Of the moves that leave nobody dark, those that interrupt nobody if there are any."""
     after, dark = engine.price(moves), engine.figures[UNSERVED]
-    harmless = np.flatnonzero(after[:, UNSERVED] < dark + BARE_NODE / 2)[
-        : settings.TRANSFERS_COMPARED
-    ]
+    harmless = np.flatnonzero(after[:, UNSERVED] < dark + BARE_NODE / 2)[:compared]
     if not len(harmless):
         return []
     moves, after = moves.take(harmless), after[harmless]
@@ -106,6 +114,7 @@ def _candidates(
     target: States,
     ends_lit: Mask,
     must_not_close: Callable[[Ints], Mask],
+    compared: int,
 ) -> list[Ints]:
     """Pairs of branches to switch, as lone openings and then as all else; a lone one is doubled."""
     problem, branch = topology.problem, topology.branch
@@ -117,19 +126,17 @@ def _candidates(
     needed[branch[closed]] = ~on_loops(problem.nodes, problem.ends[closed])
     needed[branch] &= section[:, 0] == 0
     needed &= ends_lit[topology.branches.ends].all(axis=1)
-    spare = np.flatnonzero(opening & ~needed)[: 4 * settings.TRANSFERS_COMPARED]
+    spare = np.flatnonzero(opening & ~needed)[: 4 * compared]
 
     joins = section[:, 0] != section[:, 1]
     ties = np.flatnonzero(closing[branch] & ~joins)
     unsafe = np.zeros(problem.edges, bool)
     unsafe[ties] = must_not_close(branch[ties])
-    ties = ties[np.argsort(unsafe[ties], kind="stable")][: 4 * settings.TRANSFERS_COMPARED]
+    ties = ties[np.argsort(unsafe[ties], kind="stable")][: 4 * compared]
     found = exchanges(problem, closed, ties)
     fits = np.flatnonzero(opening[branch[found.edge]])
-    fits = fits[
-        np.lexsort((found.change[fits], unsafe[found.tie[fits]]))[: settings.TRANSFERS_COMPARED]
-    ]
-    lone = branch[closing[branch] & joins][: settings.TRANSFERS_COMPARED]
+    fits = fits[np.lexsort((found.change[fits], unsafe[found.tie[fits]]))[:compared]]
+    lone = branch[closing[branch] & joins][:compared]
     swaps = np.r_[np.c_[lone, lone], np.c_[branch[found.tie[fits]], branch[found.edge[fits]]]]
-    other_ends = np.flatnonzero(pending & ~opening & ~closing)[: settings.TRANSFERS_COMPARED]
+    other_ends = np.flatnonzero(pending & ~opening & ~closing)[:compared]
     return [np.c_[spare, spare], swaps, np.c_[other_ends, other_ends]]

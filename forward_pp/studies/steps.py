@@ -80,14 +80,13 @@ class _Study:
         self._grid, self._estimator = grid, Estimator(grid)
         self._unchecked = tuple(unchecked(grid.net, is_answer=False))
         mean = replace(grid, nodes=grid.nodes.under(series.mean()))
-        topology = mean.topology()
-        found = optimise(topology, mean.engine, mean.nodes.snapshot, Options())
-        self._start = topology.closed(found.states)
+        found = optimise(mean.topology(), mean.engine, mean.nodes.snapshot, Options())
+        self._start = found.states
         self._is_lit = grid.lit(grid.switching.given).sum() == grid.lit(found.states).sum()
 
     def row(self, step: Profiles, confirm: bool) -> Row:
         grid, loadings, powers = self._grid, step.loadings(np.arange(1)), step.powers(0)
-        options, answer = Options(effort=settings.FROM_A_GOOD_START, scouts=False), None
+        options, answer = Options(effort=settings.FROM_A_GOOD_START, warm=True), None
         if not confirm and grid.given.load_flow.converged:
             at_step = replace(grid, nodes=grid.nodes.under(loadings))
             before = self._estimator(at_step.engine(grid.switching.given).readings)
