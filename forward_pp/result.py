@@ -85,9 +85,9 @@ class Result:
 
         Each has its `element_type`, `element_index` and `name`; its `p_mw` in the net, scaled, and
         of that the `allowed_mw` and the `curtailed_mw`; the `share` of its power, reactive too,
-        that it may keep, with 0 for one that stays disconnected; and `when` it is to be held back,
-        "before switching" or "on its return". All figures count on this, but no power in the net
-        is changed: to repeat them with `runpp`, multiply each `scaling` by its `share`.
+        that it may keep in the end, with 0 for one that stays disconnected; and its
+        `switching_share` while the plan is carried out. All figures count on this, but no power in
+        the net is changed: to repeat them with `runpp`, multiply each `scaling` by its `share`.
         """
         return self._answer.curtailed
 

@@ -98,13 +98,13 @@ RESTORING_PATIENCE, PATIENCE_WHEN_COMPLETE = 250_000, 100_000
 
 CLOSINGS_COMPARED = 256  # sets of ties, one for each dark section; more are left to the annealer
 CURTAILING_ROUNDS = 6  # of linear programmes; three usually settle
-CURTAILING_HALVINGS = 12  # where they do not
+CURTAILING_HALVINGS = 10  # where they do not, or `runpp` has to find the share
 REGION = 1_000  # nodes: up to so many, an outage is worked out beyond its neighbours' feeders too
 
 # The restoration's annealer. Heat and prices are in typical loads, and work in nodes swept.
 
 
-class Shedding(NamedTuple):
+class RestoringEffort(NamedTuple):
     heats: tuple[float, ...] = (0.5, 1.0, 0.3)  # of successive runs: a load or two may come and go
     cold: float = 0.1  # at which each ends; the last fit to a limit turns on less than a load
     # Of an operation, in heats: low while load is dark, since the way to it may take many.
@@ -117,8 +117,8 @@ class Shedding(NamedTuple):
     per_spare_operation: float = 4e4  # the same once all is back, for each that might be saved
 
 
-SHEDDING = Shedding()
-SHEDDING_RAISE, SHEDDING_EASE = 1.01, 0.97  # of the penalty; they balance at 3 steps in 4 broken
+RESTORING_EFFORT = RestoringEffort()
+LIMIT_RAISE, LIMIT_EASE = 1.01, 0.97  # of the penalty; they balance at 3 steps in 4 broken
 BACK_TO_TIE = 0.25  # the share of exchanges that open a tie again, and so save operations
 NEAR_CUT = 0.5  # the others open each switch on the way with this chance: small moves fit best
 FEEDING_REACH = 1.1  # over 1, so that some moves pick up a whole section

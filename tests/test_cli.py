@@ -67,7 +67,7 @@ def test_restore(capsys):
         ("reconfigure ieee13 --min-vm-pu nan", "--min-vm-pu"),
         ("reconfigure ieee13 --min-vm-pu 1.1 --max-vm-pu 1.0", "above --max-vm-pu"),
         ("reconfigure ieee13 --plan nowhere/plan.csv", "nowhere"),
-        ("restore ieee13", "at least one faulted"),
+        ("restore ieee13", "at least one element"),
     ],
 )
 def test_bad_input_exits_with_2_and_writes_nothing(capsys, folder, arguments, cause):

@@ -71,6 +71,13 @@ def test_nobody_loses_supply_on_real_grids(named, name, work):
     assert runpp_violation(state) < 1e-6
 
 
+@pytest.mark.parametrize("name", ["1-MV-semiurb--0-sw", "1-MV-comm--0-sw"])
+def test_the_load_moves_before_one_of_two_transformers_opens(named, name):
+    net = named(name)
+    for _, state in replay(net, fp.isolate(net, trafos=0, apply=False).operations):
+        assert runpp_violation(state) < 1e-5
+
+
 def test_a_station_is_freed_and_its_own_load_is_named():
     net = open_ring()
     result = fp.isolate(net, buses=2, apply=False)

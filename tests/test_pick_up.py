@@ -78,8 +78,8 @@ def test_no_more_is_held_back_than_the_limit_needs(net):
     result = fp.restore(net, 0)
     [row] = result.curtailed.itertuples()
     assert result.feasible and result.unserved_mw == 0 and len(result.operations) == 3
-    assert (row.name, row.when) == ("farm", "on its return")
-    assert row.allowed_mw + row.curtailed_mw == pytest.approx(row.p_mw)
+    assert (row.name, row.switching_share) == ("farm", 0)
+    assert abs(row.allowed_mw) + row.curtailed_mw == pytest.approx(abs(row.p_mw))
     more = result.curtailed.assign(share=row.share + 0.001)
     assert runpp_violation(curtail(copy.deepcopy(net), more)) > 0
     assert runpp_violation(curtail(net, result.curtailed)) == 0
@@ -102,10 +102,27 @@ def test_a_generator_that_the_fault_spares_gives_way_to_customers():
     assert runpp_violation(net) == 0
     result = fp.restore(net, 2)  # the load beyond it goes, and so its voltage rises
     assert result.unserved_mw == 0 and result.feasible
-    assert result.curtailed.when.tolist() == ["before switching"]
+    assert 0 < result.curtailed.switching_share.item() == result.curtailed.share.item()
     assert (
         runpp_violation(curtail(copy.deepcopy(net), result.curtailed)) == 0 < runpp_violation(net)
     )
+
+
+def test_a_battery_that_waits_for_the_pick_up_charges_again_once_the_sun_is_back():
+    net = open_ring(tie=2)
+    net.line.loc[5, "max_i_ka"] = 0.17
+    pp.create_storage(net, 4, 2.0, 1.0)
+    pp.create_sgen(net, 1, 2.0)
+    result = fp.restore(net, 0)
+    [battery] = result.curtailed.itertuples()
+    assert result.unserved_mw == 0 and battery.share == 1 > battery.switching_share
+    assert runpp_loss(net) == pytest.approx(result.loss_mw)
+
+
+def test_a_running_generator_is_curtailed_rather_than_cut_off(named):
+    net = named("1-MV-rural--2-sw")
+    fp.restore(net, trafos=0)
+    assert net.res_bus.vm_pu[net.sgen.bus].notna().all()
 
 
 def test_the_choice_of_runpp_curtails_too(monkeypatch):

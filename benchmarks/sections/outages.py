@@ -64,12 +64,12 @@ def _day(net: pandapowerNet) -> dict[tuple[str, str], pd.DataFrame]:
 
 def _hardest(net: pandapowerNet) -> Iterator[Row]:
     """The outages after which a limit keeps load dark, and what a far longer search brings back."""
-    usual = search_settings.SHEDDING
+    usual = search_settings.RESTORING_EFFORT
     longer = usual._replace(patience=LONGER * usual.patience, per_load=LONGER * usual.per_load)
     for element in ("line", "trafo"):
         table = fp.outage_study(net, element=element)
-        for index, row in table[table["binding_limit"].str.startswith("m")].iterrows():
-            with patch.object(search_settings, "SHEDDING", longer):
+        for index, row in table[table["binding_limit"].str.contains(" of ")].iterrows():
+            with patch.object(search_settings, "RESTORING_EFFORT", longer):
                 result = fp.restore(net, **{f"{element}s": index}, apply=False)
             yield {
                 "mv_oberrhein": f"{element} {index}",

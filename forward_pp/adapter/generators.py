@@ -1,7 +1,5 @@
 """A net's generators and storage, and its columns with some of them held back."""
 
-from collections.abc import Container
-
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
@@ -18,8 +16,7 @@ CURTAILED = {
     "element_type": object,
     "element_index": "int64",
     "name": object,
-    **dict.fromkeys(("p_mw", "allowed_mw", "curtailed_mw", "share"), float),
-    "when": object,
+    **dict.fromkeys(("p_mw", "allowed_mw", "curtailed_mw", "share", "switching_share"), float),
 }
 
 
@@ -51,15 +48,15 @@ def held_back(net: pandapowerNet, shares: Shares) -> Columns:
     return columns
 
 
-def curtailment(net: pandapowerNet, shares: Shares, returning: Container = ()) -> pd.DataFrame:
+def curtailment(net: pandapowerNet, in_the_end: Shares, while_switching: Shares) -> pd.DataFrame:
     """The table of `Result.curtailed`."""
     rows = []
-    for (name, index), share in shares.items():
+    for name, index in sorted({*in_the_end, *while_switching}):
+        shares = [each.get((name, index), 1.0) for each in (in_the_end, while_switching)]
         row = np.array([net[name].index.get_loc(index)])
         p_mw = _power_mva(net[name].iloc[row])[0].real
-        when = "on its return" if (name, index) in returning else "before switching"
-        powers = p_mw, p_mw * share, p_mw * (1 - share)
-        rows.append((name, index, *names(net, name, row), *powers, share, when))
+        powers = p_mw, p_mw * shares[0] + 0.0, abs(p_mw) * (1 - shares[0])
+        rows.append((name, index, *names(net, name, row), *powers, *shares))
     return pd.DataFrame(rows, columns=list(CURTAILED)).astype(CURTAILED)
 
 

@@ -13,7 +13,6 @@ from forward_pp.model.network import TOLERANCE
 
 RATED = ("line", "trafo", "trafo3w")
 LOADS = ("load", "motor", "asymmetric_load", "ward", "xward")
-LAST_OF_ALL = 1e-3  # the weight of priority 0, which still comes back if there is room
 NO_BAND = (0.0, 2.0)  # what pandapower fills in for a bus that is created without one
 
 
@@ -63,10 +62,10 @@ def supply_limit_mw(net: pandapowerNet) -> Floats:
 
 
 def load_weights(net: pandapowerNet) -> dict[str, Floats | float]:
-    """By `priority`, with the least that is above 0 counting once, and 0 a little."""
+    """By `priority`, with the least that is above 0 counting once."""
     priority = numbers(net.load, "priority", 1.0)
     least = priority[priority > 0].min(initial=1.0)
-    return {**dict.fromkeys(LOADS, 1 / least), "load": np.maximum(priority / least, LAST_OF_ALL)}
+    return {**dict.fromkeys(LOADS, 1 / least), "load": priority / least}
 
 
 def load_mw(net: pandapowerNet, weights: dict[str, Floats | float] | None = None) -> Floats:
@@ -122,6 +121,10 @@ class LoadFlow:
         )
         relative, absolute = np.array([[1e-4, 1e-7], [0, 1e-5], [1e-4, 1e-2], [1e-3, 1e-4]]).T
         return bool(np.isclose(ours, theirs, relative, absolute, equal_nan=True).all())
+
+    def excess_over(self, earlier: "LoadFlow") -> float:
+        """The violation that is new; infinite without a solution."""
+        return sum(one.excess for one in self.worse_than(earlier)) if self.converged else np.inf
 
     def worse_than(self, earlier: "LoadFlow") -> list[Breach]:
         """The breaches that are new or have grown, each with the excess that it has gained."""

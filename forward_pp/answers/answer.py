@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
+import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
@@ -16,7 +17,7 @@ from forward_pp.adapter.limits import Breach, LoadFlow
 from forward_pp.adapter.runpp import SolvedNet, runs_control, solve, working_copy
 from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches, write_back
 from forward_pp.answers.notes import on_search, on_tolerance
-from forward_pp.answers.outage import Outages, Outcome
+from forward_pp.answers.outage import OutageSolver, Outcome
 from forward_pp.answers.outage_notes import lines_taken_out
 from forward_pp.answers.outage_plan import outage_plan
 from forward_pp.answers.plan import Plan
@@ -77,7 +78,7 @@ class Answer:
 
     @property
     def curtailed(self) -> pd.DataFrame:
-        return curtailment(self.grid.net, self.held_back)
+        return curtailment(self.grid.net, {}, {})
 
     @property
     def faulted_lines(self) -> tuple[int, ...]:
@@ -197,7 +198,7 @@ class Dispatch(Reconfiguration):
 class Restoration(Answer):
     """After a fault, or for planned work."""
 
-    outages: Outages
+    solver: OutageSolver
     outcome: Outcome
 
     @property
@@ -206,22 +207,22 @@ class Restoration(Answer):
 
     @property
     def operations(self) -> int:
-        return len(self.plan.devices) if self.outages.planned else self.outcome.operations
+        return len(self.plan.devices) if self.solver.planned else self.outcome.operations
 
     @cached_property
     def plan(self) -> Plan:
-        return outage_plan(self.outages, self.outcome, not self.caveat)
+        return outage_plan(self.solver, self.outcome, not self.caveat)
 
     @property
     def held_back(self) -> Shares:
-        return shares_by_element(self.grid.net, self.outages.generators, self.outcome.shares)
+        return shares_by_element(self.grid.net, self.solver.generators, self.outcome.shares)
 
     @property
     def curtailed(self) -> pd.DataFrame:
-        tripped = shares_by_element(
-            self.grid.net, self.outages.generators, 1.0 - self.outcome.tripped
-        )
-        return curtailment(self.grid.net, self.held_back, returning=tripped)
+        outcome = self.outcome
+        shares = np.where(outcome.tripped & (outcome.shares == 1), 1.0, outcome.pick_up_shares)
+        switching = shares_by_element(self.grid.net, self.solver.generators, shares)
+        return curtailment(self.grid.net, self.held_back, switching)
 
     @property
     def faulted_lines(self) -> tuple[int, ...]:

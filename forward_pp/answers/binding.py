@@ -12,11 +12,13 @@ from forward_pp.flow.problem import Mask
 from forward_pp.model.isolation import Isolation, Outage
 from forward_pp.model.switching import Lock
 
+LIMIT, LOCK, SECTION, NO_SUPPLY = range(4)
+
 
 class Cause(NamedTuple):
     nodes: Mask
+    kind: int
     why: str
-    is_a_limit: bool = False  # or the search's, where the switching could reach those nodes
 
 
 def limit_in_the_way(grid: Grid, nearest_miss: LoadFlow) -> str:
@@ -27,7 +29,9 @@ def limit_in_the_way(grid: Grid, nearest_miss: LoadFlow) -> str:
     return breaches[0].what if breaches else "the search, which found no way to it"
 
 
-def out_of_reach(grid: Grid, isolation: Isolation, faulted: Outage, dark: Mask) -> list[Cause]:
+def out_of_reach(
+    grid: Grid, isolation: Isolation, faulted: Outage, dark: Mask, planned: bool
+) -> list[Cause]:
     """Why no switching reaches some of these nodes, with what is easiest to mend first."""
     switching, ends = isolation.switching, grid.branches.ends
     within_reach = grid.reached(switching.closable)
@@ -41,10 +45,15 @@ def out_of_reach(grid: Grid, isolation: Isolation, faulted: Outage, dark: Mask) 
     outside = healthy.copy()
     outside[switching.branch[switching.lock == Lock.FAULT]] = False
     has_a_way, has_a_way_round = grid.reached(healthy) | at_fault, grid.reached(outside) & ~at_fault
+    section = "freed" if planned else "faulted"
     causes = [
         *_behind_locks(grid, isolation, dark & has_a_way_round, outside, within_reach),
-        Cause(dark & has_a_way & ~has_a_way_round, "the faulted section, which it is in or behind"),
-        Cause(dark & ~has_a_way, "no other supply"),
+        Cause(
+            dark & has_a_way & ~has_a_way_round,
+            SECTION,
+            f"the {section} section, which it is in or behind",
+        ),
+        Cause(dark & ~has_a_way, NO_SUPPLY, "no other supply"),
     ]
     return [cause for cause in causes if cause.nodes.any()]
 
@@ -65,5 +74,5 @@ def _behind_locks(
         else:
             label = grid.label("switch", switching.row[device])
         why = f"{label}, which {WHY_LOCKED[switching.lock[device]]}"
-        causes.append(Cause(dark & (island == each), why))
+        causes.append(Cause(dark & (island == each), LOCK, why))
     return causes

@@ -23,7 +23,7 @@ WHY_LOCKED = {
     Lock.TRANSFORMER: "is a transformer's switch",
     Lock.SET_POINT: "would join different voltage set points",
     Lock.MESH: "belongs to a high-voltage mesh",
-    Lock.DEAD: "would energise what was dead before the fault",
+    Lock.DEAD: "would energise what was dead before the outage",
 }
 
 

@@ -10,18 +10,17 @@ from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.generators import find_generators
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow, load_mw, load_weights
-from forward_pp.answers.binding import Cause, limit_in_the_way, out_of_reach
+from forward_pp.answers.binding import LIMIT, Cause, limit_in_the_way, out_of_reach
 from forward_pp.answers.divergence import why_no_power_flow
 from forward_pp.answers.pick_up import PickedUp, PickUp, Task
 from forward_pp.engines.balanced.engine import BalancedEngine, Readings
 from forward_pp.engines.protocol import UNSERVED, move_to
 from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.generators import Generators
 from forward_pp.model.isolation import Outage, isolate, ready_to_restore
 from forward_pp.model.network import WATT
 from forward_pp.model.regions import Areas, Region, rows_of
 from forward_pp.model.switching import Lock
-
-GENERATOR_WORTH = 1e-3  # of its power: planned work keeps it connected, but never at a load's cost
 
 
 class Request(NamedTuple):
@@ -52,6 +51,9 @@ class Outcome:
     searched_all: bool  # of the grid, and not only a region
     runners_up: list[Mask]
 
+    def returning(self, generators: Generators) -> Mask:
+        return self.tripped & self.lit[generators.node]
+
     @property
     def operations(self) -> int:
         return len(self.isolating) + int((self.closed != self.isolated).sum())
@@ -67,7 +69,7 @@ class _Local(NamedTuple):
     loss_before: float
 
 
-class Outages:
+class OutageSolver:
     """Holds what all outages on one grid share. Planned work trips no generator."""
 
     def __init__(self, grid: Grid, planned: bool = False) -> None:
@@ -78,17 +80,28 @@ class Outages:
         self.generators = find_generators(grid.net, grid.nodes)
         self.generation_mw = np.abs(self.generators.power.real) * grid.net.sn_mva
         self.lit = grid.lit(grid.switching.given)
-        weighted = load_mw(grid.net, load_weights(grid.net))
-        self.worth = np.bincount(grid.nodes.of_bus, weighted, len(self.lit)).astype(float)
-        if planned:
-            worth = GENERATOR_WORTH * self.generation_mw + 10 * WATT
-            np.add.at(self.worth, self.generators.node, worth)
-        self.worth *= self.lit
+        self.worth = self._worth()
         before = grid.engine(grid.switching.given)
         self.before, self._voltage = before.readings, before.voltage
         self._ready = replace(grid, switching=ready_to_restore(grid)).tolerating(self.before)
         self.areas = Areas(grid)
         self._last: _Local | None = None
+
+    def _worth(self) -> Floats:
+        """Loads of priority 0, and generators, all count for less than any load."""
+        grid = self.grid
+        weighted = load_mw(grid.net, load_weights(grid.net))
+        worth = np.bincount(grid.nodes.of_bus, weighted, len(self.lit)) * self.lit
+        minor = grid.load_mw * (worth == 0)
+        np.add.at(minor, self.generators.node, self.generation_mw + 1e-3)
+        if not (minor := minor * self.lit * (worth == 0)).any():
+            return worth.astype(float)
+        minor *= worth[worth > 0].min(initial=1.0) / minor.sum() / 10
+        return (worth + minor) * np.clip(10 * WATT / minor[minor > 0].min(), 1.0, 1e4)
+
+    def counts(self, grid: Grid, spared: Mask) -> Mask:
+        """The nodes that are worth an operation: not one with only a tripped generator."""
+        return spared | (grid.load_mw > 0) | self.planned
 
     def load_mw(self, nodes: Mask) -> float:
         """Of those that had supply before."""
@@ -110,6 +123,8 @@ class Outages:
             )
         spared = grid.lit(switching.given)
         tripped = ~spared[pick_up.generators.node] & (not self.planned)
+        pick_up = replace(pick_up, worth=pick_up.worth * self.counts(grid, spared))
+        local = local._replace(pick_up=pick_up)
         task = Task(switching, tripped, budget, request.seed, thorough)
         picked_up = pick_up.best(task)
         found, lit = picked_up.found, grid.lit(picked_up.found.best)
@@ -119,11 +134,11 @@ class Outages:
         after = at_pick_up if engine is picked_up.engine else self._figures(local, engine)
         spared[isolation.nodes] = lit[isolation.nodes] = False  # even a slack's
         dark = ~lit & (pick_up.worth > 0)
-        causes = out_of_reach(grid, isolation, outage, dark) if dark.any() else []
+        causes = out_of_reach(grid, isolation, outage, dark, self.planned) if dark.any() else []
         for cause in causes:
             dark = dark & ~cause.nodes
         if dark.any():
-            causes.insert(0, Cause(dark, self._in_the_way(local, task, picked_up), True))
+            causes.insert(0, Cause(dark, LIMIT, self._in_the_way(local, task, picked_up)))
 
         nodes, devices, closed = region.nodes, region.devices, self.grid.switching.closed
         everyone = np.ones(len(self.generators.row))
@@ -138,7 +153,7 @@ class Outages:
             section_nodes=nodes[isolation.nodes],
             spared=_patched(self.lit, nodes, spared, ~region.fringe),
             lit=_patched(self.lit, nodes, lit, ~region.fringe),
-            tripped=_patched(everyone == 0, local.generators, tripped),
+            tripped=_patched(np.zeros(len(everyone), bool), local.generators, tripped),
             pick_up_shares=_patched(everyone, local.generators, picked_up.shares),
             shares=_patched(
                 everyone, local.generators, np.where(tripped & ~returning, 1.0, shares)
@@ -146,7 +161,8 @@ class Outages:
             pick_up=at_pick_up,
             after=after,
             causes=[
-                one._replace(nodes=_patched(self.lit & False, nodes, one.nodes)) for one in causes
+                one._replace(nodes=_patched(np.zeros_like(self.lit), nodes, one.nodes))
+                for one in causes
             ],
             searched_all=not region.fringe.any(),
             runners_up=[
@@ -157,7 +173,7 @@ class Outages:
 
     def _local(self, outage: Outage) -> _Local:
         areas = self.areas.hit_by(outage)
-        if self._last is None or self._last.areas != areas:
+        if (local := self._last) is None or local.areas != areas:
             region = self.areas.around(areas)
             grid = replace(region.of(self._ready), taps=region.taps(self._ready.taps))
             own = np.flatnonzero(np.isin(self.generators.node, region.nodes[~region.fringe]))
@@ -166,8 +182,8 @@ class Outages:
             worth = self.worth[region.nodes] * ~region.fringe
             pick_up = PickUp(grid, generators, worth, self._voltage[region.nodes])
             loss = pick_up.engine(grid.switching.given, np.ones(len(own))).readings.loss
-            self._last = _Local(areas, region, pick_up, own, loss)
-        return self._last
+            local = self._last = _Local(areas, region, pick_up, own, loss)
+        return local
 
     def _figures(self, local: _Local, engine: BalancedEngine) -> LoadFlow:
         """Of the whole grid, which is as it was outside the region."""

@@ -6,14 +6,15 @@ import numpy as np
 
 from forward_pp._errors import abridged
 from forward_pp.adapter.grid import Grid
-from forward_pp.answers.outage import Outages, Outcome
+from forward_pp.answers.binding import LIMIT, LOCK, SECTION
+from forward_pp.answers.outage import OutageSolver, Outcome
 from forward_pp.flow.problem import Mask
 from forward_pp.model.network import WATT
 
 
-def outage_notes(outages: Outages, outcome: Outcome) -> list[str]:
-    on_load = _on_planned_work if outages.planned else _on_fault
-    notes = on_load(outages, outcome), _on_generators(outages, outcome), _others(outages, outcome)
+def outage_notes(solver: OutageSolver, outcome: Outcome) -> list[str]:
+    on_load = _on_planned_work if solver.planned else _on_fault
+    notes = on_load(solver, outcome), _on_generators(solver, outcome), _others(solver, outcome)
     return [note for some in notes for note in some]
 
 
@@ -29,58 +30,63 @@ def _buses(grid: Grid, nodes: Mask) -> str:
     return f"bus {abridged(grid.net.bus.index[nodes[grid.nodes.of_bus]])}"
 
 
-def _on_fault(outages: Outages, outcome: Outcome) -> Iterator[str]:
+def _on_fault(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
     spared, lit = outcome.spared, outcome.lit
-    lost_mw, back_mw, shed_mw = map(outages.load_mw, (~spared, lit & ~spared, spared & ~lit))
+    lost_mw, back_mw, shed_mw = map(solver.load_mw, (~spared, lit & ~spared, spared & ~lit))
     yield f"The fault cut off {lost_mw:.4g} MW, of which {back_mw:.4g} MW is back."
     if shed_mw > WATT:
         yield f"To hold the limits, {shed_mw:.4g} MW that it had left supplied is shed."
-    for _, why, _ in outcome.causes[:1]:
-        more = " That is the first obstacle; there may be more." * (", which " in why)
+    for _, kind, why in outcome.causes[:1]:
+        more = " That is the first obstacle; there may be more." * (kind in (LOCK, SECTION))
         yield f"What keeps the rest dark: {why}.{more}"
 
 
-def _on_planned_work(outages: Outages, outcome: Outcome) -> Iterator[str]:
-    grid, inside = outages.grid, np.zeros_like(outcome.lit)
+def _on_planned_work(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
+    grid, inside = solver.grid, np.zeros_like(outcome.lit)
     inside[outcome.section_nodes] = True
     freed = [grid.branch_labels(outcome.section)] if outcome.section.any() else []
     freed += [_buses(grid, inside)] if inside[grid.nodes.of_bus].any() else []
     yield f"Freed for work: {' and '.join(freed)}."
 
     def who(nodes: Mask) -> str:
-        what = [f"{outages.load_mw(nodes):.4g} MW"] if outages.load_mw(nodes) else []
-        what += ["generation"] if nodes[outages.generators.node].any() else []
+        what = [f"{solver.load_mw(nodes):.4g} MW"] if solver.load_mw(nodes) else []
+        what += ["generation"] if nodes[solver.generators.node].any() else []
         return f"{' and '.join(what)} at {_buses(grid, nodes)}"
 
-    if (nodes := inside & (outages.worth > 0)).any():
+    if (nodes := inside & (solver.worth > 0)).any():
         yield f"Cannot be kept supplied: {who(nodes)}, inside the section that the switches free."
-    for nodes, why, _ in outcome.causes:
+    for nodes, _, why in outcome.causes:
         if (nodes := nodes & ~inside).any():
-            why = why.replace("faulted", "freed").replace("the fault", "the work")
             yield f"Cannot be kept supplied: {who(nodes)}. The obstacle: {why}."
 
 
-def _on_generators(outages: Outages, outcome: Outcome) -> Iterator[str]:
-    grid, generators = outages.grid, outages.generators
+def _on_generators(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
+    grid, generators = solver.grid, solver.generators
 
     def named(chosen: Mask) -> str:
         return grid.labels(generators.table[chosen], generators.row[chosen])
 
-    if (back := outcome.tripped & outcome.lit[generators.node]).any():
+    if (back := outcome.returning(generators)).any():
         yield (
             f"The fault trips {named(back)}. The plan's steps are without them, and the final "
             "figures are for their return."
         )
-    for when, own in (("Before switching", ~outcome.tripped), ("On their return", back)):
-        if (held := own & (outcome.shares < 1)).any():
-            held_mw = (outages.generation_mw * (1 - outcome.shares))[held].sum()
+    running = ~outcome.tripped & (outcome.pick_up_shares < 1)
+    for when, held, shares in (
+        ("Before switching", running, outcome.pick_up_shares),
+        ("Once they are back", (outcome.shares < 1) & back.any(), outcome.shares),
+    ):
+        if held.any():
+            held_mw = (solver.generation_mw * (1 - shares))[held].sum()
             yield f"{when}, {named(held)} must be held back, by {held_mw:.4g} MW in all."
-    if (outcome.shares < 1).any():
+    if (running | (outcome.shares < 1)).any():
         yield "The figures count on that, but the net keeps its own powers: see Result.curtailed."
+    if (dark := (solver.lit & ~outcome.lit)[generators.node]).any() and not solver.planned:
+        yield f"Left disconnected: {named(dark)}, with {solver.generation_mw[dark].sum():.4g} MW."
 
 
-def _others(outages: Outages, outcome: Outcome) -> Iterator[str]:
-    grid = outages.grid
+def _others(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
+    grid = solver.grid
     if (fed := outcome.section_nodes[grid.nodes.slack[outcome.section_nodes]]).size:
         buses = _buses(grid, np.isin(np.arange(len(outcome.lit)), fed))
         yield (
@@ -91,8 +97,8 @@ def _others(outages: Outages, outcome: Outcome) -> Iterator[str]:
         for breach in outcome.pick_up.worse_than(grid.given.load_flow)[:1]:
             yield f"At pick-up, before the generators return, a limit is broken ({breach})."
     if outcome.after.breaches and grid.given.load_flow.breaches:
-        yield f"Limits were broken before the {'work' if outages.planned else 'fault'} too."
-    if not outcome.searched_all and outcome.causes and outcome.causes[0].is_a_limit:
+        yield f"Limits were broken before the {'work' if solver.planned else 'fault'} too."
+    if not outcome.searched_all and outcome.causes and outcome.causes[0].kind == LIMIT:
         yield "On so large a net, only the feeders within a few ties of the outage were searched."
     if lines := lines_taken_out(grid, outcome):
         yield (

@@ -12,7 +12,7 @@ from forward_pp.adapter.limits import LoadFlow
 from forward_pp.adapter.profiles import FEW_STEPS, Profiles
 from forward_pp.answers.answer import OverTime
 from forward_pp.answers.divergence import no_convergence
-from forward_pp.answers.snapshot import Confirmed, caveat, choose
+from forward_pp.answers.snapshot import Confirmed, caveat_on, choose
 from forward_pp.answers.unchecked import unchecked
 from forward_pp.engines.protocol import LOSS, VIOLATION
 from forward_pp.flow.problem import Floats, Ints
@@ -81,7 +81,7 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
     engines = (grid.engine(states, profiles.loadings(at[None])) for at in checked)
     expected = map(Estimator(grid), (engine.readings for engine in engines))
     actual = (step.load_flow for step in final.steps)
-    if distrust := caveat(grid, zip(expected, actual, strict=True)):
+    if caveat := caveat_on(grid, zip(expected, actual, strict=True)):
         if len(checked) < steps:
             not_covered.append(f"the {steps - len(checked)} steps that runpp did not solve")
         for rival in found.runners_up[: max(2, RUNS_TO_CHOOSE // len(checked))]:
@@ -104,7 +104,7 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
         closed=grid.switching.positions(final.states),
         solved=own,
         own_notes=notes,
-        caveat=distrust,
+        caveat=caveat,
         search=found,
         steps=steps,
         checked=labels.tolist(),

@@ -1,5 +1,6 @@
 """Who gets supply back around an isolated section, and which generators have to give way."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from forward_pp.engines.balanced.engine import BalancedEngine
 from forward_pp.engines.protocol import VIOLATION, move_to
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.generators import Generators
-from forward_pp.model.network import VIOLATION_STEP, Complexes
+from forward_pp.model.network import NO_VIOLATION, VIOLATION_STEP, Complexes
 from forward_pp.model.switching import States, Switching
 from forward_pp.search.objective import most_load
 from forward_pp.search.restoring.curtailing import least_curtailment
@@ -55,13 +56,12 @@ class PickUp:
         best = self._search(task, np.where(task.tripped, 0.0, 1.0))
         running = ~task.tripped
         while not best.found.complete and running.any():
-            shares = self._to_make_room(best, running)
-            if shares is None:
+            rivals = (self._search(task, shares) for shares in self._to_make_room(best, running))
+            if not (
+                better := next((one for one in rivals if self._rank(one) < self._rank(best)), None)
+            ):
                 break
-            rival = self._search(task, shares)
-            if self._rank(rival) >= self._rank(best):
-                break
-            best = rival
+            best = better
         if (best.shares[running] < 1).any():
             states = best.found.best
             shares = self._curtailed(states, np.where(running, 1.0, 0.0), running)
@@ -73,23 +73,27 @@ class PickUp:
         """The shares and the engine once these generators are back, as far as limits allow."""
         if not returning.any():
             return picked_up.shares, picked_up.engine
-        states, shares = picked_up.found.best, np.where(returning, 1.0, picked_up.shares)
-        engine = self.engine(states, shares)
-        if engine.figures[VIOLATION] > picked_up.engine.figures[VIOLATION] + VIOLATION_STEP / 2:
-            shares = self._curtailed(states, shares, returning)
-            engine = self.engine(states, shares)
-        return shares, engine
+        states, allowed = picked_up.found.best, picked_up.engine.figures[VIOLATION] + NO_VIOLATION
+        # Those that were held back for the pick-up may have more room now.
+        held = (picked_up.shares < 1) & self.grid.lit(states)[self.generators.node]
+        for free in (held, returning):
+            shares = np.where(free, 1.0, picked_up.shares)
+            if (engine := self.engine(states, shares)).figures[VIOLATION] > allowed:
+                shares = self._curtailed(states, shares, free)
+                engine = self.engine(states, shares)
+            if engine.figures[VIOLATION] <= allowed:
+                return shares, engine
+        return picked_up.shares, picked_up.engine
 
     def _running_at(self, shares: Floats) -> Grid:
         nodes = self.generators.running_at(self.grid.nodes, shares)
         return self.grid if nodes is self.grid.nodes else replace(self.grid, nodes=nodes)
 
     def _search(self, task: Task, shares: Floats) -> PickedUp:
-        """Each share is 0 or 1."""
         switching, options = task.switching, (task.max_operations, task.seed, task.thorough)
         engine = self.engine(switching.given, shares)
-        arrays = switching.closed, switching.operable, shares == 0
-        key = np.packbits(np.concatenate(arrays)).tobytes(), *options
+        positions = np.packbits(np.r_[switching.closed, switching.operable])
+        key = positions.tobytes(), shares.tobytes(), *options
         if (found := self._searched.get(key)) is None:
             grid = replace(self._running_at(shares), switching=switching)
             found = self._searched[key] = restore_supply(grid, engine, self.worth, *options)
@@ -100,14 +104,15 @@ class PickUp:
     def _rank(picked_up: PickedUp) -> tuple[float, ...]:
         return tuple(most_load(picked_up.engine.figures[None], np.zeros(1))[0, :2])
 
-    def _to_make_room(self, best: PickedUp, running: Mask) -> Floats | None:
-        """Shares with those off that stand in the way of the next gain; None if none do."""
-        is_broken = best.engine.figures[VIOLATION] > VIOLATION_STEP / 2
-        states = best.found.best if is_broken else best.found.nearest_miss
-        if states is None:
-            return None
-        in_the_way = self._curtailed(states, best.shares, running & (best.shares > 0)) < best.shares
-        return np.where(in_the_way, 0.0, best.shares) if in_the_way.any() else None
+    def _to_make_room(self, best: PickedUp, running: Mask) -> Iterator[Floats]:
+        """Shares without the generators that stand in the way of everyone, or of the next gain."""
+        found, is_broken = best.found, best.engine.figures[VIOLATION] > NO_VIOLATION
+        for states in (found.everyone, found.best if is_broken else found.nearest_miss):
+            assert states is not None
+            shares = self._curtailed(states, best.shares, running & (best.shares > 0))
+            if (in_the_way := shares < best.shares).any():
+                is_enough = self.engine(states, shares).figures[VIOLATION] < NO_VIOLATION
+                yield shares if is_enough and states is found.everyone else shares * ~in_the_way
 
     def _curtailed(self, states: States, shares: Floats, free: Mask) -> Floats:
         """From full power of the free generators, which are then held back as little as may be."""

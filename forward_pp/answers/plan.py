@@ -54,13 +54,14 @@ class _Step(NamedTuple):
     energises: str  # what was dead at the start
 
 
-class Switched(NamedTuple):
+class Conditions(NamedTuple):
     """What an outage changes about a plan."""
 
     grid: Grid  # at the powers at which the switching is done
     powers: Columns  # the same, for `runpp`
     lost: Mask  # the nodes that the outage itself cuts off
     isolating: int  # the first steps, which do that
+    last: LoadFlow  # after all steps, before any generator returns
 
 
 class Plan:
@@ -72,27 +73,24 @@ class Plan:
         ordered: Callable[[bool], list[int]],
         end: LoadFlow,
         trusts_engine: bool,
-        outage: Switched | None = None,
-        last: LoadFlow | None = None,
+        conditions: Conditions | None = None,
     ) -> None:
-        """`ordered` gives the devices, quickly or with care. `last` is `runpp`'s after them all."""
+        """`ordered` gives the devices, quickly or with care."""
         self._grid, self._switching, self._trusts_engine = grid, grid.switching, trusts_engine
-        self._outage = outage or Switched(grid, {}, np.zeros_like(grid.nodes.slack), 0)
+        self._conditions = conditions or Conditions(
+            grid, {}, np.zeros_like(grid.nodes.slack), 0, end
+        )
         self._ends = grid.given.load_flow, end
         self._lasting = {breach.key for end in self._ends for breach in end.breaches}
         for quickly in (True, False):
             self.devices = ordered(quickly)
             self._steps = list(self._walk())
-            vars(self).pop("suspects", None)
+            self.suspects = [  # the steps that need care, by the engine
+                at for at, step in enumerate(self._steps) if any(self._hazards(at, step.estimate))
+            ]
             if not self.suspects:
                 break
-        self._by_runpp = {len(self._steps) - 1: last or end}
-
-    @cached_property
-    def suspects(self) -> list[int]:
-        """The steps that need care, by the engine."""
-        steps = enumerate(self._steps)
-        return [number for number, step in steps if any(self._hazards(number, step.estimate))]
+        self._by_runpp = {len(self._steps) - 1: self._conditions.last}
 
     @property
     def cut_off_mw(self) -> float:
@@ -234,7 +232,7 @@ class Plan:
                 closed = self._switching.operated(
                     self._switching.closed, self.devices[: number + 1]
                 )
-                self._by_runpp[number] = self._grid.runpp(closed, self._outage.powers).load_flow
+                self._by_runpp[number] = self._grid.runpp(closed, self._conditions.powers).load_flow
         return self._by_runpp[number]
 
     def _states(self, steps_made: int) -> States:
@@ -246,7 +244,11 @@ class Plan:
     def _walk(self) -> Iterator[_Step]:
         grid, switching = self._grid, self._switching
         closed, states = switching.closed, switching.given
-        engine, estimate, outage = self._outage.grid.engine(states), Estimator(grid), self._outage
+        engine, estimate, outage = (
+            self._conditions.grid.engine(states),
+            Estimator(grid),
+            self._conditions,
+        )
         lit = at_start = grid.lit(states)
         dead = switched_off(grid)
         for number, device in enumerate(self.devices):

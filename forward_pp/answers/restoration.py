@@ -5,19 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from forward_pp import settings
 from forward_pp._errors import DivergenceError
 from forward_pp.adapter.generators import held_back, shares_by_element
 from forward_pp.adapter.runpp import SolvedNet
 from forward_pp.answers.answer import Restoration
-from forward_pp.answers.binding import Cause, limit_in_the_way
-from forward_pp.answers.outage import Outages, Outcome, Request
+from forward_pp.answers.binding import LIMIT, Cause, limit_in_the_way
+from forward_pp.answers.outage import OutageSolver, Outcome, Request
 from forward_pp.answers.outage_notes import outage_notes
-from forward_pp.answers.snapshot import caveat
+from forward_pp.answers.snapshot import caveat_on
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.network import TOLERANCE
 from forward_pp.search.objective import best_of, most_load
-
-HALVINGS = 8  # of the returning generators' power, where `runpp` has to find what they may give
 
 
 class _Solved(NamedTuple):
@@ -25,21 +24,23 @@ class _Solved(NamedTuple):
     after: SolvedNet
 
 
-def distrust(outages: Outages) -> str:
+def caveat_before(solver: OutageSolver) -> str:
     """Load that the model overrates may be dark in an answer, so compare before the outage too."""
-    return caveat(outages.grid, [(outages.estimate(outages.before), outages.grid.given.load_flow)])
+    return caveat_on(solver.grid, [(solver.estimate(solver.before), solver.grid.given.load_flow)])
 
 
-def confirmed(outages: Outages, request: Request, outcome: Outcome | None = None) -> Restoration:
+def confirm(solver: OutageSolver, request: Request, outcome: Outcome | None = None) -> Restoration:
     """`outcome` is the request's, if that is known already."""
-    grid = outages.grid
-    if not (doubt := distrust(outages)):
-        outcome = outcome or outages.work_out(request)
-        solved = _solve(outages, outcome)
-        expected = outcome.after, outcome.pick_up
-        doubt = caveat(grid, zip(expected, (one.load_flow for one in solved[::-1]), strict=True))
-    if doubt or outcome is None:
-        outcome, solved = _choice_of_runpp(outages, outages.work_out(request, thorough=True))
+    grid, caveat = solver.grid, caveat_before(solver)
+    if not caveat:
+        outcome = outcome or solver.work_out(request)
+        solved = _solve(solver, outcome)
+        pairs = (outcome.after, solved.after.load_flow), (outcome.pick_up, solved.pick_up.load_flow)
+        caveat = caveat_on(grid, pairs)
+    if caveat:
+        outcome, pick_up = _choice_of_runpp(solver, solver.work_out(request, thorough=True))
+        outcome, solved = _return_by_runpp(solver, outcome, pick_up)
+    assert outcome
     if not solved.after.load_flow.converged:
         raise DivergenceError("runpp does not converge on any restoration that was tried")
     outcome = replace(outcome, pick_up=solved.pick_up.load_flow, after=solved.after.load_flow)
@@ -47,45 +48,43 @@ def confirmed(outages: Outages, request: Request, outcome: Outcome | None = None
         grid=grid,
         closed=outcome.closed,
         solved=solved.after,
-        own_notes=outage_notes(outages, outcome),
-        caveat=doubt,
-        outages=outages,
+        own_notes=outage_notes(solver, outcome),
+        caveat=caveat,
+        solver=solver,
         outcome=outcome,
     )
 
 
-def _runpp(outages: Outages, closed: Mask, shares: Floats) -> SolvedNet:
-    grid = outages.grid
-    by_element = shares_by_element(grid.net, outages.generators, shares)
+def _runpp(solver: OutageSolver, closed: Mask, shares: Floats) -> SolvedNet:
+    grid = solver.grid
+    by_element = shares_by_element(grid.net, solver.generators, shares)
     return grid.runpp(closed, held_back(grid.inputs, by_element))
 
 
-def _solve(outages: Outages, outcome: Outcome) -> _Solved:
-    after = _runpp(outages, outcome.closed, outcome.shares)
-    if (outcome.shares == outcome.pick_up_shares)[outcome.lit[outages.generators.node]].all():
+def _solve(solver: OutageSolver, outcome: Outcome) -> _Solved:
+    after = _runpp(solver, outcome.closed, outcome.shares)
+    if (outcome.shares == outcome.pick_up_shares)[outcome.lit[solver.generators.node]].all():
         return _Solved(after, after)
-    return _Solved(_runpp(outages, outcome.closed, outcome.pick_up_shares), after)
+    return _Solved(_runpp(solver, outcome.closed, outcome.pick_up_shares), after)
 
 
-def _choice_of_runpp(outages: Outages, outcome: Outcome) -> tuple[Outcome, _Solved]:
-    grid = outages.grid
+def _choice_of_runpp(solver: OutageSolver, outcome: Outcome) -> tuple[Outcome, SolvedNet]:
+    grid = solver.grid
+    worth = solver.worth * solver.counts(grid, outcome.spared)
 
     def lit_by(closed: Mask) -> Mask:
         lit = grid.lit(grid.switching.states(closed))
         lit[outcome.section_nodes] = False
         return lit
 
-    def added(solved: SolvedNet) -> float:
-        grown = solved.load_flow.worse_than(grid.given.load_flow)
-        return sum(breach.excess for breach in grown) if solved.load_flow.converged else np.inf
-
     def score(candidate: tuple[Mask, SolvedNet]) -> tuple[Floats, int]:
         closed, solved = candidate
-        figures = outages.worth[~lit_by(closed)].sum(), added(solved), solved.load_flow.loss_mw
+        added = solved.load_flow.excess_over(grid.given.load_flow)
+        figures = worth[~lit_by(closed)].sum(), added, solved.load_flow.loss_mw
         return np.array(figures), int((closed != outcome.isolated).sum())
 
     tried = [
-        (closed, _runpp(outages, closed, outcome.pick_up_shares))
+        (closed, _runpp(solver, closed, outcome.pick_up_shares))
         for closed in (outcome.closed, outcome.isolated, *outcome.runners_up)
     ]
     closed, pick_up = best_of(most_load, tried, score)
@@ -93,16 +92,24 @@ def _choice_of_runpp(outages: Outages, outcome: Outcome) -> tuple[Outcome, _Solv
         lit = lit_by(closed)
         causes = [one._replace(nodes=one.nodes & ~lit) for one in outcome.causes]
         causes = [one for one in causes if one.nodes.any()]
-        if (refused := outcome.lit & ~lit & (outages.worth > 0)).any():
-            causes.insert(0, Cause(refused, limit_in_the_way(grid, tried[0][1].load_flow), True))
+        if (refused := outcome.lit & ~lit & (worth > 0)).any():
+            causes.insert(0, Cause(refused, LIMIT, limit_in_the_way(grid, tried[0][1].load_flow)))
         outcome = replace(outcome, closed=closed, lit=lit, causes=causes)
+    return outcome, pick_up
 
-    returning = outcome.tripped & outcome.lit[outages.generators.node]
+
+def _return_by_runpp(
+    solver: OutageSolver, outcome: Outcome, pick_up: SolvedNet
+) -> tuple[Outcome, _Solved]:
+    """The returning generators all keep the same share: the most that breaks nothing more."""
+    returning, before = outcome.returning(solver.generators), solver.grid.given.load_flow
+    allowed = pick_up.load_flow.excess_over(before) + TOLERANCE
     shares, after = np.where(outcome.tripped & ~returning, 1.0, outcome.pick_up_shares), pick_up
     low, high, part = 0.0, 1.0, 1.0
-    for _ in range(HALVINGS * returning.any()):
+    for _ in range(settings.CURTAILING_HALVINGS * returning.any()):
         trial = np.where(returning, part, shares)
-        if added(solved := _runpp(outages, closed, trial)) <= added(pick_up) + TOLERANCE:
+        solved = _runpp(solver, outcome.closed, trial)
+        if solved.load_flow.excess_over(before) <= allowed:
             low, shares, after = part, trial, solved
         else:
             high = part

@@ -16,7 +16,7 @@ from forward_pp.runtime.progress import progress
 
 Row = dict[str, Any]
 Scenario = Callable[[bool], Row]  # the argument asks for `runpp`'s figures
-DOUBTED = "doubted"  # a row's key, if `runpp` and the engine have differed on it
+DIFFERS = "differs"  # a row's key, if `runpp` and the engine have differed on it
 SAMPLE = 4  # rows spread over the table, which `runpp` confirms beside the worst
 BATCHES_PER_WORKER = 4
 LARGEST_BATCH = 250  # so that the progress bar moves
@@ -48,10 +48,10 @@ def tabulate(
 
     def solve(positions: Ints, confirm: bool) -> None:
         positions = positions[[not rows[at].get("confirmed") for at in positions.tolist()]]
-        for at, row in zip(
-            positions, _in_parallel(label, positions, scenarios, confirm, n_jobs), strict=True
-        ):
-            rows[at] = row
+        solved = _in_parallel(label, positions, scenarios, confirm, n_jobs)
+        for at, row in zip(positions, solved, strict=True):
+            newly_failed = row["error"] and rows[at].get("error") == ""
+            rows[at] = {**row, DIFFERS: True} if newly_failed else row
 
     if len(index):
         solve(order, confirm=False)
@@ -59,7 +59,7 @@ def tabulate(
         extremes = np.nan_to_num(figures * [*worst.values()], nan=-np.inf).argmax(axis=0)
         sample = (np.arange(SAMPLE) + 0.5) * len(index) // SAMPLE
         solve(order[np.isin(order, np.r_[extremes, sample])], confirm=True)
-        if any(row.get(DOUBTED) for row in rows):
+        if any(row.get(DIFFERS) for row in rows):
             solve(order, confirm=True)
     dtypes = {**columns, "error": object}
     return pd.DataFrame(rows, index, list(dtypes)).astype(dtypes)

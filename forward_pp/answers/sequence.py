@@ -32,8 +32,7 @@ def in_order(grid: Grid, start: Mask, final: Mask, quickly: bool) -> list[int]:
     for transfer in order_transfers(topology, engine_with, target, grid.load_mw, compared):
         own = changing[np.isin(switching.branch[changing], transfer.branches)]
         devices += own[np.argsort(final[own] == transfer.opens_first, kind="stable")].tolist()
-    # A transformer's windings share one flag, which moves once.
-    return list({(switching.table[one], switching.row[one]): one for one in devices}.values())
+    return switching.distinct(devices)
 
 
 def with_disconnectors_dead(grid: Grid, devices: list[int], outage: Outage) -> list[int]:

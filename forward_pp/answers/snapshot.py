@@ -1,6 +1,6 @@
 """The best configuration for one state of load and generation, with `runpp`'s last word on it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from forward_pp._errors import abridged
@@ -27,7 +27,7 @@ class Confirmed(NamedTuple):
     steps: list[SolvedNet]
 
 
-def caveat(grid: Grid, pairs: Iterable[tuple[LoadFlow, LoadFlow]]) -> str:
+def caveat_on(grid: Grid, pairs: Iterable[tuple[LoadFlow, LoadFlow]]) -> str:
     """Why the engine cannot be trusted, from its figures beside `runpp`'s; empty if it can."""
     if grid.other_controllers:
         return (
@@ -72,26 +72,27 @@ def choose(
 
 
 def best_for_snapshot(
-    grid: Grid, options: Options, start: States | None = None, estimator: Estimator | None = None
+    grid: Grid,
+    options: Options,
+    start: States | None = None,
+    solve: Callable[[States], SolvedNet] | None = None,
 ) -> Reconfiguration:
-    """With an `estimator`, the engine's figures stand in for `runpp`'s, beside the grid's net."""
+    """`start` is the best for much the same powers. `solve` is to stand in for `runpp`."""
 
     def confirm(states: States) -> Confirmed:
-        solved = grid.runpp(grid.switching.positions(states))
+        solved = solve(states) if solve else grid.runpp(grid.switching.positions(states))
         return Confirmed(states, solved.load_flow.figures, [solved])
 
     topology = grid.topology()
     if start is None:
         found = optimise(topology, grid.engine, grid.nodes.snapshot, options)
     else:
-        warm, tree = topology.opening_as(start), topology.closed(start)
-        found = optimise(warm, grid.engine, grid.nodes.snapshot, options, tree)
-    expected = (estimator or Estimator(grid))(grid.engine(found.states).readings)
-    if estimator:
-        candidates = [Confirmed(found.states, expected.figures, [SolvedNet(grid.net, expected)])]
-    else:
-        candidates = [confirm(found.states)]
-    if distrust := caveat(grid, [(expected, candidates[0].steps[0].load_flow)]):
+        warm, options = topology.opening_as(start), options._replace(warm=True)
+        found = optimise(warm, grid.engine, grid.nodes.snapshot, options, topology.closed(start))
+    candidates, pairs = [confirm(found.states)], []
+    if not solve:
+        pairs = [(Estimator(grid)(grid.engine(found.states).readings), candidates[0].steps[0][1])]
+    if caveat := caveat_on(grid, pairs):
         candidates += map(confirm, found.runners_up)
     given = Confirmed(grid.switching.given, grid.given.load_flow.figures, [grid.given])
     (states, _, [solved]), notes = choose(grid, topology, options, given, candidates)
@@ -103,6 +104,6 @@ def best_for_snapshot(
         closed=grid.switching.positions(states),
         solved=solved,
         own_notes=notes,
-        caveat=distrust,
+        caveat=caveat,
         search=found,
     )

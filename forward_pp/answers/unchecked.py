@@ -27,44 +27,46 @@ POWER_LIMITS = [  # the table, its limit, and the column of the results that thi
 ] + [("dcline", "max_p_mw", "p_from_mw")]
 
 
-def unchecked(*solved: pandapowerNet, is_answer: bool = True) -> Iterator[str]:
-    """From the answer's power flows: one, or one for each checked step.
-
-    For an answer that `runpp` has not solved, the net as given has to stand in.
-    """
+def unchecked(*solved: pandapowerNet) -> Iterator[str]:
+    """From the answer's power flows: one, or one for each checked step."""
     net = solved[0]
-
-    def listed(name: str, rows: Mask) -> str:
-        return f"{name} {abridged(net[name].index[rows], 5)}"
-
-    yield from _without_a_band(net)
-    carrying = numbers(net.res_line, "i_ka") > 0
-    if (rows := carrying & ~np.isfinite(numbers(net.line, "max_i_ka"))).any():
-        yield f"loading of {listed('line', rows)}, for lack of max_i_ka"
-    if (rows := sharing_current(net)).any():
-        yield f"in_ka of {listed('switch', rows)}, on a closed loop of no impedance"
-    if active(net) and not runs_control(net):
-        yield "controllers, which were not run: taps and set points stay as given"
-    for name in ("asymmetric_load", "asymmetric_sgen"):
-        if len(net[name]) and (rows := _unbalanced(net, name)).any():
-            yield f"each phase on its own: {listed(name, rows)} is unbalanced, and is summed"
-    if not is_answer:
-        for name in dict.fromkeys(name for name, _, _ in POWER_LIMITS):
-            limits = [
-                numbers(net[name], limit) for table, limit, _ in POWER_LIMITS if table == name
-            ]
-            if (
-                rows := np.isfinite(limits).any(axis=0) & (numbers(net[name], "in_service") > 0)
-            ).any():
-                yield f"power limits of {listed(name, rows)}, which only confirmed rows look at"
-        return
+    yield from _in_any_state(net)
     for name, limit, result in POWER_LIMITS:
         if (
             len(net[name])
             and limit in net[name]
             and (rows := _beyond(solved, name, limit, result)).any()
         ):
-            yield f"power limits, which are not held: {listed(name, rows)} ends beyond its {limit}"
+            listed = _listed(net, name, rows)
+            yield f"power limits, which are not held: {listed} ends beyond its {limit}"
+
+
+def unchecked_by_engine(given: pandapowerNet) -> Iterator[str]:
+    """For an answer that `runpp` has not solved."""
+    yield from _in_any_state(given)
+    for name in dict.fromkeys(name for name, _, _ in POWER_LIMITS):
+        limits = [numbers(given[name], limit) for table, limit, _ in POWER_LIMITS if table == name]
+        rows = np.isfinite(limits).any(axis=0) & (numbers(given[name], "in_service") > 0)
+        if rows.any():
+            yield f"power limits of {_listed(given, name, rows)}, which only confirmed rows look at"
+
+
+def _listed(net: pandapowerNet, name: str, rows: Mask) -> str:
+    return f"{name} {abridged(net[name].index[rows], 5)}"
+
+
+def _in_any_state(net: pandapowerNet) -> Iterator[str]:
+    yield from _without_a_band(net)
+    carrying = numbers(net.res_line, "i_ka") > 0
+    if (rows := carrying & ~np.isfinite(numbers(net.line, "max_i_ka"))).any():
+        yield f"loading of {_listed(net, 'line', rows)}, for lack of max_i_ka"
+    if (rows := sharing_current(net)).any():
+        yield f"in_ka of {_listed(net, 'switch', rows)}, on a closed loop of no impedance"
+    if active(net) and not runs_control(net):
+        yield "controllers, which were not run: taps and set points stay as given"
+    for name in ("asymmetric_load", "asymmetric_sgen"):
+        if len(net[name]) and (rows := _unbalanced(net, name)).any():
+            yield f"each phase on its own: {_listed(net, name, rows)} is unbalanced, and is summed"
 
 
 def _without_a_band(net: pandapowerNet) -> Iterator[str]:

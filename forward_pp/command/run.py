@@ -57,6 +57,8 @@ def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
 def _run_outages(arguments: Namespace, warn: Callable[[str], None]) -> bool:
     if arguments.output is not None:
         check_writable(arguments.output, (".csv",))
+    if arguments.jobs == 0:
+        raise InputError("--jobs must be a number of processes, or -1 for every core, not 0")
     net, element = _with_limits(_load(arguments.net), arguments), arguments.element
     index = arguments.index and _elements(net, element, arguments.index, warn)
     table = outage_study(
@@ -127,6 +129,8 @@ def _study(net: pandapowerNet, arguments: Namespace, warn: Callable[[str], None]
         return reconfigure(net, method=arguments.method, time_limit=arguments.time_limit, **shared)
     for table, plural in (("line", "lines"), ("trafo", "trafos"), ("bus", "buses")):
         shared[plural] = _elements(net, table, getattr(arguments, plural), warn)
+    if not (arguments.lines or arguments.trafos or arguments.buses):
+        raise InputError("name at least one element, with --line, --trafo or --bus")
     return (restore if arguments.command == "restore" else isolate)(net, **shared)
 
 

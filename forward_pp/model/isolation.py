@@ -141,10 +141,8 @@ class _Section:
         self._spread()
 
     def opened(self) -> list[int]:
-        """Of a transformer's windings, which share one flag, only one is listed."""
-        switching, devices = self.switching, np.flatnonzero(self.closed != self.switching.closed)
-        return list(
-            {(switching.table[one], switching.row[one]): one for one in devices.tolist()}.values()
+        return self.switching.distinct(
+            np.flatnonzero(self.closed != self.switching.closed).tolist()
         )
 
     def _spread(self) -> None:

@@ -13,7 +13,8 @@ Complexes = NDArray[np.complex128]
 
 TOLERANCE = 1e-6  # p.u., or fraction of a rating: below this, a limit counts as held
 VIOLATION_STEP = 1e-7  # violations closer than this rank as equal
-WATT = 1e-6  # MW: so do amounts of load
+NO_VIOLATION = VIOLATION_STEP / 2  # and less than this as none
+WATT = 1e-6  # MW: amounts of load that are closer are equal
 
 
 class Loadings(NamedTuple):

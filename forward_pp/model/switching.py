@@ -76,6 +76,10 @@ class Switching:
         same[same] = self.table[same] == self.table[device]
         return same
 
+    def distinct(self, devices: Iterable[int]) -> list[int]:
+        """Only one of those that are ganged."""
+        return list({(self.table[one], self.row[one]): one for one in devices}.values())
+
     def operated(self, closed: Mask, devices: Iterable[int]) -> Mask:
         """The positions after each of these devices has moved once, in turn."""
         closed = closed.copy()

@@ -88,7 +88,8 @@ def optimise(
     corrected = topology.at_voltages(loadings.weight @ engine.vm_pu)
     # This search does not depend on the present state, so that a second call repeats it.
     model = corrected.problem
-    trees = refine(model, islands(model), scouted, seed, search_deadline, budget, options.effort)
+    effort = settings.FROM_A_GOOD_START if options.warm else options.effort
+    trees = refine(model, islands(model), scouted, seed, search_deadline, budget, effort)
     if problem.loops and len(loadings.weight) == 1:  # a mean flow says nothing of limits
         trees = within_limits(corrected, engine, trees, seed, search_deadline, budget)
     cut_short = time.monotonic() > search_deadline

@@ -52,11 +52,15 @@ def order_transfers(
         return Supply(topology.nodes, topology.branches, engine.states).must_not_close(branches)
 
     def next_transfers() -> list[Transfer]:
+        found: list[Transfer] = []
         for branches in _candidates(topology, engine, target, ends_lit, must_not_close, compared):
-            if found := _priced(
-                engine, Moves(branches, target[branches]), must_not_close, compared
-            ):
-                return found
+            moves = Moves(branches, target[branches])
+            # A loop stays closed for longer if its opening has to wait for load to move.
+            found = sorted([*found, *_priced(engine, moves, must_not_close, compared)])
+            if found and found[0].violation == 0:
+                break
+        if found:
+            return found
         # Only load that is being shed is left in the way.
         pending = np.flatnonzero(engine.states != target)
         first = pending[np.argmin(target[pending] == CLOSED)]

@@ -1,5 +1,6 @@
 """The lines, transformers and buses that a user names for an outage."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from numbers import Integral
 from typing import Any
@@ -18,33 +19,31 @@ Elements = int | str | Iterable[int | str]
 TABLES = ("line", "trafo", "bus")
 
 
-class Named:
-    """The rows of one table, from indices or names; and what is wrong with those."""
-
-    def __init__(self, net: Any, table: str, elements: Elements) -> None:
-        self.elements, self.complaints, rows = _as_list(elements), [], []
-        if isinstance(net, pandapowerNet) and isinstance(net.get(table), pd.DataFrame):
-            index, unknown = net[table].index, []
-            by_name = any(isinstance(one, str) for one in self.elements)
-            labels = np.char.strip(names(net, table, np.arange(len(index) * by_name)) or [""])
-            for one in self.elements:
-                if isinstance(one, Integral) and not isinstance(one, bool) and one in index:
-                    rows.append(index.get_loc(one))
-                elif (
-                    isinstance(one, str) and one.strip() and (found := labels == one.strip()).any()
-                ):
-                    rows.append(found.argmax())
-                    if found.sum() > 1:
-                        self.complaints.append(
-                            f"{table} {one!r}: that is the name of {table} "
-                            f"{abridged(index[found])}; give an index"
-                        )
-                else:
-                    unknown.append(one if isinstance(one, Integral) else repr(one))
-            if unknown:
-                kinds = "an index or a name in" if by_name else "an index of"
-                self.complaints.append(f"{table} {abridged(unknown)}: not {kinds} net.{table}")
-        self.rows = rows
+def find_rows(net: Any, table: str, elements: list[Any]) -> tuple[list[int], list[str]]:
+    """The positions of these indices or names, and what is wrong with them."""
+    if not (isinstance(net, pandapowerNet) and isinstance(net.get(table), pd.DataFrame)):
+        return [], []  # the net's own checks will say so
+    index, rows, unknown, complaints = net[table].index, [], [], []
+    by_name = defaultdict(list)
+    if has_names := any(isinstance(one, str) for one in elements):
+        for row, name in enumerate(names(net, table, np.arange(len(index)))):
+            by_name[name.strip()].append(row)
+    for one in elements:
+        if isinstance(one, Integral) and not isinstance(one, bool) and one in index:
+            rows.append(index.get_loc(one))
+        elif isinstance(one, str) and one.strip() and (found := by_name[one.strip()]):
+            rows.append(found[0])
+            if len(found) > 1:
+                namesakes = f"{table} {abridged(index[found])}"
+                complaints.append(
+                    f"{table} {one!r}: that is the name of {namesakes}; give an index"
+                )
+        else:
+            unknown.append(one if isinstance(one, Integral) else repr(one))
+    if unknown:
+        kinds = "an index or a name in" if has_names else "an index of"
+        complaints.append(f"{table} {abridged(unknown)}: not {kinds} net.{table}")
+    return rows, complaints
 
 
 def outage_of(grid: Grid, **rows: Ints | list[int]) -> Outage:
@@ -64,7 +63,7 @@ def priority_complaints(net: Any) -> Iterator[str]:
             )
 
 
-def _as_list(elements: Any) -> list[Any]:
+def as_list(elements: Any) -> list[Any]:
     if hasattr(elements, "tolist"):  # numpy's and pandas' arrays, also of no dimension
         elements = elements.tolist()
     is_many = isinstance(elements, Iterable) and not isinstance(elements, str)

@@ -9,15 +9,22 @@ from pandapower.auxiliary import pandapowerNet
 from forward_pp.adapter.grid import Grid, adapt
 from forward_pp.adapter.quiet import keeping_filters
 from forward_pp.adapter.tables import names
-from forward_pp.answers.outage import Outages, Request
+from forward_pp.answers.outage import OutageSolver, Request
 from forward_pp.answers.outage_notes import outage_notes
-from forward_pp.answers.restoration import confirmed, distrust
-from forward_pp.answers.scenarios import DOUBTED, Row, n_jobs_complaints, tabulate
-from forward_pp.answers.unchecked import unchecked
+from forward_pp.answers.restoration import caveat_before, confirm
+from forward_pp.answers.scenarios import DIFFERS, Row, n_jobs_complaints, tabulate
+from forward_pp.answers.unchecked import unchecked_by_engine
 from forward_pp.flow.options import option_complaints
 from forward_pp.model.isolation import Outage
 from forward_pp.model.protection import Protection
-from forward_pp.studies.elements import TABLES, Elements, Named, outage_of, priority_complaints
+from forward_pp.studies.elements import (
+    TABLES,
+    Elements,
+    as_list,
+    find_rows,
+    outage_of,
+    priority_complaints,
+)
 
 COLUMNS = {
     **dict.fromkeys(("load_lost_mw", "load_restored_mw", "unserved_mw"), float),
@@ -70,14 +77,15 @@ def outage_study(
     if not (isinstance(element, str) and element in TABLES):
         complaints.append(f'element must be "line", "trafo" or "bus", not {element!r}')
     elif index is not None:
-        complaints += (named := Named(net, element, index)).complaints
+        chosen, wrong = find_rows(net, element, as_list(index))
+        complaints += wrong
     grid = adapt(net, [*complaints, *priority_complaints(net)], run_control)
-    rows = np.arange(len(net[element])) if index is None else pd.unique(np.array(named.rows, int))
+    rows = np.arange(len(net[element])) if index is None else pd.unique(np.array(chosen, int))
     study, faults = _Study(grid), outage_of(grid, **{element: rows})
     none = np.empty(0, np.int64)
     outages = [Outage(one[None], none) for one in faults.branches]
     outages += [Outage(none, one[None]) for one in faults.nodes]
-    areas = list(map(study.outages.areas.hit_by, outages))  # neighbours share their region
+    areas = list(map(study.solver.areas.hit_by, outages))  # neighbours share their region
     table = tabulate(
         "outages",
         grid.net[element].index[rows].rename(element),
@@ -93,20 +101,19 @@ def outage_study(
 
 class _Study:
     def __init__(self, grid: Grid) -> None:
-        self.outages, self._protection = Outages(grid), Protection(grid)
-        self._trusts_engine = not distrust(self.outages)
-        self._unchecked = tuple(unchecked(grid.net, is_answer=False))
+        self.solver, self._protection = OutageSolver(grid), Protection(grid)
+        self._trusts_engine = not caveat_before(self.solver)
+        self._unchecked = tuple(unchecked_by_engine(grid.net))
 
-    def row(self, outage: Outage, confirm: bool) -> Row:
-        outages, request, doubt = self.outages, Request(outage), ""
-        outcome = outages.work_out(request) if self._trusts_engine else None
-        if outcome and outcome.after.converged and not confirm:
-            notes, not_checked = outage_notes(outages, outcome), self._unchecked
+    def row(self, outage: Outage, by_runpp: bool) -> Row:
+        solver, request, answer = self.solver, Request(outage), None
+        outcome = solver.work_out(request) if self._trusts_engine else None
+        if by_runpp or not outcome or not outcome.after.converged:
+            answer = confirm(solver, request, outcome)
+            outcome, notes, not_checked = answer.outcome, answer.notes, answer.unchecked
         else:
-            answer, confirm = confirmed(outages, request, outcome), True
-            outcome, doubt = answer.outcome, answer.caveat
-            notes, not_checked = answer.notes, answer.unchecked
-        lost_mw, unserved_mw = outages.load_mw(~outcome.spared), outages.load_mw(~outcome.lit)
+            notes, not_checked = outage_notes(solver, outcome), self._unchecked
+        lost_mw, unserved_mw = solver.load_mw(~outcome.spared), solver.load_mw(~outcome.lit)
         return {
             "load_lost_mw": lost_mw,
             "load_restored_mw": lost_mw - unserved_mw,
@@ -121,7 +128,7 @@ class _Study:
             "unchecked": "; ".join(not_checked),
             "notes": " ".join(notes),
             "load_tripped_mw": max(self._protection.tripped_mw(outage), lost_mw),
-            "curtailed_mw": float(outages.generation_mw @ (1 - outcome.shares)),
-            "confirmed": confirm,
-            DOUBTED: bool(doubt),
+            "curtailed_mw": float(solver.generation_mw @ (1 - outcome.shares)),
+            "confirmed": bool(answer),
+            DIFFERS: bool(answer and answer.caveat),
         }

@@ -4,12 +4,19 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.grid import Grid, adapt
 from forward_pp.adapter.quiet import keeping_filters
-from forward_pp.answers.outage import Outages, Request
-from forward_pp.answers.planned_work import freeing
-from forward_pp.answers.restoration import confirmed
+from forward_pp.answers.outage import OutageSolver, Request
+from forward_pp.answers.planned_work import free_for_work
+from forward_pp.answers.restoration import confirm
 from forward_pp.flow.options import option_complaints
 from forward_pp.result import Result
-from forward_pp.studies.elements import TABLES, Elements, Named, outage_of, priority_complaints
+from forward_pp.studies.elements import (
+    TABLES,
+    Elements,
+    as_list,
+    find_rows,
+    outage_of,
+    priority_complaints,
+)
 
 
 @keeping_filters()
@@ -57,7 +64,7 @@ def restore(
     """
     options = {"seed": seed, "apply": apply, "run_control": run_control}
     grid, request = _read(net, (lines, trafos, buses), max_operations, options)
-    restoration = confirmed(Outages(grid), request)
+    restoration = confirm(OutageSolver(grid), request)
     if apply:
         restoration.write_to(net)
     return Result(restoration)
@@ -89,7 +96,7 @@ def isolate(
     """
     options = {"seed": seed, "apply": apply, "run_control": run_control}
     grid, request = _read(net, (lines, trafos, buses), max_operations, options)
-    freed = freeing(Outages(grid, planned=True), request)
+    freed = free_for_work(OutageSolver(grid, planned=True), request)
     if apply:
         freed.write_to(net)
     return Result(freed)
@@ -98,11 +105,12 @@ def isolate(
 def _read(
     net: pandapowerNet, elements: tuple[Elements, ...], max_operations: int | None, options: dict
 ) -> tuple[Grid, Request]:
-    named = {table: Named(net, table, own) for table, own in zip(TABLES, elements, strict=True)}
-    complaints = option_complaints(max_operations=max_operations, **options)
-    complaints += [complaint for one in named.values() for complaint in one.complaints]
-    if not any(one.elements for one in named.values()):
+    complaints, rows = option_complaints(max_operations=max_operations, **options), {}
+    named = dict(zip(TABLES, map(as_list, elements), strict=True))
+    for table, own in named.items():
+        rows[table], wrong = find_rows(net, table, own)
+        complaints += wrong
+    if not any(named.values()):
         complaints.append("name at least one element, in lines, trafos or buses")
     grid = adapt(net, [*complaints, *priority_complaints(net)], options["run_control"])
-    outage = outage_of(grid, **{table: one.rows for table, one in named.items()})
-    return grid, Request(outage, max_operations, options["seed"])
+    return grid, Request(outage_of(grid, **rows), max_operations, options["seed"])

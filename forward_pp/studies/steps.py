@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp import settings
 from forward_pp._errors import DivergenceError
 from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid, adapt
@@ -17,9 +16,11 @@ from forward_pp.adapter.profiles import Profiles, profile_complaints, read_profi
 from forward_pp.adapter.quiet import keeping_filters
 from forward_pp.adapter.runpp import SolvedNet, working_copy
 from forward_pp.adapter.states import STATE_COLUMN
-from forward_pp.answers.scenarios import DOUBTED, Row, n_jobs_complaints, tabulate
+from forward_pp.answers.answer import Answer
+from forward_pp.answers.scenarios import DIFFERS, Row, n_jobs_complaints, tabulate
 from forward_pp.answers.snapshot import best_for_snapshot
-from forward_pp.answers.unchecked import unchecked
+from forward_pp.answers.unchecked import unchecked_by_engine
+from forward_pp.model.switching import States
 from forward_pp.search.optimise import Options, optimise
 
 COLUMNS = {
@@ -78,28 +79,36 @@ def reconfigure_steps(
 class _Study:
     def __init__(self, grid: Grid, series: Profiles) -> None:
         self._grid, self._estimator = grid, Estimator(grid)
-        self._unchecked = tuple(unchecked(grid.net, is_answer=False))
+        self._unchecked = tuple(unchecked_by_engine(grid.net))
         mean = replace(grid, nodes=grid.nodes.under(series.mean()))
         found = optimise(mean.topology(), mean.engine, mean.nodes.snapshot, Options())
         self._start = found.states
         self._is_lit = grid.lit(grid.switching.given).sum() == grid.lit(found.states).sum()
 
     def row(self, step: Profiles, confirm: bool) -> Row:
-        grid, loadings, powers = self._grid, step.loadings(np.arange(1)), step.powers(0)
-        options, answer = Options(effort=settings.FROM_A_GOOD_START, warm=True), None
-        if not confirm and grid.given.load_flow.converged:
-            at_step = replace(grid, nodes=grid.nodes.under(loadings))
-            before = self._estimator(at_step.engine(grid.switching.given).readings)
-            net = grid.net if self._is_lit else working_copy(grid.net, powers)  # for the dark load
+        if not confirm and self._grid.given.load_flow.converged:
             with suppress(DivergenceError):  # `runpp` has the last word on that
-                at_step = replace(at_step, given=SolvedNet(net, before))
-                answer = best_for_snapshot(at_step, options, self._start, self._estimator)
-        if confirm := answer is None or not answer.before.converged:
-            answer = best_for_snapshot(grid.under(loadings, powers), options, self._start)
-            expected = self._estimator(answer.grid.engine(grid.switching.given).readings)
-            doubted = bool(answer.caveat) or not expected.agrees_with(answer.before)
-        assert answer
-        load_flow, columns = answer.after, grid.columns(answer.closed)
+                if (answer := self._by_engine(step)).before.converged:
+                    return self._row(answer, self._unchecked, confirmed=False)
+        grid = self._grid.under(step.loadings(np.arange(1)), step.powers(0))
+        answer = best_for_snapshot(grid, Options(), self._start)
+        before = self._estimator(grid.engine(grid.switching.given).readings)
+        differs = bool(answer.caveat) or not before.agrees_with(answer.before)
+        return {**self._row(answer, answer.unchecked, confirmed=True), DIFFERS: differs}
+
+    def _by_engine(self, step: Profiles) -> Answer:
+        grid = replace(self._grid, nodes=self._grid.nodes.under(step.loadings(np.arange(1))))
+        net = grid.net if self._is_lit else working_copy(grid.net, step.powers(0))  # its dark load
+
+        def solve(states: States) -> SolvedNet:
+            return SolvedNet(net, self._estimator(grid.engine(states).readings))
+
+        grid = replace(grid, given=solve(grid.switching.given))
+        return best_for_snapshot(grid, Options(), self._start, solve)
+
+    def _row(self, answer: Answer, not_checked: tuple[str, ...], confirmed: bool) -> Row:
+        grid, load_flow = self._grid, answer.after
+        columns = grid.columns(answer.closed)
 
         def opened(name: str) -> tuple[int, ...]:
             table, column = grid.inputs[name], STATE_COLUMN[name]
@@ -115,8 +124,7 @@ class _Study:
             "operations": answer.operations,
             "open_switches": opened("switch"),
             "open_lines": opened("line"),
-            "unchecked": "; ".join(answer.unchecked if confirm else self._unchecked),
+            "unchecked": "; ".join(not_checked),
             "notes": " ".join(answer.notes),
-            "confirmed": confirm,
-            DOUBTED: confirm and doubted,
+            "confirmed": confirmed,
         }

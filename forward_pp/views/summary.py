@@ -30,8 +30,8 @@ def as_html(answer: Answer) -> str:
         parts.append(_table("Operations", _readable(answer.plan.table)))
     elif answer.operations:
         parts.append("<p>The plan is long: see <code>result.operations</code>.</p>")
-    if answer.held_back:
-        parts.append(_table("Curtailed", answer.curtailed.round(4)))
+    if len(curtailed := answer.curtailed):
+        parts.append(_table("Curtailed", curtailed.round(4)))
     if answer.after.breaches:
         parts.append(_table("Broken limits", answer.violations.round(4)))
     # These classes stop a notebook from typesetting the text between two $ signs in a name.

@@ -11,7 +11,7 @@ from forward_pp.engines.balanced.newton import Feeder
 from forward_pp.engines.balanced.pricing import DIVERGED, METERS, Operating, price
 from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION, Moves
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.model.network import VIOLATION_STEP, Complexes, Loadings
+from forward_pp.model.network import NO_VIOLATION, Complexes, Loadings
 from forward_pp.model.switching import CLOSED, States
 
 TAP_ROUNDS = 3  # power flows that tap control typically takes
@@ -97,7 +97,7 @@ class BalancedEngine:
         feeder, limited = self.operating.feeder, self._weights[:, VIOLATION]
         violation = limited @ self.operating.tally[:, :, VIOLATION]
         violation += np.r_[limited @ self._overdraft(self.supply), 0.0][self.circuit.meter]
-        at_ends = (np.bincount(feeder, violation) > VIOLATION_STEP / 2)[feeder[self.circuit.node]]
+        at_ends = (np.bincount(feeder, violation) > NO_VIOLATION)[feeder[self.circuit.node]]
         return at_ends[0::2] | at_ends[1::2]
 
     def price(self, moves: Moves) -> Floats:

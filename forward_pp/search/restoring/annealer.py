@@ -97,7 +97,7 @@ def anneal(model: Radial, run: Run, best: Best, changed: Ints, before: Ints) -> 
                     work += _solve_all(model, SETTLING)
                     _remember(model, run, best, operations)
         is_broken = total[OVERLOAD] + total[OUTSIDE_BAND] > SAME
-        penalty *= settings.SHEDDING_RAISE if is_broken else settings.SHEDDING_EASE
+        penalty *= settings.LIMIT_RAISE if is_broken else settings.LIMIT_EASE
         penalty = min(max(penalty, 1e-3), 1e6)
 
 

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 from forward_pp import settings
 from forward_pp.flow.problem import Floats, Mask
-from forward_pp.model.network import VIOLATION_STEP
+from forward_pp.model.network import NO_VIOLATION, VIOLATION_STEP
 
 # From rows of the generators' shares, each limit's excess in each: NaN without a solution.
 Excess = Callable[[Floats], Floats]
@@ -26,7 +26,7 @@ def least_curtailment(excess_at: Excess, shares: Floats, free: Mask, size: Float
 
     def rank(trial: Floats) -> tuple[float, float]:
         broken = violation(excess_at(trial[None])[0])
-        return broken * (broken > VIOLATION_STEP / 2), float(size @ (1 - trial))
+        return broken * (broken > NO_VIOLATION), float(size @ (1 - trial))
 
     nothing, trial = np.where(free, 0.0, shares), np.where(free, 1.0, shares)
     ranked = [(rank(each), number, each) for number, each in enumerate((trial, nothing))]

@@ -9,14 +9,14 @@ import numpy as np
 from forward_pp import settings
 from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION, Engine, Moves, move_to
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.model.network import VIOLATION_STEP, WATT
+from forward_pp.model.network import NO_VIOLATION, WATT
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.model.topology import Model, Topology
 from forward_pp.search.explore import Search
 from forward_pp.search.moves import end_changes, restoring
 from forward_pp.search.objective import best_first, most_load
+from forward_pp.search.restoring.annealing import annealed
 from forward_pp.search.restoring.closings import closings_alone
-from forward_pp.search.restoring.shedding import annealed
 
 MODEL_ERROR = 1e-4  # p.u.: with no more, the annealer has seen the grid as the engine does
 
@@ -25,7 +25,8 @@ class Candidates(NamedTuple):
     best: States
     complete: bool  # it holds the limits, and serves all that can be reached
     runners_up: Sequence[States] = ()
-    nearest_miss: States | None = None  # at serving more; None if no more can be reached
+    nearest_miss: States | None = None  # at serving more; None if it is complete
+    everyone: States | None = None  # the same, at serving all that can be reached
 
 
 def restore_supply(
@@ -55,12 +56,13 @@ def restore_supply(
             search.explore([given, *starts], settings.RESTORING)
         search.choose_ends()
     nearest_miss = None if search.complete else search.nearest_miss()
+    everyone = None if search.complete else topology.nearest_states
     runners_up = [*search.runners_up()] if thorough else []
-    return Candidates(search.best.states, search.complete, runners_up, nearest_miss)
+    return Candidates(search.best.states, search.complete, runners_up, nearest_miss, everyone)
 
 
 def _is_complete(figures: Floats, unreachable: float) -> bool:
-    return figures[VIOLATION] < VIOLATION_STEP / 2 and figures[UNSERVED] <= unreachable + WATT
+    return figures[VIOLATION] < NO_VIOLATION and figures[UNSERVED] <= unreachable + WATT
 
 
 def _by_closing(
@@ -75,7 +77,9 @@ def _by_closing(
     figures = engine.price(moves)
     best = best_first(most_load(figures, np.zeros(len(figures))))[0]
     states = moves.applied(best, given)
-    one_each = (grid.switching.positions(states) != grid.switching.closed).sum() == len(moves[0].T)
+    one_each = (
+        grid.switching.positions(states) != grid.switching.closed
+    ).sum() == moves.states.shape[1]
     return states if one_each and _is_complete(figures[best], unreachable) else None
 
 
@@ -117,7 +121,7 @@ class _Restoration(Search):
             starts.append(found.states)
             move_to(engine, found.states)
             self.remember()
-            if engine.figures[VIOLATION] < VIOLATION_STEP / 2:
+            if engine.figures[VIOLATION] < NO_VIOLATION:
                 error = np.abs(found.vm_pu - engine.vm_pu[0])[found.vm_pu > 0].max(initial=0.0)
                 return starts, error < MODEL_ERROR
         return starts, False

@@ -53,13 +53,15 @@ def _walk(model: Radial, run: Run, best: Best) -> None:
 
 def _best(model: Radial, start: Ints, dark_sections: int, max_operations: float, seed: int) -> Best:
     everyone, best = model.nodes["worth"][1:].sum() - SAME, Best(start.copy(), NOTHING.copy())
-    random, effort = np.random.default_rng(seed), settings.SHEDDING
+    random, effort = np.random.default_rng(seed), settings.RESTORING_EFFORT
     longest = min(effort.per_load * np.count_nonzero(model.nodes["worth"]), effort.patience)
     work, idle = effort.first_work, 0.0
     for heat in cycle(effort.heats):
         served, operations = best.figures[[SERVED, -1]]
         price, patience, most = effort.price, longest, max_operations
-        if served > everyone:  # a tie for each section, and no more, has been tried
+        if (
+            served > everyone
+        ):  # a tie for each section, and no more, has been tried, and most changes take two
             price, most = effort.price_once_complete, operations
             patience = min(effort.per_spare_operation * (most - dark_sections - 1.5), patience)
         if idle >= patience:
