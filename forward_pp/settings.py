@@ -125,5 +125,5 @@ FEEDING_REACH = 1.1  # over 1, so that some moves pick up a whole section
 
 PLANS_TRIED = 8  # for planned work, each without a tie that the last could not close first
 TRANSFERS_COMPARED = 24  # at each step of a plan, which keeps a long plan linear
-FEW_TRANSFERS = 3  # in a first try, which stands if none of its steps needs care
+FEW_TRANSFERS = 2  # in a first try, which stands if none of its steps needs care
 RETREATS = 200  # from steps after which every way on breaks a limit

@@ -83,6 +83,15 @@ class Grid(Model):
         except (RefusalError, ControlError):  # it took the net as given, so the fault is in these
             return SolvedNet(working_copy(self.inputs, columns), LoadFlow())
 
+    def names(self, table: str) -> list[str]:
+        if table not in self._names:
+            self._names[table] = names(self.net, table, np.arange(len(self.net[table])))
+        return self._names[table]
+
+    @cached_property
+    def _names(self) -> dict[str, list[str]]:
+        return {}
+
     def label(self, table: str, row: int) -> str:
         return f"{table} {self.net[table].index[row]}"
 

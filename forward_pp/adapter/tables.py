@@ -71,7 +71,8 @@ def _objects(cells: pd.Series) -> NDArray[np.object_]:
 def names(net: pandapowerNet, table: str, rows: Ints) -> list[str]:
     if "name" not in net[table]:
         return [""] * len(rows)
-    return ["" if pd.isna(name) else str(name) for name in net[table]["name"].array[rows]]
+    cells = np.asarray(net[table]["name"].array[rows], object)
+    return ["" if empty else str(name) for name, empty in zip(cells, pd.isna(cells), strict=True)]
 
 
 def rows_named(net: pandapowerNet, table: str, column: str, target: str = "bus") -> Ints:

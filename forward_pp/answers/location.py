@@ -3,7 +3,6 @@
 import numpy as np
 
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.tables import names
 from forward_pp.flow.tree import NONE
 from forward_pp.model.supply import Supply
 
@@ -34,7 +33,7 @@ def location(grid: Grid, device: int, supplies: list[Supply]) -> str:
 
 
 def _name(grid: Grid, table: str, row: int) -> str:
-    return names(grid.net, table, np.array([row]))[0] or grid.label(table, row)
+    return grid.names(table)[row] or grid.label(table, row)
 
 
 def _feeder_head(node: int, supplies: list[Supply]) -> int:

@@ -14,7 +14,6 @@ from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow
 from forward_pp.adapter.runpp import Columns
-from forward_pp.adapter.tables import names
 from forward_pp.answers.location import location
 from forward_pp.engines.protocol import move_to
 from forward_pp.flow.problem import Mask
@@ -107,7 +106,7 @@ class Plan:
             rows.append(
                 (
                     *(table, grid.net[table].index[row], "close" if step.closes else "open"),
-                    *names(grid.net, table, row[None]),
+                    grid.names(table)[row],
                     *(load_flow.loss_mw, load_flow.min_vm_pu, load_flow.max_loading_percent),
                     "; ".join([*self._paralleling(number), *self._hazards(number, load_flow)]),
                     step.interrupted_mw,

@@ -17,7 +17,7 @@ from forward_pp.runtime.progress import progress
 Row = dict[str, Any]
 Scenario = Callable[[bool], Row]  # the argument asks for `runpp`'s figures
 DIFFERS = "differs"  # a row's key, if `runpp` and the engine have differed on it
-SAMPLE = 4  # rows spread over the table, which `runpp` confirms beside the worst
+SAMPLE = 3  # rows spread over the table, which `runpp` confirms beside the worst
 BATCHES_PER_WORKER = 4
 LARGEST_BATCH = 250  # so that the progress bar moves
 

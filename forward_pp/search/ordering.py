@@ -143,4 +143,5 @@ def _candidates(
     lone = branch[closing[branch] & joins][:compared]
     swaps = np.r_[np.c_[lone, lone], np.c_[branch[found.tie[fits]], branch[found.edge[fits]]]]
     other_ends = np.flatnonzero(pending & ~opening & ~closing)[:compared]
-    return [np.c_[spare, spare], swaps, np.c_[other_ends, other_ends]]
+    groups = np.column_stack([spare, spare]), swaps, np.column_stack([other_ends, other_ends])
+    return [group for group in groups if len(group)]

@@ -97,14 +97,14 @@ class _Study:
         return {**self._row(answer, answer.unchecked, confirmed=True), DIFFERS: differs}
 
     def _by_engine(self, step: Profiles) -> Answer:
-        grid = replace(self._grid, nodes=self._grid.nodes.under(step.loadings(np.arange(1))))
+        grid, loadings = self._grid, step.loadings(np.arange(1))
         net = grid.net if self._is_lit else working_copy(grid.net, step.powers(0))  # its dark load
 
         def solve(states: States) -> SolvedNet:
-            return SolvedNet(net, self._estimator(grid.engine(states).readings))
+            return SolvedNet(net, self._estimator(grid.engine(states, loadings).readings))
 
-        grid = replace(grid, given=solve(grid.switching.given))
-        return best_for_snapshot(grid, Options(), self._start, solve)
+        at_step = replace(grid, nodes=grid.nodes.under(loadings), given=solve(grid.switching.given))
+        return best_for_snapshot(at_step, Options(), self._start, solve)
 
     def _row(self, answer: Answer, not_checked: tuple[str, ...], confirmed: bool) -> Row:
         grid, load_flow = self._grid, answer.after
