@@ -17,11 +17,14 @@ if TYPE_CHECKING:
     from forward_pp.studies.opf import runopp
     from forward_pp.studies.outages import outage_study
     from forward_pp.studies.reconfigure import reconfigure
+    from forward_pp.studies.reliability import Reliability, reliability
     from forward_pp.studies.restore import isolate, restore
     from forward_pp.studies.steps import reconfigure_steps
+    from forward_pp.studies.trade_off import trade_off
 
 __all__ = [
     "ForwardError",
+    "Reliability",
     "Result",
     "Solution",
     "cases",
@@ -32,13 +35,16 @@ __all__ = [
     "read_net",
     "reconfigure",
     "reconfigure_steps",
+    "reliability",
     "restore",
     "runopp",
     "solve",
+    "trade_off",
 ]
 
 # Loaded on first use: pandapower takes seconds to import, and `solve` and `--help` do without it.
 _HOMES = {
+    "Reliability": "studies.reliability",
     "Result": "result",
     "Solution": "flow.graph",
     "isolate": "studies.restore",
@@ -48,9 +54,11 @@ _HOMES = {
     "read_net": "files",
     "reconfigure": "studies.reconfigure",
     "reconfigure_steps": "studies.steps",
+    "reliability": "studies.reliability",
     "restore": "studies.restore",
     "runopp": "studies.opf",
     "solve": "flow.graph",
+    "trade_off": "studies.trade_off",
 }
 
 

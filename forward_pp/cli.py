@@ -27,6 +27,10 @@ COMMANDS = {  # each with its purpose and an example
         "restore after a fault on each line, transformer or bus in turn",
         "grid.json --element trafo -o outages.csv",
     ),
+    "reliability": (
+        "work out SAIFI, SAIDI, CAIDI and the energy not supplied",
+        "grid.json -o loads.csv",
+    ),
 }
 ELEMENTS = {"line": "lines", "trafo": "trafos", "bus": "buses"}
 EXIT_CODES = "exit status: 0 success, 1 limits remain broken, 2 bad input"
@@ -85,7 +89,18 @@ def _parser() -> argparse.ArgumentParser:
             formatter_class=layout,
             allow_abbrev=False,  # or a later flag could break a script
         )
-        _add_net_arguments(own)
+        own.add_argument(
+            "net",
+            metavar="NET",
+            help="a .json, .xlsx, .m or .mat file, or ieee13, ieee18 or ieee33",
+        )
+        own.add_argument("--json", action="store_true", help="print the result as JSON")
+        if name == "reliability":
+            own.add_argument(
+                "-o", "--output", "--csv", metavar="FILE", help="write each load's indices (.csv)"
+            )
+            continue
+        _add_limit_arguments(own)
         if name == "outages":
             _add_table_arguments(own)
         else:
@@ -94,10 +109,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_net_arguments(parser: argparse.ArgumentParser) -> None:
+def _add_limit_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("net", metavar="NET", help="a .json, .xlsx, .m or .mat file, or ieee13, ieee18 or ieee33")
-    add("--json", action="store_true", help="print the result as JSON")
     add("--min-vm-pu", type=float, metavar="PU", help="lowest voltage, in place of the net's")
     add("--max-vm-pu", type=float, metavar="PU", help="highest voltage, in place of the net's")
     add(
@@ -120,6 +133,13 @@ def _add_result_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
+    add(
+        "--objective",
+        default="loss",
+        metavar="AIM",
+        help="loss (default), loading, voltage, saifi, saidi, ens or operations; or their prices, "
+        "such as loss=1000,operations=1",
+    )
     add(
         "--method",
         choices=("forward", "refined", "exact"),

@@ -92,6 +92,16 @@ class Result:
         return self._answer.curtailed
 
     @cached_property
+    def feeders(self) -> pd.DataFrame:
+        """A row for each feeder, by the index of its first `line`, with that line's `name`.
+
+        It has `customers`, `load_mw`, `length_km`, `loss_mw`, `min_vm_pu` and
+        `max_loading_percent`, each also with the prefix `initial_` for the net as given. What lies
+        in a further feeder below a transformer counts only there.
+        """
+        return self._answer.feeders
+
+    @cached_property
     def operations(self) -> pd.DataFrame:
         """The switching plan, in order, worked out when first asked for.
 
@@ -137,7 +147,7 @@ class Result:
     @property
     def notes(self) -> tuple[str, ...]:
         """What else there is to know, such as loops that stay or a step that interrupts supply."""
-        return (*self._answer.notes, *self._answer.alerts)
+        return (*self._answer.notes, *self._answer.side_effects, *self._answer.alerts)
 
     @property
     def checked_steps(self) -> list[Hashable]:

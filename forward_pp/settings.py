@@ -65,6 +65,31 @@ FRUITLESS_CALIBRATIONS = 2  # after so many, the limits are probably out of reac
 TELLING_LOADING = 0.3  # of its limit: a lighter one says too little about a branch's model
 SEARCH_SHARE = 0.7  # of a time limit; the rest is kept for the AC finish
 
+# Aims other than the loss.
+
+TIE_BREAK = 1e-3  # the loss's weight in an aim that does not price it
+PERIODS = 4  # switching times that a search tells apart; each costs a pass over the grid
+# For a peak loading: how often the loaded edges are made dearer, by which share of the whole cost,
+# and how sharply that falls on those near the peak. Much sharper, and two peaks take turns.
+BURDENING_ROUNDS, BURDEN_GROWTH, NEARNESS_POWER = 30, 0.4, 6
+BURDENING = Effort(runs=4, streams=1, limited_runs=0)  # each round starts from the last
+PRESSING_ROUNDS = 16  # under a limit, for each peak
+# How far below the best so far that limit lies; the next after each failure. The one above it lets
+# the loss come down, which often lowers a peak too.
+PRESSING_STEPS = (0.2, 0.05, 0.01, 0.002, -0.01, 0.0)
+SLIGHT_STEP = 0.01  # the other peak may rise by so much meanwhile; up to it, no hot runs are needed
+PRESSING = Effort(streams=1, limited_runs=2)
+
+
+def for_prices(loops: int) -> Effort:
+    """Priced problems are not split into islands, so that large ones would take long."""
+    return (
+        Effort(limited_runs=0)
+        if loops < BUNDLE_LOOPS
+        else Effort(runs=16, streams=2, limited_runs=0)
+    )
+
+
 # The searches on an engine. Work is in nodes solved.
 
 ROUND_OVERHEAD = 2_000  # what a round of moves costs in Python, so that tiny nets end too
@@ -85,6 +110,7 @@ DESCENT_ROUNDS, EXPLORATIONS = 30, 4  # at most; both usually end at their first
 DESCENT = Allowance(20_000, 1)  # for one round, which prices the likeliest moves first
 STRAINED_DESCENT = Allowance(100_000, 40)  # the loss says little about which move mends a limit
 EXPLORING = Allowance(8_000)  # the annealer has left little to find
+EXPLORING_AN_AIM = Allowance(150_000)  # whose model it knows less well
 FEW_NODES, EXPLORING_ALL = 25, Allowance(30_000)  # on so small a net, most configurations
 BINDING = Allowance(900_000, 40)  # where limits or a budget bind, which the annealer sees poorly
 # What a unit of violation weighs against the loss, in each order of search. A slight violation is

@@ -159,3 +159,14 @@ def replay(net, operations):
         net[step.element_type].at[step.element_index, column] = step.action == "close"
         pp.runpp(net)
         yield step, net
+
+
+def with_reliability_data(net, seed):
+    """Unlike lines and customers; and among the switches, breakers, fuses and remote control."""
+    random = np.random.default_rng(seed)
+    net.line["failures_per_km_year"] = random.uniform(0, 0.2, len(net.line))
+    net.line["repair_h"] = random.choice([0.5, 3.0, 8.0], len(net.line))
+    net.load["customers"] = random.integers(1, 100, len(net.load))
+    net.switch["type"] = random.choice(["LBS", "LBS", "LBS", "CB", "fuse"], len(net.switch))
+    net.switch["switching_h"] = random.choice([0.0, 0.1, 1.0, 1.0], len(net.switch))
+    return net

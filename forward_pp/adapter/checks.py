@@ -93,6 +93,20 @@ def net_complaints(net: Any) -> list[str]:
     ]
 
 
+def amount_complaints(net: Any, name: str, column: str, default: float) -> Iterator[str]:
+    """For a column that users add, and that only some studies read."""
+    if isinstance(net, pandapowerNet) and column in net.get(name, ()):
+        cells, amount = net[name][column], numbers(net[name], column)
+        is_empty = np.isnan(amount)
+        others = cells[is_empty]
+        is_empty[is_empty] = (others.isna() | (others.astype(str).str.strip() == "")).to_numpy(bool)
+        if (bad := ~is_empty & ~(np.isfinite(amount) & (amount >= 0))).any():
+            yield (
+                f"{name} {abridged(net[name].index[bad])}: {column} must be a number from 0 up, or "
+                f"empty for {default:g}, not {abridged(cells[bad].tolist(), 3)}"
+            )
+
+
 def set_point_complaints(net: pandapowerNet) -> Iterator[str]:
     """Name the sources that are on one busbar, but hold different voltages."""
     busbar = busbars(net)

@@ -15,7 +15,7 @@ from forward_pp.adapter.conversion import convert
 from forward_pp.adapter.devices import find_switching
 from forward_pp.adapter.limits import LoadFlow, load_mw
 from forward_pp.adapter.runpp import Columns, SolvedNet, runs_control, solve, working_copy
-from forward_pp.adapter.states import earlier_faults, state_columns
+from forward_pp.adapter.states import STATE_COLUMN, earlier_faults, state_columns
 from forward_pp.adapter.tables import names
 from forward_pp.engines.balanced.circuit import Circuit, build_circuit
 from forward_pp.engines.balanced.engine import BalancedEngine, Readings
@@ -74,6 +74,15 @@ class Grid(Model):
     def columns(self, closed: Mask) -> Columns:
         """Those of the net's state columns that differ with the devices in these positions."""
         return state_columns(self.inputs, self.switching, closed)
+
+    def open_points(self, closed: Mask) -> dict[str, tuple[int, ...]]:
+        """The indices of all open switches, and of all lines out of service."""
+        columns, points = self.columns(closed), {}
+        for name, key in (("switch", "open_switches"), ("line", "open_lines")):
+            table, column = self.inputs[name], STATE_COLUMN[name]
+            is_closed = np.asarray(columns.get((name, column), table[column]), bool)
+            points[key] = tuple(table.index[~is_closed].tolist())
+        return points
 
     def runpp(self, closed: Mask, powers: Columns | None = None) -> SolvedNet:
         """With the devices in these positions, and these powers in place of the net's."""

@@ -71,20 +71,22 @@ def load_weights(net: pandapowerNet) -> dict[str, Floats | float]:
 def load_mw(net: pandapowerNet, weights: dict[str, Floats | float] | None = None) -> Floats:
     """The customers' demand at each row of net.bus."""
     total = np.zeros(len(net.bus))
-    for name in LOADS:
-        table = net[name]
-        if not len(table):
-            continue
-        if name == "motor":
-            share = numbers(table, "loading_percent") / numbers(table, "efficiency_percent")
-            power = numbers(table, "pn_mech_mw") * share
-        else:
-            columns = ("p_mw", "p_a_mw", "p_b_mw", "p_c_mw", "ps_mw", "pz_mw")
-            power = np.sum([numbers(table, column, 0.0) for column in columns], axis=0)
-        power = power * numbers(table, "scaling", 1.0) * numbers(table, "in_service")
-        power = np.maximum(power, 0.0) * (weights[name] if weights else 1.0)
+    for name in filter(lambda name: len(net[name]), LOADS):
+        power = demand_mw(net, name) * (weights[name] if weights else 1.0)
         np.add.at(total, rows_named(net, name, "bus"), power)
     return total * numbers(net.bus, "in_service")
+
+
+def demand_mw(net: pandapowerNet, name: str) -> Floats:
+    """Of each element in one of the LOADS."""
+    table = net[name]
+    if name == "motor":
+        share = numbers(table, "loading_percent") / numbers(table, "efficiency_percent")
+        power = numbers(table, "pn_mech_mw") * share
+    else:
+        columns = ("p_mw", "p_a_mw", "p_b_mw", "p_c_mw", "ps_mw", "pz_mw")
+        power = np.sum([numbers(table, column, 0.0) for column in columns], axis=0)
+    return np.maximum(power * numbers(table, "scaling", 1.0) * numbers(table, "in_service"), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,13 @@ class LoadFlow:
     min_vm_pu: float = np.nan
     max_loading_percent: float = np.nan
     breaches: tuple[Breach, ...] = ()
+    worst_vm_pu: float = np.nan  # the farthest from 1
+    worst_bus: int = 0  # its row
+    most_loaded: tuple[str, int] = ("line", 0)  # the table and the row
+
+    @property
+    def departure_pu(self) -> float:
+        return abs(self.worst_vm_pu - 1)
 
     @property
     def converged(self) -> bool:
@@ -135,16 +144,23 @@ class LoadFlow:
 
 def read(solved: pandapowerNet) -> LoadFlow:
     """Take the figures from a net on which `runpp` has converged."""
-    losses = [numbers(solved[f"res_{name}"], "pl_mw", 0.0) for name in (*RATED, "impedance")]
+    return Limits(solved).judge(measure(solved))
+
+
+def loss_mw(solved: pandapowerNet, name: str) -> Floats:
+    return numbers(solved[f"res_{name}"], "pl_mw", 0.0)
+
+
+def measure(solved: pandapowerNet) -> Measured:
+    losses = [loss_mw(solved, name) for name in (*RATED, "impedance")]
     losses += [numbers(solved.res_switch, f"p_{end}_mw", 0.0) for end in ("from", "to")]
-    measured = Measured(
+    return Measured(
         loss_mw=float(sum(loss.sum() for loss in losses)),
         vm_pu=numbers(solved.res_bus, "vm_pu"),
         loading_percent=[numbers(solved[f"res_{name}"], "loading_percent") for name in RATED],
         switch_ka=switch_ka(solved),
         gen_mw=numbers(solved.res_gen, "p_mw"),
     )
-    return Limits(solved).judge(measured)
 
 
 class Limits:
@@ -180,9 +196,17 @@ class Limits:
                     Breach(name, index, label, limit, *rest)
                     for index, label, *rest in zip(*elements, *figures, strict=True)
                 ]
+        peaks = [np.fmax.reduce(own, initial=0.0) for own in loadings]
+        table, worst_bus = int(np.argmax(peaks)), int(np.fmax(np.abs(vm_pu - 1), -1.0).argmax())
         return LoadFlow(
+            worst_vm_pu=float(vm_pu[worst_bus]),
+            worst_bus=worst_bus,
+            most_loaded=(
+                RATED[table],
+                int(np.argmax(np.append(loadings[table] == peaks[table], True))),
+            ),
             loss_mw=loss_mw,
             min_vm_pu=float(np.fmin.reduce(vm_pu)),
-            max_loading_percent=float(np.fmax.reduce(np.concatenate(loadings), initial=0.0)),
+            max_loading_percent=float(peaks[table]),
             breaches=tuple(sorted(breaches, key=lambda breach: -breach.excess)),
         )

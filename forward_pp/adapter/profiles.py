@@ -141,9 +141,10 @@ class Profiles:
         weight = np.full(len(steps), 1 / len(steps))
         return Loadings(demand, generation, slack_vm_pu, weight, np.ones(len(steps), bool))
 
-    def mean(self) -> Loadings:
+    def mean(self) -> "Profiles":
+        """As one step."""
         series = [each._replace(values=each.values.mean(axis=0)[None]) for each in self.series]
-        return replace(self, series=series).loadings(np.arange(1))
+        return replace(self, steps=self.steps[:1], series=series)
 
     def net_demand(self) -> Floats:
         """Active demand less generation at each step, up to a constant."""

@@ -1,7 +1,7 @@
 """What a study has found. Each kind of study adds what only it knows."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -11,24 +11,30 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import DivergenceError, raise_all
 from forward_pp.adapter.checks import net_complaints
+from forward_pp.adapter.failures import assumptions
 from forward_pp.adapter.generators import Shares, curtailment, held_back, shares_by_element
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow
 from forward_pp.adapter.runpp import SolvedNet, runs_control, solve, working_copy
 from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches, write_back
+from forward_pp.answers.feeders import feeder_table
 from forward_pp.answers.notes import on_search, on_tolerance
 from forward_pp.answers.outage import OutageSolver, Outcome
 from forward_pp.answers.outage_notes import lines_taken_out
 from forward_pp.answers.outage_plan import outage_plan
 from forward_pp.answers.plan import Plan
 from forward_pp.answers.sequence import in_order
+from forward_pp.answers.side_effects import most_of_the_gain, rises
 from forward_pp.answers.unchecked import unchecked
 from forward_pp.flow import tree
 from forward_pp.flow.problem import Mask
 from forward_pp.flow.proofs.bound import lower_bound
 from forward_pp.flow.proofs.exact import GAP
+from forward_pp.model.network import Loadings
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
+from forward_pp.search.aim import Aim
+from forward_pp.search.objective import Objective
 from forward_pp.search.optimise import SearchRecord
 
 
@@ -95,6 +101,15 @@ class Answer:
         general = self.caveat, *on_tolerance(self.grid, self.solved)
         return [*self.own_notes, *filter(None, general)]
 
+    @cached_property
+    def side_effects(self) -> list[str]:
+        """Notes that also take time."""
+        return []
+
+    @property
+    def feeders(self) -> pd.DataFrame:
+        return feeder_table(self.grid, self.closed, self.solved)
+
     @property
     def alerts(self) -> list[str]:
         """The notes on the plan."""
@@ -130,10 +145,28 @@ class Answer:
 class Reconfiguration(Answer):
     topology: Topology
     search: SearchRecord
+    objective: Objective
+    loadings: Loadings  # under which it was searched
 
     @property
     def notes(self) -> list[str]:
-        return [*super().notes, *on_search(self.search)]
+        assumed = isinstance(self.objective, Aim) and self.objective.failures
+        return [
+            *super().notes,
+            *on_search(self.search),
+            *(assumptions(self.grid.net) if assumed else ()),
+        ]
+
+    @cached_property
+    def side_effects(self) -> list[str]:
+        if not self.operations:
+            return []
+        return [*rises(self.grid, self.closed, self.before, self.after), *self._shortcut()]
+
+    def _shortcut(self) -> Iterable[str]:
+        if self.caveat or not self.before.converged:
+            return ()
+        return most_of_the_gain(self.grid, self.closed, self.objective, self.loadings)
 
     def model_cost_mw(self, states: States) -> float:
         return tree.cost(self.topology.problem, self.topology.closed(states)) * self.grid.net.sn_mva
@@ -177,6 +210,10 @@ class OverTime(Reconfiguration):
         return super().violations.assign(step=self.breach_steps)
 
     @property
+    def feeders(self) -> pd.DataFrame:
+        return super().feeders.assign(powers="the net's own, not the profiles'")
+
+    @property
     def unchecked(self) -> tuple[str, ...]:
         return self.unchecked_at_steps
 
@@ -192,6 +229,9 @@ class OverTime(Reconfiguration):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Dispatch(Reconfiguration):
     cost: float
+
+    def _shortcut(self) -> Iterable[str]:
+        return ()  # it would take an OPF for each
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -21,6 +21,7 @@ from forward_pp.answers.notes import notes_on
 from forward_pp.answers.snapshot import best_for_snapshot
 from forward_pp.model.network import TOLERANCE
 from forward_pp.model.switching import States
+from forward_pp.search.objective import least_loss
 from forward_pp.search.optimise import Options, SearchRecord, Stage
 
 MOST_ROUNDS = 20
@@ -136,6 +137,8 @@ class Rounds:
                 stages=[*found.stages, Stage("OPF", best.states, self.opf_seconds)]
             ),
             cost=best.cost,
+            objective=least_loss,
+            loadings=grid.nodes.snapshot,
         )
 
     def notes(self, best: _Optimum) -> Iterator[str]:

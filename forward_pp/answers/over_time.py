@@ -10,19 +10,21 @@ from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
 from forward_pp.adapter.profiles import FEW_STEPS, Profiles
+from forward_pp.answers.aims import engine_for
 from forward_pp.answers.answer import OverTime
 from forward_pp.answers.divergence import no_convergence
 from forward_pp.answers.snapshot import Confirmed, caveat_on, choose
 from forward_pp.answers.unchecked import unchecked
-from forward_pp.engines.protocol import LOSS, VIOLATION
+from forward_pp.engines.protocol import DEPARTURE, LOADING, LOSS, VIOLATION
 from forward_pp.flow.problem import Floats, Ints
 from forward_pp.model.network import TOLERANCE
 from forward_pp.model.switching import States
 from forward_pp.runtime.progress import progress
 from forward_pp.runtime.threads import on_threads
+from forward_pp.search.aim import Aim
 from forward_pp.search.optimise import Options, optimise
 
-ROUNDS = 4  # of adding the step on which the answer breaks its limits most
+ROUNDS = 4  # of adding the step on which the answer breaks its limits most, or has its peak
 NODES_PER_CALL = 100_000
 RUNS_TO_CHOOSE = 200  # of `runpp`, at most, where it has to choose among the runners-up
 
@@ -36,6 +38,11 @@ class _Scan(NamedTuple):
     highest: Floats
     loading: Floats
 
+    def peaks(self, figures: list[int]) -> set[int]:
+        """The steps that set them."""
+        by_step = {LOADING: self.loading, DEPARTURE: np.maximum(1 - self.lowest, self.highest - 1)}
+        return {int(by_step[figure].argmax()) for figure in figures}
+
     def extremes(self) -> set[int]:
         peaks = (self.violation, -self.lowest, self.highest, self.loading)
         return {int(figure.argmax()) for figure in peaks}
@@ -47,7 +54,8 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
     before = _scan(grid, profiles, given)
     demand = profiles.net_demand()
     limited = {int(demand.argmax()), int(demand.argmin()), int(before.violation.argmax())}
-    limited = set(range(steps)) if few else limited
+    peaks = options.objective.peaks if isinstance(options.objective, Aim) else []
+    limited = set(range(steps)) if few else limited | before.peaks(peaks)
     typical = None if few else profiles.typical()
 
     for _ in range(ROUNDS):
@@ -55,13 +63,17 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
         if typical:
             loadings = typical.held_at(loadings)
         topology = grid.topology(loadings)
-        found = optimise(topology, partial(grid.engine, loadings=loadings), loadings, options)
+        found = optimise(
+            topology, partial(engine_for, grid, options.objective, loadings), loadings, options
+        )
         states = found.states
         after = before if np.array_equal(states, given) else _scan(grid, profiles, states)
-        worst = int(after.violation.argmax())
-        if worst in limited or after.violation[worst] <= TOLERANCE or options.method == "forward":
+        missed = after.peaks(peaks) | (
+            {int(after.violation.argmax())} if after.violation.max() > TOLERANCE else set()
+        )
+        if missed <= limited or options.method == "forward":
             break
-        limited.add(worst)
+        limited |= missed
 
     checked = np.array(sorted(limited | after.extremes() | before.extremes()))
     scans: dict[bytes, _Scan] = {}
@@ -106,6 +118,8 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
         own_notes=notes,
         caveat=caveat,
         search=found,
+        objective=options.objective,
+        loadings=loadings,
         steps=steps,
         checked=labels.tolist(),
         figures=(_over_all(initial), _over_all(final)),
@@ -138,7 +152,12 @@ def _scan(grid: Grid, profiles: Profiles, states: States) -> _Scan:
 
 def _over_all(confirmed: Confirmed) -> LoadFlow:
     load_flows = [step.load_flow for step in confirmed.steps]
+    most_loaded = max(load_flows, key=lambda one: one.max_loading_percent).most_loaded
+    worst = max(load_flows, key=lambda one: one.departure_pu)
     return LoadFlow(
+        worst_vm_pu=worst.worst_vm_pu,
+        worst_bus=worst.worst_bus,
+        most_loaded=most_loaded,
         loss_mw=float(confirmed.figures[LOSS]),
         min_vm_pu=float(np.min([one.min_vm_pu for one in load_flows])),
         max_loading_percent=float(np.max([one.max_loading_percent for one in load_flows])),

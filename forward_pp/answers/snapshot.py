@@ -1,6 +1,7 @@
 """The best configuration for one state of load and generation, with `runpp`'s last word on it."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 from forward_pp._errors import abridged
@@ -8,6 +9,7 @@ from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
 from forward_pp.adapter.runpp import SolvedNet
+from forward_pp.answers.aims import all_figures, engine_for
 from forward_pp.answers.answer import Reconfiguration
 from forward_pp.answers.divergence import no_convergence
 from forward_pp.answers.notes import notes_on
@@ -15,7 +17,8 @@ from forward_pp.engines.protocol import LOSS, VIOLATION
 from forward_pp.flow.problem import Floats
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
-from forward_pp.search.objective import best_of
+from forward_pp.search.aim import AIM_STEP, Aim
+from forward_pp.search.objective import Objective, best_of
 from forward_pp.search.optimise import Options, optimise
 
 
@@ -25,6 +28,11 @@ class Confirmed(NamedTuple):
     states: States
     figures: Floats  # as an engine has them
     steps: list[SolvedNet]
+
+    def all_figures(self, objective: Objective) -> Floats:
+        return all_figures(
+            objective, self.states, self.figures, [one.load_flow for one in self.steps]
+        )
 
 
 def caveat_on(grid: Grid, pairs: Iterable[tuple[LoadFlow, LoadFlow]]) -> str:
@@ -49,20 +57,34 @@ def caveat_on(grid: Grid, pairs: Iterable[tuple[LoadFlow, LoadFlow]]) -> str:
     )
 
 
+def better(grid: Grid, objective: Objective, candidates: list[Confirmed]) -> Confirmed:
+    """The first that no later one beats."""
+    return best_of(
+        objective,
+        candidates,
+        lambda one: (one.all_figures(objective), grid.switching.count(one.states)),
+    )
+
+
 def choose(
     grid: Grid, topology: Topology, options: Options, given: Confirmed, candidates: list[Confirmed]
 ) -> tuple[Confirmed, list[str]]:
     """The best candidate, or a radial and supplied start that none beats; and the notes on it."""
     searched = options.method != "forward"
     may_stay = searched and topology.least_operations == 0
-    chosen = best_of(
-        options.objective,
-        [given, *candidates] if may_stay else candidates,
-        lambda one: (one.figures, grid.switching.count(one.states)),
-    )
+    aim = options.objective
+    chosen = better(grid, aim, [given, *candidates] if may_stay else candidates)
     notes = [*notes_on(grid, topology, chosen.states)]
-    if may_stay and chosen.figures[LOSS] > given.figures[LOSS]:
-        notes.append("The loss rises, because limits come first.")
+    if not isinstance(aim, Aim):
+        if may_stay and chosen.figures[LOSS] > given.figures[LOSS]:
+            notes.append("The loss rises, because limits come first.")
+    elif may_stay:
+        was, is_now = (
+            aim.total(one.all_figures(aim), grid.switching.count(one.states))
+            for one in (given, chosen)
+        )
+        if is_now > was * (1 + 2 * AIM_STEP):
+            notes.append("The objective gets worse, because limits come first.")
     if searched and chosen.figures[VIOLATION] > 0 and topology.has_choice:
         notes.append(
             "No configuration that holds every limit was found. The search does not prove that "
@@ -83,12 +105,13 @@ def best_for_snapshot(
         solved = solve(states) if solve else grid.runpp(grid.switching.positions(states))
         return Confirmed(states, solved.load_flow.figures, [solved])
 
-    topology = grid.topology()
+    topology, loadings = grid.topology(), grid.nodes.snapshot
+    engine_at = partial(engine_for, grid, options.objective, loadings)
     if start is None:
-        found = optimise(topology, grid.engine, grid.nodes.snapshot, options)
+        found = optimise(topology, engine_at, loadings, options)
     else:
         warm, options = topology.opening_as(start), options._replace(warm=True)
-        found = optimise(warm, grid.engine, grid.nodes.snapshot, options, topology.closed(start))
+        found = optimise(warm, engine_at, loadings, options, topology.closed(start))
     candidates, pairs = [confirm(found.states)], []
     if not solve:
         pairs = [(Estimator(grid)(grid.engine(found.states).readings), candidates[0].steps[0][1])]
@@ -106,4 +129,6 @@ def best_for_snapshot(
         own_notes=notes,
         caveat=caveat,
         search=found,
+        objective=options.objective,
+        loadings=loadings,
     )

@@ -9,11 +9,13 @@ from typing import Any
 import pandas as pd
 
 from forward_pp.result import Result
+from forward_pp.studies.reliability import Reliability
 
 FIGURES = (
     *("loss_mw", "initial_loss_mw", "min_vm_pu", "max_loading_percent", "unserved_mw"),
     *("model_cost_mw", "model_bound_mw"),
 )
+INDICES = ("saifi", "saidi_h", "caidi_h", "ens_mwh")
 # What a spreadsheet would take for a formula, a number, a date or a truth value.
 _NOT_TEXT = re.compile(r"\s*([=+\-@'.$€£(#\d]|(true|false)\s*$)|[\t\r\n]", re.IGNORECASE)
 
@@ -32,7 +34,13 @@ def as_record(result: Result) -> dict[str, Any]:
         "notes": list(result.notes),
         "unchecked": list(result.unchecked),
         "curtailed": as_rows(result.curtailed),
+        "feeders": as_rows(result.feeders.reset_index()),
     }
+
+
+def reliability_record(found: Reliability) -> dict[str, Any]:
+    [indices] = as_rows(pd.DataFrame([{name: getattr(found, name) for name in INDICES}]))
+    return {**indices, "loads": as_rows(found.loads.reset_index()), "notes": list(found.notes)}
 
 
 def as_rows(table: pd.DataFrame) -> list[dict[str, Any]]:

@@ -17,11 +17,12 @@ from forward_pp.adapter.checks import net_complaints
 from forward_pp.adapter.limits import RATED
 from forward_pp.adapter.runpp import working_copy
 from forward_pp.adapter.tables import names, texts
-from forward_pp.command.export import as_record, as_rows, write_csv
+from forward_pp.command.export import as_record, as_rows, reliability_record, write_csv
 from forward_pp.files import NET_SUFFIXES, check_writable, read_net, replacing, write_net
 from forward_pp.result import Result, answer_of
 from forward_pp.studies.outages import outage_study
 from forward_pp.studies.reconfigure import reconfigure
+from forward_pp.studies.reliability import reliability
 from forward_pp.studies.restore import isolate, restore
 from forward_pp.views.outage_table import outages_as_text
 from forward_pp.views.summary import curtailed_as_text, plan_as_text
@@ -33,6 +34,8 @@ LIMITS = {"min_vm_pu": ("bus",), "max_vm_pu": ("bus",), "max_loading_percent": R
 
 def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
     """Whether the limits are met."""
+    if arguments.command == "reliability":
+        return _run_reliability(arguments)
     if arguments.command == "outages":
         return _run_outages(arguments, warn)
     for option, suffixes in SUFFIXES.items():
@@ -52,6 +55,32 @@ def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
     for alert in answer_of(result).alerts:
         warn(alert)
     return result.feasible
+
+
+def _run_reliability(arguments: Namespace) -> bool:
+    if arguments.output is not None:
+        check_writable(arguments.output, (".csv",))
+    found = reliability(_load(arguments.net))
+    if arguments.output is not None:
+        with replacing(arguments.output) as path:
+            write_csv(found.loads, path)
+    print(json.dumps(reliability_record(found), indent=2) if arguments.json else found)
+    return True
+
+
+def _objective(text: str) -> str | dict[str, float]:
+    if "=" not in text:
+        return text.strip()
+    try:
+        pairs = [
+            (name.strip(), float(price))
+            for name, price in (pair.split("=") for pair in text.split(","))
+        ]
+    except ValueError:
+        raise InputError(f"--objective {text}: write prices as loss=1000,operations=1") from None
+    if len(dict(pairs)) < len(pairs):
+        raise InputError(f"--objective {text}: a name has two prices")
+    return dict(pairs)
 
 
 def _run_outages(arguments: Namespace, warn: Callable[[str], None]) -> bool:
@@ -126,6 +155,7 @@ def _study(net: pandapowerNet, arguments: Namespace, warn: Callable[[str], None]
     shared = {"max_operations": arguments.max_operations, "seed": arguments.seed, "apply": False}
     shared["run_control"] = arguments.run_control
     if arguments.command == "reconfigure":
+        shared["objective"] = _objective(arguments.objective)
         return reconfigure(net, method=arguments.method, time_limit=arguments.time_limit, **shared)
     for table, plural in (("line", "lines"), ("trafo", "trafos"), ("bus", "buses")):
         shared[plural] = _elements(net, table, getattr(arguments, plural), warn)

@@ -11,6 +11,9 @@ from forward_pp.model.switching import States
 UNSERVED = 0  # the worth of the dark nodes
 VIOLATION = 1  # p.u. outside the bands, plus overloads as fractions; large without a solution
 LOSS = 2  # in per unit
+# An `AimEngine` has these too: the highest loading, the largest departure of a bus from 1 p.u., and
+# the reliability indices.
+LOADING, DEPARTURE, SAIFI, SAIDI, ENS, FIGURES = range(3, 9)
 
 
 class Moves(NamedTuple):
@@ -56,6 +59,21 @@ class Engine(Protocol):
         """About how many nodes the pricing of each move has to solve."""
 
     def switch(self, branches: Ints, states: States) -> None: ...
+
+
+class PowerEngine(Engine, Protocol):
+    @property
+    def of_rating(self) -> Floats:
+        """Cases × branches: their loading as fractions of their ratings."""
+
+
+class AimEngine(PowerEngine, Protocol):
+    """With all the FIGURES; the loss is in MW, and the loading in per cent."""
+
+    base_mva: float
+
+    def foresee(self, moves: Moves) -> Floats:
+        """As `price`, but far cheaper: the figures that take a power flow stay as they are."""
 
 
 def move_to(engine: Engine, states: States) -> None:

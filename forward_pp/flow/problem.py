@@ -23,6 +23,15 @@ class Voltages(NamedTuple):
     band: Floats  # n × 2
 
 
+class Faults(NamedTuple):
+    """In each layer, a fault costs the weight of all that the nearest breaker above it feeds."""
+
+    breaker: Mask  # layers × m × 2, at each end of each edge
+    edge_rate: Floats  # layers × m, while the edge is closed
+    node_rate: Floats  # layers × n
+    weight: Floats  # layers × n
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Find the spanning tree that minimises Σ cost·‖flow‖², with ‖flow‖ ≤ capacity on each edge.
@@ -38,6 +47,8 @@ class Problem:
     switchable: Mask  # m, False where the edge must stay closed
     values: Floats  # n × k, supply positive; each column sums to 0, and the first leads FORWARD
     voltages: Voltages | None = None  # only the annealer holds them, on the problem as a whole
+    faults: Faults | None = None  # and only it adds these two to the cost
+    toll: Floats | None = None  # m, for each closed edge
 
     @classmethod
     def of_graph(cls, nodes: int, ends: Ints) -> "Problem":
@@ -62,6 +73,10 @@ class Problem:
     def overload_unit(self) -> Floats:
         """Beside voltages in p.u., an overload counts as a fraction of its capacity."""
         return self.tolerant_capacity if self.voltages else np.ones(self.edges)
+
+    @property
+    def is_priced(self) -> bool:
+        return self.faults is not None or self.toll is not None
 
     @property
     def loops(self) -> int:

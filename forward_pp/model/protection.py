@@ -1,29 +1,40 @@
-"""The load that a fault trips, before anyone has isolated it."""
+"""Where faults are cleared, and the load that this trips before anyone has switched."""
 
 import numpy as np
 
 from forward_pp.flow.loops import components
+from forward_pp.flow.problem import Mask
 from forward_pp.model.isolation import Outage
 from forward_pp.model.switching import CLOSED
 from forward_pp.model.topology import Model
 
 
-class Protection:
-    """Zones between the devices that clear a fault.
+def protected_ends(grid: Model, closed: Mask) -> Mask:
+    """m × 2: the ends of branches with a circuit breaker or a fuse, with these couplers closed.
 
-    Beside those that the net draws, each transformer and each feeder's head is taken to have one.
+    A feeder's head has one, drawn or not: a line's end at a busbar that a slack or a transformer
+    feeds. So has whatever else leaves a slack's busbar.
     """
+    nodes, branches, switching = grid.nodes, grid.branches, grid.switching
+    busbar = components(len(nodes.slack), branches.ends[branches.is_coupler & closed])
+    transforms = np.isin(branches.table, ("trafo", "trafo3w")) & branches.usable
+    at_slack, at_transformer = (
+        np.isin(busbar, busbar[fed])[branches.ends]
+        for fed in (nodes.slack, branches.ends[transforms, 1])
+    )
+    ends = (at_slack & ~branches.is_coupler[:, None]) | (
+        at_transformer & (branches.table == "line")[:, None]
+    )
+    ends[switching.branch[switching.protects], switching.end[switching.protects]] = True
+    return ends
+
+
+class Protection:
+    """The zones between those ends."""
 
     def __init__(self, grid: Model) -> None:
-        nodes, branches, switching = grid.nodes, grid.branches, grid.switching
-        count, ends, given = len(nodes.slack), branches.ends, switching.given
-        transforms = np.isin(branches.table, ("trafo", "trafo3w"))
-        busbar = components(count, ends[branches.is_coupler & (given == CLOSED)])
-        feeds = np.isin(busbar, np.r_[busbar[nodes.slack], busbar[ends[transforms, 1]]])
-        parted = (feeds[ends] & ~branches.is_coupler[:, None]) | transforms[:, None]
-        parted &= ~np.isin(ends, _star_points(grid))
-        parted[switching.branch[switching.protects], switching.end[switching.protects]] = True
-        parted |= (given[:, None] >> np.arange(2) & 1) == 0
+        count, ends, given = len(grid.nodes.slack), grid.branches.ends, grid.switching.given
+        parted = protected_ends(grid, given == CLOSED) | (given[:, None] >> np.arange(2) & 1 == 0)
         branch, end = np.nonzero(~parted)
         zone = components(count + len(ends), np.c_[ends[branch, end], count + branch])
         self._grid, self._lit = grid, grid.lit(given)
@@ -41,7 +52,3 @@ class Protection:
             dark = inside | ~grid.reached((grid.switching.given == CLOSED) & ~out)
             self._tripped_mw[zones] = float(grid.load_mw[self._lit & dark].sum())
         return self._tripped_mw[zones]
-
-
-def _star_points(grid: Model) -> np.ndarray:
-    return np.setdiff1d(grid.branches.ends[grid.branches.of("trafo3w")], grid.nodes.of_bus)

@@ -30,6 +30,7 @@ class Topology:
     branches: Branches
     switching: Switching
     open_state: States  # of each branch, until a search finds a better end to open
+    ends_differ: Mask  # the branches for which it matters which end is open
 
     def closed(self, states: States) -> Mask:
         return states[self.branch] == CLOSED
@@ -48,7 +49,7 @@ class Topology:
     def nearest_tree(self) -> Mask:
         """The tree that the fewest operations reach; the given one, if the net is radial."""
         problem = self.problem
-        preference = np.lexsort((problem.cost, self._extra_operations(), problem.switchable))
+        preference = np.lexsort((problem.cost, self.extra_operations, problem.switchable))
         return spanning_forest(problem.nodes, problem.ends, preference)
 
     @cached_property
@@ -72,7 +73,7 @@ class Topology:
         return bool((~self.nodes.bay & ~self.nodes.slack).sum() <= settings.FEW_NODES)
 
     def budget(self, operations: int) -> Budget:
-        extra, spare = self._extra_operations(), operations - self.least_operations
+        extra, spare = self.extra_operations, operations - self.least_operations
         return Budget(extra, int(extra[self.nearest_tree].sum()) + spare)
 
     def at_voltages(self, vm_pu: Floats) -> "Topology":
@@ -88,6 +89,17 @@ class Topology:
         capacity = self.problem.capacity / level[self.problem.ends].mean(axis=1)
         return replace(self, problem=replace(self.problem, values=values, capacity=capacity))
 
+    def under(self, loadings: Loadings, case: int) -> "Topology":
+        """The problem for one of these cases, with its ratings."""
+        one = Loadings._make(field[case, None] for field in loadings)._replace(weight=np.ones(1))
+        energised = self.switching.closable & (self.node[self.branches.ends[:, 0]] >= 0)
+        values = _nodal_values(
+            self.node, _nominal_supply(self.nodes, self.branches, energised, one)
+        )
+        capacity = _capacity(self.branches, self.switching)[self.branch]
+        problem = replace(self.problem, values=values, capacity=capacity)
+        return replace(self, problem=problem, nodes=self.nodes.under(one))
+
     def opening_as(self, states: States) -> "Topology":
         """What these states leave open is opened at their ends, where that takes no more."""
         operations = np.take_along_axis(
@@ -96,11 +108,18 @@ class Topology:
         taken = (states != CLOSED) & (operations[:, 0] == operations[:, 1])
         return replace(self, open_state=np.where(taken, states, self.open_state))
 
-    def _extra_operations(self) -> Ints:
+    @cached_property
+    def extra_operations(self) -> Ints:
         """How many more operations each edge takes closed than open."""
         operations = self.switching.operations[self.branch]
         extra = operations[:, CLOSED] - operations[:, :CLOSED].min(axis=1)
         return np.where(self.problem.switchable, extra, 0).astype(np.int64)
+
+
+def _capacity(branches: Branches, switching: Switching) -> Floats:
+    return np.minimum(branches.rating * branches.limit[:, None], switching.terminal_rating).min(
+        axis=1
+    )
 
 
 def _nominal_supply(
@@ -164,8 +183,7 @@ class Model:
         node = np.full(count, -1)
         node[reached] = np.unique(group[reached], return_inverse=True)[1]
         branch = np.flatnonzero(closable & (node[ends[:, 0]] != node[ends[:, 1]]))
-        ratings = np.minimum(branches.rating * branches.limit[:, None], switching.terminal_rating)
-        capacity = ratings.min(axis=1)[branch]
+        capacity = _capacity(branches, switching)[branch]
         problem = Problem(
             ends=node[ends[branch]],
             cost=branches.resistance[branch],
@@ -175,7 +193,16 @@ class Model:
             values=_nodal_values(node, _nominal_supply(nodes, branches, closable, loadings)),
         )
         return Topology(
-            problem, node, branch, free, meshed, nodes, branches, switching, switching.open_state
+            problem,
+            node,
+            branch,
+            free,
+            meshed,
+            nodes,
+            branches,
+            switching,
+            switching.open_state,
+            branches.open_ended[:, 0] != 0,
         )
 
     def lit(self, states: States) -> Mask:

@@ -2,17 +2,26 @@
 
 import time
 from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from forward_pp import settings
-from forward_pp.engines.protocol import VIOLATION, Engine, move_to
+from forward_pp.engines.protocol import VIOLATION, Engine, PowerEngine, move_to
 from forward_pp.flow import tree
 from forward_pp.flow.annealer.refine import hold_limits
 from forward_pp.flow.annealer.voltage_limits import voltages_of
 from forward_pp.flow.problem import Budget, Mask, Problem, Voltages
 from forward_pp.model.network import VIOLATION_STEP
 from forward_pp.model.topology import Topology
+
+
+class Ceilings(NamedTuple):
+    """Limits beside the net's own, in one of the engine's cases."""
+
+    case: int = 0
+    loading: float = np.inf  # as a fraction of the rating
+    departure_pu: float = np.inf
 
 
 def within_limits(
@@ -32,7 +41,7 @@ def within_limits(
         hopeless = fruitless == settings.FRUITLESS_CALIBRATIONS
         if least < VIOLATION_STEP or hopeless or time.monotonic() > deadline:
             break
-        model = _calibrated(topology, engine)
+        model = calibrated(topology, engine, Ceilings())
         effort = settings.WITH_LIMITS._replace(seeking_runs=min(1 + attempt, 3))
         found = hold_limits(model, [latest, start], seed + attempt, deadline, budget, effort)
         move_to(engine, topology.states(latest := found[0]))
@@ -43,7 +52,7 @@ def within_limits(
     return trees
 
 
-def _calibrated(topology: Topology, engine: Engine) -> Problem:
+def calibrated(topology: Topology, engine: Engine, ceilings: Ceilings) -> Problem:
     """What the model misses at each node and edge in the engine's states is taken off its limit."""
     nodes, branches, problem = topology.nodes, topology.branches, topology.problem
     closed, branch = topology.closed(engine.states), topology.branch
@@ -57,16 +66,21 @@ def _calibrated(topology: Topology, engine: Engine) -> Problem:
     )
     problem = replace(problem, voltages=voltages)
 
-    limited = np.flatnonzero((topology.node > 0) & np.isfinite(nodes.band).any(axis=1))
-    at, vm_pu = topology.node[limited], engine.vm_pu[0, limited]
+    case, loading, departure = ceilings
+    allowed = nodes.band.copy()
+    allowed[nodes.of_bus] = nodes.band[nodes.of_bus].clip(1 - departure, 1 + departure)
+    limited = np.flatnonzero((topology.node > 0) & np.isfinite(allowed).any(axis=1))
+    at, vm_pu = topology.node[limited], engine.vm_pu[case, limited]
     error = np.where(vm_pu > 0, vm_pu - voltages_of(problem, closed)[at], 1.0)
-    np.maximum.at(band[:, 0], at, nodes.band[limited, 0] - error)
-    np.minimum.at(band[:, 1], at, nodes.band[limited, 1] - error)
+    np.maximum.at(band[:, 0], at, allowed[limited, 0] - error)
+    np.minimum.at(band[:, 1], at, allowed[limited, 1] - error)
 
-    share = engine.loading[branch]
+    share, capacity = engine.loading[branch] * (case == 0), problem.capacity.copy()
+    if case or np.isfinite(loading):
+        limit = np.minimum(branches.limit[branch], loading)
+        share = np.maximum(share, cast(PowerEngine, engine).of_rating[case, branch] / limit)
+        capacity *= limit / branches.limit[branch]
     size = np.linalg.norm(tree.flows(problem, closed), axis=1)
-    telling = (share > settings.TELLING_LOADING) & (
-        size > settings.TELLING_LOADING * problem.capacity
-    )
-    capacity = np.divide(size, share, problem.capacity.copy(), where=telling)
+    telling = (share > settings.TELLING_LOADING) & (size > settings.TELLING_LOADING * capacity)
+    capacity = np.divide(size, share, capacity, where=telling)
     return replace(problem, capacity=capacity)

@@ -84,7 +84,7 @@ class Search(ABC):
         work = np.cumsum(self.engine.work(moves)[chosen])
         chosen = chosen[: np.searchsorted(work, allowance) + 1]
         calls = np.flatnonzero(np.diff(work[: len(chosen)] // settings.WORK_PER_CALL)) + 1
-        priced = [np.empty((0, 3))]
+        priced = [np.empty((0, len(self.best.figures)))]
         for batch in np.split(chosen, calls):
             if not self.clock.passed():
                 priced.append(self.engine.price(moves.take(batch)))
@@ -126,6 +126,18 @@ class Search(ABC):
                     yield states
                 if len(seen) == enough:
                     break
+
+    def best_by_operations(self) -> list[States]:
+        """Of all that was priced, the best for each number of operations."""
+        best: dict[float, tuple[tuple[float, ...], States]] = {}
+        for parent, moves, figures, operations in self._priced:
+            ranks = self.objective(figures, operations)
+            order = best_first(ranks)
+            for index in order[np.unique(operations[order], return_index=True)[1]]:
+                rank, count = tuple(ranks[index]), float(operations[index])
+                if count not in best or rank < best[count][0]:
+                    best[count] = rank, moves.applied(index, parent)
+        return [states for _, states in best.values()]
 
     def has_stalled(self) -> bool:
         return False

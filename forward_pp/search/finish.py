@@ -6,13 +6,23 @@ from functools import cached_property
 import numpy as np
 
 from forward_pp import settings
-from forward_pp.engines.protocol import VIOLATION, Engine, Moves, move_to
-from forward_pp.flow.loops import regions
+from forward_pp.engines.protocol import (
+    DEPARTURE,
+    LOADING,
+    LOSS,
+    VIOLATION,
+    AimEngine,
+    Engine,
+    Moves,
+    move_to,
+)
+from forward_pp.flow.loops import components, regions
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.model.topology import Topology
+from forward_pp.search.aim import Aim
 from forward_pp.search.explore import Search
-from forward_pp.search.moves import reconfiguring
+from forward_pp.search.moves import Forecast, reconfiguring
 from forward_pp.search.objective import Objective, best_first
 
 
@@ -31,7 +41,7 @@ def finish(
     """
     first, *others = map(topology.states, trees)
     move_to(engine, first)
-    search = _Finish(topology, engine, objective, max_operations, deadline)
+    search = finishing(topology, engine, objective, max_operations, deadline)
     nearest = topology.nearest_states
     for states in others:
         search.absorb(states)
@@ -44,6 +54,12 @@ def finish(
         return [search.best.states]
 
     work = search.work_for(settings.EXPLORING_ALL if topology.is_small else settings.EXPLORING)
+    if isinstance(objective, Aim) and not topology.is_small:
+        work = search.work_for(settings.EXPLORING_AN_AIM)
+        for states in others[:1]:  # a peak has many valleys, and the model sees them poorly
+            move_to(engine, states)
+            search.descend()
+            search.explore_and_descend([engine.states.copy()], work / 2)
     if max_operations is not None or engine.strained.any():
         work = search.work_for(settings.BINDING)
         stop = search.work + work / 2
@@ -59,7 +75,18 @@ def finish(
     return [search.best.states, *search.runners_up()]
 
 
-class _Finish(Search):
+def finishing(
+    topology: Topology,
+    engine: Engine,
+    objective: Objective,
+    max_operations: int | None,
+    deadline: float,
+) -> "Finish":
+    kind = _AimedFinish if isinstance(objective, Aim) else Finish
+    return kind(topology, engine, objective, max_operations, deadline)
+
+
+class Finish(Search):
     """Among radial configurations that supply all that can be reached."""
 
     def work_for(self, allowance: settings.Allowance) -> float:
@@ -71,14 +98,25 @@ class _Finish(Search):
         """The nodes' voltages when no move near them was last found to help."""
         return np.full_like(self.engine.vm_pu, np.nan)
 
+    def likeliest(self, near: Mask) -> tuple[Moves, Mask]:
+        """The moves near these branches in that order, and which of them may well gain."""
+        moves, forecast = reconfiguring(self.topology, self.engine, near)
+        return moves, forecast.break_even_error < settings.PLAUSIBLE_ERROR
+
+    def merit(self, figures: Floats, operations: Floats) -> Floats:
+        """Limits aside, and about 1 for the best so far."""
+        return self.objective(figures, operations)[:, -1] / (abs(self.best.rank[-1]) or 1)
+
     def neighbours(self) -> Moves:
         strained = self.engine.strained
-        return reconfiguring(self.topology, self.engine, strained | ~strained.any())[0]
+        return self.likeliest(strained | ~strained.any())[0]
 
     def priorities(self, figures: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
         queue = operations * np.isfinite(self.max_operations)
-        aim = self.objective(figures, operations)[:, -1] / (abs(self.best.rank[-1]) or 1)
-        return [(queue, aim + weight * figures[:, VIOLATION]) for weight in settings.FINISH_WEIGHTS]
+        merit = self.merit(figures, operations)
+        return [
+            (queue, merit + weight * figures[:, VIOLATION]) for weight in settings.FINISH_WEIGHTS
+        ]
 
     def descend(self) -> None:
         """Make improving moves until there is none, looking only where something has changed."""
@@ -88,8 +126,8 @@ class _Finish(Search):
             changed = (vm_pu[0] != self._settled[0]) | (vm_pu[0] == 0)
             self._settled[:] = vm_pu
             near, strained = np.logical_or(*changed[topology.branches.ends].T), engine.strained
-            moves, error = reconfiguring(topology, engine, near)
-            moves = moves.take(strained[moves.branches[:, 0]] | (error < settings.PLAUSIBLE_ERROR))
+            moves, plausible = self.likeliest(near)
+            moves = moves.take(strained[moves.branches[:, 0]] | plausible)
             work = self.work_for(settings.STRAINED_DESCENT if strained.any() else settings.DESCENT)
             moves, figures, operations = self.price(moves, work)
             ranks, present = self.objective(figures, operations), self.present().rank
@@ -138,3 +176,40 @@ class _Finish(Search):
             return False
         self.engine.switch(move.branches[0], move.states[0])
         return True
+
+
+class _AimedFinish(Finish):
+    objective: Aim
+    engine: AimEngine
+
+    def likeliest(self, near: Mask) -> tuple[Moves, Mask]:
+        aim, engine, at_peaks = self.objective, self.engine, self._at_peaks()
+        moves, (change, error_scale) = reconfiguring(self.topology, engine, near | at_peaks)
+        present, price = self.present(), aim.loss_price(engine.figures) * engine.base_mva
+        known = aim.total(engine.foresee(moves), self.operations_after(moves))
+        known -= aim.total(present.figures, present.operations)
+        error = Forecast(change + known / price, error_scale).break_even_error
+        may_level = at_peaks[moves.branches[:, 0]]
+        order = np.lexsort((change + known / price, np.maximum(error, 0.0), ~may_level))
+        return moves.take(order), (may_level | (error < settings.PLAUSIBLE_ERROR))[order]
+
+    def merit(self, figures: Floats, operations: Floats) -> Floats:
+        aim, best = self.objective, self.best
+        total = aim.total(figures, operations) + aim.loss_price(best.figures) * figures[:, LOSS] * (
+            aim.prices[LOSS] == 0
+        )
+        return total / (aim.total(best.figures, best.operations) or aim.per_operation or 1.0)
+
+    def _at_peaks(self) -> Mask:
+        """The branches on the feeders that set a peak with a price."""
+        topology, engine, at = self.topology, self.engine, []
+        ends, vm_pu = topology.node[topology.branches.ends], engine.vm_pu
+        if LOADING in self.objective.peaks:
+            at.append(ends[engine.of_rating.max(axis=0).argmax()].max())
+        if DEPARTURE in self.objective.peaks:
+            at.append(topology.node[(np.abs(vm_pu - 1) * (vm_pu > 0)).max(axis=0).argmax()])
+        if not at or 0 in at:  # that of a mesh at the slacks may depend on any feeder
+            return np.full(len(ends), bool(at))
+        edges = topology.problem.ends[topology.closed(engine.states)]
+        feeder = components(topology.problem.nodes, edges[edges.min(axis=1) > 0])
+        return np.logical_or(*np.isin(feeder, feeder[at])[ends].T)

@@ -1,6 +1,7 @@
 """The moves that lead away from a configuration."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,8 +35,10 @@ def at_every_end(topology: Topology, engine: Engine, moves: Moves) -> tuple[Move
     Also returns the move from which each repeat comes.
     """
     opened = moves.branches[:, 1]
-    charged = topology.branches.open_ended[opened, 0] != 0
-    allowed = np.isfinite(topology.switching.operations[opened, :CLOSED]) & charged[:, None]
+    allowed = (
+        np.isfinite(topology.switching.operations[opened, :CLOSED])
+        & topology.ends_differ[opened, None]
+    )
     # An idle cable stays energised from one end, unless its charging adds to a violation.
     allowed[:, DETACHED] &= (engine.states[opened] != CLOSED) & engine.strained[opened]
     allowed[np.arange(len(opened)), moves.states[:, 1]] = True
@@ -52,28 +55,36 @@ def end_changes(topology: Topology, engine: Engine, near: Mask) -> Moves:
     return moves.take(engine.states[moves.branches[:, 1]] != moves.states[:, 1])
 
 
-def branch_exchanges(topology: Topology, closed: Mask, ties: Ints) -> tuple[Moves, Floats]:
-    """The exchanges on these ties' loops, likeliest first, with how unlikely each is.
+class Forecast(NamedTuple):
+    """Of each move's change in the loss, by the lossless model."""
 
-    That figure is the relative error of the lossless model at which the move would break even.
-    """
-    found = exchanges(topology.problem, closed, ties)
-    break_even_error = found.change / np.maximum(found.error_scale, 1e-300)
-    order = np.lexsort((found.change, np.maximum(break_even_error, 0.0)))
-    branch = topology.branch
-    return openings(
-        topology, branch[found.edge[order]], branch[found.tie[order]]
-    ), break_even_error[order]
+    change: Floats
+    error_scale: Floats
+
+    @property
+    def break_even_error(self) -> Floats:
+        """The relative error of that model at which the move would gain: how unlikely that is."""
+        return self.change / np.maximum(self.error_scale, 1e-300)
 
 
-def reconfiguring(topology: Topology, engine: Engine, near: Mask) -> tuple[Moves, Floats]:
+def branch_exchanges(topology: Topology, closed: Mask, ties: Ints) -> tuple[Moves, Forecast]:
+    """The exchanges on these ties' loops, likeliest first."""
+    found, branch = exchanges(topology.problem, closed, ties), topology.branch
+    forecast = Forecast(found.change, found.error_scale)
+    order = np.lexsort((found.change, np.maximum(forecast.break_even_error, 0.0)))
+    moves = openings(topology, branch[found.edge[order]], branch[found.tie[order]])
+    return moves, Forecast(found.change[order], found.error_scale[order])
+
+
+def reconfiguring(topology: Topology, engine: Engine, near: Mask) -> tuple[Moves, Forecast]:
     """Every move near these branches that keeps the net radial and supplied, likeliest first."""
     closed = topology.closed(engine.states)
     ties = np.flatnonzero(~closed & near[topology.branch])
-    swaps, break_even_error = branch_exchanges(topology, closed, ties)
+    swaps, forecast = branch_exchanges(topology, closed, ties)
     swaps, source = at_every_end(topology, engine, swaps)
     flips = end_changes(topology, engine, near)
-    return join(flips, swaps), np.r_[np.zeros(len(flips.states)), break_even_error[source]]
+    none = np.zeros(len(flips.states))
+    return join(flips, swaps), Forecast(*(np.concatenate([none, own[source]]) for own in forecast))
 
 
 def restoring(topology: Topology, engine: Engine, protected: Mask) -> Moves:

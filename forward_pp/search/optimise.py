@@ -3,14 +3,17 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
+
+import numpy as np
 
 from forward_pp import settings
 from forward_pp._errors import InputError
-from forward_pp.engines.protocol import Engine
+from forward_pp.engines.protocol import AimEngine, Engine
 from forward_pp.flow import tree
-from forward_pp.flow.annealer.refine import refine
+from forward_pp.flow.annealer.refine import hold_limits, refine
 from forward_pp.flow.paper.forward import forward
 from forward_pp.flow.paper.islander import islands
 from forward_pp.flow.paper.weights import Weight
@@ -19,8 +22,10 @@ from forward_pp.flow.proofs.exact import GAP, solve_exactly
 from forward_pp.model.network import Loadings
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
+from forward_pp.search.aim import Aim
 from forward_pp.search.calibration import within_limits
 from forward_pp.search.finish import finish
+from forward_pp.search.levelling import Levelling
 from forward_pp.search.objective import Objective, least_loss
 
 LAST_MOMENT = 0.1  # seconds: SCIP's clock may stop it this long before ours would
@@ -49,6 +54,7 @@ class SearchRecord(NamedTuple):
     cut_short: bool = False
     runners_up: Sequence[States] = ()
     max_operations: int | None = None
+    asked_for_proof: bool = False
 
     @property
     def states(self) -> States:
@@ -74,7 +80,7 @@ def optimise(
     budget = _budget(topology, options.max_operations)
     parts = islands(problem)
     if budget:  # FORWARD builds from nothing, and so knows no budget
-        start = topology.nearest_tree
+        start = topology.nearest_tree if start is None else start
     else:
         start = forward(problem, parts, options.weight) if start is None else start
         record("FORWARD", topology.states(start))
@@ -90,8 +96,18 @@ def optimise(
     model = corrected.problem
     effort = settings.FROM_A_GOOD_START if options.warm else options.effort
     trees = refine(model, islands(model), scouted, seed, search_deadline, budget, effort)
+    if aim := options.objective if isinstance(options.objective, Aim) else None:
+        corrected = aim.priced(corrected, cast(AimEngine, engine))
+    if corrected.problem.is_priced:
+        model = replace(corrected.problem, capacity=np.full(problem.edges, np.inf))
+        starts, effort = [trees[0], topology.nearest_tree], settings.for_prices(problem.loops)
+        trees = [*hold_limits(model, starts, seed, search_deadline, budget, effort), trees[0]]
     if problem.loops and len(loadings.weight) == 1:  # a mean flow says nothing of limits
         trees = within_limits(corrected, engine, trees, seed, search_deadline, budget)
+    if problem.loops and aim and aim.peaks:
+        how = loadings, aim, seed, search_deadline, budget
+        levelling = Levelling(corrected, cast(AimEngine, engine), *how)
+        trees = levelling.trees(trees[0], effort=0.3 if options.warm else 1.0)
     cut_short = time.monotonic() > search_deadline
     record("search", topology.states(trees[0]))
 
@@ -121,15 +137,19 @@ def optimise(
     overload, cost = tree.score(problem, topology.closed(stages[-1].states))
     holds = not proof.infeasible and not overload and cost >= proof.bound * (1 - GAP)
     bound = proof.bound if holds else None
-    return SearchRecord(stages, bound, cut_short, runners_up, options.max_operations)
+    return SearchRecord(stages, bound, cut_short, runners_up, options.max_operations, True)
 
 
 def _budget(topology: Topology, max_operations: int | None) -> Budget | None:
     if max_operations is None:
         return None
     if max_operations < topology.least_operations:
-        raise InputError(
-            f"max_operations={max_operations} is too few: it takes at least "
-            f"{topology.least_operations} to make the net radial and supply every bus"
-        )
+        raise too_few(topology, max_operations)
     return topology.budget(int(max_operations))
+
+
+def too_few(topology: Topology, max_operations: int) -> InputError:
+    return InputError(
+        f"max_operations={max_operations} is too few: it takes at least "
+        f"{topology.least_operations} to make the net radial and supply every bus"
+    )

@@ -10,8 +10,9 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import abridged
+from forward_pp.adapter.checks import amount_complaints
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.tables import names, numbers
+from forward_pp.adapter.tables import names
 from forward_pp.flow.problem import Ints
 from forward_pp.model.isolation import Outage
 
@@ -53,14 +54,7 @@ def outage_of(grid: Grid, **rows: Ints | list[int]) -> Outage:
 
 
 def priority_complaints(net: Any) -> Iterator[str]:
-    if isinstance(net, pandapowerNet) and "priority" in net.get("load", ()):
-        cells, priority = net.load["priority"], numbers(net.load, "priority")
-        is_empty = (cells.isna() | (cells.astype(str).str.strip() == "")).to_numpy(bool)
-        if (bad := ~is_empty & ~(np.isfinite(priority) & (priority >= 0))).any():
-            yield (
-                f"load {abridged(net.load.index[bad])}: priority must be a number from 0 up, or "
-                f"empty for 1, not {abridged(cells[bad].tolist(), 3)}"
-            )
+    return amount_complaints(net, "load", "priority", 1.0)
 
 
 def as_list(elements: Any) -> list[Any]:

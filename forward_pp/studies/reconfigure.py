@@ -10,6 +10,8 @@ from pandapower.auxiliary import pandapowerNet
 from forward_pp.adapter.grid import adapt
 from forward_pp.adapter.profiles import profile_complaints, read_profiles
 from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.adapter.runpp import working_copy
+from forward_pp.answers.aims import Prices, as_prices, objective_complaints, objective_of
 from forward_pp.answers.over_time import best_over_time
 from forward_pp.answers.snapshot import best_for_snapshot
 from forward_pp.flow.options import option_complaints
@@ -23,6 +25,7 @@ from forward_pp.search.optimise import Options
 def reconfigure(
     net: pandapowerNet,
     *,
+    objective: Prices = "loss",
     method: str = "refined",
     weight: Weight = "paper",
     max_operations: int | None = None,
@@ -32,10 +35,13 @@ def reconfigure(
     apply: bool = True,
     run_control: bool = False,
 ) -> Result:
-    """Find the radial configuration with the least violation of limits, then the least loss.
+    """Find the radial configuration with the least violation of limits, then the best objective.
 
     Args:
         net: Only its switch states, results and any controlled taps change, and only on success.
+        objective: ``"loss"``; or ``"loading"``, ``"voltage"``, ``"saifi"``, ``"saidi"``, ``"ens"``
+            or ``"operations"``, with the loss deciding between equals; or a dict of prices for any
+            of these, whose sum is minimised, such as ``{"loss": 1000, "operations": 1}``.
         method: ``"forward"`` is the paper's algorithm alone, returned as it comes. ``"refined"``
             adds the search and the AC finish, and never makes a radial, supplied net worse.
             ``"exact"`` then has SCIP solve the lossless model (needs the ``exact`` extra).
@@ -70,7 +76,12 @@ def reconfigure(
     complaints = option_complaints(
         method, seed, time_limit, max_operations, apply=apply, run_control=run_control
     )
-    complaints += weight_complaints(weight)
+    complaints += weight_complaints(weight) + objective_complaints(net, objective)
+    if not complaints and method != "refined" and as_prices(objective).keys() != {"loss"}:
+        complaints.append(
+            f"method {method!r} knows only the loss, not objective={objective!r}: "
+            "use method 'refined'"
+        )
     if not complaints and method == "forward" and max_operations is not None:
         complaints.append("max_operations needs the search: use method 'refined' or 'exact'")
     if profiles is not None:
@@ -82,9 +93,13 @@ def reconfigure(
     deadline = _deadline(began, time_limit)
     options = Options(method, weight, max_operations, deadline, seed)
     if profiles is None:
-        answer = best_for_snapshot(grid, options)
+        answer = best_for_snapshot(grid, options._replace(objective=objective_of(grid, objective)))
     else:
-        answer = best_over_time(grid, read_profiles(grid, profiles), options)
+        series = read_profiles(grid, profiles)
+        at_mean = working_copy(grid.net, series.mean().powers(0))
+        answer = best_over_time(
+            grid, series, options._replace(objective=objective_of(grid, objective, at_mean))
+        )
     if apply:
         answer.write_to(net)
     return Result(answer)

@@ -15,7 +15,6 @@ from forward_pp.adapter.grid import Grid, adapt
 from forward_pp.adapter.profiles import Profiles, profile_complaints, read_profiles
 from forward_pp.adapter.quiet import keeping_filters
 from forward_pp.adapter.runpp import SolvedNet, working_copy
-from forward_pp.adapter.states import STATE_COLUMN
 from forward_pp.answers.answer import Answer
 from forward_pp.answers.scenarios import DIFFERS, Row, n_jobs_complaints, tabulate
 from forward_pp.answers.snapshot import best_for_snapshot
@@ -80,7 +79,7 @@ class _Study:
     def __init__(self, grid: Grid, series: Profiles) -> None:
         self._grid, self._estimator = grid, Estimator(grid)
         self._unchecked = tuple(unchecked_by_engine(grid.net))
-        mean = replace(grid, nodes=grid.nodes.under(series.mean()))
+        mean = replace(grid, nodes=grid.nodes.under(series.mean().loadings(np.arange(1))))
         found = optimise(mean.topology(), mean.engine, mean.nodes.snapshot, Options())
         self._start = found.states
         self._is_lit = grid.lit(grid.switching.given).sum() == grid.lit(found.states).sum()
@@ -107,14 +106,7 @@ class _Study:
         return best_for_snapshot(at_step, Options(), self._start, solve)
 
     def _row(self, answer: Answer, not_checked: tuple[str, ...], confirmed: bool) -> Row:
-        grid, load_flow = self._grid, answer.after
-        columns = grid.columns(answer.closed)
-
-        def opened(name: str) -> tuple[int, ...]:
-            table, column = grid.inputs[name], STATE_COLUMN[name]
-            closed = np.asarray(columns.get((name, column), table[column]), bool)
-            return tuple(table.index[~closed].tolist())
-
+        load_flow = answer.after
         return {
             "initial_loss_mw": answer.before.loss_mw,
             "loss_mw": load_flow.loss_mw,
@@ -122,8 +114,7 @@ class _Study:
             "max_loading_percent": load_flow.max_loading_percent,
             "feasible": not load_flow.breaches,
             "operations": answer.operations,
-            "open_switches": opened("switch"),
-            "open_lines": opened("line"),
+            **self._grid.open_points(answer.closed),
             "unchecked": "; ".join(not_checked),
             "notes": " ".join(answer.notes),
             "confirmed": confirmed,

@@ -3,11 +3,15 @@
 import math
 from collections.abc import Iterator
 from html import escape
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from forward_pp._errors import abridged, counted
+from forward_pp.answers.aims import NAMED, all_figures
 from forward_pp.answers.answer import Answer, Dispatch, OverTime, Reconfiguration
+from forward_pp.search.aim import Aim
 
 SHOWN = 40  # rows of a table
 SHOWN_BREACHES = 5
@@ -82,10 +86,42 @@ def _figures(answer: Answer) -> list[tuple[str, str, str]]:
         ("Highest loading", "max_loading_percent", "{:.1f} %", 1),
     )
     before, after = answer.before.shown, answer.after.shown
-    return [(title, before(*how), after(*how)) for title, *how in rows]
+    return [*((title, before(*how), after(*how)) for title, *how in rows), *aim_figures(answer)]
+
+
+def aim_figures(answer: Answer) -> Iterator[tuple[str, str, str]]:
+    """Those with a price that are not shown anyway, and the priced sum."""
+    if not (isinstance(answer, Reconfiguration) and isinstance(aim := answer.objective, Aim)):
+        return
+    ends = (answer.grid.switching.given, answer.before), (answer.states, answer.after)
+    before, after = (all_figures(aim, states, one.figures, [one]) for states, one in ends)
+
+    def shown(layout: str, *values: Any) -> tuple[str, str]:
+        was, is_now = ("no solution" if math.isnan(one) else layout.format(one) for one in values)
+        return was, is_now
+
+    for name, (column, title, layout) in NAMED.items():
+        if aim.prices[column] and name not in ("loss", "loading"):
+            yield title, *shown(layout, before[column], after[column])
+    if np.count_nonzero([*aim.prices, aim.per_operation]) > 1:
+        totals = aim.total(before, 0), aim.total(after, answer.operations)
+        yield "Priced sum", *shown("{:.6g}", *totals)
+
+
+def _extremes(answer: Answer) -> Iterator[str]:
+    grid, after = answer.grid, answer.after
+
+    def named(table: str, row: int) -> str:
+        name = grid.names(table)[row]
+        return grid.label(table, row) + (f" ({name})" if name else "")
+
+    if after.max_loading_percent > 0:
+        yield f"Most loaded: {named(*after.most_loaded)}"
+    yield f"Worst voltage: {named('bus', after.worst_bus)}, at {after.worst_vm_pu:.4f} p.u."
 
 
 def _remarks(answer: Answer, breaches: int) -> Iterator[str]:
+    yield from _extremes(answer)
     yield f"Operations: {answer.operations}"
     yield from _verdict(answer, breaches)
     if len(dark := answer.unserved):
@@ -94,9 +130,9 @@ def _remarks(answer: Answer, breaches: int) -> Iterator[str]:
         yield f"Steps solved by runpp: {abridged(answer.checked, 24)}"
     if isinstance(answer, Dispatch):
         yield f"OPF cost: {answer.cost:.6g}"
-    if isinstance(answer, Reconfiguration):
+    if isinstance(answer, Reconfiguration) and answer.search.asked_for_proof:
         yield from _model_figures(answer)
-    yield from (*answer.notes, *answer.alerts)
+    yield from (*answer.notes, *answer.side_effects, *answer.alerts)
 
 
 def _model_figures(answer: Reconfiguration) -> Iterator[str]:

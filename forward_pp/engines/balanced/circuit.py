@@ -40,6 +40,7 @@ class Circuit(NamedTuple):
     dependence: Complexes
     band: Floats
     bay: Mask
+    is_bus: Mask
     origin: Ints  # the net's node of which this one is a copy
     meter: Ints  # for a copy of a slack whose power is limited, its place in the next two
     metered: Ints  # those slacks
@@ -85,6 +86,7 @@ def build_circuit(
         # No switching changes a slack's own voltage.
         band=np.where(slack[:, None], [-np.inf, np.inf], nodes.band[origin]),
         bay=nodes.bay[origin],
+        is_bus=np.bincount(nodes.of_bus, minlength=len(nodes.slack))[origin] > 0,
         origin=origin,
         meter=meter,
         metered=metered,

@@ -101,8 +101,7 @@ class BalancedEngine:
         return at_ends[0::2] | at_ends[1::2]
 
     def price(self, moves: Moves) -> Floats:
-        sums = self._run(moves, keep=False) + self._sums
-        return (self._with_supply_limits(sums) * self._weights).sum(axis=1)
+        return self._figures_after(self._run(moves, keep=False)[0])
 
     def work(self, moves: Moves) -> Ints:
         """Bays do not count, so that a grid is searched as far whether it draws them or not."""
@@ -183,12 +182,16 @@ class BalancedEngine:
             figures[..., VIOLATION] += self._overdraft(sums[..., METERS:]).sum(axis=-1)
         return figures
 
-    def _run(self, moves: Moves, keep: bool) -> Floats:
+    def _figures_after(self, change: Floats) -> Floats:
+        return (self._with_supply_limits(change + self._sums) * self._weights).sum(axis=1)
+
+    def _run(self, moves: Moves, keep: bool) -> tuple[Floats, Floats]:
         moves = Moves(np.ascontiguousarray(moves.branches), np.ascontiguousarray(moves.states))
         before = np.empty(moves.states.shape[1], np.int8)
         while True:
             change = np.zeros((len(moves.states), *self._sums.shape))
+            peaks = np.zeros((*change.shape[:2], 2))
             scratch = self._feeder, self._system, self._visited, before
-            if price(self.circuit, self.operating, moves, keep, change, *scratch):
-                return change
+            if price(self.circuit, self.operating, moves, keep, change, peaks, *scratch):
+                return change, peaks
             self._system = empty_system(len(self.circuit.origin), 4 * len(self._system.column))

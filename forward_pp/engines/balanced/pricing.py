@@ -49,12 +49,16 @@ def price(
     moves: Moves,
     keep: bool,
     change: Floats,
+    peaks: Floats,
     feeder: Feeder,
     system: System,
     visited: Ints,
     before: States,
 ) -> bool:
-    """Fill `change` (moves × s × figures), and keep the moves or undo each. False if no room."""
+    """Fill `change` (moves × s × figures), and keep the moves or undo each. False if no room.
+
+    `peaks` gets the highest loading and departure from 1 p.u. of the feeders that were solved.
+    """
     states = operating.states
     for move in range(len(moves.branches)):
         width = moves.branches.shape[1]
@@ -71,7 +75,17 @@ def price(
                 if not fits:
                     break
                 for case in range(len(operating.demand)):
-                    _evaluate(circuit, operating, feeder, system, rows, case, keep, change[move])
+                    _evaluate(
+                        circuit,
+                        operating,
+                        feeder,
+                        system,
+                        rows,
+                        case,
+                        keep,
+                        change[move],
+                        peaks[move, case],
+                    )
         if not (keep and fits):
             for slot in range(width - 1, -1, -1):
                 states[moves.branches[move, slot]] = before[slot]
@@ -107,6 +121,7 @@ def _evaluate(
     case: int,
     keep: bool,
     change: Floats,
+    peaks: Floats,
 ) -> None:
     supplied = cold = solved = False
     for row in range(rows):
@@ -132,7 +147,7 @@ def _evaluate(
                 feeder.voltage[feeder.nodes[row]] = 0j
     for row in range(rows):
         node = feeder.nodes[row]
-        violation, loss = _tally(circuit, operating, feeder.voltage, node, case, keep)
+        violation, loss = _tally(circuit, operating, feeder.voltage, node, case, keep, peaks)
         if not supplied:
             violation = 0.0
         elif not solved:  # the loss, too, for cases in which limits do not count
@@ -177,11 +192,19 @@ def _switch_overload(circuit: Circuit, terminal: int, first: float, second: floa
 
 @inner
 def _tally(
-    circuit: Circuit, operating: Operating, voltage: Complexes, node: int, case: int, keep: bool
+    circuit: Circuit,
+    operating: Operating,
+    voltage: Complexes,
+    node: int,
+    case: int,
+    keep: bool,
+    peaks: Floats,
 ) -> tuple[float, float]:
     """A node's violation and loss. A closed branch is counted whole, at its first end."""
     size = math.sqrt(squared(voltage[node]))
     violation = max(max(circuit.band[node, 0] - size, size - circuit.band[node, 1]), 0.0)
+    if size > 0.0 and circuit.is_bus[node]:
+        peaks[1] = max(peaks[1], abs(size - 1.0))
     loss = 0.0
     for index in range(circuit.first[node], circuit.first[node + 1]):
         terminal = circuit.terminals[index]
@@ -199,6 +222,7 @@ def _tally(
                 operating.loading[case, end] = loading
                 if case == 0:
                     operating.current[end] = math.sqrt(last)
+        peaks[0] = max(peaks[0], highest)
         violation += max(highest - circuit.limit[terminal >> 1], 0.0)
         if closed:
             violation += _switch_overload(circuit, terminal, first, last)

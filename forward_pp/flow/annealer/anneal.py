@@ -6,7 +6,8 @@ Each edge, or the tie itself, is drawn with odds exp(−Δ/T). Δ is the change 
     penalty·(1 + (‖flow‖ − capacity) / unit)    on each overloaded edge,
     penalty·(operations − budget)               if the budget is exceeded,
 
-and in the terms of `voltage_limits`. A penalty rises after each sweep that breaks its limit.
+and in the terms of `voltage_limits`, of `interruptions`, and of any tolls.
+A penalty rises after each sweep that breaks its limit.
 """
 
 import math
@@ -15,12 +16,19 @@ from typing import NamedTuple
 import numpy as np
 
 from forward_pp import settings
+from forward_pp.flow.annealer.interruptions import (
+    Exposure,
+    add_interruption_prices,
+    interruption_cost,
+    move_exposure,
+    passed_to_top,
+)
 from forward_pp.flow.annealer.voltage_limits import (
     Multipliers,
     adapt_multipliers,
     add_voltage_prices,
 )
-from forward_pp.flow.problem import Floats, Ints, Mask, Voltages
+from forward_pp.flow.problem import Faults, Floats, Ints, Mask, Voltages
 from forward_pp.flow.tree import (
     NONE,
     Loop,
@@ -52,6 +60,15 @@ class Limits(NamedTuple):
     unit: float  # the size of a typical flow
 
 
+class Prices(NamedTuple):
+    """What a tree costs beside its flows; each empty where there is no such cost."""
+
+    toll: Floats
+    faults: Faults
+    exposure: Exposure
+    passed: Floats  # scratch, for each layer
+
+
 class Best(NamedTuple):
     """The best tree within the budget that a run has passed through."""
 
@@ -61,7 +78,14 @@ class Best(NamedTuple):
 
 @kernel
 def anneal(
-    tree: Tree, ties: Ints, loop: Loop, limits: Limits, temperatures: Floats, seed: int, best: Best
+    tree: Tree,
+    ties: Ints,
+    loop: Loop,
+    limits: Limits,
+    prices: Prices,
+    temperatures: Floats,
+    seed: int,
+    best: Best,
 ) -> None:
     """Sweep over all ties once for each temperature."""
     np.random.seed(seed)
@@ -69,6 +93,7 @@ def anneal(
     excess, fed = -limits.budget, limits.multipliers.fed
     for edge in range(len(limits.operations)):
         excess += limits.operations[edge] * tree.closed[edge]
+    toll, faults, exposure, passed = prices
     for temperature in temperatures:
         for slot in range(len(ties)):
             tie = ties[slot]
@@ -76,8 +101,12 @@ def anneal(
             price_loop(tree, tie, loop, split, size)
             if len(fed):
                 add_voltage_prices(tree, tie, loop, split, size, limits.voltages, fed)
+            if len(passed):
+                add_interruption_prices(tree, tie, loop, split, size, faults, exposure)
             for position in range(size):
                 edge = tree.via[loop.nodes[position]]
+                if len(toll):
+                    loop.change[position] += toll[tie] - toll[edge]
                 if not limits.switchable[edge]:
                     loop.change[position] = BARRED
                 elif len(limits.operations):
@@ -91,11 +120,15 @@ def anneal(
             if cut != NONE:
                 if len(fed):
                     reroute(fed, loop, split, size, cut)
+                if len(passed):
+                    top = passed_to_top(tree, tie, loop, split, size, faults, exposure, passed)
                 ties[slot] = exchange(tree, tie, loop, split, size, cut)
+                if len(passed):
+                    move_exposure(tree, top, loop, split, size, cut, faults, exposure, passed)
                 if len(limits.operations):
                     excess += limits.operations[tie] - limits.operations[ties[slot]]
         if constrained:
-            _review(tree, limits, excess, best)
+            _review(tree, limits, prices, excess, best)
 
 
 @inner
@@ -154,12 +187,14 @@ def _add_overload_penalties(
 
 
 @inner
-def _review(tree: Tree, limits: Limits, excess: int, best: Best) -> None:
+def _review(tree: Tree, limits: Limits, prices: Prices, excess: int, best: Best) -> None:
     """After a sweep: adapt the penalties, and keep the tree if it is the best so far."""
     overload = cost = 0.0
     for node in range(1, len(tree.via)):
         edge, squared = tree.via[node], squared_flow(tree, node)
-        cost += tree.cost[edge] * squared
+        cost += tree.cost[edge] * squared + (prices.toll[edge] if len(prices.toll) else 0.0)
+        if len(prices.passed):
+            cost += interruption_cost(tree, prices.faults, prices.exposure, node)
         if len(limits.capacity):
             beyond = max(math.sqrt(squared) - limits.capacity[edge], 0.0)
             overload += beyond / limits.overload_unit[edge]

@@ -11,8 +11,8 @@ from forward_pp import settings
 from forward_pp.flow import tree
 from forward_pp.flow.annealer.bundles import bundle
 from forward_pp.flow.annealer.chains import shrink_chains
+from forward_pp.flow.annealer.ranking import rank
 from forward_pp.flow.annealer.stream import Stream
-from forward_pp.flow.annealer.voltage_limits import rank
 from forward_pp.flow.problem import Budget, Mask, Part, Problem
 from forward_pp.runtime.clock import Deadline
 from forward_pp.runtime.progress import progress
@@ -50,7 +50,7 @@ def hold_limits(
     budget: Budget | None,
     effort: Effort,
 ) -> list[Mask]:
-    """As `refine`, for a problem whose voltages are limited too. They couple the islands."""
+    """As `refine`, for a problem with voltage limits or prices, which couple the islands."""
     parts = [_whole(problem)] if problem.loops else []
     return _search(parts, starts, seed, deadline, budget, effort)
 

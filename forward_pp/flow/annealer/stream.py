@@ -9,11 +9,15 @@ import numpy as np
 
 from forward_pp import settings
 from forward_pp.flow import tree
-from forward_pp.flow.annealer.anneal import Best, Limits, anneal
-from forward_pp.flow.annealer.voltage_limits import Multipliers, rank
+from forward_pp.flow.annealer.anneal import Best, Limits, Prices, anneal
+from forward_pp.flow.annealer.interruptions import exposure_of, interruption_costs
+from forward_pp.flow.annealer.ranking import combine_priced, rank
+from forward_pp.flow.annealer.voltage_limits import Multipliers
 from forward_pp.flow.loops import combine
-from forward_pp.flow.problem import Budget, Floats, Mask, Problem, Voltages
+from forward_pp.flow.problem import Budget, Faults, Floats, Mask, Problem, Voltages
 from forward_pp.runtime.clock import Deadline
+
+NO_FAULTS = Faults(np.empty((0, 0, 2), bool), *np.empty((3, 0, 0)))
 
 
 class Stream:
@@ -71,8 +75,13 @@ class Stream:
         if np.array_equal(ours, found.closed):
             return
         # Regions taken from both could add up to more than a budget, or a voltage band, allows.
-        better = ours if self.budget else combine(problem, self.best, found)
-        if self.budget or problem.voltages:
+        if self.budget:
+            better = ours
+        elif problem.is_priced:
+            better = combine_priced(problem, ours, found.closed)
+        else:
+            better = combine(problem, self.best, found)
+        if self.budget or problem.voltages or problem.is_priced:
             better = min(ours, found.closed, better, key=partial(rank, problem))
         if not np.array_equal(ours, better):
             self._keep(better)
@@ -80,6 +89,8 @@ class Stream:
     def _keep(self, closed: Mask) -> None:
         problem, self.best = self.problem, tree.root_tree(self.problem, closed)
         cost = (problem.cost[self.best.via[1:]] * self.best.surplus[:, 1:] ** 2).sum()
+        if problem.faults:
+            cost += interruption_costs(problem, self.best).sum()
         # Where the tree costs nothing, take what a typical flow would cost on the dearest edge.
         self.cost_per_loop = float(cost / problem.loops or problem.cost.max() * self.unit**2 or 1)
 
@@ -110,11 +121,13 @@ class Stream:
             least_penalty=0.01 * scale,
             unit=self.unit,
         )
+        faults, toll = problem.faults or NO_FAULTS, none if problem.toll is None else problem.toll
+        prices = Prices(toll, faults, exposure_of(faults, start), np.zeros(len(faults.weight)))
         trial, ties = tree.Tree._make(map(np.copy, start)), np.flatnonzero(~start.closed)
         best = Best(start.closed.copy(), np.array([math.inf, math.inf]))
         sweeps = max(1, settings.STEPS_PER_CALL // len(ties))
         for first in range(0, len(heats), sweeps):
             if not self.clock.passed():
                 seed, temperatures = int(self.random.integers(2**32)), heats[first : first + sweeps]
-                anneal(trial, ties, self.loop, limits, scale * temperatures, seed, best)
+                anneal(trial, ties, self.loop, limits, prices, scale * temperatures, seed, best)
         return tree.root_tree(problem, best.closed) if constrained else trial

@@ -12,7 +12,7 @@ import numpy as np
 
 from forward_pp import settings
 from forward_pp.flow.problem import Floats, Mask, Problem, Voltages
-from forward_pp.flow.tree import Loop, Tree, edge_scores, root_tree
+from forward_pp.flow.tree import Loop, Tree, root_tree
 from forward_pp.runtime.compiled import inner, kernel
 
 
@@ -20,16 +20,6 @@ class Multipliers(NamedTuple):
     own: Floats  # λ of each node
     fed: Floats  # Λ of each node's edge
     voltage: Floats  # scratch
-
-
-def rank(problem: Problem, closed: Mask) -> tuple[float, float]:
-    """How far a tree breaks its limits, and then its cost: the order in which trees rank."""
-    overloads, costs = edge_scores(problem, closed)
-    excess = (overloads / problem.overload_unit).sum()
-    if problem.voltages:
-        voltage, (low, high) = voltages_of(problem, closed), problem.voltages.band.T
-        excess += np.abs(voltage - voltage.clip(low, high)).sum()
-    return float(excess), float(costs.sum())
 
 
 def voltages_of(problem: Problem, closed: Mask) -> Floats:

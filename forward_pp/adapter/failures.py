@@ -1,0 +1,101 @@
+"""A net's reliability data, with the defaults where it has none."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp._errors import abridged
+from forward_pp.adapter.checks import amount_complaints
+from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.limits import LOADS, demand_mw
+from forward_pp.adapter.tables import names, numbers, rows_named
+from forward_pp.model.failures import Failures
+
+CUSTOMERS = ("load", "asymmetric_load")
+DEFAULTS = {
+    ("line", "failures_per_km_year"): 0.05,
+    ("line", "repair_h"): 5.0,
+    **{(name, "failures_per_year"): 0.0 for name in ("trafo", "trafo3w")},
+    **{(name, "repair_h"): 5.0 for name in ("trafo", "trafo3w")},
+    ("switch", "switching_h"): 1.0,
+    **{(name, "customers"): 1.0 for name in CUSTOMERS},
+}
+
+
+def failure_complaints(net: Any) -> list[str]:
+    return [
+        one for key, default in DEFAULTS.items() for one in amount_complaints(net, *key, default)
+    ]
+
+
+def _column(net: pandapowerNet, name: str, column: str) -> np.ndarray:
+    return numbers(net[name], column, DEFAULTS[name, column])
+
+
+def find_failures(grid: Grid, net: pandapowerNet | None = None) -> Failures:
+    """`net` has the powers that count, if they are not the grid's own."""
+    net, branches, switching = net or grid.net, grid.branches, grid.switching
+    rate, repair_h = np.zeros((2, len(branches.row)))
+    for name in ("line", "trafo", "trafo3w"):
+        if name == "line":
+            yearly = _column(net, name, "failures_per_km_year") * numbers(net.line, "length_km")
+        else:
+            yearly = _column(net, name, "failures_per_year") / (3 if name == "trafo3w" else 1)
+        own = branches.of(name)
+        rate[own] = yearly[branches.row[own]]
+        repair_h[own] = _column(net, name, "repair_h")[branches.row[own]]
+    switching_h = np.full(len(switching.row), DEFAULTS["switch", "switching_h"])
+    switches = slice(switching.branch_count, None)
+    switching_h[switches] = _column(net, "switch", "switching_h")[switching.row[switches]]
+    customers, load_mw = np.zeros((2, len(grid.nodes.slack)))
+    for name in CUSTOMERS:
+        node = grid.nodes.of_bus[rows_named(net, name, "bus")]
+        np.add.at(
+            customers, node, _column(net, name, "customers") * numbers(net[name], "in_service")
+        )
+        np.add.at(load_mw, node, demand_mw(net, name))
+    return Failures(rate, repair_h, switching_h, customers, load_mw)
+
+
+def customer_table(net: pandapowerNet) -> pd.DataFrame:
+    """A row for each load, in service or not."""
+    parts = [
+        pd.DataFrame(
+            {
+                "name": pd.array(names(net, name, np.arange(len(net[name]))), object),
+                "element_type": name,
+                "bus": numbers(net[name], "bus").astype(np.int64),
+                "in_service": numbers(net[name], "in_service") > 0,
+                "customers": _column(net, name, "customers"),
+                "load_mw": demand_mw(net, name),
+            },
+            net[name].index.rename("load"),
+        )
+        for name in CUSTOMERS
+    ]
+    return pd.concat([part for part in parts if len(part)] or parts[:1])
+
+
+def _defaults_used(net: pandapowerNet) -> Iterator[str]:
+    for (name, column), default in DEFAULTS.items():
+        missing = np.isnan(numbers(net[name], column))
+        if column == "repair_h" and name != "line":
+            missing &= _column(net, name, "failures_per_year") > 0
+        if missing.any():
+            where = "" if missing.all() else f" at {name} {abridged(net[name].index[missing], 5)}"
+            yield f"{name}.{column} = {default:g}{where}"
+
+
+def uses_defaults(net: pandapowerNet) -> bool:
+    return any(_defaults_used(net))
+
+
+def assumptions(net: pandapowerNet) -> Iterator[str]:
+    """What the indices take for granted in this net."""
+    if used := [*_defaults_used(net)]:
+        yield f"Defaults were used: {'; '.join(used)}."
+    if others := [name for name in LOADS if name not in CUSTOMERS and len(net[name])]:
+        yield f"Only loads count as customers, and not what is in {', '.join(others)}."

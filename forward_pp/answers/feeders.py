@@ -1,0 +1,81 @@
+"""The table of feeders: what each one supplies, and how it fares."""
+
+import numpy as np
+import pandas as pd
+
+from forward_pp.adapter.failures import CUSTOMERS
+from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.limits import RATED, loss_mw, measure
+from forward_pp.adapter.runpp import SolvedNet
+from forward_pp.adapter.tables import numbers, rows_named
+from forward_pp.flow.problem import Ints, Mask
+from forward_pp.flow.tree import NONE
+from forward_pp.model.supply import Supply
+from forward_pp.model.switching import States
+
+SUMS = ("customers", "load_mw", "length_km")
+
+
+def feeder_table(grid: Grid, closed: Mask, solved: SolvedNet) -> pd.DataFrame:
+    """A feeder that one of the two states lacks supplies nothing in it."""
+    before = _figures(grid, grid.switching.given, grid.given)
+    after = _figures(grid, grid.switching.states(closed), solved)
+    rows = before.index.union(after.index).to_numpy(np.int64)
+    before, after = (one.reindex(rows).fillna(dict.fromkeys(SUMS, 0.0)) for one in (before, after))
+    columns = {"name": pd.Series([grid.names("line")[row] for row in rows], rows, object)}
+    for name in after:
+        columns |= {f"initial_{name}": before[name], name: after[name]}
+    return pd.DataFrame(columns).set_axis(grid.net.line.index[rows].rename("line"))
+
+
+def feeders_of(grid: Grid, states: States) -> tuple[Ints, Ints]:
+    """The head of the last feeder on the way to each node, and to each branch; or NONE."""
+    branches, supply = grid.branches, Supply(grid.nodes, grid.branches, states)
+    of_node, at_busbar = [NONE] * len(supply.via), grid.nodes.slack.tolist()
+    is_line, transforms = (
+        (branches.table == "line").tolist(),
+        np.isin(branches.table, ("trafo", "trafo3w")).tolist(),
+    )
+    for node, parent, via in np.c_[
+        supply.order, supply.parent[supply.order], supply.via[supply.order]
+    ].tolist():
+        at_busbar[node] = transforms[via] or (at_busbar[parent] and not is_line[via])
+        of_node[node] = via if at_busbar[parent] and is_line[via] else of_node[parent]
+    heads = np.array(of_node)
+    connected = states[:, None] >> np.arange(2) & 1 > 0
+    of_branch = np.where(connected, heads[branches.ends], NONE).max(axis=1)
+    of_branch[supply.via[supply.order]] = heads[supply.order]
+    return heads, of_branch
+
+
+def _figures(grid: Grid, states: States, solved: SolvedNet) -> pd.DataFrame:
+    net, branches, (of_node, of_branch) = solved.net, grid.branches, feeders_of(grid, states)
+    customers, at_branches = np.zeros(len(of_node)), np.zeros((3, len(of_branch)))
+    for name in CUSTOMERS:
+        count = numbers(grid.net[name], "customers", 1.0) * numbers(grid.net[name], "in_service")
+        np.add.at(customers, grid.nodes.of_bus[rows_named(grid.net, name, "bus")], count)
+    vm_pu = np.full(len(of_node), np.nan)
+    at_branches[0, branches.of("line")] = numbers(net.line, "length_km")
+    if solved.load_flow.converged:
+        measured = measure(net)
+        vm_pu[grid.nodes.of_bus] = measured.vm_pu
+        for name, loading in zip(RATED, measured.loading_percent, strict=True):
+            at_branches[1:, branches.of(name)[: len(loading)]] = loss_mw(net, name), loading
+    else:
+        at_branches[1:] = np.nan
+    nodes = pd.DataFrame({"customers": customers, "load_mw": grid.load_mw, "vm_pu": vm_pu}).groupby(
+        of_node
+    )
+    own = pd.DataFrame(at_branches.T, columns=["length_km", "loss_mw", "loading"]).groupby(
+        of_branch
+    )
+    table = pd.concat(
+        [
+            nodes[["customers", "load_mw"]].sum(),
+            own[["length_km", "loss_mw"]].sum(min_count=1),
+            nodes["vm_pu"].min().rename("min_vm_pu"),
+            own["loading"].max().rename("max_loading_percent"),
+        ],
+        axis=1,
+    ).drop(NONE, errors="ignore")
+    return table.set_axis(branches.row[table.index.to_numpy(np.int64)])

@@ -1,0 +1,90 @@
+"""What else a reconfiguration does, and how little of it would do most of the good."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from forward_pp._errors import counted
+from forward_pp.adapter.failures import failure_complaints, find_failures, uses_defaults
+from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.limits import LoadFlow
+from forward_pp.answers.aims import engine_for
+from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION
+from forward_pp.engines.reliability.engine import indices
+from forward_pp.flow.problem import Floats, Mask
+from forward_pp.model.network import NO_VIOLATION, Loadings
+from forward_pp.model.switching import Lock
+from forward_pp.search.aim import Aim
+from forward_pp.search.moves import reconfiguring
+from forward_pp.search.objective import Objective
+
+NOTABLE = 0.05  # a rise by so much is told
+MOST = 0.9  # of the gain
+
+
+def rises(grid: Grid, closed: Mask, before: LoadFlow, after: LoadFlow) -> Iterator[str]:
+    figures = [
+        (
+            "The highest loading rises",
+            "{:.1f} %",
+            before.max_loading_percent,
+            after.max_loading_percent,
+            "",
+        )
+    ]
+    if complaints := failure_complaints(grid.net):
+        yield f"Interruptions were not compared, because of {complaints[0]}."
+    else:
+        failures = find_failures(grid)
+        old, new = (indices(grid, failures, each) for each in (grid.switching.closed, closed))
+        data = ", with default reliability data" * uses_defaults(grid.net)
+        figures.append(("Interruptions (SAIFI) rise", "{:.4g}", old[0], new[0], f" a year{data}"))
+        if new[0] <= old[0] * (1 + NOTABLE):
+            figures.append(
+                ("Hours without supply (SAIDI) rise", "{:.4g}", old[1], new[1], f" a year{data}")
+            )
+    for what, layout, was, is_now, unit in figures:
+        if is_now > was * (1 + NOTABLE) and layout.format(was) != layout.format(is_now):
+            share = f" by {100 * (is_now / was - 1):.0f} %" if was else ""
+            yield f"{what}{share}, from {layout.format(was)} to {layout.format(is_now)}{unit}."
+
+
+def most_of_the_gain(
+    grid: Grid, closed: Mask, objective: Objective, loadings: Loadings
+) -> Iterator[str]:
+    """Make the answer's own moves, the best first, from a radial and supplied start."""
+    changes = closed != grid.switching.closed
+    switching = replace(grid.switching, lock=np.where(changes, Lock.FREE, Lock.BY_USER))
+    topology, target = grid.topology(loadings, switching), switching.states(closed)
+    if changes.sum() < 3 or topology.least_operations:
+        return
+
+    def value(figures: Floats) -> Floats:
+        return objective.total(figures, 0.0) if isinstance(objective, Aim) else figures[..., LOSS]
+
+    engine, end = (
+        engine_for(grid, objective, loadings, each) for each in (switching.given, target)
+    )
+    start, allowed = value(engine.figures), end.figures[VIOLATION] + NO_VIOLATION
+    gain = start - value(end.figures)
+    while gain > 0 and (pending := engine.states != target).any():
+        share, made = (start - value(engine.figures)) / gain, switching.count(engine.states)
+        if share >= MOST and engine.figures[VIOLATION] <= allowed and made:
+            yield (
+                f"{counted(made, 'operation')} of the {changes.sum()} would give "
+                f"{min(int(100 * share), 100)} % of the gain: see max_operations, and trade_off."
+            )
+            return
+        moves = reconfiguring(topology, engine, pending)[0]
+        moves = moves.take(
+            (pending[moves.branches] & (moves.states == target[moves.branches])).all(axis=1)
+        )
+        if not len(moves.states):
+            return
+        # Of a long plan, take several at once, if they still leave everyone supplied.
+        for move in value(engine.price(moves)).argsort()[: 1 + len(moves.states) // 16]:
+            one = moves.take(move[None])
+            is_pending = (engine.states[one.branches] != one.states).all()
+            if is_pending and engine.price(one)[0, UNSERVED] <= end.figures[UNSERVED] + 0.5:
+                engine.switch(one.branches[0], one.states[0])

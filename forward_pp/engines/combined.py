@@ -1,0 +1,68 @@
+"""An `AimEngine`: a power flow and the reliability, side by side, in the units of the prices."""
+
+import numpy as np
+
+from forward_pp.engines.protocol import FIGURES, SAIFI, Moves, PowerEngine
+from forward_pp.engines.reliability.engine import ReliabilityEngine
+from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.switching import States
+
+
+class CombinedEngine:
+    """Without `reliability` its figures are 0, and so are the peaks if `power` has none."""
+
+    def __init__(
+        self, power: PowerEngine, reliability: ReliabilityEngine | None, base_mva: float
+    ) -> None:
+        self._power, self._reliability, self.base_mva = power, reliability, base_mva
+
+    @property
+    def states(self) -> States:
+        return self._power.states
+
+    @property
+    def vm_pu(self) -> Floats:
+        return self._power.vm_pu
+
+    @property
+    def loading(self) -> Floats:
+        return self._power.loading
+
+    @property
+    def of_rating(self) -> Floats:
+        return self._power.of_rating
+
+    @property
+    def strained(self) -> Mask:
+        return self._power.strained
+
+    @property
+    def figures(self) -> Floats:
+        figures = self._in_units(self._power.figures[None])[0]
+        if self._reliability:
+            figures[SAIFI:] = self._reliability.figures
+        return figures
+
+    def price(self, moves: Moves) -> Floats:
+        figures = self._in_units(self._power.price(moves))
+        figures[:, SAIFI:] = self.foresee(moves)[:, SAIFI:]
+        return figures
+
+    def foresee(self, moves: Moves) -> Floats:
+        figures = np.tile(self.figures, (len(moves.states), 1))
+        if self._reliability:
+            figures[:, SAIFI:] = self._reliability.price(moves)
+        return figures
+
+    def work(self, moves: Moves) -> Ints:
+        return self._power.work(moves) + (self._reliability.work if self._reliability else 0)
+
+    def switch(self, branches: Ints, states: States) -> None:
+        if self._reliability:
+            self._reliability.switch(branches, states)
+        self._power.switch(branches, states)
+
+    def _in_units(self, own: Floats) -> Floats:
+        figures, count = np.zeros((len(own), FIGURES)), own.shape[1]
+        figures[:, :count] = own * [1.0, 1.0, self.base_mva, 100.0, 1.0][:count]
+        return figures

@@ -1,0 +1,1 @@
+"""The reliability engine: who loses supply after each fault, and for how long."""

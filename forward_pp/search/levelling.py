@@ -1,0 +1,113 @@
+"""Lower a peak, which the annealer cannot price, by giving it costs and limits that it can."""
+
+import time
+from dataclasses import dataclass, field, replace
+from itertools import cycle
+from typing import NamedTuple
+
+import numpy as np
+
+from forward_pp import settings
+from forward_pp.engines.protocol import DEPARTURE, LOADING, AimEngine, move_to
+from forward_pp.flow import tree
+from forward_pp.flow.annealer.refine import hold_limits
+from forward_pp.flow.problem import Budget, Floats, Mask, Problem
+from forward_pp.model.network import Loadings
+from forward_pp.model.topology import Topology
+from forward_pp.search.aim import Aim
+from forward_pp.search.calibration import Ceilings, calibrated
+
+
+class _Judged(NamedTuple):
+    rank: tuple[float, ...]
+    closed: Mask
+    figures: Floats
+
+
+@dataclass
+class Levelling:
+    """The engine judges every tree that the annealer finds."""
+
+    topology: Topology
+    engine: AimEngine
+    loadings: Loadings
+    aim: Aim
+    seed: int
+    deadline: float
+    budget: Budget | None
+    _judged: dict[bytes, _Judged] = field(default_factory=dict)
+
+    def trees(self, start: Mask, effort: float) -> list[Mask]:
+        """The best, the best of the first stage, and runners-up. `effort` scales the rounds."""
+        self._judge(start)
+        if LOADING in self.aim.peaks:
+            self._burden(start, round(effort * settings.BURDENING_ROUNDS))
+        burdened = self._ranked()[0].closed
+        self._press(burdened, round(effort * settings.PRESSING_ROUNDS))
+        best, *others = (one.closed for one in self._ranked()[: settings.TREES_KEPT])
+        return [best, burdened, *others]
+
+    def _burden(self, latest: Mask, rounds: int) -> None:
+        """Make the most loaded edges ever dearer. That evens them out at a low loss."""
+        topology, engine, problem = self.topology, self.engine, self.topology.problem
+        model = replace(problem, capacity=np.full(problem.edges, np.inf))
+        for _ in range(rounds):
+            move_to(engine, topology.states(latest))
+            loading = engine.of_rating[self.loadings.limited][:, topology.branch].max(axis=0)
+            squared = np.square(tree.flows(problem, latest)).sum(axis=1)
+            if time.monotonic() > self.deadline or not (loading * squared).any():
+                return
+            nearness = (loading / loading.max()) ** settings.NEARNESS_POWER
+            added = settings.BURDEN_GROWTH * (model.cost @ squared) * nearness / nearness.sum()
+            carries = squared > 1e-3 * squared[loading.argmax()]  # and not only charging current
+            model = replace(
+                model, cost=model.cost + carries * added / np.where(carries, squared, 1)
+            )
+            latest = self._anneal(model, latest, settings.BURDENING)
+
+    def _press(self, base: Mask, rounds: int) -> None:
+        """Anneal under a limit just below the best peak so far, on a model calibrated nearby."""
+        steps = {peak: cycle(settings.PRESSING_STEPS) for peak in self.aim.peaks}
+        step = {peak: next(own) for peak, own in steps.items()}
+        for _, peak in zip(range(rounds * len(steps)), cycle(steps)):
+            if time.monotonic() > self.deadline:
+                return
+            rank, _closed, figures = self._ranked()[0]
+            ceiling = np.where(self.aim.prices > 0, figures * (1 + settings.SLIGHT_STEP), np.inf)
+            ceiling[peak] = figures[peak] * (1 - step[peak])
+            effort = settings.PRESSING._replace(seeking_runs=int(step[peak] > settings.SLIGHT_STEP))
+            found = self._anneal(self._model_under(ceiling, peak, base), base, effort)
+            if self._ranked()[0].rank[:-1] < rank[:-1]:
+                base = self._ranked()[0].closed
+            else:
+                base, step[peak] = found if step[peak] < 0 else base, next(steps[peak])
+
+    def _model_under(self, ceiling: Floats, peak: int, base: Mask) -> Problem:
+        """In the case that sets this peak."""
+        topology, engine, loadings = self.topology, self.engine, self.loadings
+        move_to(engine, topology.states(base))
+        vm_pu = engine.vm_pu
+        by_case = engine.of_rating if peak == LOADING else np.abs(vm_pu - 1) * (vm_pu > 0)
+        case = int(np.argmax(np.where(loadings.limited, by_case.max(axis=1), -1.0)))
+        if len(loadings.weight) > 1:
+            topology = topology.under(loadings, case)
+        return calibrated(
+            topology, engine, Ceilings(case, ceiling[LOADING] / 100, ceiling[DEPARTURE])
+        )
+
+    def _anneal(self, model: Problem, start: Mask, effort: settings.Effort) -> Mask:
+        self.seed += 1
+        trees = hold_limits(model, [start], self.seed, self.deadline, self.budget, effort)
+        for closed in trees:
+            self._judge(closed)
+        return trees[0]
+
+    def _judge(self, closed: Mask) -> None:
+        if closed.tobytes() not in self._judged:
+            move_to(self.engine, states := self.topology.states(closed))
+            figures, operations = self.engine.figures, self.topology.switching.count(states)
+            rank = tuple(self.aim(figures[None], np.array([operations]))[0])
+            self._judged[closed.tobytes()] = _Judged(rank, closed, figures)
+
+    def _ranked(self) -> list[_Judged]:
+        return sorted(self._judged.values(), key=lambda one: one.rank)

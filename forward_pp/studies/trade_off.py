@@ -1,0 +1,116 @@
+"""What does each further operation buy?"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp.adapter.estimate import Estimator
+from forward_pp.adapter.failures import failure_complaints, find_failures, uses_defaults
+from forward_pp.adapter.grid import Grid, adapt
+from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.answers.aims import (
+    Prices,
+    as_prices,
+    engine_for,
+    objective_complaints,
+    objective_of,
+)
+from forward_pp.answers.divergence import no_convergence
+from forward_pp.answers.scenarios import Row
+from forward_pp.answers.snapshot import Confirmed, better, caveat_on
+from forward_pp.answers.unchecked import unchecked
+from forward_pp.engines.reliability.engine import indices
+from forward_pp.flow.options import is_count
+from forward_pp.search.budgets import best_by_budget
+from forward_pp.search.optimise import Options, too_few
+
+COLUMN = {
+    "loss": "loss_mw",
+    "loading": "max_loading_percent",
+    "voltage": "max_departure_pu",
+    "saifi": "saifi",
+    "saidi": "saidi_h",
+    "ens": "ens_mwh",
+    "operations": "operations",
+}
+
+
+@keeping_filters()
+def trade_off(
+    net: pandapowerNet, max_operations: int = 20, *, objective: Prices = "loss"
+) -> pd.DataFrame:
+    """Find the best configuration for each budget of operations. The net is not changed.
+
+    Args:
+        net: Operations count from its switch states.
+        max_operations: The largest budget.
+        objective: As for `reconfigure`.
+
+    Returns:
+        A row for each budget, from the least that makes the net radial and supplied. It has the
+        `operations` that are used; the `objective`'s value; `runpp`'s `loss_mw`, `min_vm_pu`,
+        `max_loading_percent`, `max_departure_pu` and `feasible`; `saifi`, `saidi_h` and `ens_mwh`
+        as from `reliability`; the indices of all `open_switches` and of the `open_lines` that are
+        out of service; and `unchecked` and `notes`, as text.
+
+    >>> import forward_pp as fp
+    >>> import pandapower.networks as pn
+    >>> (1000 * fp.trade_off(pn.case33bw(), 8).loss_mw[::2]).round(1).tolist()
+    [202.7, 153.5, 144.5, 142.2, 139.6]
+    """
+    complaints = objective_complaints(net, objective)
+    if not is_count(max_operations):
+        complaints.append(
+            f"max_operations must be a whole number, 0 or more, not {max_operations!r}"
+        )
+    grid = adapt(net, complaints)
+    topology, loadings, aim = grid.topology(), grid.nodes.snapshot, objective_of(grid, objective)
+    if max_operations < topology.least_operations:
+        raise too_few(topology, max_operations)
+    options = Options(max_operations=int(max_operations), objective=aim)
+    best, rows, caveat, estimate = None, {}, "", Estimator(grid)
+    for states in best_by_budget(
+        topology, partial(engine_for, grid, aim, loadings), loadings, options
+    ):
+        solved = grid.runpp(grid.switching.positions(states))
+        caveat = caveat or caveat_on(
+            grid, [(estimate(grid.engine(states).readings), solved.load_flow)]
+        )
+        found = Confirmed(states, solved.load_flow.figures, [solved])
+        if (best := better(grid, aim, [best, found] if best else [found])) is found:
+            rows[grid.switching.count(states)] = _row(grid, found, as_prices(objective))
+    if best and not best.steps[0].load_flow.converged:
+        raise no_convergence(grid, best.states, alone=False)
+    budgets = pd.RangeIndex(topology.least_operations, max_operations + 1, name="max_operations")
+    table = pd.DataFrame(
+        [rows[max(used for used in rows if used <= each)] for each in budgets], budgets
+    )
+    return table.assign(notes=(table["notes"] + " " + caveat).str.strip())
+
+
+def _row(grid: Grid, found: Confirmed, prices: dict[str, float]) -> Row:
+    closed, (net, load_flow) = grid.switching.positions(found.states), found.steps[0][:2]
+    reliability, notes = np.full(3, np.nan), failure_complaints(grid.net)
+    if not notes:
+        reliability = indices(grid, find_failures(grid), closed)
+        notes = ["The reliability rests on default data."] * uses_defaults(grid.net)
+    figures = {
+        "loss_mw": load_flow.loss_mw,
+        "min_vm_pu": load_flow.min_vm_pu,
+        "max_loading_percent": load_flow.max_loading_percent,
+        "max_departure_pu": load_flow.departure_pu,
+        "feasible": load_flow.converged and not load_flow.breaches,
+        **dict(zip(("saifi", "saidi_h", "ens_mwh"), reliability, strict=True)),
+    }
+    operations = grid.switching.count(found.states)
+    priced = {**figures, "operations": operations}
+    return {
+        "operations": operations,
+        "objective": sum(price * priced[COLUMN[name]] for name, price in prices.items()),
+        **figures,
+        **grid.open_points(closed),
+        "unchecked": "; ".join(unchecked(net)) if load_flow.converged else "",
+        "notes": " ".join([*notes, *["runpp does not converge."] * (not load_flow.converged)]),
+    }
