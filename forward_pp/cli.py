@@ -12,7 +12,7 @@ from forward_pp._errors import ForwardError
 OK, LIMITS_BROKEN, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
 COMMANDS = {  # each with its purpose and an example
     "reconfigure": (
-        "find the radial configuration with the least loss",
+        "find the best radial configuration, by default that with the least loss",
         "grid.json -o best.json --plan plan.csv",
     ),
     "restore": (

@@ -78,6 +78,7 @@ PRESSING_ROUNDS = 16  # under a limit, for each peak
 # the loss come down, which often lowers a peak too.
 PRESSING_STEPS = (0.2, 0.05, 0.01, 0.002, -0.01, 0.0)
 SLIGHT_STEP = 0.01  # the other peak may rise by so much meanwhile; up to it, no hot runs are needed
+WARM_LEVELLING = 0.3  # the share of those rounds that is made from a good start
 PRESSING = Effort(streams=1, limited_runs=2)
 
 
@@ -111,6 +112,7 @@ DESCENT = Allowance(20_000, 1)  # for one round, which prices the likeliest move
 STRAINED_DESCENT = Allowance(100_000, 40)  # the loss says little about which move mends a limit
 EXPLORING = Allowance(8_000)  # the annealer has left little to find
 EXPLORING_AN_AIM = Allowance(150_000)  # whose model it knows less well
+FORESIGHT = 1_000_000  # for the moves whose reliability is worked out before any is priced
 FEW_NODES, EXPLORING_ALL = 25, Allowance(30_000)  # on so small a net, most configurations
 BINDING = Allowance(900_000, 40)  # where limits or a budget bind, which the annealer sees poorly
 # What a unit of violation weighs against the loss, in each order of search. A slight violation is

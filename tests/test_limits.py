@@ -11,7 +11,7 @@ from nets import runpp_violation
 import forward_pp as fp
 from benchmarks.feeders import generated_feeders
 from benchmarks.hidden_limits import with_hidden_limits
-from forward_pp.flow.annealer.refine import hold_limits
+from forward_pp.flow.annealer.refine import refine_whole
 from forward_pp.flow.problem import Voltages
 from forward_pp.settings import USUAL
 
@@ -46,5 +46,5 @@ def test_the_annealer_finds_the_highest_floor_that_brute_force_finds(problem):
     trees = list(configurations(problem))
     floor = max(voltages(problem, closed).min() for closed in trees) - 1e-9
     band[:], band[0] = (floor, np.inf), (-np.inf, np.inf)
-    found = hold_limits(problem, trees[:1], 0, np.inf, None, USUAL)[0]
+    found = refine_whole(problem, trees[:1], 0, np.inf, None, USUAL)[0]
     assert voltages(problem, found).min() >= floor

@@ -27,7 +27,7 @@ from forward_pp.answers.aims import NAMES, engine_for, objective_of
 from forward_pp.engines.protocol import ENS, SAIFI, move_to
 from forward_pp.engines.reliability.engine import indices
 from forward_pp.flow.annealer.ranking import rank
-from forward_pp.flow.annealer.refine import hold_limits
+from forward_pp.flow.annealer.refine import refine_whole
 from forward_pp.search.moves import reconfiguring
 from forward_pp.settings import Effort
 
@@ -122,7 +122,7 @@ def test_the_annealer_alone_finds_the_least_interruptions_among_reclosers(seed):
     least = min(
         rank(problem, closed[topology.branch]) for closed in brute_force.spanning_trees(net)
     )
-    found = hold_limits(problem, [topology.nearest_tree], seed, np.inf, None, Effort())[0]
+    found = refine_whole(problem, [topology.nearest_tree], seed, np.inf, None, Effort())[0]
     assert rank(problem, found)[1] == pytest.approx(least[1])
 
 
@@ -221,6 +221,13 @@ def test_with_tap_control_the_aim_is_that_of_the_controlled_net(named):
 def test_what_cannot_be_done_is_refused_by_name(options, cause):
     with pytest.raises(fp.ForwardError, match=cause):
         fp.reconfigure(fp.cases.ieee13(), **options)
+
+
+def test_a_loading_needs_ratings(named):
+    net = named("case33bw")
+    net.line["max_i_ka"] = np.nan
+    with pytest.raises(fp.ForwardError, match="needs ratings"):
+        fp.reconfigure(net, objective="loading")
 
 
 def test_the_summary_tells_the_side_effects(named):

@@ -122,4 +122,6 @@ def test_the_command(tmp_path, capsys):
     assert pd.read_csv(tmp_path / "loads.csv").ens_mwh.sum() == pytest.approx(found.ens_mwh)
     assert main(["reconfigure", "ieee33", "--objective", "loss=1000, saidi=10"]) == 0
     assert "Priced sum" in capsys.readouterr().out
+    assert main(["reconfigure", "ieee33", "--objective", "saidi", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["initial_objective"] == pytest.approx(found.saidi_h)
     assert main(["reconfigure", "ieee33", "--objective", "loss=a"]) == 2

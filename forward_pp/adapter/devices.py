@@ -37,7 +37,7 @@ def find_switching(net: pandapowerNet, nodes: Nodes, branches: Branches) -> Swit
     choice = of_switches(numbers(net.switch, "switchable"), line_choice)
     kinds = np.array([str(kind).strip().upper() for kind in texts(net.switch, "type")], str)
     disconnector = of_switches(kinds == "DS", False) & ~(choice > 0)
-    at_transformer = np.isin(branches.table[branch], ("trafo", "trafo3w"))
+    at_transformer = branches.is_transformer[branch]
     is_device = of_switches(np.ones(len(placed), bool), by_service)
     locks = {
         Lock.BY_USER: (choice == 0) | (line_choice[branch] == 0),
@@ -103,7 +103,7 @@ def _flags_beside_breakers(nodes: Nodes, branches: Branches, switching: Switchin
 def _high_voltage_mesh(nodes: Nodes, branches: Branches, switching: Switching) -> Mask:
     """The branches on closed loops above 60 kV, in a grid that feeds a lower level."""
     kv, count = nodes.base_kv[branches.ends], len(nodes.slack)
-    transforms = np.isin(branches.table, ("trafo", "trafo3w")) & branches.usable
+    transforms = branches.is_transformer & branches.usable
     steps_down = transforms & (kv[:, 0] > HIGH_VOLTAGE_KV) & (kv[:, 1] < 0.9 * kv[:, 0])
     high = (switching.given == CLOSED) & (kv.min(axis=1) > HIGH_VOLTAGE_KV)
     if not (steps_down.any() and high.any()):

@@ -11,7 +11,8 @@ from forward_pp._errors import abridged
 from forward_pp.adapter.checks import amount_complaints
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LOADS, demand_mw
-from forward_pp.adapter.tables import names, numbers, rows_named
+from forward_pp.adapter.tables import names, numbers, rows_named, texts
+from forward_pp.flow.problem import Floats
 from forward_pp.model.failures import Failures
 
 CUSTOMERS = ("load", "asymmetric_load")
@@ -50,14 +51,23 @@ def find_failures(grid: Grid, net: pandapowerNet | None = None) -> Failures:
     switching_h = np.full(len(switching.row), DEFAULTS["switch", "switching_h"])
     switches = slice(switching.branch_count, None)
     switching_h[switches] = _column(net, "switch", "switching_h")[switching.row[switches]]
-    customers, load_mw = np.zeros((2, len(grid.nodes.slack)))
-    for name in CUSTOMERS:
-        node = grid.nodes.of_bus[rows_named(net, name, "bus")]
-        np.add.at(
-            customers, node, _column(net, name, "customers") * numbers(net[name], "in_service")
-        )
-        np.add.at(load_mw, node, demand_mw(net, name))
-    return Failures(rate, repair_h, switching_h, customers, load_mw)
+    load_mw = _by_node(grid, [demand_mw(net, name) for name in CUSTOMERS])
+    return Failures(rate, repair_h, switching_h, customers_by_node(grid), load_mw)
+
+
+def customers_by_node(grid: Grid) -> Floats:
+    net = grid.net
+    return _by_node(
+        grid,
+        [_column(net, name, "customers") * numbers(net[name], "in_service") for name in CUSTOMERS],
+    )
+
+
+def _by_node(grid: Grid, by_table: list[Floats]) -> Floats:
+    rows = np.concatenate([rows_named(grid.net, name, "bus") for name in CUSTOMERS])
+    return np.bincount(grid.nodes.of_bus[rows], np.concatenate(by_table), len(grid.load_mw)).astype(
+        float
+    )
 
 
 def customer_table(net: pandapowerNet) -> pd.DataFrame:
@@ -97,5 +107,17 @@ def assumptions(net: pandapowerNet) -> Iterator[str]:
     """What the indices take for granted in this net."""
     if used := [*_defaults_used(net)]:
         yield f"Defaults were used: {'; '.join(used)}."
+    is_disconnector = np.array(
+        [str(kind).strip().upper() == "DS" for kind in texts(net.switch, "type")], bool
+    )
+    if (
+        ties := is_disconnector
+        & (numbers(net.switch, "closed") == 0)
+        & np.isnan(numbers(net.switch, "switchable"))
+    ).any():
+        yield (
+            f"Open disconnectors count as ties, though restore leaves them open: switch "
+            f'{abridged(net.switch.index[ties], 5)}. Set "switchable" to False on those that are none.'
+        )
     if others := [name for name in LOADS if name not in CUSTOMERS and len(net[name])]:
         yield f"Only loads count as customers, and not what is in {', '.join(others)}."

@@ -198,13 +198,11 @@ class Limits:
                 ]
         peaks = [np.fmax.reduce(own, initial=0.0) for own in loadings]
         table, worst_bus = int(np.argmax(peaks)), int(np.fmax(np.abs(vm_pu - 1), -1.0).argmax())
+        at_peak = np.flatnonzero(loadings[table] == peaks[table])  # none, if nothing is loaded
         return LoadFlow(
             worst_vm_pu=float(vm_pu[worst_bus]),
             worst_bus=worst_bus,
-            most_loaded=(
-                RATED[table],
-                int(np.argmax(np.append(loadings[table] == peaks[table], True))),
-            ),
+            most_loaded=(RATED[table], int(at_peak[0]) if len(at_peak) else 0),
             loss_mw=loss_mw,
             min_vm_pu=float(np.fmin.reduce(vm_pu)),
             max_loading_percent=float(peaks[table]),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from forward_pp._errors import InputError
 from forward_pp.adapter.failures import failure_complaints, find_failures
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
@@ -28,15 +29,18 @@ class Figure(NamedTuple):
     column: int
     title: str
     layout: str
+    heading: str  # in a table
 
 
 NAMED = {
-    "loss": Figure(LOSS, "Loss", "{:.6f} MW"),
-    "loading": Figure(LOADING, "Highest loading", "{:.1f} %"),
-    "voltage": Figure(DEPARTURE, "Largest departure from 1 p.u.", "{:.5f} p.u."),
-    "saifi": Figure(SAIFI, "SAIFI", "{:.4f} a year"),
-    "saidi": Figure(SAIDI, "SAIDI", "{:.4f} h a year"),
-    "ens": Figure(ENS, "Energy not supplied", "{:.3f} MWh a year"),
+    "loss": Figure(LOSS, "Loss", "{:.6f} MW", "loss_mw"),
+    "loading": Figure(LOADING, "Highest loading", "{:.1f} %", "max_loading_percent"),
+    "voltage": Figure(
+        DEPARTURE, "Largest departure from 1 p.u.", "{:.5f} p.u.", "max_departure_pu"
+    ),
+    "saifi": Figure(SAIFI, "SAIFI", "{:.4f} a year", "saifi"),
+    "saidi": Figure(SAIDI, "SAIDI", "{:.4f} h a year", "saidi_h"),
+    "ens": Figure(ENS, "Energy not supplied", "{:.3f} MWh a year", "ens_mwh"),
 }
 NAMES = (*NAMED, "operations")
 RELIABILITY = ("saifi", "saidi", "ens")
@@ -73,6 +77,8 @@ def objective_of(grid: Grid, objective: Prices, net: pandapowerNet | None = None
     named = as_prices(objective)
     if named.keys() == {"loss"}:
         return least_loss
+    if "loading" in named and not np.isfinite(grid.branches.rating).any():
+        raise InputError("objective 'loading' needs ratings: no line has a max_i_ka")
     prices = np.zeros(FIGURES)
     for name, figure in NAMED.items():
         prices[figure.column] = named.get(name, 0.0)

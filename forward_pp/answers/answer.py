@@ -17,6 +17,7 @@ from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow
 from forward_pp.adapter.runpp import SolvedNet, runs_control, solve, working_copy
 from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches, write_back
+from forward_pp.answers.aims import all_figures
 from forward_pp.answers.feeders import feeder_table
 from forward_pp.answers.notes import on_search, on_tolerance
 from forward_pp.answers.outage import OutageSolver, Outcome
@@ -27,7 +28,7 @@ from forward_pp.answers.sequence import in_order
 from forward_pp.answers.side_effects import most_of_the_gain, rises
 from forward_pp.answers.unchecked import unchecked
 from forward_pp.flow import tree
-from forward_pp.flow.problem import Mask
+from forward_pp.flow.problem import Floats, Mask
 from forward_pp.flow.proofs.bound import lower_bound
 from forward_pp.flow.proofs.exact import GAP
 from forward_pp.model.network import Loadings
@@ -162,6 +163,19 @@ class Reconfiguration(Answer):
         if not self.operations:
             return []
         return [*rises(self.grid, self.closed, self.before, self.after), *self._shortcut()]
+
+    @cached_property
+    def aim_figures(self) -> list[Floats]:
+        """Before and after; those that have no price may be 0."""
+        ends = (self.grid.switching.given, self.before), (self.states, self.after)
+        return [all_figures(self.objective, states, one.figures, [one]) for states, one in ends]
+
+    @property
+    def objective_values(self) -> tuple[float, float]:
+        aim, (before, after) = self.objective, self.aim_figures
+        if not isinstance(aim, Aim):
+            return self.before.loss_mw, self.after.loss_mw
+        return float(aim.total(before, 0)), float(aim.total(after, self.operations))
 
     def _shortcut(self) -> Iterable[str]:
         if self.caveat or not self.before.converged:

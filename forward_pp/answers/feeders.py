@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from forward_pp.adapter.failures import CUSTOMERS
+from forward_pp.adapter.failures import customers_by_node
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import RATED, loss_mw, measure
 from forward_pp.adapter.runpp import SolvedNet
-from forward_pp.adapter.tables import numbers, rows_named
+from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.flow.tree import NONE
 from forward_pp.model.supply import Supply
@@ -31,17 +31,7 @@ def feeder_table(grid: Grid, closed: Mask, solved: SolvedNet) -> pd.DataFrame:
 def feeders_of(grid: Grid, states: States) -> tuple[Ints, Ints]:
     """The head of the last feeder on the way to each node, and to each branch; or NONE."""
     branches, supply = grid.branches, Supply(grid.nodes, grid.branches, states)
-    of_node, at_busbar = [NONE] * len(supply.via), grid.nodes.slack.tolist()
-    is_line, transforms = (
-        (branches.table == "line").tolist(),
-        np.isin(branches.table, ("trafo", "trafo3w")).tolist(),
-    )
-    for node, parent, via in np.c_[
-        supply.order, supply.parent[supply.order], supply.via[supply.order]
-    ].tolist():
-        at_busbar[node] = transforms[via] or (at_busbar[parent] and not is_line[via])
-        of_node[node] = via if at_busbar[parent] and is_line[via] else of_node[parent]
-    heads = np.array(of_node)
+    heads = supply.feeder_head
     connected = states[:, None] >> np.arange(2) & 1 > 0
     of_branch = np.where(connected, heads[branches.ends], NONE).max(axis=1)
     of_branch[supply.via[supply.order]] = heads[supply.order]
@@ -50,10 +40,7 @@ def feeders_of(grid: Grid, states: States) -> tuple[Ints, Ints]:
 
 def _figures(grid: Grid, states: States, solved: SolvedNet) -> pd.DataFrame:
     net, branches, (of_node, of_branch) = solved.net, grid.branches, feeders_of(grid, states)
-    customers, at_branches = np.zeros(len(of_node)), np.zeros((3, len(of_branch)))
-    for name in CUSTOMERS:
-        count = numbers(grid.net[name], "customers", 1.0) * numbers(grid.net[name], "in_service")
-        np.add.at(customers, grid.nodes.of_bus[rows_named(grid.net, name, "bus")], count)
+    customers, at_branches = customers_by_node(grid), np.zeros((3, len(of_branch)))
     vm_pu = np.full(len(of_node), np.nan)
     at_branches[0, branches.of("line")] = numbers(net.line, "length_km")
     if solved.load_flow.converged:

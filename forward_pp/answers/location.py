@@ -37,7 +37,7 @@ def _name(grid: Grid, table: str, row: int) -> str:
 
 
 def _feeder_head(node: int, supplies: list[Supply]) -> int:
-    return next((supply.feeder_head(node) for supply in supplies if supply.lit[node]), NONE)
+    return next((int(supply.feeder_head[node]) for supply in supplies if supply.lit[node]), NONE)
 
 
 def _around_bay(grid: Grid, coupler: int) -> tuple[list[int], list[int]]:

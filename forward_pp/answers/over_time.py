@@ -1,4 +1,4 @@
-"""The one configuration with the least mean loss over many steps."""
+"""The one configuration that is best over many steps."""
 
 from functools import partial
 from typing import NamedTuple

@@ -179,9 +179,10 @@ class Plan:
             yield "leaves the net without a power flow"
         if breaches := self._passing_breaches(load_flow):
             more = f", and {len(breaches) - 1} more" if len(breaches) > 1 else ""
-            how = "that the start and the end hold"
+            has_start = self._ends[0].converged
+            how = "that the start and the end hold" if has_start else "that the end holds"
             if breaches[0].key in self._lasting:
-                how = "further than the start or the end does"
+                how = f"further than {'the start or ' * has_start}the end does"
             yield f"breaks a limit {how} ({breaches[0]}{more})"
 
     def _collapses(self, load_flow: LoadFlow) -> bool:

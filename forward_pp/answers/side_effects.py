@@ -21,33 +21,31 @@ from forward_pp.search.objective import Objective
 
 NOTABLE = 0.05  # a rise by so much is told
 MOST = 0.9  # of the gain
+AT_ONCE = 16  # of so many moves that are left, one is made before they are priced again
 
 
 def rises(grid: Grid, closed: Mask, before: LoadFlow, after: LoadFlow) -> Iterator[str]:
-    figures = [
-        (
-            "The highest loading rises",
-            "{:.1f} %",
-            before.max_loading_percent,
-            after.max_loading_percent,
-            "",
-        )
-    ]
+    if rise := _rise("{:.1f} %", before.max_loading_percent, after.max_loading_percent):
+        yield f"The highest loading rises{rise}."
     if complaints := failure_complaints(grid.net):
         yield f"Interruptions were not compared, because of {complaints[0]}."
-    else:
-        failures = find_failures(grid)
-        old, new = (indices(grid, failures, each) for each in (grid.switching.closed, closed))
-        data = ", with default reliability data" * uses_defaults(grid.net)
-        figures.append(("Interruptions (SAIFI) rise", "{:.4g}", old[0], new[0], f" a year{data}"))
-        if new[0] <= old[0] * (1 + NOTABLE):
-            figures.append(
-                ("Hours without supply (SAIDI) rise", "{:.4g}", old[1], new[1], f" a year{data}")
-            )
-    for what, layout, was, is_now, unit in figures:
-        if is_now > was * (1 + NOTABLE) and layout.format(was) != layout.format(is_now):
-            share = f" by {100 * (is_now / was - 1):.0f} %" if was else ""
-            yield f"{what}{share}, from {layout.format(was)} to {layout.format(is_now)}{unit}."
+        return
+    failures, data = (
+        find_failures(grid),
+        ", with default reliability data" * uses_defaults(grid.net),
+    )
+    old, new = (indices(grid, failures, each) for each in (grid.switching.closed, closed))
+    if rise := _rise("{:.4g}", old[0], new[0]):
+        yield f"Interruptions (SAIFI) rise{rise} a year{data}."
+    elif rise := _rise("{:.4g}", old[1], new[1]):
+        yield f"Hours without supply (SAIDI) rise{rise} a year{data}."
+
+
+def _rise(layout: str, was: float, is_now: float) -> str:
+    if not is_now > was * (1 + NOTABLE) or layout.format(was) == layout.format(is_now):
+        return ""
+    share = f" by {100 * (is_now / was - 1):.0f} %" if was else ""
+    return f"{share}, from {layout.format(was)} to {layout.format(is_now)}"
 
 
 def most_of_the_gain(
@@ -68,7 +66,9 @@ def most_of_the_gain(
     )
     start, allowed = value(engine.figures), end.figures[VIOLATION] + NO_VIOLATION
     gain = start - value(end.figures)
-    while gain > 0 and (pending := engine.states != target).any():
+    for _ in range(changes.sum()):
+        if not (gain > 0 and (pending := engine.states != target).any()):
+            return
         share, made = (start - value(engine.figures)) / gain, switching.count(engine.states)
         if share >= MOST and engine.figures[VIOLATION] <= allowed and made:
             yield (
@@ -83,8 +83,8 @@ def most_of_the_gain(
         if not len(moves.states):
             return
         # Of a long plan, take several at once, if they still leave everyone supplied.
-        for move in value(engine.price(moves)).argsort()[: 1 + len(moves.states) // 16]:
+        for move in value(engine.price(moves)).argsort()[: 1 + len(moves.states) // AT_ONCE]:
             one = moves.take(move[None])
             is_pending = (engine.states[one.branches] != one.states).all()
-            if is_pending and engine.price(one)[0, UNSERVED] <= end.figures[UNSERVED] + 0.5:
+            if is_pending and round(engine.price(one)[0, UNSERVED] - end.figures[UNSERVED]) <= 0:
                 engine.switch(one.branches[0], one.states[0])

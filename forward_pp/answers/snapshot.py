@@ -57,7 +57,7 @@ def caveat_on(grid: Grid, pairs: Iterable[tuple[LoadFlow, LoadFlow]]) -> str:
     )
 
 
-def better(grid: Grid, objective: Objective, candidates: list[Confirmed]) -> Confirmed:
+def best_confirmed(grid: Grid, objective: Objective, candidates: list[Confirmed]) -> Confirmed:
     """The first that no later one beats."""
     return best_of(
         objective,
@@ -73,7 +73,7 @@ def choose(
     searched = options.method != "forward"
     may_stay = searched and topology.least_operations == 0
     aim = options.objective
-    chosen = better(grid, aim, [given, *candidates] if may_stay else candidates)
+    chosen = best_confirmed(grid, aim, [given, *candidates] if may_stay else candidates)
     notes = [*notes_on(grid, topology, chosen.states)]
     if not isinstance(aim, Aim):
         if may_stay and chosen.figures[LOSS] > given.figures[LOSS]:

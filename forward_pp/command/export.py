@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from forward_pp.result import Result
+from forward_pp.answers.answer import Reconfiguration
+from forward_pp.result import Result, answer_of
 from forward_pp.studies.reliability import Reliability
 
 FIGURES = (
@@ -23,6 +24,8 @@ _NOT_TEXT = re.compile(r"\s*([=+\-@'.$€£(#\d]|(true|false)\s*$)|[\t\r\n]", re
 def as_record(result: Result) -> dict[str, Any]:
     """NaN becomes None, as JSON has no word for it."""
     figures = {name: getattr(result, name) for name in FIGURES}
+    if isinstance(answer := answer_of(result), Reconfiguration):
+        figures["initial_objective"], figures["objective"] = answer.objective_values
     return {
         **{name: value if math.isfinite(value) else None for name, value in figures.items()},
         "feasible": result.feasible,

@@ -44,15 +44,10 @@ class CombinedEngine:
         return figures
 
     def price(self, moves: Moves) -> Floats:
-        figures = self._in_units(self._power.price(moves))
-        figures[:, SAIFI:] = self.foresee(moves)[:, SAIFI:]
-        return figures
+        return self._with_reliability(self._in_units(self._power.price(moves)), moves)
 
     def foresee(self, moves: Moves) -> Floats:
-        figures = np.tile(self.figures, (len(moves.states), 1))
-        if self._reliability:
-            figures[:, SAIFI:] = self._reliability.price(moves)
-        return figures
+        return self._with_reliability(np.tile(self.figures, (len(moves.states), 1)), moves)
 
     def work(self, moves: Moves) -> Ints:
         return self._power.work(moves) + (self._reliability.work if self._reliability else 0)
@@ -61,6 +56,11 @@ class CombinedEngine:
         if self._reliability:
             self._reliability.switch(branches, states)
         self._power.switch(branches, states)
+
+    def _with_reliability(self, figures: Floats, moves: Moves) -> Floats:
+        if self._reliability:
+            figures[:, SAIFI:] = self._reliability.price(moves)
+        return figures
 
     def _in_units(self, own: Floats) -> Floats:
         figures, count = np.zeros((len(own), FIGURES)), own.shape[1]

@@ -54,6 +54,14 @@ class Nodes:
         """These nodes, with the first slack in place of every other."""
         return np.where(self.slack[ends], self.slack.argmax(), ends)
 
+    def departure_pu(self, vm_pu: Floats) -> Floats:
+        """From 1 p.u., at the buses that have supply; otherwise 0."""
+        return np.abs(vm_pu - 1) * ((vm_pu > 0) & self.is_bus)
+
+    @cached_property
+    def is_bus(self) -> Mask:
+        return np.bincount(self.of_bus, minlength=len(self.slack)) > 0
+
     def under(self, loadings: Loadings) -> "Nodes":
         """The nodes in the first of these cases."""
         at_slacks = loadings.slack_vm_pu[0] * np.exp(1j * np.angle(self.setpoint))
@@ -94,6 +102,10 @@ class Branches:
     @cached_property
     def is_coupler(self) -> Mask:
         return self.table == "switch"
+
+    @cached_property
+    def is_transformer(self) -> Mask:
+        return np.isin(self.table, ("trafo", "trafo3w"))
 
     def least_impedance(self) -> int:
         """The branch that has it, ideal switches aside."""

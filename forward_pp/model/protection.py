@@ -17,7 +17,7 @@ def protected_ends(grid: Model, closed: Mask) -> Mask:
     """
     nodes, branches, switching = grid.nodes, grid.branches, grid.switching
     busbar = components(len(nodes.slack), branches.ends[branches.is_coupler & closed])
-    transforms = np.isin(branches.table, ("trafo", "trafo3w")) & branches.usable
+    transforms = branches.is_transformer & branches.usable
     at_slack, at_transformer = (
         np.isin(busbar, busbar[fed])[branches.ends]
         for fed in (nodes.slack, branches.ends[transforms, 1])

@@ -51,14 +51,20 @@ class Supply:
         order = rooted.order[1:] - 1
         self.order: Ints = order[(self.lit & fed)[order]]  # below the slacks, parents first
 
-    def feeder_head(self, node: int) -> int:
-        """The first line on the way to a node from the last transformer, or NONE."""
-        head, table = tree.NONE, self.branches.table
-        while self.lit[node] and (via := self.via[node]) != tree.NONE:
-            if table[via] in ("trafo", "trafo3w"):
-                break
-            head, node = via if table[via] == "line" else head, self.parent[node]
-        return head
+    @cached_property
+    def feeder_head(self) -> Ints:
+        """Of each node: the last line on its way to leave a slack's or a transformer's busbar."""
+        is_line, transforms = (
+            (self.branches.table == "line").tolist(),
+            self.branches.is_transformer.tolist(),
+        )
+        heads, at_busbar = [tree.NONE] * len(self.via), self.nodes.slack.tolist()
+        for node, parent, via in np.c_[
+            self.order, self.parent[self.order], self.via[self.order]
+        ].tolist():
+            at_busbar[node] = transforms[via] or (at_busbar[parent] and not is_line[via])
+            heads[node] = via if at_busbar[parent] and is_line[via] else heads[parent]
+        return np.array(heads)
 
     def phase_shift_across(self, branches: Ints) -> Floats:
         """In degrees, at no load; 0 where an end is dark, or the two are in phase."""

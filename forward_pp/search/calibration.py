@@ -9,7 +9,7 @@ import numpy as np
 from forward_pp import settings
 from forward_pp.engines.protocol import VIOLATION, Engine, PowerEngine, move_to
 from forward_pp.flow import tree
-from forward_pp.flow.annealer.refine import hold_limits
+from forward_pp.flow.annealer.refine import refine_whole
 from forward_pp.flow.annealer.voltage_limits import voltages_of
 from forward_pp.flow.problem import Budget, Mask, Problem, Voltages
 from forward_pp.model.network import VIOLATION_STEP
@@ -43,7 +43,7 @@ def within_limits(
             break
         model = calibrated(topology, engine, Ceilings())
         effort = settings.WITH_LIMITS._replace(seeking_runs=min(1 + attempt, 3))
-        found = hold_limits(model, [latest, start], seed + attempt, deadline, budget, effort)
+        found = refine_whole(model, [latest, start], seed + attempt, deadline, budget, effort)
         move_to(engine, topology.states(latest := found[0]))
         violation = engine.figures[VIOLATION]
         fruitless += violation > 0.99 * least

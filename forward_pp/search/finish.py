@@ -56,10 +56,11 @@ def finish(
     work = search.work_for(settings.EXPLORING_ALL if topology.is_small else settings.EXPLORING)
     if isinstance(objective, Aim) and not topology.is_small:
         work = search.work_for(settings.EXPLORING_AN_AIM)
-        for states in others[:1]:  # a peak has many valleys, and the model sees them poorly
+        # The model knows an aim less well, and a peak least, so try other valleys too.
+        for states in (*others[:1], *[nearest] * bool(objective.peaks)):
             move_to(engine, states)
             search.descend()
-            search.explore_and_descend([engine.states.copy()], work / 2)
+            search.explore_and_descend([engine.states.copy()], work / 3)
     if max_operations is not None or engine.strained.any():
         work = search.work_for(settings.BINDING)
         stop = search.work + work / 2
@@ -185,6 +186,10 @@ class _AimedFinish(Finish):
     def likeliest(self, near: Mask) -> tuple[Moves, Mask]:
         aim, engine, at_peaks = self.objective, self.engine, self._at_peaks()
         moves, (change, error_scale) = reconfiguring(self.topology, engine, near | at_peaks)
+        if aim.failures:  # on a large net, only those that move the least load
+            nearest = np.argsort(error_scale, kind="stable")
+            kept = np.sort(nearest[np.cumsum(engine.work(moves)[nearest]) <= settings.FORESIGHT])
+            moves, change, error_scale = moves.take(kept), change[kept], error_scale[kept]
         present, price = self.present(), aim.loss_price(engine.figures) * engine.base_mva
         known = aim.total(engine.foresee(moves), self.operations_after(moves))
         known -= aim.total(present.figures, present.operations)
@@ -195,19 +200,19 @@ class _AimedFinish(Finish):
 
     def merit(self, figures: Floats, operations: Floats) -> Floats:
         aim, best = self.objective, self.best
-        total = aim.total(figures, operations) + aim.loss_price(best.figures) * figures[:, LOSS] * (
-            aim.prices[LOSS] == 0
-        )
+        total = aim.total(figures, operations)
+        if not aim.prices[LOSS]:
+            total += aim.loss_price(best.figures) * figures[:, LOSS]
         return total / (aim.total(best.figures, best.operations) or aim.per_operation or 1.0)
 
     def _at_peaks(self) -> Mask:
         """The branches on the feeders that set a peak with a price."""
         topology, engine, at = self.topology, self.engine, []
-        ends, vm_pu = topology.node[topology.branches.ends], engine.vm_pu
+        ends = topology.node[topology.branches.ends]
         if LOADING in self.objective.peaks:
             at.append(ends[engine.of_rating.max(axis=0).argmax()].max())
         if DEPARTURE in self.objective.peaks:
-            at.append(topology.node[(np.abs(vm_pu - 1) * (vm_pu > 0)).max(axis=0).argmax()])
+            at.append(topology.node[topology.nodes.departure_pu(engine.vm_pu).max(axis=0).argmax()])
         if not at or 0 in at:  # that of a mesh at the slacks may depend on any feeder
             return np.full(len(ends), bool(at))
         edges = topology.problem.ends[topology.closed(engine.states)]

@@ -10,7 +10,7 @@ import numpy as np
 from forward_pp import settings
 from forward_pp.engines.protocol import DEPARTURE, LOADING, AimEngine, move_to
 from forward_pp.flow import tree
-from forward_pp.flow.annealer.refine import hold_limits
+from forward_pp.flow.annealer.refine import refine_whole
 from forward_pp.flow.problem import Budget, Floats, Mask, Problem
 from forward_pp.model.network import Loadings
 from forward_pp.model.topology import Topology
@@ -37,13 +37,13 @@ class Levelling:
     budget: Budget | None
     _judged: dict[bytes, _Judged] = field(default_factory=dict)
 
-    def trees(self, start: Mask, effort: float) -> list[Mask]:
-        """The best, the best of the first stage, and runners-up. `effort` scales the rounds."""
+    def trees(self, start: Mask, share: float) -> list[Mask]:
+        """The best, the best of the first stage, and runners-up. With this share of the rounds."""
         self._judge(start)
         if LOADING in self.aim.peaks:
-            self._burden(start, round(effort * settings.BURDENING_ROUNDS))
+            self._burden(start, round(share * settings.BURDENING_ROUNDS))
         burdened = self._ranked()[0].closed
-        self._press(burdened, round(effort * settings.PRESSING_ROUNDS))
+        self._press(burdened, round(share * settings.PRESSING_ROUNDS))
         best, *others = (one.closed for one in self._ranked()[: settings.TREES_KEPT])
         return [best, burdened, *others]
 
@@ -73,8 +73,10 @@ class Levelling:
             if time.monotonic() > self.deadline:
                 return
             rank, _closed, figures = self._ranked()[0]
-            ceiling = np.where(self.aim.prices > 0, figures * (1 + settings.SLIGHT_STEP), np.inf)
-            ceiling[peak] = figures[peak] * (1 - step[peak])
+            ceiling = np.where(
+                self.aim.prices * figures > 0, figures * (1 + settings.SLIGHT_STEP), np.inf
+            )
+            ceiling[peak] *= (1 - step[peak]) / (1 + settings.SLIGHT_STEP)
             effort = settings.PRESSING._replace(seeking_runs=int(step[peak] > settings.SLIGHT_STEP))
             found = self._anneal(self._model_under(ceiling, peak, base), base, effort)
             if self._ranked()[0].rank[:-1] < rank[:-1]:
@@ -86,8 +88,7 @@ class Levelling:
         """In the case that sets this peak."""
         topology, engine, loadings = self.topology, self.engine, self.loadings
         move_to(engine, topology.states(base))
-        vm_pu = engine.vm_pu
-        by_case = engine.of_rating if peak == LOADING else np.abs(vm_pu - 1) * (vm_pu > 0)
+        by_case = engine.of_rating if peak == LOADING else topology.nodes.departure_pu(engine.vm_pu)
         case = int(np.argmax(np.where(loadings.limited, by_case.max(axis=1), -1.0)))
         if len(loadings.weight) > 1:
             topology = topology.under(loadings, case)
@@ -97,7 +98,7 @@ class Levelling:
 
     def _anneal(self, model: Problem, start: Mask, effort: settings.Effort) -> Mask:
         self.seed += 1
-        trees = hold_limits(model, [start], self.seed, self.deadline, self.budget, effort)
+        trees = refine_whole(model, [start], self.seed, self.deadline, self.budget, effort)
         for closed in trees:
             self._judge(closed)
         return trees[0]

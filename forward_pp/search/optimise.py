@@ -13,7 +13,7 @@ from forward_pp import settings
 from forward_pp._errors import InputError
 from forward_pp.engines.protocol import AimEngine, Engine
 from forward_pp.flow import tree
-from forward_pp.flow.annealer.refine import hold_limits, refine
+from forward_pp.flow.annealer.refine import refine, refine_whole
 from forward_pp.flow.paper.forward import forward
 from forward_pp.flow.paper.islander import islands
 from forward_pp.flow.paper.weights import Weight
@@ -101,13 +101,13 @@ def optimise(
     if corrected.problem.is_priced:
         model = replace(corrected.problem, capacity=np.full(problem.edges, np.inf))
         starts, effort = [trees[0], topology.nearest_tree], settings.for_prices(problem.loops)
-        trees = [*hold_limits(model, starts, seed, search_deadline, budget, effort), trees[0]]
+        trees = [*refine_whole(model, starts, seed, search_deadline, budget, effort), trees[0]]
     if problem.loops and len(loadings.weight) == 1:  # a mean flow says nothing of limits
         trees = within_limits(corrected, engine, trees, seed, search_deadline, budget)
     if problem.loops and aim and aim.peaks:
         how = loadings, aim, seed, search_deadline, budget
         levelling = Levelling(corrected, cast(AimEngine, engine), *how)
-        trees = levelling.trees(trees[0], effort=0.3 if options.warm else 1.0)
+        trees = levelling.trees(trees[0], settings.WARM_LEVELLING if options.warm else 1.0)
     cut_short = time.monotonic() > search_deadline
     record("search", topology.states(trees[0]))
 

@@ -49,7 +49,7 @@ def reconfigure(
             function of a candidate edge, as for `solve`.
         max_operations: The most switches and lines that may change state.
         profiles: Powers in MW and Mvar over time, such as ``{("load", "p_mw"): DataFrame of
-            steps × loads}``. The one configuration with the least mean loss is found.
+            steps × loads}``. The one configuration that is best over them all is found.
         time_limit: Seconds after which to stop with the best so far. FORWARD and the two runs of
             `runpp` always finish.
         seed: Without a time limit, the same seed gives the same answer.

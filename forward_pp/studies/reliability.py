@@ -91,7 +91,7 @@ def reliability(net: pandapowerNet) -> Reliability:
             ens_mwh=hours * loads["load_mw"].to_numpy(),
         )
         share = loads["customers"].to_numpy()[is_live]
-        saifi, saidi_h = (share @ own[is_live] / (share.sum() or 1.0) for own in (rate, hours))
+        saifi, saidi_h = (share @ own[is_live] / share.sum() for own in (rate, hours))
         caidi_h = saidi_h / saifi
     notes = [*assumptions(grid.net)]
     if (dark := in_service & ~is_live).any():
@@ -99,7 +99,7 @@ def reliability(net: pandapowerNet) -> Reliability:
             f"Without supply as given, and so not counted: load {abridged(loads.index[dark])}."
         )
     if not share.sum():
-        notes.append("No customer has supply to lose.")
+        notes.append("The loads that have supply have no customers, so there is no average one.")
     notes.append("Limits are not checked after a fault: outage_study does that.")
     ens_mwh = float(loads["ens_mwh"].sum())
     return Reliability(float(saifi), float(saidi_h), float(caidi_h), ens_mwh, loads, tuple(notes))

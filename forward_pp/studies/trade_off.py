@@ -11,6 +11,7 @@ from forward_pp.adapter.failures import failure_complaints, find_failures, uses_
 from forward_pp.adapter.grid import Grid, adapt
 from forward_pp.adapter.quiet import keeping_filters
 from forward_pp.answers.aims import (
+    NAMED,
     Prices,
     as_prices,
     engine_for,
@@ -18,23 +19,15 @@ from forward_pp.answers.aims import (
     objective_of,
 )
 from forward_pp.answers.divergence import no_convergence
+from forward_pp.answers.notes import notes_on, on_tolerance
 from forward_pp.answers.scenarios import Row
-from forward_pp.answers.snapshot import Confirmed, better, caveat_on
+from forward_pp.answers.snapshot import Confirmed, best_confirmed, caveat_on
 from forward_pp.answers.unchecked import unchecked
 from forward_pp.engines.reliability.engine import indices
 from forward_pp.flow.options import is_count
+from forward_pp.model.topology import Topology
 from forward_pp.search.budgets import best_by_budget
 from forward_pp.search.optimise import Options, too_few
-
-COLUMN = {
-    "loss": "loss_mw",
-    "loading": "max_loading_percent",
-    "voltage": "max_departure_pu",
-    "saifi": "saifi",
-    "saidi": "saidi_h",
-    "ens": "ens_mwh",
-    "operations": "operations",
-}
 
 
 @keeping_filters()
@@ -79,8 +72,8 @@ def trade_off(
             grid, [(estimate(grid.engine(states).readings), solved.load_flow)]
         )
         found = Confirmed(states, solved.load_flow.figures, [solved])
-        if (best := better(grid, aim, [best, found] if best else [found])) is found:
-            rows[grid.switching.count(states)] = _row(grid, found, as_prices(objective))
+        if (best := best_confirmed(grid, aim, [best, found] if best else [found])) is found:
+            rows[grid.switching.count(states)] = _row(grid, topology, found, as_prices(objective))
     if best and not best.steps[0].load_flow.converged:
         raise no_convergence(grid, best.states, alone=False)
     budgets = pd.RangeIndex(topology.least_operations, max_operations + 1, name="max_operations")
@@ -90,12 +83,15 @@ def trade_off(
     return table.assign(notes=(table["notes"] + " " + caveat).str.strip())
 
 
-def _row(grid: Grid, found: Confirmed, prices: dict[str, float]) -> Row:
-    closed, (net, load_flow) = grid.switching.positions(found.states), found.steps[0][:2]
-    reliability, notes = np.full(3, np.nan), failure_complaints(grid.net)
-    if not notes:
+def _row(grid: Grid, topology: Topology, found: Confirmed, prices: dict[str, float]) -> Row:
+    closed, [solved] = grid.switching.positions(found.states), found.steps
+    notes = [*notes_on(grid, topology, found.states), *on_tolerance(grid, solved)]
+    (net, load_flow), reliability = solved, np.full(3, np.nan)
+    if complaints := failure_complaints(grid.net):
+        notes.append(f"There are no reliability indices, because of {complaints[0]}.")
+    else:
         reliability = indices(grid, find_failures(grid), closed)
-        notes = ["The reliability rests on default data."] * uses_defaults(grid.net)
+        notes += ["The reliability rests on default data."] * uses_defaults(grid.net)
     figures = {
         "loss_mw": load_flow.loss_mw,
         "min_vm_pu": load_flow.min_vm_pu,
@@ -105,10 +101,13 @@ def _row(grid: Grid, found: Confirmed, prices: dict[str, float]) -> Row:
         **dict(zip(("saifi", "saidi_h", "ens_mwh"), reliability, strict=True)),
     }
     operations = grid.switching.count(found.states)
-    priced = {**figures, "operations": operations}
+    priced = {
+        "operations": operations,
+        **{name: figures[one.heading] for name, one in NAMED.items()},
+    }
     return {
         "operations": operations,
-        "objective": sum(price * priced[COLUMN[name]] for name, price in prices.items()),
+        "objective": sum(price * priced[name] for name, price in prices.items()),
         **figures,
         **grid.open_points(closed),
         "unchecked": "; ".join(unchecked(net)) if load_flow.converged else "",

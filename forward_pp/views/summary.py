@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from forward_pp._errors import abridged, counted
-from forward_pp.answers.aims import NAMED, all_figures
+from forward_pp.answers.aims import NAMED
 from forward_pp.answers.answer import Answer, Dispatch, OverTime, Reconfiguration
 from forward_pp.search.aim import Aim
 
@@ -93,19 +93,17 @@ def aim_figures(answer: Answer) -> Iterator[tuple[str, str, str]]:
     """Those with a price that are not shown anyway, and the priced sum."""
     if not (isinstance(answer, Reconfiguration) and isinstance(aim := answer.objective, Aim)):
         return
-    ends = (answer.grid.switching.given, answer.before), (answer.states, answer.after)
-    before, after = (all_figures(aim, states, one.figures, [one]) for states, one in ends)
+    before, after = answer.aim_figures
 
     def shown(layout: str, *values: Any) -> tuple[str, str]:
         was, is_now = ("no solution" if math.isnan(one) else layout.format(one) for one in values)
         return was, is_now
 
-    for name, (column, title, layout) in NAMED.items():
+    for name, (column, title, layout, _) in NAMED.items():
         if aim.prices[column] and name not in ("loss", "loading"):
             yield title, *shown(layout, before[column], after[column])
     if np.count_nonzero([*aim.prices, aim.per_operation]) > 1:
-        totals = aim.total(before, 0), aim.total(after, answer.operations)
-        yield "Priced sum", *shown("{:.6g}", *totals)
+        yield "Priced sum", *shown("{:.6g}", *answer.objective_values)
 
 
 def _extremes(answer: Answer) -> Iterator[str]:

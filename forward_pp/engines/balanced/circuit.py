@@ -86,7 +86,7 @@ def build_circuit(
         # No switching changes a slack's own voltage.
         band=np.where(slack[:, None], [-np.inf, np.inf], nodes.band[origin]),
         bay=nodes.bay[origin],
-        is_bus=np.bincount(nodes.of_bus, minlength=len(nodes.slack))[origin] > 0,
+        is_bus=nodes.is_bus[origin],
         origin=origin,
         meter=meter,
         metered=metered,

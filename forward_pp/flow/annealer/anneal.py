@@ -60,7 +60,7 @@ class Limits(NamedTuple):
     unit: float  # the size of a typical flow
 
 
-class Prices(NamedTuple):
+class ExtraCosts(NamedTuple):
     """What a tree costs beside its flows; each empty where there is no such cost."""
 
     toll: Floats
@@ -82,7 +82,7 @@ def anneal(
     ties: Ints,
     loop: Loop,
     limits: Limits,
-    prices: Prices,
+    prices: ExtraCosts,
     temperatures: Floats,
     seed: int,
     best: Best,
@@ -187,7 +187,7 @@ def _add_overload_penalties(
 
 
 @inner
-def _review(tree: Tree, limits: Limits, prices: Prices, excess: int, best: Best) -> None:
+def _review(tree: Tree, limits: Limits, prices: ExtraCosts, excess: int, best: Best) -> None:
     """After a sweep: adapt the penalties, and keep the tree if it is the best so far."""
     overload = cost = 0.0
     for node in range(1, len(tree.via)):

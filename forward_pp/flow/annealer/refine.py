@@ -42,7 +42,7 @@ def refine(
     return _distinct(_search(tight, [found[0], start], seed, deadline, budget, effort) + found)
 
 
-def hold_limits(
+def refine_whole(
     problem: Problem,
     starts: list[Mask],
     seed: int,

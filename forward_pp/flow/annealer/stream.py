@@ -9,7 +9,7 @@ import numpy as np
 
 from forward_pp import settings
 from forward_pp.flow import tree
-from forward_pp.flow.annealer.anneal import Best, Limits, Prices, anneal
+from forward_pp.flow.annealer.anneal import Best, ExtraCosts, Limits, anneal
 from forward_pp.flow.annealer.interruptions import exposure_of, interruption_costs
 from forward_pp.flow.annealer.ranking import combine_priced, rank
 from forward_pp.flow.annealer.voltage_limits import Multipliers
@@ -122,7 +122,7 @@ class Stream:
             unit=self.unit,
         )
         faults, toll = problem.faults or NO_FAULTS, none if problem.toll is None else problem.toll
-        prices = Prices(toll, faults, exposure_of(faults, start), np.zeros(len(faults.weight)))
+        prices = ExtraCosts(toll, faults, exposure_of(faults, start), np.zeros(len(faults.weight)))
         trial, ties = tree.Tree._make(map(np.copy, start)), np.flatnonzero(~start.closed)
         best = Best(start.closed.copy(), np.array([math.inf, math.inf]))
         sweeps = max(1, settings.STEPS_PER_CALL // len(ties))
