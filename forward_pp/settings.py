@@ -112,7 +112,7 @@ DESCENT = Allowance(20_000, 1)  # for one round, which prices the likeliest move
 STRAINED_DESCENT = Allowance(100_000, 40)  # the loss says little about which move mends a limit
 EXPLORING = Allowance(8_000)  # the annealer has left little to find
 EXPLORING_AN_AIM = Allowance(150_000)  # whose model it knows less well
-FORESIGHT = 1_000_000  # for the moves whose reliability is worked out before any is priced
+FORESIGHT = 400_000  # for the moves whose reliability is worked out before any is priced
 FEW_NODES, EXPLORING_ALL = 25, Allowance(30_000)  # on so small a net, most configurations
 BINDING = Allowance(900_000, 40)  # where limits or a budget bind, which the annealer sees poorly
 # What a unit of violation weighs against the loss, in each order of search. A slight violation is

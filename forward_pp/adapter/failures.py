@@ -117,7 +117,7 @@ def assumptions(net: pandapowerNet) -> Iterator[str]:
     ).any():
         yield (
             f"Open disconnectors count as ties, though restore leaves them open: switch "
-            f'{abridged(net.switch.index[ties], 5)}. Set "switchable" to False on those that are none.'
+            f'{abridged(net.switch.index[ties], 5)}. Set "switchable" to False on any that is none.'
         )
     if others := [name for name in LOADS if name not in CUSTOMERS and len(net[name])]:
         yield f"Only loads count as customers, and not what is in {', '.join(others)}."
