@@ -146,6 +146,7 @@ def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
         default="refined",
         help="the paper alone, the search on top (default), or a proof by SCIP",
     )
+    add("--three-phase", action="store_true", help="keep the phases apart, as runpp_3ph does")
     add("--time-limit", type=float, metavar="SECONDS", help="stop with the best so far")
 
 

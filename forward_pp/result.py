@@ -48,6 +48,11 @@ class Result:
         return self._answer.after.max_loading_percent
 
     @property
+    def max_unbalance_percent(self) -> float:
+        """With three phases, the highest negative over positive sequence voltage; otherwise NaN."""
+        return self._answer.after.unbalance[0]
+
+    @property
     def feasible(self) -> bool:
         """Whether the answer holds every limit that the net sets.
 
@@ -63,6 +68,8 @@ class Result:
     @cached_property
     def violations(self) -> pd.DataFrame:
         """A row for each broken limit, and with profiles for each checked `step`.
+
+        With three phases there is a row for each `phase` that breaks it.
 
         `allowed` and `value` are in the unit of the `limit`. `excess` is in p.u., or a fraction of
         the rating; its sum is the violation by which configurations rank.
@@ -147,7 +154,7 @@ class Result:
     @property
     def notes(self) -> tuple[str, ...]:
         """What else there is to know, such as loops that stay or a step that interrupts supply."""
-        return (*self._answer.notes, *self._answer.side_effects, *self._answer.alerts)
+        return (*self._answer.notes, *self._answer.alerts)
 
     @property
     def checked_steps(self) -> list[Hashable]:

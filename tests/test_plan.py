@@ -157,7 +157,7 @@ def test_names_stay_text_in_a_notebook():
     net.line["name"] = "<script>alert(1)</script>"
     html = fp.reconfigure(net)._repr_html_()
     assert "<script>" not in html
-    assert html.count("&lt;script&gt;alert(1)") == 8  # four overloads; a step and its place
+    assert html.count("&lt;script&gt;alert(1)") == 9  # 4 overloads, the worst; steps and places
 
 
 def unlike_substations(seed):

@@ -168,7 +168,7 @@ def test_forward_alone_comes_as_it_is_and_the_stages_say_what_the_search_adds(na
     assert refined.stages.index.tolist() == ["FORWARD", "search", "AC finish"]
     assert refined.stages.loss_mw.iloc[[0, -1]].tolist() == [alone.loss_mw, refined.loss_mw]
     assert "202.68 kW -> 139.55 kW, confirmed by runpp" in str(refined)
-    assert "not the AC loss" in str(refined)
+    assert "not the AC loss" not in str(refined)
 
 
 def test_a_weight_of_ones_own_steers_forward(named):

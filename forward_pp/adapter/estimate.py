@@ -6,7 +6,7 @@ from forward_pp.adapter.conversion import slack_generators
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import RATED, Limits, LoadFlow, Measured
 from forward_pp.adapter.switch_currents import switch_rating_ka
-from forward_pp.engines.balanced.engine import Readings
+from forward_pp.engines.protocol import Readings
 
 
 class Estimator:
@@ -27,7 +27,7 @@ class Estimator:
         if np.isnan(found.loss):
             return LoadFlow()
         grid = self._grid
-        loadings = [100 * found.of_rating[own].max(axis=0) for own in self._rated]
+        loadings = [100 * found.of_rating[..., own].max(axis=-2) for own in self._rated]
 
         switching, switches = grid.switching, self._switches
         switch_ka, rows = np.zeros(len(self._rating_ka)), switching.row[switches]
@@ -37,7 +37,7 @@ class Estimator:
         gen_mw, (rows, slacks, sharing) = np.zeros(self._gens), self._slack_gens
         gen_mw[rows] = found.supply[slacks] * self._base_mva / sharing
 
-        vm_pu = found.vm_pu[grid.nodes.of_bus]
+        vm_pu = found.vm_pu[..., grid.nodes.of_bus]
         vm_pu[vm_pu == 0] = np.nan
         loss_mw = found.loss * self._base_mva
         return self._limits.judge(Measured(loss_mw, vm_pu, loadings, switch_ka, gen_mw))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,9 @@ from forward_pp.adapter.runpp import Columns, SolvedNet, runs_control, solve, wo
 from forward_pp.adapter.states import STATE_COLUMN, earlier_faults, state_columns
 from forward_pp.adapter.tables import names
 from forward_pp.engines.balanced.circuit import Circuit, build_circuit
-from forward_pp.engines.balanced.engine import BalancedEngine, Readings
+from forward_pp.engines.balanced.engine import BalancedEngine
+from forward_pp.engines.balanced.peaks import PeakEngine
+from forward_pp.engines.protocol import Readings
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.network import Complexes, Loadings, TapChanger
 from forward_pp.model.switching import States
@@ -33,6 +36,7 @@ class Grid(Model):
     given: SolvedNet  # where controllers are run, as they leave it
     taps: list[TapChanger]
     other_controllers: list[str]  # those that are run, but that the engine does not follow
+    solver: ClassVar[str] = "runpp"
 
     @property
     def net(self) -> pandapowerNet:
@@ -48,21 +52,29 @@ class Grid(Model):
         loadings: Loadings | None = None,
         worth: Floats | None = None,
         guess: Complexes | None = None,
+        peaks: bool = False,
     ) -> BalancedEngine:
-        return BalancedEngine(self.circuit, loadings or self.nodes.snapshot, states, worth, guess)
+        kind = PeakEngine if peaks else BalancedEngine
+        return kind(self.circuit, loadings or self.nodes.snapshot, states, worth, guess)
 
     def tolerating(self, found: Readings) -> "Grid":
         """The grid with each limit that these readings break moved to where they break it."""
         nodes, branches, switching = self.nodes, self.branches, self.switching
-        vm_pu = np.where(found.vm_pu > 0, found.vm_pu, np.nan)
-        band = np.c_[np.fmin(nodes.band[:, 0], vm_pu), np.fmax(nodes.band[:, 1], vm_pu)]
+        vm_pu = np.atleast_2d(np.where(found.vm_pu > 0, found.vm_pu, np.nan))
+        band = np.c_[
+            np.fmin(nodes.band[:, 0], vm_pu.min(axis=0)),
+            np.fmax(nodes.band[:, 1], vm_pu.max(axis=0)),
+        ]
         currents = found.currents[switching.branch, switching.end]
         if (currents > switching.rating).any():
             switching = replace(switching, rating=np.maximum(switching.rating, currents))
         return replace(
             self,
             nodes=replace(nodes, band=band, max_supply=np.fmax(nodes.max_supply, found.supply)),
-            branches=replace(branches, limit=np.maximum(branches.limit, found.of_rating)),
+            branches=replace(
+                branches,
+                limit=np.maximum(branches.limit, np.atleast_2d(found.of_rating).max(axis=0)),
+            ),
             switching=switching,
         )
 

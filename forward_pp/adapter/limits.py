@@ -24,28 +24,35 @@ class Breach(NamedTuple):
     allowed: float
     value: float
     excess: float  # in p.u., or as a fraction of the rating
+    phase: str = ""
 
     @property
-    def key(self) -> tuple[str, int, str]:
-        return self.element_type, self.element_index, self.limit
+    def key(self) -> tuple[str, int, str, str]:
+        return self.element_type, self.element_index, self.limit, self.phase
 
     @property
     def what(self) -> str:
         return f"{self.limit} of {self.element_type} {self.element_index}"
 
     def __str__(self) -> str:
-        element = f"{self.element_type} {self.element_index}"
+        element = f"{self.element_type} {self.element_index}" + f", phase {self.phase}" * bool(
+            self.phase
+        )
         return f"{element}: {self.value:.5g} against {self.limit} {self.allowed:.5g}"
 
 
 class Measured(NamedTuple):
-    """What a power flow found, by the rows of the net's tables; NaN where there is nothing."""
+    """What a power flow found, by the rows of the net's tables; NaN where there is nothing.
+
+    With three phases, voltages and loadings have a row for each.
+    """
 
     loss_mw: float
     vm_pu: Floats
     loading_percent: list[Floats]  # of each of the RATED tables
     switch_ka: Floats
     gen_mw: Floats
+    unbalance_percent: Floats | None = None  # at each bus
 
 
 def voltage_band(net: pandapowerNet) -> Floats:
@@ -100,6 +107,8 @@ class LoadFlow:
     worst_vm_pu: float = np.nan  # the farthest from 1
     worst_bus: int = 0  # its row
     most_loaded: tuple[str, int] = ("line", 0)  # the table and the row
+    unbalance: tuple[float, int] = (np.nan, 0)  # the highest in per cent, and its bus's row
+    by_phase: bool = False
 
     @property
     def departure_pu(self) -> float:
@@ -129,6 +138,10 @@ class LoadFlow:
             for one in (self, other)
         )
         relative, absolute = np.array([[1e-4, 1e-7], [0, 1e-5], [1e-4, 1e-2], [1e-3, 1e-4]]).T
+        if self.by_phase:  # the two libraries differ in their slacks, and some transformers
+            if bool(self.breaches) != bool(other.breaches):
+                return False
+            relative, absolute = np.array([[1e-2, 1e-7], [0, 2e-3], [1e-2, 0.1], [0.2, 1e-3]]).T
         return bool(np.isclose(ours, theirs, relative, absolute, equal_nan=True).all())
 
     def excess_over(self, earlier: "LoadFlow") -> float:
@@ -148,10 +161,37 @@ def read(solved: pandapowerNet) -> LoadFlow:
 
 
 def loss_mw(solved: pandapowerNet, name: str) -> Floats:
+    if is_three_phase(solved):  # one phase's can be negative
+        return np.nansum(_by_phase(solved, name, "pl_{}_mw"), axis=0)
     return numbers(solved[f"res_{name}"], "pl_mw", 0.0)
 
 
+def is_three_phase(work: pandapowerNet) -> bool:
+    return bool(work.get("_three_phase"))
+
+
+def _by_phase(solved: pandapowerNet, name: str, column: str) -> Floats:
+    if not len(solved[name]):
+        return np.empty((3, 0))
+    return np.array([numbers(solved[f"res_{name}_3ph"], column.format(phase)) for phase in "abc"])
+
+
+def _measure_phases(solved: pandapowerNet) -> Measured:
+    vm_pu = _by_phase(solved, "bus", "vm_{}_pu")
+    vm_pu[vm_pu == 0] = np.nan
+    return Measured(
+        loss_mw=float(sum(loss_mw(solved, name).sum() for name in RATED)),
+        vm_pu=vm_pu,
+        loading_percent=[_by_phase(solved, name, "loading_{}_percent") for name in RATED],
+        switch_ka=np.full(len(solved.switch), np.nan),
+        gen_mw=np.full(len(solved.gen), np.nan),
+        unbalance_percent=numbers(solved.res_bus_3ph, "unbalance_percent"),
+    )
+
+
 def measure(solved: pandapowerNet) -> Measured:
+    if is_three_phase(solved):
+        return _measure_phases(solved)
     losses = [loss_mw(solved, name) for name in (*RATED, "impedance")]
     losses += [numbers(solved.res_switch, f"p_{end}_mw", 0.0) for end in ("from", "to")]
     return Measured(
@@ -184,27 +224,49 @@ class Limits:
         ]
 
     def judge(self, measured: Measured) -> LoadFlow:
-        net, breaches = self._net, []
-        loss_mw, vm_pu, loadings, *others = measured
-        values = vm_pu, vm_pu, *loadings, *others
-        for (name, limit, allowed, unit), value in zip(self._checks, values, strict=True):
-            excess = (value - allowed) / unit
-            if (rows := np.flatnonzero(excess > TOLERANCE)).size:
-                elements = net[name].index[rows].tolist(), names(net, name, rows)
-                figures = (column[rows].tolist() for column in (allowed, value, excess))
-                breaches += [
-                    Breach(name, index, label, limit, *rest)
-                    for index, label, *rest in zip(*elements, *figures, strict=True)
-                ]
-        peaks = [np.fmax.reduce(own, initial=0.0) for own in loadings]
-        table, worst_bus = int(np.argmax(peaks)), int(np.fmax(np.abs(vm_pu - 1), -1.0).argmax())
-        at_peak = np.flatnonzero(loadings[table] == peaks[table])  # none, if nothing is loaded
+        loss_mw, vm_pu, loadings, switch_ka, gen_mw, unbalance = measured
+        values = vm_pu, vm_pu, *loadings, switch_ka, gen_mw
+        breaches = [
+            one
+            for check in zip(self._checks, values, strict=True)
+            for one in self._breaches(*check)
+        ]
+        peaks, (worst, _) = [_peak(own) for own in loadings], _peak(np.abs(vm_pu - 1))
+        table = int(np.argmax([value for _, value in peaks]))
+        at, most = _peak(unbalance) if unbalance is not None else ((0,), np.nan)
         return LoadFlow(
-            worst_vm_pu=float(vm_pu[worst_bus]),
-            worst_bus=worst_bus,
-            most_loaded=(RATED[table], int(at_peak[0]) if len(at_peak) else 0),
             loss_mw=loss_mw,
-            min_vm_pu=float(np.fmin.reduce(vm_pu)),
-            max_loading_percent=float(peaks[table]),
+            min_vm_pu=float(np.fmin.reduce(vm_pu, axis=None)),
+            max_loading_percent=peaks[table][1],
             breaches=tuple(sorted(breaches, key=lambda breach: -breach.excess)),
+            worst_vm_pu=float(vm_pu[worst]),
+            worst_bus=worst[-1],
+            most_loaded=(RATED[table], peaks[table][0][-1]),
+            unbalance=(most, at[-1]),
+            by_phase=vm_pu.ndim > 1,
         )
+
+    def _breaches(
+        self, check: tuple[str, str, Floats, Floats | float], value: Floats
+    ) -> list[Breach]:
+        name, limit, allowed, unit = check
+        excess = (value - allowed) / unit
+        *phases, rows = at = np.nonzero(excess > TOLERANCE)
+        if not rows.size:
+            return []
+        elements = self._net[name].index[rows].tolist(), names(self._net, name, rows)
+        figures = allowed[rows], value[at], excess[at], *(np.array([*"abc"])[own] for own in phases)
+        return [
+            Breach(name, index, label, limit, *rest)
+            for index, label, *rest in zip(
+                *elements, *(one.tolist() for one in figures), strict=True
+            )
+        ]
+
+
+def _peak(values: Floats) -> tuple[tuple[int, ...], float]:
+    """Where the greatest is, and what it is; 0 if there is none."""
+    if not values.size:
+        return (0,), 0.0
+    at = tuple(map(int, np.unravel_index(np.fmax(values, -1.0).argmax(), values.shape)))
+    return at, float(np.fmax(values[at], 0.0))

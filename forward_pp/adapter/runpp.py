@@ -9,12 +9,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import ControllerNotConverged, LoadflowNotConverged, pandapowerNet
-from pandapower.pypower.idx_brch import BR_R, BR_X
+from pandapower.pypower.idx_brch import BR_R, BR_STATUS, BR_X
 from pandapower.pypower.idx_bus import CID_P, CID_Q, CZD_P, CZD_Q
+from pandapower.pypower.makeYbus import branch_vectors
 
 from forward_pp._errors import ControlError, InputError, RefusalError
 from forward_pp.adapter.controllers import active, copies, culprit, unsettled
-from forward_pp.adapter.limits import LoadFlow, read
+from forward_pp.adapter.limits import LoadFlow, is_three_phase, read
 from forward_pp.adapter.quiet import quietly
 from forward_pp.adapter.tables import BUS_COLUMNS, UNMODELLED_TABLES, tidy
 
@@ -22,6 +23,7 @@ from forward_pp.adapter.tables import BUS_COLUMNS, UNMODELLED_TABLES, tidy
 _STALE_OPTIONS = ("recycle", "only_v_results", "check_connectivity")
 _READ_BY_RUNPP = {"bus", "bus_dc", *BUS_COLUMNS, *UNMODELLED_TABLES}
 _NEVER_WRITTEN_TO = ("bus", "line", "switch")  # by pandapower; we replace whole columns
+_MATRICES = ("_ppc", "_ppc0", "_ppc1", "_ppc2")
 USUAL_TOLERANCE, LOOSEST_TOLERANCE = 1e-8, 1e-3  # `runpp`'s tolerance_mva
 
 
@@ -46,15 +48,20 @@ def runs_control(work: pandapowerNet) -> bool:
 
 
 def working_copy(
-    net: pandapowerNet, columns: Columns | None = None, run_control: bool = False
+    net: pandapowerNet,
+    columns: Columns | None = None,
+    run_control: bool = False,
+    three_phase: bool = False,
 ) -> pandapowerNet:
     """A copy that pandapower may write to, at a small fraction of `deepcopy`'s cost.
 
     With `run_control`, its power flows run the controllers, and so do those of its own copies.
+    With `three_phase`, they are `runpp_3ph`'s.
     """
     work = copy.copy(net)
     is_users = "_working_copy" not in net
     work["_run_control"] = controlled = runs_control(net) or (run_control and bool(active(net)))
+    work["_three_phase"] = three_phase or is_three_phase(net)
     for name, value in net.items():
         if name == "_pd2ppc_lookups":
             work[name] = dict(value or {})
@@ -70,7 +77,7 @@ def working_copy(
             tidy(work[name])
     work["_working_copy"] = True
     work.pop("profiles", None)
-    work["_ppc"] = None
+    work.update(dict.fromkeys(_MATRICES))
     work["user_pf_options"] = {
         option: value
         for option, value in net.get("user_pf_options", {}).items()
@@ -85,6 +92,8 @@ def working_copy(
 
 def converges(work: pandapowerNet) -> bool:
     """Run `runpp` on a working copy: as the user would, and failing that with some help."""
+    if is_three_phase(work):
+        return _converges_by_phase(work)
     options, gens = work.user_pf_options, work.gen.index
     start = working_copy(work) if runs_control(work) else None
     control = {} if start is None else {"run_control": True}
@@ -110,6 +119,29 @@ def converges(work: pandapowerNet) -> bool:
             work.user_pf_options = options
             _drop_matrices(work)
     return False
+
+
+def _converges_by_phase(work: pandapowerNet) -> bool:
+    columns = work.trafo.columns
+    try:
+        with quietly():
+            pp.runpp_3ph(work)
+        # It reports success on voltages that are not numbers.
+        at_slacks = work.res_bus_3ph["vm_a_pu"][work.ext_grid["bus"][work.ext_grid["in_service"]]]
+        return bool(at_slacks.notna().any())
+    except (LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError):
+        return False
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise RefusalError(f"pandapower's runpp_3ph refuses this net: {cause}") from error
+    finally:
+        if work.get("_ppc0"):  # its matrices have a third of the base power
+            first, last = work._pd2ppc_lookups["branch"].get("trafo", (0, 0))
+            transformers = work._ppc0["branch"][first:last].copy()
+            transformers[:, BR_STATUS] = 1
+            work["_zero_admittance"] = 3 * branch_vectors(transformers, last - first)[0]
+        work.update(dict.fromkeys(_MATRICES))
+        work.trafo = work.trafo[columns]
 
 
 def _attempts(work: pandapowerNet, options: dict[str, Any]) -> Iterator[dict[str, Any]]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from forward_pp.adapter.limits import is_three_phase
 from forward_pp.adapter.runpp import Columns, runs_control
 from forward_pp.adapter.tables import BUS_COLUMNS, numbers, texts
 from forward_pp.flow.problem import Mask
@@ -103,4 +104,5 @@ def _is_fresh(name: str, solved: pandapowerNet, net: pandapowerNet) -> bool:
     """Results of other calculations, such as short circuits, are not ours to clear."""
     if not name.startswith("res_") or not isinstance(solved[name], pd.DataFrame):
         return False
-    return len(solved[name]) > 0 or (name[4:] in net and len(net.get(name, ())) > 0)
+    element = name[4:].removesuffix("_3ph") if is_three_phase(solved) else name[4:]
+    return len(solved[name]) > 0 or (element in net and len(net.get(name, ())) > 0)

@@ -12,7 +12,6 @@ from forward_pp._errors import InputError
 from forward_pp.adapter.failures import failure_complaints, find_failures
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
-from forward_pp.engines.balanced.peaks import PeakEngine
 from forward_pp.engines.combined import CombinedEngine
 from forward_pp.engines.protocol import DEPARTURE, ENS, FIGURES, LOADING, LOSS, SAIDI, SAIFI, Engine
 from forward_pp.engines.reliability.engine import ReliabilityEngine, indices
@@ -89,11 +88,7 @@ def objective_of(grid: Grid, objective: Prices, net: pandapowerNet | None = None
 def engine_for(grid: Grid, objective: Objective, loadings: Loadings, states: States) -> Engine:
     if not isinstance(objective, Aim):
         return grid.engine(states, loadings)
-    power = (
-        PeakEngine(grid.circuit, loadings, states)
-        if objective.peaks
-        else grid.engine(states, loadings)
-    )
+    power = grid.engine(states, loadings, peaks=bool(objective.peaks))
     reliability = (
         ReliabilityEngine(grid, objective.failures, states) if objective.failures else None
     )

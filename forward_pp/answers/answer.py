@@ -14,9 +14,10 @@ from forward_pp.adapter.checks import net_complaints
 from forward_pp.adapter.failures import assumptions
 from forward_pp.adapter.generators import Shares, curtailment, held_back, shares_by_element
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.limits import Breach, LoadFlow
+from forward_pp.adapter.limits import Breach, LoadFlow, is_three_phase
 from forward_pp.adapter.runpp import SolvedNet, runs_control, solve, working_copy
 from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches, write_back
+from forward_pp.adapter.three_phase.checks import three_phase_complaints
 from forward_pp.answers.aims import all_figures
 from forward_pp.answers.feeders import feeder_table
 from forward_pp.answers.notes import on_search, on_tolerance
@@ -58,6 +59,7 @@ class Answer:
     @property
     def violations(self) -> pd.DataFrame:
         table = pd.DataFrame(self.after.breaches, columns=list(Breach._fields))
+        table = table if self.after.by_phase else table.drop(columns="phase")
         return table.astype(
             {"element_index": int, "allowed": float, "value": float, "excess": float}
         )
@@ -104,7 +106,7 @@ class Answer:
 
     @cached_property
     def side_effects(self) -> list[str]:
-        """Notes that also take time."""
+        """For the summary."""
         return []
 
     @property
@@ -134,11 +136,17 @@ class Answer:
             if len(net[name])
         }
         powers = held_back(net, self.held_back)
-        inputs = working_copy(net, {**columns, **powers}, runs_control(self.grid.inputs))
+        if three_phase := is_three_phase(self.grid.inputs):
+            raise_all([*three_phase_complaints(net)])
+        inputs = working_copy(
+            net, {**columns, **powers}, runs_control(self.grid.inputs), three_phase
+        )
         solved, load_flow = solve(inputs)
         # Profiles replace the net's own powers, which need not have a power flow.
         if not (load_flow.converged or isinstance(self, OverTime)):
-            raise DivergenceError("runpp does not converge on this net in that configuration")
+            raise DivergenceError(
+                f"{self.grid.solver} does not converge on this net in that configuration"
+            )
         write_back(net, solved, {**changed_columns(inputs, solved), **columns}, self.faulted_lines)
 
 

@@ -45,9 +45,10 @@ def _figures(grid: Grid, states: States, solved: SolvedNet) -> pd.DataFrame:
     at_branches[0, branches.of("line")] = numbers(net.line, "length_km")
     if solved.load_flow.converged:
         measured = measure(net)
-        vm_pu[grid.nodes.of_bus] = measured.vm_pu
+        vm_pu[grid.nodes.of_bus] = np.atleast_2d(measured.vm_pu).min(axis=0)
         for name, loading in zip(RATED, measured.loading_percent, strict=True):
-            at_branches[1:, branches.of(name)[: len(loading)]] = loss_mw(net, name), loading
+            rows = branches.of(name)[: len(net[name])]
+            at_branches[1:, rows] = loss_mw(net, name), np.atleast_2d(loading).max(axis=0)
     else:
         at_branches[1:] = np.nan
     nodes = pd.DataFrame({"customers": customers, "load_mw": grid.load_mw, "vm_pu": vm_pu}).groupby(

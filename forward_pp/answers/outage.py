@@ -13,8 +13,8 @@ from forward_pp.adapter.limits import LoadFlow, load_mw, load_weights
 from forward_pp.answers.binding import LIMIT, Cause, limit_in_the_way, out_of_reach
 from forward_pp.answers.divergence import why_no_power_flow
 from forward_pp.answers.pick_up import PickedUp, PickUp, Task
-from forward_pp.engines.balanced.engine import BalancedEngine, Readings
-from forward_pp.engines.protocol import UNSERVED, move_to
+from forward_pp.engines.balanced.engine import BalancedEngine
+from forward_pp.engines.protocol import UNSERVED, Readings, move_to
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.generators import Generators
 from forward_pp.model.isolation import Outage, isolate, ready_to_restore

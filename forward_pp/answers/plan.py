@@ -26,6 +26,7 @@ from forward_pp.runtime.progress import progress
 # `runpp` solves every step of a short plan. Of a longer one it samples one step in so many, and
 # confirms so many of those that need care.
 SHORT, SAMPLED, MOST_SUSPECTS = 4, 100, 20
+SHORT_BY_PHASE = 40  # with three phases the engine is not exact, so more are solved
 COLUMNS = {
     "element_type": object,
     "element_index": "int64",
@@ -154,7 +155,8 @@ class Plan:
             preference = is_worst.sum(axis=1) + 2 * (np.arange(count) == count - 1)
             worst = (is_worst * preference[:, None]).argmax(axis=0).tolist()
             sample = range(SAMPLED // 2, count, max(SAMPLED, count // 10))
-            self._confirm([*(range(count) if count <= SHORT else (*worst, *sample))])
+            short = SHORT_BY_PHASE if self._ends[1].by_phase else SHORT
+            self._confirm([*(range(count) if count <= short else (*worst, *sample))])
         return [self._by_runpp.get(number, one) for number, one in enumerate(estimates)]
 
     def _confirm(self, numbers: list[int]) -> None:

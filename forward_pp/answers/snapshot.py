@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
+from forward_pp import settings
 from forward_pp._errors import abridged
 from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.limits import LoadFlow
+from forward_pp.adapter.limits import LoadFlow, is_three_phase
 from forward_pp.adapter.runpp import SolvedNet
 from forward_pp.answers.aims import all_figures, engine_for
 from forward_pp.answers.answer import Reconfiguration
@@ -52,8 +53,9 @@ def caveat_on(grid: Grid, pairs: Iterable[tuple[LoadFlow, LoadFlow]]) -> str:
         for one in pair
     )
     return (
-        f"The search's model and runpp differ: it found {ours} where runpp finds {theirs}. "
-        "So runpp chose among the best candidates, and a better one may exist."
+        f"The search's model and {grid.solver} differ: it found {ours} where {grid.solver} "
+        f"finds {theirs}. "
+        f"So {grid.solver} chose among the best candidates, and a better one may exist."
     )
 
 
@@ -116,7 +118,8 @@ def best_for_snapshot(
     if not solve:
         pairs = [(Estimator(grid)(grid.engine(found.states).readings), candidates[0].steps[0][1])]
     if caveat := caveat_on(grid, pairs):
-        candidates += map(confirm, found.runners_up)
+        most = settings.THREE_PHASE_SHORTLIST if is_three_phase(grid.inputs) else None
+        candidates += map(confirm, found.runners_up[:most])
     given = Confirmed(grid.switching.given, grid.given.load_flow.figures, [grid.given])
     (states, _, [solved]), notes = choose(grid, topology, options, given, candidates)
     if not solved.load_flow.converged:

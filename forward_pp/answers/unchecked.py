@@ -7,9 +7,9 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import abridged
 from forward_pp.adapter.controllers import active
-from forward_pp.adapter.limits import NO_BAND, voltage_band
+from forward_pp.adapter.limits import NO_BAND, is_three_phase, voltage_band
 from forward_pp.adapter.runpp import runs_control
-from forward_pp.adapter.switch_currents import sharing_current
+from forward_pp.adapter.switch_currents import sharing_current, switch_rating_ka
 from forward_pp.adapter.tables import end_rows, numbers
 from forward_pp.adapter.ties import busbars, slack_rows
 from forward_pp.flow.problem import Mask
@@ -31,6 +31,9 @@ def unchecked(*solved: pandapowerNet) -> Iterator[str]:
     """From the answer's power flows: one, or one for each checked step."""
     net = solved[0]
     yield from _in_any_state(net)
+    if is_three_phase(net):
+        yield from _beside_the_phases(net)
+        return
     for name, limit, result in POWER_LIMITS:
         if (
             len(net[name])
@@ -56,8 +59,11 @@ def _listed(net: pandapowerNet, name: str, rows: Mask) -> str:
 
 
 def _in_any_state(net: pandapowerNet) -> Iterator[str]:
-    yield from _without_a_band(net)
-    carrying = numbers(net.res_line, "i_ka") > 0
+    suffix = "_3ph" * is_three_phase(net)
+    yield from _without_a_band(
+        net, numbers(net[f"res_bus{suffix}"], "vm_a_pu" if suffix else "vm_pu") > 0
+    )
+    carrying = numbers(net[f"res_line{suffix}"], "i_a_ka" if suffix else "i_ka") > 0
     if (rows := carrying & ~np.isfinite(numbers(net.line, "max_i_ka"))).any():
         yield f"loading of {_listed(net, 'line', rows)}, for lack of max_i_ka"
     if (rows := sharing_current(net)).any():
@@ -65,14 +71,27 @@ def _in_any_state(net: pandapowerNet) -> Iterator[str]:
     if active(net) and not runs_control(net):
         yield "controllers, which were not run: taps and set points stay as given"
     for name in ("asymmetric_load", "asymmetric_sgen"):
-        if len(net[name]) and (rows := _unbalanced(net, name)).any():
+        if not suffix and len(net[name]) and (rows := _unbalanced(net, name)).any():
             yield f"each phase on its own: {_listed(net, name, rows)} is unbalanced, and is summed"
 
 
-def _without_a_band(net: pandapowerNet) -> Iterator[str]:
+def _beside_the_phases(net: pandapowerNet) -> Iterator[str]:
+    if (rows := np.isfinite(switch_rating_ka(net))).any():
+        yield f"in_ka of {_listed(net, 'switch', rows)}, as runpp_3ph gives no switch's current"
+    rating_ka = (
+        numbers(net.line, "max_i_ka") * numbers(net.line, "df") * numbers(net.line, "parallel")
+    )
+    if (rows := numbers(net.res_line_3ph, "i_n_ka") > rating_ka).any():
+        yield f"the neutral's current, which in {_listed(net, 'line', rows)} ends beyond max_i_ka"
+    limits = [numbers(net.ext_grid, limit) for name, limit, _ in POWER_LIMITS if name == "ext_grid"]
+    if (rows := np.isfinite(limits).sum(axis=0) > 0).any():
+        yield f"power limits of {_listed(net, 'ext_grid', rows)}"
+
+
+def _without_a_band(net: pandapowerNet, lit: Mask) -> Iterator[str]:
     busbar, (low, high) = busbars(net), voltage_band(net).T
     # No switching changes a slack's voltage, and one band serves all the buses of a busbar.
-    free = (numbers(net.res_bus, "vm_pu") > 0) & ~np.isin(busbar, busbar[slack_rows(net)])
+    free = lit & ~np.isin(busbar, busbar[slack_rows(net)])
     floorless, roofless = (
         free & ~np.isin(busbar, busbar[has]) for has in (low > NO_BAND[0], high < NO_BAND[1])
     )

@@ -14,7 +14,7 @@ from forward_pp.studies.reliability import Reliability
 
 FIGURES = (
     *("loss_mw", "initial_loss_mw", "min_vm_pu", "max_loading_percent", "unserved_mw"),
-    *("model_cost_mw", "model_bound_mw"),
+    *("model_cost_mw", "model_bound_mw", "max_unbalance_percent"),
 )
 INDICES = ("saifi", "saidi_h", "caidi_h", "ens_mwh")
 # What a spreadsheet would take for a formula, a number, a date or a truth value.
@@ -38,6 +38,7 @@ def as_record(result: Result) -> dict[str, Any]:
         "unchecked": list(result.unchecked),
         "curtailed": as_rows(result.curtailed),
         "feeders": as_rows(result.feeders.reset_index()),
+        "side_effects": answer.side_effects,
     }
 
 

@@ -155,6 +155,7 @@ def _study(net: pandapowerNet, arguments: Namespace, warn: Callable[[str], None]
     shared = {"max_operations": arguments.max_operations, "seed": arguments.seed, "apply": False}
     shared["run_control"] = arguments.run_control
     if arguments.command == "reconfigure":
+        shared["three_phase"] = arguments.three_phase
         shared["objective"] = _objective(arguments.objective)
         return reconfigure(net, method=arguments.method, time_limit=arguments.time_limit, **shared)
     for table, plural in (("line", "lines"), ("trafo", "trafos"), ("bus", "buses")):

@@ -15,6 +15,8 @@ LOSS = 2  # in per unit
 # the reliability indices.
 LOADING, DEPARTURE, SAIFI, SAIDI, ENS, FIGURES = range(3, 9)
 
+DIVERGED = 100.0  # the violation at each node of a feeder whose power flow has no solution
+
 
 class Moves(NamedTuple):
     """A row for each move: the branches that it changes, and their new states."""
@@ -29,6 +31,16 @@ class Moves(NamedTuple):
         states = states.copy()
         states[self.branches[move]] = self.states[move]
         return states
+
+
+class Readings(NamedTuple):
+    """An engine's first case, in per unit. Three phases come before the nodes or branches."""
+
+    loss: float  # NaN without a solution
+    vm_pu: Floats
+    supply: Floats  # of each node that is a slack with a limit
+    of_rating: Floats
+    currents: Floats
 
 
 class Engine(Protocol):

@@ -9,6 +9,7 @@ from forward_pp.flow.problem import Floats, Ints, Mask, Problem
 from forward_pp.flow.tree import (
     Loop,
     Tree,
+    flow_cost,
     price_loop,
     root_tree,
     scratch_loop,
@@ -138,7 +139,7 @@ def _take_better(
         for node in range(1, len(tree.via)):
             edge, squared = tree.via[node], squared_flow(tree, node)
             scores[label[edge], which, 0] += max(math.sqrt(squared) - capacity[edge], 0.0)
-            scores[label[edge], which, 1] += tree.cost[edge] * squared
+            scores[label[edge], which, 1] += flow_cost(tree, node, squared)
     for edge in range(len(closed)):
         ours, theirs = scores[label[edge], 0], scores[label[edge], 1]
         differs = abs(theirs[0] - ours[0]) > 1e-9 * ours[0]

@@ -1,6 +1,6 @@
 """Problem (1) of the paper, as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ CAPACITY_TOLERANCE = 1e-9
 class Voltages(NamedTuple):
     """Limits on each node's voltage, which is linear in the flows and counts from node 0's."""
 
-    drop: Floats  # k × m: along an edge, for each unit of flow in each column
+    drop: Floats  # along an edge, for each unit of flow in each of the first columns
     rise: Floats  # m: from an edge's first end to its second, without any flow
     band: Floats  # n × 2
 
@@ -46,6 +46,7 @@ class Problem:
     capacity: Floats  # m, infinite where there is none
     switchable: Mask  # m, False where the edge must stay closed
     values: Floats  # n × k, supply positive; each column sums to 0, and the first leads FORWARD
+    last_cost: Floats | None = None  # m: in place of `cost` for the last two columns
     voltages: Voltages | None = None  # only the annealer holds them, on the problem as a whole
     faults: Faults | None = None  # and only it adds these two to the cost
     toll: Floats | None = None  # m, for each closed edge
@@ -73,6 +74,21 @@ class Problem:
     def overload_unit(self) -> Floats:
         """Beside voltages in p.u., an overload counts as a fraction of its capacity."""
         return self.tolerant_capacity if self.voltages else np.ones(self.edges)
+
+    @cached_property
+    def column_costs(self) -> Floats:
+        """m × k"""
+        costs = np.repeat(self.cost[:, None], self.values.shape[1], axis=1)
+        if self.last_cost is not None:
+            costs[:, -2:] = self.last_cost[:, None]
+        return costs
+
+    def with_one_cost(self) -> "Problem":
+        """Each edge's costs, averaged by how much each column has to carry."""
+        if self.last_cost is None:
+            return self
+        carried = np.square(self.values[1:]).sum(axis=0) + 1e-300
+        return replace(self, cost=self.column_costs @ carried / carried.sum(), last_cost=None)
 
     @property
     def is_priced(self) -> bool:

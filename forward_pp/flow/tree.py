@@ -20,6 +20,7 @@ class Tree(NamedTuple):
 
     ends: Ints
     cost: Floats
+    last_cost: Floats  # empty where `cost` is for every column
     closed: Mask
     parent: Ints
     via: Ints  # the edge from each node to its parent
@@ -43,6 +44,7 @@ def root_tree(problem: Problem, closed: Mask) -> Tree:
     tree = Tree(
         np.array(problem.ends, np.int64, order="C"),
         np.array(problem.cost, np.float64),
+        np.array(() if problem.last_cost is None else problem.last_cost, np.float64),
         closed.copy(),
         parent,
         via,
@@ -73,7 +75,10 @@ def edge_scores(problem: Problem, closed: Mask) -> tuple[Floats, Floats]:
     """Each edge's flow beyond its capacity, and its cost."""
     flow = flows(problem, closed)
     squared = np.einsum("ij,ij->i", flow, flow)
-    return np.maximum(np.sqrt(squared) - problem.tolerant_capacity, 0.0), problem.cost * squared
+    costs = problem.cost * squared
+    if problem.last_cost is not None:
+        costs = (problem.column_costs * flow**2).sum(axis=1)
+    return np.maximum(np.sqrt(squared) - problem.tolerant_capacity, 0.0), costs
 
 
 def score(problem: Problem, closed: Mask) -> tuple[float, float]:
@@ -157,17 +162,21 @@ def trace_loop(tree: Tree, tie: int, loop: Loop) -> tuple[int, int]:
 @inner
 def price_loop(tree: Tree, tie: int, loop: Loop, split: int, size: int) -> None:
     """Fill `loop.flow` and `loop.change`."""
-    resistance = tree.cost[tie]
+    cost, resistance = tree.cost, 0.0
     for position in range(size):
-        resistance += tree.cost[tree.via[loop.nodes[position]]]
         loop.change[position] = 0.0
     for column in range(len(tree.surplus)):
+        if column == 0 or (len(tree.last_cost) and column == len(tree.surplus) - 2):
+            cost = tree.last_cost if column else tree.cost
+            resistance = cost[tie]
+            for position in range(size):
+                resistance += cost[tree.via[loop.nodes[position]]]
         gradient = 0.0
         for position in range(size):
             node = loop.nodes[position]
             flow = tree.surplus[column, node] * (-1.0 if position < split else 1.0)
             loop.flow[column, position] = flow
-            gradient += tree.cost[tree.via[node]] * flow
+            gradient += cost[tree.via[node]] * flow
         for position in range(size):
             flow = loop.flow[column, position]
             loop.change[position] += flow * (resistance * flow - 2.0 * gradient)
@@ -180,6 +189,16 @@ def squared_flow(tree: Tree, node: int) -> float:
     for column in range(len(tree.surplus)):
         squared += tree.surplus[column, node] * tree.surplus[column, node]
     return squared
+
+
+@inner
+def flow_cost(tree: Tree, node: int, squared: float) -> float:
+    """Of the edge that feeds this node, given its `squared_flow`."""
+    edge = tree.via[node]
+    if not len(tree.last_cost):
+        return tree.cost[edge] * squared
+    last = tree.surplus[-2, node] ** 2 + tree.surplus[-1, node] ** 2
+    return tree.cost[edge] * (squared - last) + tree.last_cost[edge] * last
 
 
 @inner

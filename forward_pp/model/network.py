@@ -16,6 +16,8 @@ VIOLATION_STEP = 1e-7  # violations closer than this rank as equal
 NO_VIOLATION = VIOLATION_STEP / 2  # and less than this as none
 WATT = 1e-6  # MW: amounts of load that are closer are equal
 
+PHASE_TURNS = np.exp(-2j * np.pi / 3 * np.arange(3))  # the voltages of a, b and c
+
 
 class Loadings(NamedTuple):
     """The cases of load and generation under which a configuration is judged."""
@@ -110,6 +112,15 @@ class Branches:
     def least_impedance(self) -> int:
         """The branch that has it, ideal switches aside."""
         return int(np.argmax(np.abs(self.mutual[:, 0]) * ~self.ideal))
+
+
+class Phases(NamedTuple):
+    """What a three-phase power flow needs beyond the nodes and the branches."""
+
+    demand: Complexes  # nodes × 3, each phase's as a share of the whole base power
+    zero_impedance: Complexes  # of each branch; a transformer's is to earth, from its second end
+    zero_susceptance: Floats
+    source_impedance: Complexes  # nodes × 2: a slack's negative and zero sequence
 
 
 class TapChanger(NamedTuple):

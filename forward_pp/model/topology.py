@@ -93,9 +93,7 @@ class Topology:
         """The problem for one of these cases, with its ratings."""
         one = Loadings._make(field[case, None] for field in loadings)._replace(weight=np.ones(1))
         energised = self.switching.closable & (self.node[self.branches.ends[:, 0]] >= 0)
-        values = _nodal_values(
-            self.node, _nominal_supply(self.nodes, self.branches, energised, one)
-        )
+        values = nodal_values(self.node, _nominal_supply(self.nodes, self.branches, energised, one))
         capacity = _capacity(self.branches, self.switching)[self.branch]
         problem = replace(self.problem, values=values, capacity=capacity)
         return replace(self, problem=problem, nodes=self.nodes.under(one))
@@ -132,7 +130,7 @@ def _nominal_supply(
     return (supply * np.sqrt(loadings.weight)[:, None])[loadings.weight > 0]
 
 
-def _nodal_values(node: Ints, supplies: Complexes) -> Floats:
+def nodal_values(node: Ints, supplies: Complexes) -> Floats:
     """Columns of P and Q, or for many cases their leading singular vectors."""
     reached = node >= 0
     parts = [part for supply in supplies for part in (supply.real, supply.imag)]
@@ -190,7 +188,7 @@ class Model:
             # A mean flow says nothing of a rating; the AC finish holds those on the extreme steps.
             capacity=capacity if len(loadings.weight) == 1 else np.full(len(branch), np.inf),
             switchable=free[branch],
-            values=_nodal_values(node, _nominal_supply(nodes, branches, closable, loadings)),
+            values=nodal_values(node, _nominal_supply(nodes, branches, closable, loadings)),
         )
         return Topology(
             problem,

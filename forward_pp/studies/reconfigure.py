@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
@@ -11,6 +12,7 @@ from forward_pp.adapter.grid import adapt
 from forward_pp.adapter.profiles import profile_complaints, read_profiles
 from forward_pp.adapter.quiet import keeping_filters
 from forward_pp.adapter.runpp import working_copy
+from forward_pp.adapter.three_phase.grid import adapt_three_phase
 from forward_pp.answers.aims import Prices, as_prices, objective_complaints, objective_of
 from forward_pp.answers.over_time import best_over_time
 from forward_pp.answers.snapshot import best_for_snapshot
@@ -34,6 +36,7 @@ def reconfigure(
     seed: int = 0,
     apply: bool = True,
     run_control: bool = False,
+    three_phase: bool = False,
 ) -> Result:
     """Find the radial configuration with the least violation of limits, then the best objective.
 
@@ -56,6 +59,8 @@ def reconfigure(
         apply: False leaves the net untouched; `Result.apply` can write the answer later.
         run_control: True makes every figure that of ``runpp(run_control=True)``, from the net's
             own tap positions, and writes back what the controllers set.
+        three_phase: True keeps the phases apart, holds the limits on each, and makes every figure
+            that of `runpp_3ph` (needs the ``three-phase`` extra, and zero-sequence data).
 
     Raises:
         ForwardError: The net or an option is not valid, or no configuration converges.
@@ -74,7 +79,13 @@ def reconfigure(
     """
     began = time.monotonic()
     complaints = option_complaints(
-        method, seed, time_limit, max_operations, apply=apply, run_control=run_control
+        method,
+        seed,
+        time_limit,
+        max_operations,
+        apply=apply,
+        run_control=run_control,
+        three_phase=three_phase,
     )
     complaints += weight_complaints(weight) + objective_complaints(net, objective)
     if not complaints and method != "refined" and as_prices(objective).keys() != {"loss"}:
@@ -86,9 +97,21 @@ def reconfigure(
         complaints.append("max_operations needs the search: use method 'refined' or 'exact'")
     if profiles is not None:
         complaints += profile_complaints(net, profiles)
+    if not complaints and three_phase:
+        mixes = {
+            "profiles": profiles is not None,
+            "run_control": run_control,
+            "method 'exact'": method == "exact",
+        }
+        complaints += [
+            f"three_phase does not work with {name}" for name, asked in mixes.items() if asked
+        ]
     if not complaints and method == "exact":
         import_scip()  # fail before the search rather than after it
-    grid = adapt(net, complaints, run_control)
+    is_by_phase = three_phase is True or three_phase is np.True_
+    grid = (
+        adapt_three_phase(net, complaints) if is_by_phase else adapt(net, complaints, run_control)
+    )
 
     deadline = _deadline(began, time_limit)
     options = Options(method, weight, max_operations, deadline, seed)

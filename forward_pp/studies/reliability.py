@@ -32,6 +32,11 @@ class Reliability:
             `load_mw`, and its own `saifi`, `saidi_h`, `caidi_h` and `ens_mwh`. Those are NaN for a
             load that is out of service or has no supply.
         notes: The defaults that were used, and what the indices leave out.
+
+    >>> import forward_pp as fp
+    >>> import pandapower.networks as pn
+    >>> len(fp.reliability(pn.case33bw()).loads)
+    32
     """
 
     saifi: float

@@ -9,7 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 from forward_pp._errors import raise_all
 from forward_pp.adapter.checks import net_complaints
 from forward_pp.adapter.grid import Grid, adapt
-from forward_pp.adapter.limits import LoadFlow
+from forward_pp.adapter.limits import LoadFlow, measure
 from forward_pp.adapter.runpp import SolvedNet
 from forward_pp.adapter.states import mismatches
 from forward_pp.adapter.tables import numbers
@@ -25,6 +25,7 @@ class State(NamedTuple):
     feeders: Feeders
     vm_pu: Floats  # at each node; NaN where it is dark, or `runpp` diverged
     load_flow: LoadFlow  # with profiles, over all steps
+    phases: Floats | None  # 3 × nodes; `vm_pu` is then the lowest
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +71,13 @@ def _state(
 ) -> State:
     branches = grid.switching.states(closed)
     vm_pu = np.full(len(grid.nodes.slack), np.nan)
-    if run.load_flow.converged:
+    phases = None
+    if run.load_flow.by_phase:
+        phases = np.full((3, len(vm_pu)), np.nan)
+        phases[:, grid.nodes.of_bus] = measure(run.net).vm_pu
+        vm_pu = phases.min(axis=0)
+    elif run.load_flow.converged:
         vm_pu[grid.nodes.of_bus] = numbers(run.net.res_bus, "vm_pu")
         windings = grid.branches.of("trafo3w")[: len(run.net.trafo3w)]  # these end at star points
         vm_pu[grid.branches.ends[windings, 1]] = numbers(run.net.res_trafo3w, "vm_internal_pu")
-    return State(closed, branches, find_feeders(grid, branches, earlier), vm_pu, load_flow)
+    return State(closed, branches, find_feeders(grid, branches, earlier), vm_pu, load_flow, phases)

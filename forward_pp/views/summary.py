@@ -18,7 +18,7 @@ SHOWN_BREACHES = 5
 
 
 def as_text(answer: Answer) -> str:
-    (loss, *others), source = _figures(answer), "confirmed by runpp"
+    (loss, *others), source = _figures(answer), f"confirmed by {answer.grid.solver}"
     if isinstance(answer, OverTime) and len(answer.checked) < answer.steps:
         source = f"with {len(answer.checked)} steps confirmed by runpp"
     lines = ["{}: {} -> {}, {}".format(*loss, source)]
@@ -64,7 +64,7 @@ def _readable(plan: pd.DataFrame) -> pd.DataFrame:
             "Lowest voltage, p.u.": plan["min_vm_pu"].map("{:.4f}".format),
             "Highest loading, %": plan["max_loading_percent"].map("{:.1f}".format),
             "Interrupted, MW": plan["interrupted_mw"].map(lambda mw: f"{mw:.4g}" if mw else ""),
-            "Figures by": plan["confirmed"].map({True: "runpp", False: "engine"}),
+            "Figures by": plan["confirmed"].map({True: "pandapower", False: "engine"}),
             "Location": plan["location"],
             "Warning": plan["warning"],
         }
@@ -116,6 +116,10 @@ def _extremes(answer: Answer) -> Iterator[str]:
     if after.max_loading_percent > 0:
         yield f"Most loaded: {named(*after.most_loaded)}"
     yield f"Worst voltage: {named('bus', after.worst_bus)}, at {after.worst_vm_pu:.4f} p.u."
+    if after.by_phase:
+        was, (percent, bus) = answer.before.unbalance[0], after.unbalance
+        before = f"{was:.2f} %" if answer.before.converged else "no solution"
+        yield f"Highest voltage unbalance: {before} -> {percent:.2f} %, at {named('bus', bus)}"
 
 
 def _remarks(answer: Answer, breaches: int) -> Iterator[str]:
@@ -167,7 +171,9 @@ def _verdict(answer: Answer, breaches: int) -> Iterator[str]:
 def _worst_breaches(violations: pd.DataFrame, most: int) -> Iterator[str]:
     for row in violations.nlargest(most, "excess").itertuples():
         when = f" at step {row.step}" if "step" in violations else ""
-        element = f"{row.element_type} {row.element_index}"
+        element = f"{row.element_type} {row.element_index}" + (
+            f", phase {row.phase}" if "phase" in violations else ""
+        )
         yield f"  {element}: {row.value:.5g} against {row.limit} {row.allowed:.5g}{when}"
     if 0 < most < len(violations):
         yield f"  and {len(violations) - most} more"

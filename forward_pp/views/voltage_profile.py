@@ -45,11 +45,19 @@ def draw_profile(ax: "Axes", scene: Scene) -> None:
 def _curves(ax: "Axes", scene: Scene) -> Legend:
     legend, scale = {}, style.scale_for(len(scene.shown.vm_pu))
     if scene.before and not np.isnan(scene.before.vm_pu).all():
-        segments, _ = _segments(scene, scene.before)
+        phases = [scene.before.vm_pu] if scene.before.phases is None else scene.before.phases
+        segments = np.vstack(
+            [_segments(scene, scene.before._replace(vm_pu=one))[0] for one in phases]
+        )
         style.add_lines(ax, "Before", segments, colors=PALE, linewidths=1.3 * scale**0.5)
         legend["Before"] = style.sample(PALE, lw=1.3)
     state = scene.shown
-    if (solved := ~np.isnan(state.vm_pu)).any():
+    if state.phases is not None:
+        for phase, vm_pu, colour in zip("abc", state.phases, style.FEEDER_COLOURS, strict=False):
+            segments, _ = _segments(scene, state._replace(vm_pu=vm_pu))
+            style.add_lines(ax, f"Phase {phase}", segments, colors=colour, linewidths=2 * scale)
+            legend[f"Phase {phase}"] = style.sample(colour, lw=3)
+    elif (solved := ~np.isnan(state.vm_pu)).any():
         feeders, label = state.feeders, "After, by feeder" if scene.before else "By feeder"
         colours = np.array(feeders.colours)
         segments, drawn = _segments(scene, state)

@@ -1,30 +1,19 @@
 """The balanced engine: a compiled power flow that solves only the feeders that a move touches."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from forward_pp.engines.balanced.circuit import Circuit
 from forward_pp.engines.balanced.elimination import empty_system
 from forward_pp.engines.balanced.newton import Feeder
-from forward_pp.engines.balanced.pricing import DIVERGED, METERS, Operating, price
-from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION, Moves
+from forward_pp.engines.balanced.pricing import METERS, Operating, price
+from forward_pp.engines.protocol import DIVERGED, LOSS, UNSERVED, VIOLATION, Moves, Readings
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.network import NO_VIOLATION, Complexes, Loadings
 from forward_pp.model.switching import CLOSED, States
 
 TAP_ROUNDS = 3  # power flows that tap control typically takes
-
-
-class Readings(NamedTuple):
-    """An engine's first case, in per unit."""
-
-    loss: float  # NaN without a solution
-    vm_pu: Floats
-    supply: Floats  # of each node that is a slack with a limit
-    of_rating: Floats
-    currents: Floats
 
 
 class BalancedEngine:

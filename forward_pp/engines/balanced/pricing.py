@@ -16,7 +16,7 @@ from forward_pp.engines.balanced.circuit import Circuit
 from forward_pp.engines.balanced.elimination import System
 from forward_pp.engines.balanced.newton import Feeder, current, lay_out, newton, squared
 from forward_pp.engines.balanced.taps import MOST_STEPS, reset_taps, step_taps
-from forward_pp.engines.protocol import Moves
+from forward_pp.engines.protocol import DIVERGED, Moves
 from forward_pp.flow.problem import Floats, Ints
 from forward_pp.flow.tree import NONE
 from forward_pp.model.network import Complexes
@@ -24,7 +24,6 @@ from forward_pp.model.switching import CLOSED, States
 from forward_pp.runtime.compiled import inner, kernel
 
 METERS = 3  # the power of each limited slack follows the three figures
-DIVERGED = 100.0  # the violation at each node of a feeder whose power flow has no solution
 
 
 class Operating(NamedTuple):

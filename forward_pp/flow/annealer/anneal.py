@@ -34,6 +34,7 @@ from forward_pp.flow.tree import (
     Loop,
     Tree,
     exchange,
+    flow_cost,
     price_loop,
     reroute,
     squared_flow,
@@ -192,7 +193,7 @@ def _review(tree: Tree, limits: Limits, prices: ExtraCosts, excess: int, best: B
     overload = cost = 0.0
     for node in range(1, len(tree.via)):
         edge, squared = tree.via[node], squared_flow(tree, node)
-        cost += tree.cost[edge] * squared + (prices.toll[edge] if len(prices.toll) else 0.0)
+        cost += flow_cost(tree, node, squared) + (prices.toll[edge] if len(prices.toll) else 0.0)
         if len(prices.passed):
             cost += interruption_cost(tree, prices.faults, prices.exposure, node)
         if len(limits.capacity):

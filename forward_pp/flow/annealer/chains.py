@@ -12,12 +12,15 @@ from forward_pp.runtime.compiled import kernel
 
 
 def shrink_chains(part: Part) -> Part:
-    """Remove each node that only joins two fixed edges. Capacities are dropped."""
+    """Remove each node that only joins two fixed edges. Capacities are dropped.
+
+    With two costs on each edge, the columns would have to be shared out apart, so none is removed.
+    """
     problem = part.problem
     degree = np.bincount(problem.ends.ravel(), minlength=problem.nodes)
     fixed = np.flatnonzero(~problem.switchable)
     fixed_degree = np.bincount(problem.ends[fixed].ravel(), minlength=problem.nodes)
-    inside = (degree == 2) & (fixed_degree == 2)
+    inside = (degree == 2) & (fixed_degree == 2) & (problem.last_cost is None)
     ends, cost, values = problem.ends.copy(), problem.cost.copy(), problem.values.copy()
     kept = np.ones(problem.edges, bool)
     if inside.any():
@@ -34,6 +37,7 @@ def shrink_chains(part: Part) -> Part:
         capacity=np.full(kept.sum(), np.inf),
         switchable=problem.switchable[kept],
         values=values[~inside],
+        last_cost=problem.last_cost,
     )
     return Part(shrunk, part.nodes[~inside], part.edges[kept])
 

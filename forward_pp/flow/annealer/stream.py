@@ -88,7 +88,7 @@ class Stream:
 
     def _keep(self, closed: Mask) -> None:
         problem, self.best = self.problem, tree.root_tree(self.problem, closed)
-        cost = (problem.cost[self.best.via[1:]] * self.best.surplus[:, 1:] ** 2).sum()
+        cost = (problem.column_costs[self.best.via[1:]].T * self.best.surplus[:, 1:] ** 2).sum()
         if problem.faults:
             cost += interruption_costs(problem, self.best).sum()
         # Where the tree costs nothing, take what a typical flow would cost on the dearest edge.

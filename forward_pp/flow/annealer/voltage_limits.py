@@ -54,7 +54,7 @@ def _step(tree: Tree, limits: Voltages, node: int) -> float:
     """How far a node's voltage lies above its parent's."""
     edge = tree.via[node]
     step = limits.rise[edge] if tree.ends[edge, 1] == node else -limits.rise[edge]
-    for column in range(len(tree.surplus)):
+    for column in range(len(limits.drop)):
         step += limits.drop[column, edge] * tree.surplus[column, node]
     return step
 
@@ -91,7 +91,7 @@ def add_voltage_prices(
     across = -limits.rise[tie]
     for position in range(size):
         across += _step(tree, limits, loop.nodes[position]) * (-1.0 if position < split else 1.0)
-    for column in range(len(tree.surplus)):
+    for column in range(len(limits.drop)):
         around, pulled = limits.drop[column, tie], 0.0
         for position in range(size):
             node = loop.nodes[position]

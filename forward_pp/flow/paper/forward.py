@@ -33,7 +33,14 @@ def sampled_arcs(problem: Problem, parts: list[Part], weight: Weight) -> list[In
     with weighing(weight) as weigher:
         for island, _, edges in parts:
             leading = int(island.values.any(axis=0).argmax())  # the first column not all zero
-            arcs.append(sample(island, island.values[:, leading], meshed[edges, leading], weigher))
+            arcs.append(
+                sample(
+                    island.with_one_cost(),
+                    island.values[:, leading],
+                    meshed[edges, leading],
+                    weigher,
+                )
+            )
     return arcs
 
 

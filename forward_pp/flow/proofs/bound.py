@@ -1,5 +1,7 @@
 """Cheap proofs about Problem (1): a lower bound, and that no configuration fits the capacities."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_flow
@@ -14,6 +16,14 @@ UNITS = 2**29  # of flow in all; scipy's maximum flow counts in 32-bit integers
 
 def lower_bound(problem: Problem) -> float:
     """No flow costs less than the electrical one, with every edge closed and no capacities."""
+    if problem.last_cost is not None:
+        first, last = np.hsplit(problem.values, [-2])
+        parts = (problem.cost, first), (problem.last_cost, last)
+        return sum(
+            lower_bound(replace(problem, cost=cost, values=values, last_cost=None))
+            for cost, values in parts
+            if cost.any()
+        )
     # Lowering a cost keeps the bound valid, so extreme costs are lowered: to the top, or to zero.
     least, greatest = cost_range(problem)
     free = problem.cost < least

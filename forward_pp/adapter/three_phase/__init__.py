@@ -1,0 +1,1 @@
+"""What `runpp_3ph` needs of a net, and the grid that it confirms."""

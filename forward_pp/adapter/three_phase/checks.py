@@ -1,0 +1,106 @@
+"""All that `runpp_3ph` lacks in a net, or would pass over in silence."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp._errors import abridged
+from forward_pp.adapter.tables import numbers, texts
+from forward_pp.flow.problem import Mask
+
+POWERS = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")
+VECTOR_GROUPS = ("dyn", "ynyn", "yzn")
+# Each column that is needed: whether it may be 0, and what to set.
+NEEDED = {
+    "line": {
+        "r0_ohm_per_km": (
+            True,
+            "the zero-sequence resistance: for a four-core cable, about 4 × r_ohm_per_km",
+        ),
+        "x0_ohm_per_km": (
+            True,
+            "the zero-sequence reactance: for a four-core cable, about 4 × x_ohm_per_km",
+        ),
+        "c0_nf_per_km": (True, "the zero-sequence capacitance, or 0"),
+    },
+    "trafo": {
+        "vk0_percent": (True, "the zero-sequence short-circuit voltage, or vk_percent"),
+        "vkr0_percent": (True, "its real part, or vkr_percent"),
+        "mag0_percent": (False, "the zero-sequence magnetising impedance over vk0, such as 100"),
+        "mag0_rx": (True, "the R/X of that impedance, such as 0"),
+        "si0_hv_partial": (False, "the high-voltage side's share of vk0, such as 0.9"),
+    },
+    "ext_grid": {
+        "s_sc_max_mva": (False, "the short-circuit power"),
+        "rx_max": (True, "its R/X, such as 0.1"),
+        "x0x_max": (False, "X0/X, such as 1"),
+        "r0x0_max": (True, "R0/X0, such as 0.1"),
+    },
+}
+INSTEAD = {
+    **dict.fromkeys(
+        ("storage", "motor", "ward", "xward", "shunt"),
+        "give its power as a load or an asymmetric_load",
+    ),
+    "gen": "give its power as an sgen, or make it an ext_grid",
+    "dcline": "give its power as a load and an sgen",
+    "impedance": "use a line",
+}
+
+
+def three_phase_complaints(net: Any) -> Iterator[str]:
+    """For a net that has passed the other checks."""
+    yield from _missing_data(net)
+    for name, advice in INSTEAD.items():
+        if (rows := _in_service(net, name)).any():
+            yield f"{_listed(net, name, rows)}: runpp_3ph does not model it; {advice}"
+    if len(net.trafo3w):
+        listed = _listed(net, "trafo3w", np.ones(len(net.trafo3w), bool))
+        yield f"{listed}: runpp_3ph does not model it, even out of service; use two-winding ones"
+    for name in POWERS:
+        if (
+            rows := _in_service(net, name) & ~np.isin(texts(net[name], "type"), ("wye", "delta"))
+        ).any():
+            yield f'{_listed(net, name, rows)}: runpp_3ph skips it; set type to "wye" or "delta"'
+    for column in net.load.columns:
+        if (
+            str(column).startswith("const_")
+            and (rows := _in_service(net, "load") & (numbers(net.load, column, 0.0) != 0)).any()
+        ):
+            yield f"{_listed(net, 'load', rows)}: runpp_3ph ignores {column}; set it to 0"
+    groups = [str(group).lower() for group in texts(net.trafo, "vector_group")]
+    if (rows := ~np.isin(groups, VECTOR_GROUPS)).any():
+        yield (
+            f'{_listed(net, "trafo", rows)}: vector_group must be "Dyn", "YNyn" or "Yzn" for '
+            "runpp_3ph, with the clock number as shift_degree"
+        )
+
+
+def _missing_data(net: pandapowerNet) -> Iterator[str]:
+    for name, columns in NEEDED.items():
+        counts = _in_service(net, name) if name == "ext_grid" else np.ones(len(net[name]), bool)
+        for column, (may_be_zero, meaning) in columns.items():
+            values = numbers(net[name], column)
+            is_valid = np.isfinite(values) & ((values >= 0) if may_be_zero else (values > 0))
+            if (rows := counts & ~is_valid).any():
+                fault = (
+                    "is missing" if np.isnan(values[rows]).all() else "is missing or out of range"
+                )
+                yield f"{_listed(net, name, rows)}: {column} {fault}; set it to {meaning}"
+    if (
+        rows := (numbers(net.line, "r0_ohm_per_km") == 0)
+        & (numbers(net.line, "x0_ohm_per_km") == 0)
+    ).any():
+        yield f"{_listed(net, 'line', rows)}: r0_ohm_per_km and x0_ohm_per_km are both 0"
+    if (rows := numbers(net.trafo, "si0_hv_partial") >= 1).any():
+        yield f"{_listed(net, 'trafo', rows)}: si0_hv_partial must be below 1, such as 0.9"
+
+
+def _in_service(net: pandapowerNet, name: str) -> Mask:
+    return numbers(net[name], "in_service") > 0
+
+
+def _listed(net: pandapowerNet, name: str, rows: Mask) -> str:
+    return f"{name} {abridged(net[name].index[rows], 5)}"

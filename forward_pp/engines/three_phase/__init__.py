@@ -1,0 +1,1 @@
+"""The three-phase engine, on power-grid-model."""

@@ -1,0 +1,189 @@
+"""The grid as power-grid-model's input, and the power flows of any part of it, in batches."""
+
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from forward_pp._errors import import_extra
+from forward_pp.engines.protocol import Moves
+from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.network import Complexes, Phases
+from forward_pp.model.switching import States
+from forward_pp.model.topology import Model
+
+HZ = 50.0  # any will do, since the charging is given as a susceptance
+STIFF = 1e4  # an ideal switch's admittance, and a held voltage's, over that of the stiffest branch
+UNCHANGED = -128  # power-grid-model's mark for a status that an update leaves alone
+DELTA, WYE_N, ZIGZAG_N = 2, 1, 4  # its windings
+
+
+def import_library() -> ModuleType:
+    return import_extra("power_grid_model", "three-phase", "three_phase=True")
+
+
+class Part(NamedTuple):
+    """Numbers in the whole grid, in rising order."""
+
+    nodes: Ints
+    own: Ints  # those of them that it solves: neither held, nor the far end of a tie
+    branches: Ints
+    held: Ints  # nodes that keep a given voltage, in place of all that feeds them
+    voltage: Complexes
+
+
+class Flows(NamedTuple):
+    """Scenarios × the part's nodes or branches × phases, in per unit."""
+
+    solved: Mask
+    lit: Mask
+    voltage: Complexes
+    current: Floats  # with the branches' two ends before the phases
+    loss: Floats  # of all phases together
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Each component has a row for every node of the grid, or for every branch."""
+
+    grid: Model
+    base_va: float
+    components: dict[str, Any]
+
+    def flows(self, part: Part, states: States, moves: Moves) -> Flows:
+        """After each move, which may change nothing."""
+        library, grid = import_library(), self.grid
+        transforms, count = grid.branches.is_transformer, len(grid.nodes.slack)
+        own = {"line": ~transforms[part.branches], "transformer": transforms[part.branches]}
+        own = {kind: rows for kind, rows in own.items() if rows.any()}
+        data, updates = self._at_nodes(part), {}
+        for kind, rows in own.items():
+            branches = part.branches[rows]
+            data[kind] = _with_states(self.components[kind][branches], states[branches])
+            is_own = transforms[moves.branches] == (kind == "transformer")
+            updates[kind] = _with_states(
+                library.initialize_array("update", kind, is_own.shape), moves.states
+            )
+            updates[kind]["id"] = count + np.where(is_own, moves.branches, branches[0])
+            updates[kind]["from_status"][~is_own] = updates[kind]["to_status"][~is_own] = UNCHANGED
+        model = library.PowerGridModel(data, HZ)
+        wanted = {kind: ["i_from", "i_to", "p_from", "p_to"] for kind in own}
+        found = model.calculate_power_flow(
+            symmetric=False,
+            update_data=updates,
+            continue_on_batch_error=True,
+            output_component_types={"node": ["energized", "u_pu", "u_angle"], **wanted},
+        )
+        solved = np.ones(len(moves.states), bool)
+        if model.batch_error:
+            solved[model.batch_error.failed_scenarios] = False
+        current, loss = (
+            np.zeros((len(solved), len(part.branches), 2, 3)),
+            np.zeros((len(solved), len(part.branches))),
+        )
+        for kind, rows in own.items():
+            current[:, rows] = np.stack([found[kind]["i_from"], found[kind]["i_to"]], axis=2)
+            loss[:, rows] = (found[kind]["p_from"] + found[kind]["p_to"]).sum(axis=2)
+        base_v = 1e3 * grid.nodes.base_kv[grid.branches.ends[part.branches]]
+        current *= (np.sqrt(3) * base_v / self.base_va)[:, :, None]
+        voltage = found["node"]["u_pu"] * np.exp(1j * found["node"]["u_angle"])
+        voltage[~solved] = current[~solved] = loss[~solved] = 0.0
+        return Flows(solved, found["node"]["energized"] > 0, voltage, current, loss / self.base_va)
+
+    def _at_nodes(self, part: Part) -> dict[str, Any]:
+        inside = np.zeros(len(self.grid.nodes.slack), bool)
+        inside[part.nodes] = True
+        inside[part.held] = False
+        loads, sources = self.components["asym_load"], self.components["source"]
+        held = sources[part.held]
+        held["u_ref"], held["u_ref_angle"] = np.abs(part.voltage), np.angle(part.voltage)
+        held["sk"], held["z01_ratio"] = STIFF * self.grid.branches.stiffest * self.base_va, 1.0
+        return {
+            "node": self.components["node"][part.nodes],
+            "asym_load": loads[
+                inside & loads["p_specified"].any(axis=1)
+                | inside & loads["q_specified"].any(axis=1)
+            ],
+            "source": np.concatenate([sources[inside & self.grid.nodes.slack], held]),
+        }
+
+
+def _with_states(rows: Any, states: States) -> Any:
+    rows["from_status"], rows["to_status"] = states & 1, states >> 1
+    return rows
+
+
+def network_of(grid: Model, phases: Phases, base_mva: float, source_current: Complexes) -> Network:
+    """`source_current` is each slack's in the positive sequence, as it will about be.
+
+    `runpp_3ph` holds that sequence at the slack's bus, and gives the other two an impedance there.
+    Here all three have it, so the voltage behind it is raised by what that current drops.
+    """
+    library, nodes, branches = import_library(), grid.nodes, grid.branches
+    count, base_va, base_v = len(nodes.slack), 1e6 * base_mva, 1e3 * nodes.base_kv
+    first_ids = np.cumsum([count, len(branches.row), count])
+
+    def component(kind: str, ids: Ints, **columns: Any) -> Any:
+        rows = library.initialize_array("input", kind, len(ids))
+        for name, values in {"id": ids, **columns}.items():
+            rows[name] = values
+        return rows
+
+    node, (negative, zero) = np.arange(count), np.where(nodes.slack, phases.source_impedance.T, 1j)
+    behind = nodes.setpoint + negative * source_current
+    branch = first_ids[0] + np.arange(len(branches.row))
+    ends = {"from_node": branches.ends[:, 0], "to_node": branches.ends[:, 1]}
+    series, shunt, ratio = _pi_model(grid)
+    ohm = base_v[branches.ends[:, 1]] ** 2 / base_va  # on the second side, as pandapower has it
+    farad = 1 / (2 * np.pi * HZ * ohm)
+    series0 = np.where(branches.is_coupler, series, phases.zero_impedance)
+    # The zero sequence sees one impedance to earth. These windings give it with any clock number.
+    clock = np.rint(branches.shift_degree / 30).astype(np.int64) % 12
+    earthing = (series0 - series * np.where(clock % 2, 1.0, 0.1)) * ohm / 3
+    rated_va = base_va * 0.05 / np.abs(series)
+    components = {
+        "node": component("node", node, u_rated=base_v),
+        "line": component(
+            "line", branch, **ends, i_n=1.0,
+            r1=series.real * ohm, x1=series.imag * ohm, c1=shunt.imag * farad,
+            tan1=np.divide(shunt.real, shunt.imag, np.zeros(len(ohm)), where=shunt.imag != 0),
+            r0=series0.real * ohm, x0=series0.imag * ohm,
+            c0=phases.zero_susceptance * farad, tan0=0.0,
+        ),
+        "transformer": component(
+            "transformer", branch, **ends,
+            u1=base_v[branches.ends[:, 0]] * ratio, u2=base_v[branches.ends[:, 1]], sn=rated_va,
+            uk=0.05, pk=series.real / np.abs(series) * 0.05 * rated_va,
+            i0=np.abs(shunt) * base_va / rated_va, p0=np.maximum(shunt.real, 0.0) * base_va,
+            winding_from=DELTA, winding_to=np.where(clock % 2, WYE_N, ZIGZAG_N), clock=clock,
+            r_grounding_to=earthing.real, x_grounding_to=earthing.imag,
+            tap_side=0, tap_pos=0, tap_min=0, tap_max=0, tap_nom=0, tap_size=0.0,
+        ),
+        "asym_load": component(
+            "asym_load", first_ids[1] + node, node=node, status=1, type=0,
+            p_specified=phases.demand.real * base_va, q_specified=phases.demand.imag * base_va,
+        ),
+        "source": component(
+            "source", first_ids[2] + node, node=node, status=1,
+            u_ref=np.abs(behind), u_ref_angle=np.angle(behind), sk=base_va / np.abs(negative),
+            rx_ratio=negative.real / negative.imag, z01_ratio=np.abs(zero / negative),
+        ),
+    }  # fmt: skip
+    return Network(grid, base_va, components)
+
+
+def _pi_model(grid: Model) -> tuple[Complexes, Complexes, Floats]:
+    """Each branch's series impedance, whole shunt admittance, and ratio at its first end."""
+    branches = grid.branches
+    plain = branches.ideal | ~branches.usable
+    own = np.where(plain[:, None], -1j * STIFF * branches.stiffest, branches.own)
+    mutual = np.where(plain, -own[:, 0], branches.mutual[:, 0])
+    ratio = np.sqrt(np.abs(own[:, 1] / own[:, 0]))
+    turn = np.sqrt(
+        np.where(plain, 1, branches.mutual[:, 0]) / np.where(plain, 1, branches.mutual[:, 1])
+    )
+    series = -mutual * ratio / turn
+    series *= np.where((series / own[:, 1]).real < 0, -1, 1)  # the root has two signs
+    shunt = 2 * (own[:, 1] - series)
+    return 1 / series, np.where(np.abs(shunt) < 1e-12 * np.abs(series), 0, shunt), ratio

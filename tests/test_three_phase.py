@@ -1,0 +1,212 @@
+"""Unbalanced low-voltage grids, against `runpp_3ph`."""
+
+import copy
+import json
+import sys
+
+import brute_force
+import numpy as np
+import pandapower as pp
+import pytest
+from nets import assert_same_tables, random_net, with_band, with_switches
+
+import forward_pp as fp
+from benchmarks.streets import town
+from forward_pp import settings
+from forward_pp.adapter.estimate import Estimator
+from forward_pp.adapter.three_phase.grid import adapt_three_phase
+from forward_pp.cli import main
+from forward_pp.engines.protocol import LOSS, move_to
+from forward_pp.search.moves import reconfiguring
+
+
+def unbalanced(seed, buses=7, ties=2, spread=1.0):
+    random, net = np.random.default_rng(seed), random_net(seed, buses, ties)
+    ratio = random.uniform(1, 4, len(net.line))
+    net.line = net.line.assign(
+        r0_ohm_per_km=ratio * net.line.r_ohm_per_km, x0_ohm_per_km=0.5, c0_nf_per_km=0.0
+    )
+    net.ext_grid = net.ext_grid.assign(s_sc_max_mva=500.0, rx_max=0.1, x0x_max=1.0, r0x0_max=0.1)
+    net.load["scaling"] = 0.3
+    for bus in net.load.bus:
+        pp.create_asymmetric_load(
+            net, bus, **{f"p_{'abc'[random.integers(3)]}_mw": spread * random.uniform(0, 0.25)}
+        )
+    return net
+
+
+def solved(net):
+    """The loss, the violation, the highest loading and the largest departure."""
+    pp.runpp_3ph(net)
+    vm_pu = net.res_bus_3ph.filter(regex="vm_._pu").to_numpy()
+    tables = [net[f"res_{name}_3ph"] for name in ("line", "trafo") if len(net[name])]
+    loading = np.nan_to_num(
+        np.concatenate([one.filter(regex="loading_[abc]_").to_numpy() for one in tables])
+    )
+    low = np.asarray(net.bus.get("min_vm_pu", 0)).reshape(-1, 1)
+    violation = (low - vm_pu).clip(0).sum() + (loading / 100 - 1).clip(0).sum()
+    loss = sum(one.filter(regex="pl_._mw").sum().sum() for one in tables)
+    return loss, violation, loading.max(), np.abs(vm_pu - 1).max()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_answer_equals_brute_force(seed):
+    net, rows = unbalanced(seed), []
+    trees = brute_force.spanning_trees(net)
+    for closed in trees:
+        tree = copy.deepcopy(net)
+        tree.line["in_service"] = closed
+        rows.append(solved(tree))
+    loss, _, loading, departure = np.array(rows).T
+    for objective, keys in (
+        ("loss", [loss]),
+        ("loading", [loading.round(3), loss]),
+        ("voltage", [departure]),
+    ):
+        result = fp.reconfigure(net, three_phase=True, objective=objective, apply=False)
+        assert result.loss_mw == pytest.approx(loss[brute_force.best(*keys)], rel=1e-6)
+    near = (trees != net.line.in_service.to_numpy()).sum(axis=1) <= 2
+    result = fp.reconfigure(net, three_phase=True, max_operations=2, apply=False)
+    assert result.loss_mw == pytest.approx(loss[near].min())
+    with_band(net, 1 - np.sort(departure)[1] - 1e-4)
+    result = fp.reconfigure(net, three_phase=True)
+    assert result.feasible
+    assert result.loss_mw == pytest.approx(loss[1 - departure > net.bus.min_vm_pu[1]].min())
+
+
+def test_a_balanced_net_gets_the_balanced_answer():
+    net = unbalanced(5, buses=14, ties=4, spread=0.0)
+    balanced = copy.deepcopy(net)
+    assert fp.reconfigure(net, three_phase=True).loss_mw == pytest.approx(
+        fp.reconfigure(balanced).loss_mw, rel=1e-5
+    )
+    assert net.line.in_service.equals(balanced.line.in_service)
+
+
+def test_it_does_not_matter_which_phase_is_called_a():
+    net = town(1, 4, 3, 0.25)
+    turned = copy.deepcopy(net)
+    for column in ("p_{}_mw", "q_{}_mvar"):
+        turned.asymmetric_load[[*map(column.format, "bca")]] = net.asymmetric_load[
+            [*map(column.format, "abc")]
+        ].values
+    losses = [fp.reconfigure(each, three_phase=True).loss_mw for each in (net, turned)]
+    assert net.line.in_service.equals(turned.line.in_service) and losses[0] == pytest.approx(
+        losses[1]
+    )
+
+
+def test_every_figure_is_that_of_runpp_3ph_and_only_states_and_results_change(monkeypatch):
+    net = with_switches(with_band(town(1, 3, 4, 0.5), 1.005))
+    before, runs, real = copy.deepcopy(net), [], pp.runpp_3ph
+    monkeypatch.setattr(pp, "runpp_3ph", lambda net: runs.append(real(net)))
+    result = fp.reconfigure(net, three_phase=True)
+    assert len(runs) == 2
+    assert_same_tables(net, before, but=("res", ("switch", "closed")))
+    written = net.res_bus_3ph.copy()
+    loss, violation, loading, _ = solved(net)
+    assert np.allclose(written, net.res_bus_3ph)
+    assert [
+        result.loss_mw,
+        result.violations.excess.sum(),
+        result.max_loading_percent,
+    ] == pytest.approx([loss, violation, loading])
+    assert result.max_unbalance_percent == pytest.approx(net.res_bus_3ph.unbalance_percent.max())
+    worst = result.violations.iloc[0]
+    assert net.res_bus_3ph[f"vm_{worst.phase}_pu"][worst.element_index] == pytest.approx(
+        result.min_vm_pu
+    )
+    assert f"bus {worst.element_index}, phase {worst.phase}: " in str(result)
+    assert result.feeders.loss_mw.sum() == pytest.approx(loss)
+    for step in result.operations.head(2).itertuples():
+        before.switch.loc[step.element_index, "closed"] = step.action == "close"
+        assert step.confirmed and step.loss_mw == pytest.approx(solved(before)[0])
+    result.apply(before)
+    assert np.allclose(before.res_bus_3ph, written)
+    labels = [one.get_label() for one in fp.plot_voltage(net, result).collections]
+    assert {"Phase a", "Phase b", "Phase c"} <= set(labels)
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "value"),
+    [
+        ("trafo", "vector_group", "YNyn"),
+        ("trafo", "vector_group", "Yzn"),
+        ("trafo", "shift_degree", 0.0),
+        ("trafo", "vk0_percent", 3.0),
+        ("trafo", "vn_hv_kv", 19.5),
+        ("trafo", "parallel", 2),
+        ("line", "parallel", 2),
+        ("ext_grid", "s_sc_max_mva", 30.0),
+        ("asymmetric_load", "type", "delta"),
+    ],
+)
+def test_the_engine_is_close_to_runpp_3ph(table, column, value):
+    net = town(1, 3, 3, 0.5)
+    net[table][column], net.sn_mva = value, 5.0
+    pp.create_switch(net, 1, far := pp.create_bus(net, 0.4), "b")
+    pp.create_asymmetric_sgen(net, far, p_b_mw=0.004)
+    grid = adapt_three_phase(net, [])
+    ours, theirs = Estimator(grid)(grid.engine(grid.switching.given).readings), grid.given.load_flow
+    assert ours.loss_mw == pytest.approx(theirs.loss_mw, rel=2e-3)
+    assert ours.min_vm_pu == pytest.approx(theirs.min_vm_pu, abs=3e-4)
+
+
+def test_a_large_grid_is_priced_area_by_area(monkeypatch):
+    grid = adapt_three_phase(town(3, 3, 2, 0.3), [])
+    start, whole = grid.switching.given, grid.engine(grid.switching.given)
+    monkeypatch.setattr(settings, "REGION", 10)
+    local = grid.engine(start)
+    moves, _ = reconfiguring(grid.topology(), local, np.ones(len(start), bool))
+    moves = moves.take(np.arange(0, len(moves.states), 7))
+    assert (local.work(moves) < whole.work(moves)).all()
+    for move, priced in enumerate(local.price(moves)):
+        move_to(local, moves.applied(move, start))
+        assert local.figures == pytest.approx(priced, abs=1e-7)
+    assert local.price(moves.take([0])).shape == (1, 3)
+    move_to(local, start)
+    assert local.price(moves)[:, LOSS] == pytest.approx(whole.price(moves)[:, LOSS], rel=0.01)
+
+
+def test_all_that_is_missing_or_would_be_ignored_is_named_at_once(named):
+    net = named("case33bw")
+    pp.create_storage(net, 3, 0.1, 1.0)
+    pp.create_ward(net, 3, 0.1, 0, 0, 0)
+    pp.create_motor(net, 3, 0.1, 0.9)
+    pp.create_sgen(net, 3, 0.1, type="PV")
+    pp.create_load(net, 3, 0.1, const_z_p_percent=50)
+    pp.create_transformer(net, 3, pp.create_bus(net, 0.4), "0.4 MVA 10/0.4 kV")
+    with pytest.raises(fp.ForwardError) as error:
+        fp.reconfigure(net, three_phase=True)
+    for words in (
+        "r0_ohm_per_km is missing; set it",
+        "s_sc_max_mva",
+        "vk0_percent",
+        "vector_group",
+        "storage 0",
+        "ward 0",
+        "motor 0",
+        "sgen 0",
+        "const_z_p_percent",
+    ):
+        assert words in str(error.value)
+
+
+@pytest.mark.parametrize("options", [{"run_control": True}, {"method": "exact"}, {"profiles": {}}])
+def test_other_mixes_are_refused_by_name(options):
+    with pytest.raises(fp.ForwardError, match=next(iter(options))):
+        fp.reconfigure(unbalanced(0), three_phase=True, **options)
+
+
+def test_without_the_extra_the_error_says_how_to_get_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "power_grid_model", None)
+    with pytest.raises(fp.ForwardError, match=r"pip install .*\[three-phase\]"):
+        fp.reconfigure(unbalanced(0), three_phase=True)
+
+
+def test_the_command(tmp_path, capsys):
+    pp.to_json(unbalanced(1), path := str(tmp_path / "net.json"))
+    assert main(["reconfigure", path, "--three-phase", "--json", "-o", path]) == 0
+    record, net = json.loads(capsys.readouterr().out), pp.from_json(path)
+    assert record["max_unbalance_percent"] == pytest.approx(net.res_bus_3ph.unbalance_percent.max())
+    assert record["loss_mw"] == pytest.approx(solved(net)[0])
