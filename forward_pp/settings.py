@@ -97,6 +97,7 @@ ROUND_OVERHEAD = 2_000  # what a round of moves costs in Python, so that tiny ne
 WORK_PER_CALL = 200_000  # between two looks at the clock
 QUEUED = 24  # of one configuration's neighbours, in each queue; later ones are never reached
 SHORTLIST = 12  # runners-up in each order of merit, each of which may cost a `runpp`
+SOLVED_WHOLE = 1_000  # nodes: beyond, three phases are solved area by area, which is not exact
 THREE_PHASE_SHORTLIST = 5  # in all, as `runpp_3ph` takes several times as long
 
 

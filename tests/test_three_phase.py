@@ -13,6 +13,7 @@ from nets import assert_same_tables, random_net, with_band, with_switches
 import forward_pp as fp
 from benchmarks.streets import town
 from forward_pp import settings
+from forward_pp.adapter import sparse_3ph
 from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.three_phase.grid import adapt_three_phase
 from forward_pp.cli import main
@@ -155,7 +156,7 @@ def test_the_engine_is_close_to_runpp_3ph(table, column, value):
 def test_a_large_grid_is_priced_area_by_area(monkeypatch):
     grid = adapt_three_phase(town(3, 3, 2, 0.3), [])
     start, whole = grid.switching.given, grid.engine(grid.switching.given)
-    monkeypatch.setattr(settings, "REGION", 10)
+    monkeypatch.setattr(settings, "SOLVED_WHOLE", 10)
     local = grid.engine(start)
     moves, _ = reconfiguring(grid.topology(), local, np.ones(len(start), bool))
     moves = moves.take(np.arange(0, len(moves.states), 7))
@@ -166,6 +167,15 @@ def test_a_large_grid_is_priced_area_by_area(monkeypatch):
     assert local.price(moves.take([0])).shape == (1, 3)
     move_to(local, start)
     assert local.price(moves)[:, LOSS] == pytest.approx(whole.price(moves)[:, LOSS], rel=0.01)
+
+
+def test_with_sparse_products_runpp_3ph_gives_the_same(monkeypatch):
+    net, other = town(2, 3, 2), town(2, 3, 2)
+    monkeypatch.setattr(sparse_3ph, "DENSE_UP_TO", 0)
+    sparse_3ph.runpp_3ph(net)
+    pp.runpp_3ph(other)
+    for name in ("bus", "line", "trafo", "ext_grid"):
+        assert np.allclose(net[f"res_{name}_3ph"], other[f"res_{name}_3ph"], equal_nan=True)
 
 
 def test_all_that_is_missing_or_would_be_ignored_is_named_at_once(named):
@@ -196,6 +206,34 @@ def test_all_that_is_missing_or_would_be_ignored_is_named_at_once(named):
 def test_other_mixes_are_refused_by_name(options):
     with pytest.raises(fp.ForwardError, match=next(iter(options))):
         fp.reconfigure(unbalanced(0), three_phase=True, **options)
+
+
+@pytest.mark.parametrize(
+    ("scaling", "cause"), [(12, "with the phases added up"), (1000, "converges")]
+)
+def test_a_net_without_a_solution_gets_a_cause(scaling, cause):
+    net = town(1, 3, 2, 0.0)
+    net.asymmetric_load.loc[0, ["p_a_mw", "scaling"]] = 0.1, scaling
+    with pytest.raises(fp.ForwardError, match=cause):
+        fp.reconfigure(net, three_phase=True)
+
+
+def test_what_runpp_3ph_would_misread_is_refused():
+    net = town(1, 3, 2)
+    pp.create_switch(net, 1, pp.create_bus(net, 0.4), "b", z_ohm=0.05)
+    net.bus.loc[0, "in_service"], net.trafo["vkr0_percent"] = False, 9.0
+    with pytest.raises(fp.ForwardError) as error:
+        fp.reconfigure(net, three_phase=True)
+    for words in ("switch 0: runpp_3ph misreads z_ohm", "at a bus that is not", "above vk0"):
+        assert words in str(error.value)
+
+
+def test_a_bus_that_is_out_of_service_with_its_lines_is_left_out():
+    net = unbalanced(2)
+    net.bus.loc[6, "in_service"] = False
+    net.line.loc[(net.line.from_bus == 6) | (net.line.to_bus == 6), "in_service"] = False
+    result = fp.reconfigure(net, three_phase=True)
+    assert result.loss_mw == pytest.approx(solved(net)[0]) and "differ" not in str(result)
 
 
 def test_without_the_extra_the_error_says_how_to_get_it(monkeypatch):

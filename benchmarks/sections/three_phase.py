@@ -5,7 +5,6 @@ three-phase one. The small ones are four seeds of one district, in which a quart
 import copy
 from functools import partial
 
-import pandapower as pp
 from pandapower.auxiliary import pandapowerNet
 
 import forward_pp as fp
@@ -13,6 +12,7 @@ from benchmarks.report import Row, kw, print_table
 from benchmarks.settings import Settings
 from benchmarks.streets import town
 from benchmarks.timing import time_in_turn
+from forward_pp.adapter.sparse_3ph import runpp_3ph
 
 
 def run(settings: Settings) -> None:
@@ -21,7 +21,7 @@ def run(settings: Settings) -> None:
 
 
 def _row(net: pandapowerNet, repeats: int) -> Row:
-    calls = {"ours": partial(fp.reconfigure, three_phase=True), "one": pp.runpp_3ph}
+    calls = {"ours": partial(fp.reconfigure, three_phase=True), "one": runpp_3ph}
     ours, one = time_in_turn(net, calls, repeats).values()
     balanced = copy.deepcopy(net)
     reported = fp.reconfigure(balanced)

@@ -52,6 +52,7 @@ class Grid(Model):
         loadings: Loadings | None = None,
         worth: Floats | None = None,
         guess: Complexes | None = None,
+        *,
         peaks: bool = False,
     ) -> BalancedEngine:
         kind = PeakEngine if peaks else BalancedEngine

@@ -13,6 +13,7 @@ from forward_pp.model.network import TOLERANCE
 
 RATED = ("line", "trafo", "trafo3w")
 LOADS = ("load", "motor", "asymmetric_load", "ward", "xward")
+PHASE_ERROR = 2e-3  # of the three-phase engine: a broken limit has to grow by more to be worse
 NO_BAND = (0.0, 2.0)  # what pandapower fills in for a bus that is created without one
 
 
@@ -152,7 +153,9 @@ class LoadFlow:
         """The breaches that are new or have grown, each with the excess that it has gained."""
         had = {breach.key: breach.excess for breach in earlier.breaches}
         grown = (one._replace(excess=one.excess - had.get(one.key, 0.0)) for one in self.breaches)
-        return sorted((one for one in grown if one.excess > TOLERANCE), key=lambda one: -one.excess)
+        least = PHASE_ERROR if self.by_phase else TOLERANCE
+        grown = (one for one in grown if one.excess > (least if one.key in had else TOLERANCE))
+        return sorted(grown, key=lambda one: -one.excess)
 
 
 def read(solved: pandapowerNet) -> LoadFlow:

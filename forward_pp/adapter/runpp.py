@@ -17,6 +17,7 @@ from forward_pp._errors import ControlError, InputError, RefusalError
 from forward_pp.adapter.controllers import active, copies, culprit, unsettled
 from forward_pp.adapter.limits import LoadFlow, is_three_phase, read
 from forward_pp.adapter.quiet import quietly
+from forward_pp.adapter.sparse_3ph import runpp_3ph
 from forward_pp.adapter.tables import BUS_COLUMNS, UNMODELLED_TABLES, tidy
 
 # These reuse results that switching makes stale, or would leave dark buses or results unhandled.
@@ -125,7 +126,7 @@ def _converges_by_phase(work: pandapowerNet) -> bool:
     columns = work.trafo.columns
     try:
         with quietly():
-            pp.runpp_3ph(work)
+            runpp_3ph(work)
         # It reports success on voltages that are not numbers.
         at_slacks = work.res_bus_3ph["vm_a_pu"][work.ext_grid["bus"][work.ext_grid["in_service"]]]
         return bool(at_slacks.notna().any())

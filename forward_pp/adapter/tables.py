@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from pandapower.auxiliary import pandapowerNet
 from pandas.api.types import infer_dtype
 
+from forward_pp._errors import abridged
 from forward_pp.flow.problem import Floats, Ints, Mask
 
 BUS_COLUMNS = {
@@ -73,6 +74,10 @@ def names(net: pandapowerNet, table: str, rows: Ints) -> list[str]:
         return [""] * len(rows)
     cells = np.asarray(net[table]["name"].array[rows], object)
     return ["" if empty else str(name) for name, empty in zip(cells, pd.isna(cells), strict=True)]
+
+
+def listed(net: pandapowerNet, table: str, rows: Mask) -> str:
+    return f"{table} {abridged(net[table].index[rows], 5)}"
 
 
 def rows_named(net: pandapowerNet, table: str, column: str, target: str = "bus") -> Ints:

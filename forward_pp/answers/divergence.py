@@ -12,6 +12,7 @@ from forward_pp.adapter.runpp import (
     working_copy,
 )
 from forward_pp.adapter.tables import numbers, rows_named
+from forward_pp.adapter.three_phase.grid import ThreePhaseGrid
 from forward_pp.engines.balanced.engine import BalancedEngine
 from forward_pp.model.switching import CLOSED, States
 
@@ -39,6 +40,13 @@ def no_convergence(grid: Grid, states: States, alone: bool, when: str = "") -> D
 
 
 def why_no_power_flow(grid: Grid, states: States) -> str:
+    if isinstance(grid, ThreePhaseGrid):
+        grid = grid.balanced
+        if grid.runpp(grid.switching.positions(states)).load_flow.converged:
+            return (
+                "runpp_3ph finds no solution, though runpp does with the phases added up. Check "
+                "the powers on each phase, and the zero-sequence data."
+            )
     net, columns = grid.net, grid.columns(grid.switching.positions(states))
     if (floor := rounding_floor(net)) >= LOOSEST_TOLERANCE:
         loose = working_copy(grid.inputs, columns)

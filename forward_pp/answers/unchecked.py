@@ -10,7 +10,7 @@ from forward_pp.adapter.controllers import active
 from forward_pp.adapter.limits import NO_BAND, is_three_phase, voltage_band
 from forward_pp.adapter.runpp import runs_control
 from forward_pp.adapter.switch_currents import sharing_current, switch_rating_ka
-from forward_pp.adapter.tables import end_rows, numbers
+from forward_pp.adapter.tables import end_rows, listed, numbers
 from forward_pp.adapter.ties import busbars, slack_rows
 from forward_pp.flow.problem import Mask
 
@@ -40,8 +40,8 @@ def unchecked(*solved: pandapowerNet) -> Iterator[str]:
             and limit in net[name]
             and (rows := _beyond(solved, name, limit, result)).any()
         ):
-            listed = _listed(net, name, rows)
-            yield f"power limits, which are not held: {listed} ends beyond its {limit}"
+            sources = listed(net, name, rows)
+            yield f"power limits, which are not held: {sources} ends beyond its {limit}"
 
 
 def unchecked_by_engine(given: pandapowerNet) -> Iterator[str]:
@@ -51,41 +51,37 @@ def unchecked_by_engine(given: pandapowerNet) -> Iterator[str]:
         limits = [numbers(given[name], limit) for table, limit, _ in POWER_LIMITS if table == name]
         rows = np.isfinite(limits).any(axis=0) & (numbers(given[name], "in_service") > 0)
         if rows.any():
-            yield f"power limits of {_listed(given, name, rows)}, which only confirmed rows look at"
-
-
-def _listed(net: pandapowerNet, name: str, rows: Mask) -> str:
-    return f"{name} {abridged(net[name].index[rows], 5)}"
+            yield f"power limits of {listed(given, name, rows)}, which only confirmed rows look at"
 
 
 def _in_any_state(net: pandapowerNet) -> Iterator[str]:
-    suffix = "_3ph" * is_three_phase(net)
-    yield from _without_a_band(
-        net, numbers(net[f"res_bus{suffix}"], "vm_a_pu" if suffix else "vm_pu") > 0
-    )
-    carrying = numbers(net[f"res_line{suffix}"], "i_a_ka" if suffix else "i_ka") > 0
-    if (rows := carrying & ~np.isfinite(numbers(net.line, "max_i_ka"))).any():
-        yield f"loading of {_listed(net, 'line', rows)}, for lack of max_i_ka"
+    if by_phase := is_three_phase(net):
+        vm_pu, i_ka = numbers(net.res_bus_3ph, "vm_a_pu"), numbers(net.res_line_3ph, "i_a_ka")
+    else:
+        vm_pu, i_ka = numbers(net.res_bus, "vm_pu"), numbers(net.res_line, "i_ka")
+    yield from _without_a_band(net, vm_pu > 0)
+    if (rows := (i_ka > 0) & ~np.isfinite(numbers(net.line, "max_i_ka"))).any():
+        yield f"loading of {listed(net, 'line', rows)}, for lack of max_i_ka"
     if (rows := sharing_current(net)).any():
-        yield f"in_ka of {_listed(net, 'switch', rows)}, on a closed loop of no impedance"
+        yield f"in_ka of {listed(net, 'switch', rows)}, on a closed loop of no impedance"
     if active(net) and not runs_control(net):
         yield "controllers, which were not run: taps and set points stay as given"
     for name in ("asymmetric_load", "asymmetric_sgen"):
-        if not suffix and len(net[name]) and (rows := _unbalanced(net, name)).any():
-            yield f"each phase on its own: {_listed(net, name, rows)} is unbalanced, and is summed"
+        if not by_phase and len(net[name]) and (rows := _unbalanced(net, name)).any():
+            yield f"each phase on its own: {listed(net, name, rows)} is unbalanced, and is summed"
 
 
 def _beside_the_phases(net: pandapowerNet) -> Iterator[str]:
     if (rows := np.isfinite(switch_rating_ka(net))).any():
-        yield f"in_ka of {_listed(net, 'switch', rows)}, as runpp_3ph gives no switch's current"
+        yield f"in_ka of {listed(net, 'switch', rows)}, as runpp_3ph gives no switch's current"
     rating_ka = (
         numbers(net.line, "max_i_ka") * numbers(net.line, "df") * numbers(net.line, "parallel")
     )
     if (rows := numbers(net.res_line_3ph, "i_n_ka") > rating_ka).any():
-        yield f"the neutral's current, which in {_listed(net, 'line', rows)} ends beyond max_i_ka"
+        yield f"the neutral's current, which in {listed(net, 'line', rows)} ends beyond max_i_ka"
     limits = [numbers(net.ext_grid, limit) for name, limit, _ in POWER_LIMITS if name == "ext_grid"]
     if (rows := np.isfinite(limits).sum(axis=0) > 0).any():
-        yield f"power limits of {_listed(net, 'ext_grid', rows)}"
+        yield f"power limits of {listed(net, 'ext_grid', rows)}"
 
 
 def _without_a_band(net: pandapowerNet, lit: Mask) -> Iterator[str]:

@@ -46,7 +46,7 @@ class Problem:
     capacity: Floats  # m, infinite where there is none
     switchable: Mask  # m, False where the edge must stay closed
     values: Floats  # n × k, supply positive; each column sums to 0, and the first leads FORWARD
-    last_cost: Floats | None = None  # m: in place of `cost` for the last two columns
+    zero_sequence_cost: Floats | None = None  # m: in place of `cost` for the last two columns
     voltages: Voltages | None = None  # only the annealer holds them, on the problem as a whole
     faults: Faults | None = None  # and only it adds these two to the cost
     toll: Floats | None = None  # m, for each closed edge
@@ -79,16 +79,18 @@ class Problem:
     def column_costs(self) -> Floats:
         """m × k"""
         costs = np.repeat(self.cost[:, None], self.values.shape[1], axis=1)
-        if self.last_cost is not None:
-            costs[:, -2:] = self.last_cost[:, None]
+        if self.zero_sequence_cost is not None:
+            costs[:, -2:] = self.zero_sequence_cost[:, None]
         return costs
 
     def with_one_cost(self) -> "Problem":
         """Each edge's costs, averaged by how much each column has to carry."""
-        if self.last_cost is None:
+        if self.zero_sequence_cost is None:
             return self
         carried = np.square(self.values[1:]).sum(axis=0) + 1e-300
-        return replace(self, cost=self.column_costs @ carried / carried.sum(), last_cost=None)
+        return replace(
+            self, cost=self.column_costs @ carried / carried.sum(), zero_sequence_cost=None
+        )
 
     @property
     def is_priced(self) -> bool:

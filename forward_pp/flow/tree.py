@@ -20,7 +20,7 @@ class Tree(NamedTuple):
 
     ends: Ints
     cost: Floats
-    last_cost: Floats  # empty where `cost` is for every column
+    zero_sequence_cost: Floats  # empty where `cost` is for every column
     closed: Mask
     parent: Ints
     via: Ints  # the edge from each node to its parent
@@ -44,7 +44,9 @@ def root_tree(problem: Problem, closed: Mask) -> Tree:
     tree = Tree(
         np.array(problem.ends, np.int64, order="C"),
         np.array(problem.cost, np.float64),
-        np.array(() if problem.last_cost is None else problem.last_cost, np.float64),
+        np.array(
+            () if problem.zero_sequence_cost is None else problem.zero_sequence_cost, np.float64
+        ),
         closed.copy(),
         parent,
         via,
@@ -76,7 +78,7 @@ def edge_scores(problem: Problem, closed: Mask) -> tuple[Floats, Floats]:
     flow = flows(problem, closed)
     squared = np.einsum("ij,ij->i", flow, flow)
     costs = problem.cost * squared
-    if problem.last_cost is not None:
+    if problem.zero_sequence_cost is not None:
         costs = (problem.column_costs * flow**2).sum(axis=1)
     return np.maximum(np.sqrt(squared) - problem.tolerant_capacity, 0.0), costs
 
@@ -166,8 +168,8 @@ def price_loop(tree: Tree, tie: int, loop: Loop, split: int, size: int) -> None:
     for position in range(size):
         loop.change[position] = 0.0
     for column in range(len(tree.surplus)):
-        if column == 0 or (len(tree.last_cost) and column == len(tree.surplus) - 2):
-            cost = tree.last_cost if column else tree.cost
+        if column == 0 or (len(tree.zero_sequence_cost) and column == len(tree.surplus) - 2):
+            cost = tree.zero_sequence_cost if column else tree.cost
             resistance = cost[tie]
             for position in range(size):
                 resistance += cost[tree.via[loop.nodes[position]]]
@@ -195,10 +197,10 @@ def squared_flow(tree: Tree, node: int) -> float:
 def flow_cost(tree: Tree, node: int, squared: float) -> float:
     """Of the edge that feeds this node, given its `squared_flow`."""
     edge = tree.via[node]
-    if not len(tree.last_cost):
+    if not len(tree.zero_sequence_cost):
         return tree.cost[edge] * squared
     last = tree.surplus[-2, node] ** 2 + tree.surplus[-1, node] ** 2
-    return tree.cost[edge] * (squared - last) + tree.last_cost[edge] * last
+    return tree.cost[edge] * (squared - last) + tree.zero_sequence_cost[edge] * last
 
 
 @inner

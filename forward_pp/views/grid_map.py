@@ -53,7 +53,7 @@ def _title(scene: Scene) -> str:
     loss = f"Mean loss over {scene.steps} steps" if scene.steps else "Loss"
     title = f"{loss}: {scene.change('loss_mw', '{:.1f} kW', 1000)}"
     if not (scene.before or scene.shown.load_flow.converged):
-        title = "runpp does not converge, so limits are not checked"
+        title = f"{scene.grid.solver} does not converge, so limits are not checked"
     if unserved_mw := scene.grid.unserved(scene.grid.lit(scene.shown.branches))["load_mw"].sum():
         title += f"; {unserved_mw:.4g} MW unserved"
     return title

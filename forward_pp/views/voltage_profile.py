@@ -27,7 +27,7 @@ def draw_profile(ax: "Axes", scene: Scene) -> None:
         style.add_legend(ax, legend, drop_points=30)
     if np.isnan(scene.shown.vm_pu).all():
         middle: dict[str, Any] = {"ha": "center", "transform": ax.transAxes}
-        ax.text(0.5, 0.5, "runpp does not converge", color=GREY, **middle)
+        ax.text(0.5, 0.5, f"{scene.grid.solver} does not converge", color=GREY, **middle)
 
     # Cases that give only ohms have 1 km for every line.
     counts_lines = (numbers(scene.grid.net.line, "length_km") == 1).all()

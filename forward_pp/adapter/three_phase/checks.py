@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import abridged
-from forward_pp.adapter.tables import numbers, texts
+from forward_pp.adapter.tables import end_rows, listed, numbers, texts
 from forward_pp.flow.problem import Mask
 
 POWERS = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")
@@ -55,25 +54,34 @@ def three_phase_complaints(net: Any) -> Iterator[str]:
     yield from _missing_data(net)
     for name, advice in INSTEAD.items():
         if (rows := _in_service(net, name)).any():
-            yield f"{_listed(net, name, rows)}: runpp_3ph does not model it; {advice}"
+            yield f"{listed(net, name, rows)}: runpp_3ph does not model it; {advice}"
+    if (rows := (texts(net.switch, "et") == "b") & (numbers(net.switch, "z_ohm") > 0)).any():
+        yield f"{listed(net, 'switch', rows)}: runpp_3ph misreads z_ohm; set it to 0, or use a line"
+    for name in ("line", "trafo"):
+        at_dead_bus = ~_in_service(net, "bus")[end_rows(net, name)].all(axis=1)
+        if (rows := at_dead_bus & _in_service(net, name)).any():
+            yield (
+                f"{listed(net, name, rows)}: runpp_3ph gives no results while it is in service at "
+                "a bus that is not; take it out of service too"
+            )
     if len(net.trafo3w):
-        listed = _listed(net, "trafo3w", np.ones(len(net.trafo3w), bool))
-        yield f"{listed}: runpp_3ph does not model it, even out of service; use two-winding ones"
+        units = listed(net, "trafo3w", np.ones(len(net.trafo3w), bool))
+        yield f"{units}: runpp_3ph does not model it, even out of service; use two-winding ones"
     for name in POWERS:
         if (
             rows := _in_service(net, name) & ~np.isin(texts(net[name], "type"), ("wye", "delta"))
         ).any():
-            yield f'{_listed(net, name, rows)}: runpp_3ph skips it; set type to "wye" or "delta"'
+            yield f'{listed(net, name, rows)}: runpp_3ph skips it; set type to "wye" or "delta"'
     for column in net.load.columns:
         if (
             str(column).startswith("const_")
             and (rows := _in_service(net, "load") & (numbers(net.load, column, 0.0) != 0)).any()
         ):
-            yield f"{_listed(net, 'load', rows)}: runpp_3ph ignores {column}; set it to 0"
+            yield f"{listed(net, 'load', rows)}: runpp_3ph ignores {column}; set it to 0"
     groups = [str(group).lower() for group in texts(net.trafo, "vector_group")]
     if (rows := ~np.isin(groups, VECTOR_GROUPS)).any():
         yield (
-            f'{_listed(net, "trafo", rows)}: vector_group must be "Dyn", "YNyn" or "Yzn" for '
+            f'{listed(net, "trafo", rows)}: vector_group must be "Dyn", "YNyn" or "Yzn" for '
             "runpp_3ph, with the clock number as shift_degree"
         )
 
@@ -88,19 +96,18 @@ def _missing_data(net: pandapowerNet) -> Iterator[str]:
                 fault = (
                     "is missing" if np.isnan(values[rows]).all() else "is missing or out of range"
                 )
-                yield f"{_listed(net, name, rows)}: {column} {fault}; set it to {meaning}"
+                yield f"{listed(net, name, rows)}: {column} {fault}; set it to {meaning}"
     if (
         rows := (numbers(net.line, "r0_ohm_per_km") == 0)
         & (numbers(net.line, "x0_ohm_per_km") == 0)
     ).any():
-        yield f"{_listed(net, 'line', rows)}: r0_ohm_per_km and x0_ohm_per_km are both 0"
+        yield f"{listed(net, 'line', rows)}: r0_ohm_per_km and x0_ohm_per_km are both 0"
+    vk0, vkr0 = numbers(net.trafo, "vk0_percent"), numbers(net.trafo, "vkr0_percent")
+    if (rows := (vk0 > 0) & (vkr0 > vk0)).any():
+        yield f"{listed(net, 'trafo', rows)}: vkr0_percent is above vk0_percent, of which it is part"
     if (rows := numbers(net.trafo, "si0_hv_partial") >= 1).any():
-        yield f"{_listed(net, 'trafo', rows)}: si0_hv_partial must be below 1, such as 0.9"
+        yield f"{listed(net, 'trafo', rows)}: si0_hv_partial must be below 1, such as 0.9"
 
 
 def _in_service(net: pandapowerNet, name: str) -> Mask:
     return numbers(net[name], "in_service") > 0
-
-
-def _listed(net: pandapowerNet, name: str, rows: Mask) -> str:
-    return f"{name} {abridged(net[name].index[rows], 5)}"

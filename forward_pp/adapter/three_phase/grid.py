@@ -28,10 +28,16 @@ VOLTAGE_FACTOR = 1.1  # by which `runpp_3ph` turns a short-circuit power into an
 class ThreePhaseGrid(Grid):
     phases: Phases
     network: Network
+    balanced: Grid  # the same with its phases added up
     solver: ClassVar[str] = "runpp_3ph"
 
     def engine(  # type: ignore[override]
-        self, states: States, loadings: Any = None, worth: Floats | None = None, peaks: bool = False
+        self,
+        states: States,
+        loadings: Any = None,
+        worth: Floats | None = None,
+        *,
+        peaks: bool = False,
     ) -> ThreePhaseEngine:
         """For the net's own powers."""
         return ThreePhaseEngine(self.network, self, states, worth, peaks)
@@ -40,15 +46,17 @@ class ThreePhaseGrid(Grid):
         self, loadings: Loadings | None = None, switching: Switching | None = None
     ) -> Topology:
         topology = super().topology(loadings, switching)
-        others = [nodal_values(topology.node, -own[None]) for own in self._unbalance]
+        others = [nodal_values(topology.node, -own[None]) for own in self._sequence_currents]
         values = np.hstack([topology.problem.values, *others])
         problem = replace(
-            topology.problem, values=values, last_cost=self._zero_resistance[topology.branch]
+            topology.problem,
+            values=values,
+            zero_sequence_cost=self._zero_resistance[topology.branch],
         )
         return replace(topology, problem=problem)
 
     @cached_property
-    def _unbalance(self) -> list[Complexes]:
+    def _sequence_currents(self) -> list[Complexes]:
         """Each node's negative and zero sequence current at 1 p.u., whichever phase is a."""
         currents = []
         for turns in (PHASE_TURNS, PHASE_TURNS.conj()):
@@ -63,7 +71,9 @@ class ThreePhaseGrid(Grid):
         """No zero sequence passes a transformer, so it costs nothing above those that have it."""
         branches = self.branches
         level = components(len(self.load_mw), branches.ends[~branches.is_transformer])
-        has_any = np.bincount(level, self._unbalance[1] != 0)[level[branches.ends[:, 1]]] > 0
+        has_any = (
+            np.bincount(level, self._sequence_currents[1] != 0)[level[branches.ends[:, 1]]] > 0
+        )
         resistance = np.where(
             branches.is_coupler, branches.resistance, self.phases.zero_impedance.real
         )
@@ -78,75 +88,66 @@ def adapt_three_phase(net: pandapowerNet, other_complaints: list[str]) -> ThreeP
     balanced = adapt(net)
     inputs = working_copy(balanced.inputs, three_phase=True)
     given = solve(inputs)
-    phases = _phases(balanced, given.net)
-    # What each slack gives as things stand. A weak one's share of the loss is a detail.
-    power = np.zeros(len(balanced.load_mw), complex)
-    if balanced.given.load_flow.converged:
-        at = balanced.nodes.of_bus[rows_named(balanced.net, "ext_grid", "bus")]
-        p_mw, q_mvar = (
-            numbers(balanced.net.res_ext_grid, name, 0.0) for name in ("p_mw", "q_mvar")
-        )
-        np.add.at(power, at, (p_mw + 1j * q_mvar) / net.sn_mva)
-    current = np.divide(
-        power, balanced.nodes.setpoint, power * 0, where=balanced.nodes.slack
-    ).conj()
+    impedance, susceptance = _zero_sequence(balanced, given.net["_zero_admittance"])
+    phases = Phases(_demand(balanced), impedance, susceptance, _source_impedance(balanced))
+    network = network_of(balanced, phases, net.sn_mva, _source_current(balanced))
     shared = {field.name: getattr(balanced, field.name) for field in fields(balanced)}
-    network = network_of(balanced, phases, net.sn_mva, current)
     shared.update(inputs=inputs, given=given)
-    return ThreePhaseGrid(**shared, phases=phases, network=network)
+    return ThreePhaseGrid(**shared, phases=phases, network=network, balanced=balanced)
 
 
-def _phases(grid: Grid, tried: pandapowerNet) -> Phases:
-    """`tried` is a working copy on which `runpp_3ph` has been tried."""
-    net, nodes, branches = grid.net, grid.nodes, grid.branches
-    demand = np.zeros((len(nodes.slack), 3), complex)
+def _demand(grid: Grid) -> Complexes:
+    net, demand = grid.net, np.zeros((len(grid.load_mw), 3), complex)
     for name in POWERS:
-        table, columns = net[name], ["_a", "_b", "_c"] if "asymmetric" in name else [""] * 3
+        table, is_by_phase = net[name], name.startswith("asymmetric")
+        phases = ["_a", "_b", "_c"] if is_by_phase else [""] * 3
         power = np.column_stack(
-            [
-                numbers(table, f"p{phase}_mw") + 1j * numbers(table, f"q{phase}_mvar")
-                for phase in columns
-            ]
+            [numbers(table, f"p{one}_mw") + 1j * numbers(table, f"q{one}_mvar") for one in phases]
         )
         factor = (
-            numbers(table, "scaling") * (-1 if "sgen" in name else 1) / (1 if columns[0] else 3)
+            numbers(table, "scaling") * (-1 if "sgen" in name else 1) / (1 if is_by_phase else 3)
         )
         power = np.where(numbers(table, "in_service")[:, None] > 0, power * factor[:, None], 0)
         # Between two phases, a power falls on each of them as it would at balanced voltages.
-        share = 1 / (1 - PHASE_TURNS[1])
-        is_delta = texts(table, "type") == "delta"
+        share, is_delta = 1 / (1 - PHASE_TURNS[1]), texts(table, "type") == "delta"
         power[is_delta] = (power * share + np.roll(power, 1, axis=1) * (1 - share))[is_delta]
-        np.add.at(demand, nodes.of_bus[rows_named(net, name, "bus")], power / net.sn_mva)
+        np.add.at(demand, grid.nodes.of_bus[rows_named(net, name, "bus")], power / net.sn_mva)
+    return demand
 
-    impedance, susceptance, lines = (
-        np.ones(len(branches.row), complex),
-        np.zeros(len(branches.row)),
-        branches.of("line"),
-    )
-    ohm, km = (
-        nodes.base_kv[branches.ends[lines, 0]] ** 2 / net.sn_mva,
-        numbers(net.line, "length_km"),
-    )
+
+def _zero_sequence(grid: Grid, of_transformers: Complexes) -> tuple[Complexes, Floats]:
+    """Each branch's impedance and susceptance, given pandapower's admittances to earth."""
+    net, branches = grid.net, grid.branches
+    impedance = np.ones(len(branches.row), complex)
+    susceptance = np.zeros(len(branches.row))
+    lines, parallel = branches.of("line"), numbers(net.line, "parallel")
+    km = numbers(net.line, "length_km")
+    ohm = grid.nodes.base_kv[branches.ends[lines, 0]] ** 2 / net.sn_mva
     per_km = numbers(net.line, "r0_ohm_per_km") + 1j * numbers(net.line, "x0_ohm_per_km")
-    impedance[lines] = per_km * km / numbers(net.line, "parallel") / ohm
-    farad = 1e-9 * numbers(net.line, "c0_nf_per_km") * km * numbers(net.line, "parallel")
+    impedance[lines] = per_km * km / parallel / ohm
+    farad = 1e-9 * numbers(net.line, "c0_nf_per_km") * km * parallel
     susceptance[lines] = 2 * np.pi * net.f_hz * farad * ohm
-    admittance = tried["_zero_admittance"]
-    impedance[branches.of("trafo")] = np.divide(
-        1, admittance, np.ones_like(admittance), where=np.abs(admittance) > 1e-12
-    )
+    is_earthed = np.abs(of_transformers) > 1e-12
+    impedance[branches.of("trafo")[is_earthed]] = 1 / of_transformers[is_earthed]
+    return impedance, susceptance
 
-    grids, source = (
-        net.ext_grid[net.ext_grid["in_service"]],
-        np.zeros((len(nodes.slack), 2), complex),
-    )
-    rx, size = (
-        numbers(grids, "rx_max"),
-        VOLTAGE_FACTOR * net.sn_mva / numbers(grids, "s_sc_max_mva"),
-    )
-    x = size / np.hypot(rx, 1)
+
+def _source_impedance(grid: Grid) -> Complexes:
+    net, admittance = grid.net, np.zeros((len(grid.load_mw), 2), complex)
+    grids = net.ext_grid[net.ext_grid["in_service"]]
+    rx = numbers(grids, "rx_max")
+    x = VOLTAGE_FACTOR * net.sn_mva / numbers(grids, "s_sc_max_mva") / np.hypot(rx, 1)
     both = np.c_[x * (rx + 1j), x * numbers(grids, "x0x_max") * (numbers(grids, "r0x0_max") + 1j)]
-    np.add.at(source, nodes.of_bus[net.bus.index.get_indexer(grids["bus"])], 1 / both)
-    return Phases(
-        demand, impedance, susceptance, np.divide(1, source, source * 0, where=source != 0)
-    )
+    np.add.at(admittance, grid.nodes.of_bus[net.bus.index.get_indexer(grids["bus"])], 1 / both)
+    return np.divide(1, admittance, admittance * 0, where=admittance != 0)
+
+
+def _source_current(grid: Grid) -> Complexes:
+    """What each slack gives in the balanced power flow of the net as given."""
+    net, nodes, power = grid.net, grid.nodes, np.zeros(len(grid.load_mw), complex)
+    if grid.given.load_flow.converged:
+        given = numbers(net.res_ext_grid, "p_mw", 0.0) + 1j * numbers(
+            net.res_ext_grid, "q_mvar", 0.0
+        )
+        np.add.at(power, nodes.of_bus[rows_named(net, "ext_grid", "bus")], given / net.sn_mva)
+    return np.divide(power, nodes.setpoint, power * 0, where=nodes.slack).conj()

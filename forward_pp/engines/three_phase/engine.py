@@ -4,6 +4,7 @@ A small grid is solved whole for each move. On a large one, a move between low-v
 only those, with the voltage held on the far side of their transformers.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +20,14 @@ from forward_pp.engines.protocol import (
     Moves,
     Readings,
 )
-from forward_pp.engines.three_phase.network import Flows, Network, Part
+from forward_pp.engines.three_phase.network import Flows, Network, Subgrid
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.network import NO_VIOLATION, PHASE_TURNS
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.model.topology import Model
 
+SUMS, WIDTH = LOADING, DEPARTURE + 1  # the figures that add up come first, and then two peaks
 WORK_PER_NODE = 12  # that of the balanced engine being 1
 NODES_PER_BATCH = 200_000
 
@@ -44,18 +46,14 @@ class ThreePhaseEngine:
         self, network: Network, grid: Model, states: States, worth: Floats | None, peaks: bool
     ) -> None:
         count, branches = len(grid.nodes.slack), len(states)
-        self._network, self._grid, self._width = network, grid, 5 if peaks else 3
+        self._network, self._grid, self._width = network, grid, WIDTH if peaks else SUMS
         self._worth = np.where(grid.nodes.slack, 0.0, 1.0 if worth is None else worth)
         self.states = states.copy()
         nodes, none = np.arange(count), np.empty(0, np.int64)
-        self._whole = Part(nodes, nodes, np.arange(branches), none, np.empty(0, complex))
+        self._whole = Subgrid(nodes, nodes, np.arange(branches), none, np.empty(0, complex))
         self._voltage, self._current = np.zeros((count, 3), complex), np.zeros((branches, 2, 3))
-        self._tally = _Tally(np.zeros((count, 5)), np.zeros((branches, 5)))
-        self._find_areas()
-        self._solve(self._whole)
-        self._held = self._voltage @ PHASE_TURNS.conj() / 3
-        if self._is_leaf.any():  # so that moves are compared with the same approximation
-            self._solve(self._part(np.flatnonzero(self._is_leaf)))
+        self._tally = _Tally(np.zeros((count, WIDTH)), np.zeros((branches, WIDTH)))
+        self._solve_whole()
 
     @property
     def figures(self) -> Floats:
@@ -88,16 +86,21 @@ class ThreePhaseEngine:
         solved = (self._tally.nodes[:, VIOLATION] != DIVERGED).all()
         loss = float(self._tally.branches[:, LOSS].sum()) if solved else np.nan
         of_rating = self._current / self._grid.branches.rating[:, :, None]
-        none = np.full(len(self._voltage), np.nan), np.zeros((len(self.states), 2))
-        return Readings(loss, np.abs(self._voltage).T, none[0], of_rating.max(axis=1).T, none[1])
+        return Readings(
+            loss=loss,
+            vm_pu=np.abs(self._voltage).T,
+            supply=np.full(len(self._voltage), np.nan),
+            of_rating=of_rating.max(axis=1).T,
+            currents=np.zeros((len(self.states), 2)),
+        )
 
     def price(self, moves: Moves) -> Floats:
-        figures = np.empty((len(moves.states), 5))
+        figures = np.empty((len(moves.states), WIDTH))
         groups: dict[tuple[int, ...], list[int]] = {}
         for move, areas in enumerate(self._areas_of(moves.branches)):
             groups.setdefault(areas, []).append(move)
         for areas, chosen in groups.items():
-            part = self._part(np.array(areas)) if areas else self._whole
+            part = self._part(areas) if areas else self._whole
             others = _Tally(self._tally.nodes.copy(), self._tally.branches.copy())
             others.nodes[part.own] = others.branches[part.branches] = 0.0
             outside, calls = (
@@ -107,8 +110,8 @@ class ThreePhaseEngine:
             for batch in np.array_split(chosen, min(calls, len(chosen))):
                 flows = self._network.flows(part, self.states, moves.take(batch))
                 inside = _combined(*self._tallied(part, flows))
-                figures[batch, :3] = inside[:, :3] + outside[:3]
-                figures[batch, 3:] = np.maximum(inside[:, 3:], outside[3:])
+                figures[batch, :SUMS] = inside[:, :SUMS] + outside[:SUMS]
+                figures[batch, SUMS:] = np.maximum(inside[:, SUMS:], outside[3:])
         return figures[:, : self._width]
 
     def work(self, moves: Moves) -> Ints:
@@ -120,19 +123,29 @@ class ThreePhaseEngine:
         )
 
     def switch(self, branches: Ints, states: States) -> None:
-        if len(branches):
-            [areas] = self._areas_of(branches[None])
-            part = self._part(np.array(areas)) if areas else self._whole
+        [areas] = self._areas_of(branches[None]) if len(branches) else [None]
+        if areas:
+            part = self._part(areas)
             self.states[branches] = states
             self._solve(part)
             self._find_areas()
+        elif areas is not None:
+            self.states[branches] = states
+            self._solve_whole()
+
+    def _solve_whole(self) -> None:
+        self._find_areas()
+        self._solve(self._whole)
+        self._held = self._voltage @ PHASE_TURNS.conj() / 3
+        if self._is_leaf.any():  # so that moves are compared with the same approximation
+            self._solve(self._part(np.flatnonzero(self._is_leaf).tolist()))
 
     def _find_areas(self) -> None:
-        """A leaf is an area that only transformers feed, and that feeds none."""
+        """Areas end at transformers here. A leaf is one that they feed, and that feeds none."""
         grid = self._grid
         ends, transforms = grid.branches.ends, grid.branches.is_transformer
         self._area = components(len(self._worth), ends[(self.states == CLOSED) & ~transforms])
-        self._is_leaf = np.full(self._area.max() + 1, len(self._worth) > settings.REGION)
+        self._is_leaf = np.full(self._area.max() + 1, len(self._worth) > settings.SOLVED_WHOLE)
         self._is_leaf[self._area[ends[transforms, 0]]] = self._is_leaf[
             self._area[grid.nodes.slack]
         ] = False
@@ -144,10 +157,10 @@ class ThreePhaseEngine:
             tuple(sorted(set(row.tolist()))) if self._is_leaf[row].all() else () for row in areas
         ]
 
-    def _part(self, areas: Ints) -> Part:
+    def _part(self, areas: Sequence[int]) -> Subgrid:
         """With the transformers that feed them, and the dark far ends of their ties."""
         grid, chosen = self._grid, np.zeros(len(self._is_leaf), bool)
-        chosen[areas] = True
+        chosen[list(areas)] = True
         inside = chosen[self._area][grid.branches.ends]
         # A tie to another area counts where it is connected.
         connected = self.states[:, None] >> np.arange(2) & 1 > 0
@@ -156,9 +169,9 @@ class ThreePhaseEngine:
         held = np.unique(ends[grid.branches.is_transformer[branches], 0])
         held = held[self._held[held] != 0]
         own = np.flatnonzero(chosen[self._area])
-        return Part(np.union1d(ends, own), own, branches, held, self._held[held])
+        return Subgrid(np.union1d(ends, own), own, branches, held, self._held[held])
 
-    def _solve(self, part: Part) -> None:
+    def _solve(self, part: Subgrid) -> None:
         still = part.branches[:1, None]
         flows = self._network.flows(part, self.states, Moves(still, self.states[still]))
         own, (nodes, branches) = part.own, self._tallied(part, flows)
@@ -166,14 +179,14 @@ class ThreePhaseEngine:
         self._voltage[own] = flows.voltage[0, part.nodes.searchsorted(own)]
         self._current[part.branches] = flows.current[0]
 
-    def _tallied(self, part: Part, flows: Flows) -> _Tally:
+    def _tallied(self, part: Subgrid, flows: Flows) -> _Tally:
         grid, own = self._grid, part.own
         at = part.nodes.searchsorted(own)
         size, lit, solved = np.abs(flows.voltage[:, at]), flows.lit[:, at], flows.solved[:, None]
         low, high = np.where(
             grid.nodes.slack[own, None], [-np.inf, np.inf], grid.nodes.band[own]
         ).T[:, :, None]
-        nodes = np.zeros((*lit.shape, 5))
+        nodes = np.zeros((*lit.shape, WIDTH))
         nodes[..., UNSERVED] = self._worth[own] * (~lit & solved)
         outside = np.maximum(np.maximum(low - size, size - high), 0.0).sum(axis=2)
         nodes[..., VIOLATION] = np.where(solved, outside * lit, DIVERGED)
@@ -181,7 +194,7 @@ class ThreePhaseEngine:
             lit & solved & grid.nodes.is_bus[own]
         )
         of_rating = (flows.current / grid.branches.rating[part.branches, :, None]).max(axis=2)
-        branches = np.zeros((*flows.loss.shape, 5))
+        branches = np.zeros((*flows.loss.shape, WIDTH))
         branches[..., VIOLATION] = np.maximum(
             of_rating - grid.branches.limit[part.branches, None], 0.0
         ).sum(axis=2)
@@ -193,4 +206,4 @@ class ThreePhaseEngine:
 def _combined(nodes: Floats, branches: Floats) -> Floats:
     """Three sums, and two peaks."""
     both = np.concatenate([nodes, branches], axis=-2)
-    return np.concatenate([both[..., :3].sum(axis=-2), both[..., 3:].max(axis=-2)], axis=-1)
+    return np.concatenate([both[..., :SUMS].sum(axis=-2), both[..., SUMS:].max(axis=-2)], axis=-1)

@@ -16,14 +16,15 @@ from forward_pp.model.topology import Model
 HZ = 50.0  # any will do, since the charging is given as a susceptance
 STIFF = 1e4  # an ideal switch's admittance, and a held voltage's, over that of the stiffest branch
 UNCHANGED = -128  # power-grid-model's mark for a status that an update leaves alone
-DELTA, WYE_N, ZIGZAG_N = 2, 1, 4  # its windings
+UK = 0.05  # any will do, since a transformer's rated power is chosen to give its impedance
+ZIGZAG_SHARE = 0.1  # of the series impedance, which power-grid-model gives the zero sequence
 
 
 def import_library() -> ModuleType:
     return import_extra("power_grid_model", "three-phase", "three_phase=True")
 
 
-class Part(NamedTuple):
+class Subgrid(NamedTuple):
     """Numbers in the whole grid, in rising order."""
 
     nodes: Ints
@@ -51,7 +52,7 @@ class Network:
     base_va: float
     components: dict[str, Any]
 
-    def flows(self, part: Part, states: States, moves: Moves) -> Flows:
+    def flows(self, part: Subgrid, states: States, moves: Moves) -> Flows:
         """After each move, which may change nothing."""
         library, grid = import_library(), self.grid
         transforms, count = grid.branches.is_transformer, len(grid.nodes.slack)
@@ -91,20 +92,20 @@ class Network:
         voltage[~solved] = current[~solved] = loss[~solved] = 0.0
         return Flows(solved, found["node"]["energized"] > 0, voltage, current, loss / self.base_va)
 
-    def _at_nodes(self, part: Part) -> dict[str, Any]:
+    def _at_nodes(self, part: Subgrid) -> dict[str, Any]:
         inside = np.zeros(len(self.grid.nodes.slack), bool)
         inside[part.nodes] = True
         inside[part.held] = False
         loads, sources = self.components["asym_load"], self.components["source"]
+        has_power = (loads["p_specified"] != 0).any(axis=1) | (loads["q_specified"] != 0).any(
+            axis=1
+        )
         held = sources[part.held]
         held["u_ref"], held["u_ref_angle"] = np.abs(part.voltage), np.angle(part.voltage)
         held["sk"], held["z01_ratio"] = STIFF * self.grid.branches.stiffest * self.base_va, 1.0
         return {
             "node": self.components["node"][part.nodes],
-            "asym_load": loads[
-                inside & loads["p_specified"].any(axis=1)
-                | inside & loads["q_specified"].any(axis=1)
-            ],
+            "asym_load": loads[inside & has_power],
             "source": np.concatenate([sources[inside & self.grid.nodes.slack], held]),
         }
 
@@ -140,8 +141,9 @@ def network_of(grid: Model, phases: Phases, base_mva: float, source_current: Com
     series0 = np.where(branches.is_coupler, series, phases.zero_impedance)
     # The zero sequence sees one impedance to earth. These windings give it with any clock number.
     clock = np.rint(branches.shift_degree / 30).astype(np.int64) % 12
-    earthing = (series0 - series * np.where(clock % 2, 1.0, 0.1)) * ohm / 3
-    rated_va = base_va * 0.05 / np.abs(series)
+    earthing = (series0 - series * np.where(clock % 2, 1.0, ZIGZAG_SHARE)) * ohm / 3
+    winding = library.WindingType
+    rated_va = base_va * UK / np.abs(series)
     components = {
         "node": component("node", node, u_rated=base_v),
         "line": component(
@@ -154,9 +156,10 @@ def network_of(grid: Model, phases: Phases, base_mva: float, source_current: Com
         "transformer": component(
             "transformer", branch, **ends,
             u1=base_v[branches.ends[:, 0]] * ratio, u2=base_v[branches.ends[:, 1]], sn=rated_va,
-            uk=0.05, pk=series.real / np.abs(series) * 0.05 * rated_va,
+            uk=UK, pk=series.real / np.abs(series) * UK * rated_va,
             i0=np.abs(shunt) * base_va / rated_va, p0=np.maximum(shunt.real, 0.0) * base_va,
-            winding_from=DELTA, winding_to=np.where(clock % 2, WYE_N, ZIGZAG_N), clock=clock,
+            winding_from=winding.delta, clock=clock,
+            winding_to=np.where(clock % 2, winding.wye_n, winding.zigzag_n),
             r_grounding_to=earthing.real, x_grounding_to=earthing.imag,
             tap_side=0, tap_pos=0, tap_min=0, tap_max=0, tap_nom=0, tap_size=0.0,
         ),

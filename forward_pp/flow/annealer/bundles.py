@@ -35,9 +35,9 @@ def _join(parts: list[Part], edge_costs: Floats) -> Part:
     scales = [edge_costs[part.edges].sum() / part.problem.loops or 1.0 for part in parts]
     root = np.sum([problem.values[:1] for problem in problems], axis=0)
     scaled = zip(problems, scales, strict=True)
-    last = [p.last_cost / scale for p, scale in scaled if p.last_cost is not None]
+    last = [p.zero_sequence_cost / scale for p, scale in scaled if p.zero_sequence_cost is not None]
     joined = Problem(
-        last_cost=np.concatenate(last) if last else None,
+        zero_sequence_cost=np.concatenate(last) if last else None,
         ends=np.concatenate(ends),
         cost=np.concatenate([p.cost / scale for p, scale in zip(problems, scales, strict=True)]),
         capacity=np.concatenate([problem.capacity for problem in problems]),

@@ -20,7 +20,7 @@ def shrink_chains(part: Part) -> Part:
     degree = np.bincount(problem.ends.ravel(), minlength=problem.nodes)
     fixed = np.flatnonzero(~problem.switchable)
     fixed_degree = np.bincount(problem.ends[fixed].ravel(), minlength=problem.nodes)
-    inside = (degree == 2) & (fixed_degree == 2) & (problem.last_cost is None)
+    inside = (degree == 2) & (fixed_degree == 2) & (problem.zero_sequence_cost is None)
     ends, cost, values = problem.ends.copy(), problem.cost.copy(), problem.values.copy()
     kept = np.ones(problem.edges, bool)
     if inside.any():
@@ -37,7 +37,7 @@ def shrink_chains(part: Part) -> Part:
         capacity=np.full(kept.sum(), np.inf),
         switchable=problem.switchable[kept],
         values=values[~inside],
-        last_cost=problem.last_cost,
+        zero_sequence_cost=problem.zero_sequence_cost,
     )
     return Part(shrunk, part.nodes[~inside], part.edges[kept])
 

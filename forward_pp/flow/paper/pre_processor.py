@@ -22,8 +22,10 @@ def two_core(problem: Problem) -> Part:
 def piece(problem: Problem, edges: Ints, ends: Ints, values: Floats) -> Problem:
     """The problem on some of the edges, given their ends and the values in its own numbering."""
     own = problem.cost[edges], problem.capacity[edges], problem.switchable[edges]
-    last_cost = None if problem.last_cost is None else problem.last_cost[edges]
-    return Problem(ends, *own, values, last_cost)
+    zero_sequence_cost = (
+        None if problem.zero_sequence_cost is None else problem.zero_sequence_cost[edges]
+    )
+    return Problem(ends, *own, values, zero_sequence_cost)
 
 
 @kernel

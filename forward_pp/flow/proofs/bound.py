@@ -16,11 +16,11 @@ UNITS = 2**29  # of flow in all; scipy's maximum flow counts in 32-bit integers
 
 def lower_bound(problem: Problem) -> float:
     """No flow costs less than the electrical one, with every edge closed and no capacities."""
-    if problem.last_cost is not None:
+    if problem.zero_sequence_cost is not None:
         first, last = np.hsplit(problem.values, [-2])
-        parts = (problem.cost, first), (problem.last_cost, last)
+        parts = (problem.cost, first), (problem.zero_sequence_cost, last)
         return sum(
-            lower_bound(replace(problem, cost=cost, values=values, last_cost=None))
+            lower_bound(replace(problem, cost=cost, values=values, zero_sequence_cost=None))
             for cost, values in parts
             if cost.any()
         )
