@@ -104,7 +104,7 @@ def _missing_data(net: pandapowerNet) -> Iterator[str]:
         yield f"{listed(net, 'line', rows)}: r0_ohm_per_km and x0_ohm_per_km are both 0"
     vk0, vkr0 = numbers(net.trafo, "vk0_percent"), numbers(net.trafo, "vkr0_percent")
     if (rows := (vk0 > 0) & (vkr0 > vk0)).any():
-        yield f"{listed(net, 'trafo', rows)}: vkr0_percent is above vk0_percent, of which it is part"
+        yield f"{listed(net, 'trafo', rows)}: vkr0_percent cannot be above vk0_percent"
     if (rows := numbers(net.trafo, "si0_hv_partial") >= 1).any():
         yield f"{listed(net, 'trafo', rows)}: si0_hv_partial must be below 1, such as 0.9"
 
