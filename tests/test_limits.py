@@ -34,7 +34,7 @@ def voltages(problem, closed):
     """By dense linear algebra: along each closed edge, V(first) − V(second) = drop·flow − rise."""
     matrix, (drop, rise, _) = incidence(problem)[1:, closed], problem.voltages
     flows = np.linalg.solve(matrix, problem.values[1:])
-    return np.linalg.solve(matrix.T, (drop.T[closed] * flows).sum(axis=1) - rise[closed])
+    return np.linalg.solve(matrix.T, (drop[0].T[closed] * flows).sum(axis=1) - rise[closed])
 
 
 @settings(max_examples=60)
@@ -42,7 +42,9 @@ def voltages(problem, closed):
 def test_the_annealer_finds_the_highest_floor_that_brute_force_finds(problem):
     random, band = np.random.default_rng(problem.edges), np.empty((problem.nodes, 2))
     drop = random.uniform(0, 0.01, (problem.values.shape[1], problem.edges))
-    problem = replace(problem, voltages=Voltages(drop, random.normal(0, 0.01, problem.edges), band))
+    problem = replace(
+        problem, voltages=Voltages(drop[None], random.normal(0, 0.01, problem.edges), band[None])
+    )
     trees = list(configurations(problem))
     floor = max(voltages(problem, closed).min() for closed in trees) - 1e-9
     band[:], band[0] = (floor, np.inf), (-np.inf, np.inf)

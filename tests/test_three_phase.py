@@ -18,6 +18,8 @@ from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.three_phase.grid import adapt_three_phase
 from forward_pp.cli import main
 from forward_pp.engines.protocol import LOSS, move_to
+from forward_pp.flow.annealer.voltage_limits import voltages_of
+from forward_pp.search.calibration import Ceilings, calibrated
 from forward_pp.search.moves import reconfiguring
 
 
@@ -151,6 +153,16 @@ def test_the_engine_is_close_to_runpp_3ph(table, column, value):
     ours, theirs = Estimator(grid)(grid.engine(grid.switching.given).readings), grid.given.load_flow
     assert ours.loss_mw == pytest.approx(theirs.loss_mw, rel=2e-3)
     assert ours.min_vm_pu == pytest.approx(theirs.min_vm_pu, abs=3e-4)
+
+
+def test_the_annealer_has_each_phases_voltage():
+    grid = adapt_three_phase(with_band(town(1, 3, 3, 0.5)), [])
+    topology, engine = grid.topology(), grid.engine(grid.switching.given)
+    model = calibrated(topology, engine, Ceilings())
+    modelled = 1 + voltages_of(model, topology.closed(engine.states))[:, topology.node]
+    assert np.ptp(engine.phase_vm_pu, axis=0).max() > 0.01
+    fed = topology.node > 0
+    assert modelled[:, fed] == pytest.approx(engine.phase_vm_pu[:, fed], abs=1e-3)
 
 
 def test_a_large_grid_is_priced_area_by_area(monkeypatch):

@@ -1,8 +1,10 @@
 """An `AimEngine`: a power flow and the reliability, side by side, in the units of the prices."""
 
+from typing import cast
+
 import numpy as np
 
-from forward_pp.engines.protocol import FIGURES, SAIFI, Moves, PowerEngine
+from forward_pp.engines.protocol import FIGURES, SAIFI, Moves, PhaseEngine, PowerEngine
 from forward_pp.engines.reliability.engine import ReliabilityEngine
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.switching import States
@@ -23,6 +25,10 @@ class CombinedEngine:
     @property
     def vm_pu(self) -> Floats:
         return self._power.vm_pu
+
+    @property
+    def phase_vm_pu(self) -> Floats:
+        return cast(PhaseEngine, self._power).phase_vm_pu
 
     @property
     def loading(self) -> Floats:

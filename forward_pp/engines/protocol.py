@@ -79,6 +79,12 @@ class PowerEngine(Engine, Protocol):
         """Cases × branches: their loading as fractions of their ratings."""
 
 
+class PhaseEngine(Engine, Protocol):
+    @property
+    def phase_vm_pu(self) -> Floats:
+        """Phases × nodes; `vm_pu` has only the worst."""
+
+
 class AimEngine(PowerEngine, Protocol):
     """With all the FIGURES; the loss is in MW, and the loading in per cent."""
 

@@ -18,9 +18,9 @@ CAPACITY_TOLERANCE = 1e-9
 class Voltages(NamedTuple):
     """Limits on each node's voltage, which is linear in the flows and counts from node 0's."""
 
-    drop: Floats  # along an edge, for each unit of flow in each of the first columns
+    drop: Floats  # phases × k × m: along an edge, for each unit of flow in each column
     rise: Floats  # m: from an edge's first end to its second, without any flow
-    band: Floats  # n × 2
+    band: Floats  # phases × n × 2
 
 
 class Faults(NamedTuple):

@@ -31,6 +31,7 @@ class Topology:
     switching: Switching
     open_state: States  # of each branch, until a search finds a better end to open
     ends_differ: Mask  # the branches for which it matters which end is open
+    phase_drop: Floats | None = None  # with three phases, the `drop` of `Voltages`
 
     def closed(self, states: States) -> Mask:
         return states[self.branch] == CLOSED

@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from forward_pp import settings
-from forward_pp.engines.protocol import VIOLATION, Engine, PowerEngine, move_to
+from forward_pp.engines.protocol import VIOLATION, Engine, PhaseEngine, PowerEngine, move_to
 from forward_pp.flow import tree
 from forward_pp.flow.annealer.refine import refine_whole
 from forward_pp.flow.annealer.voltage_limits import voltages_of
@@ -60,20 +60,23 @@ def calibrated(topology: Topology, engine: Engine, ceilings: Ceilings) -> Proble
     # Without current at its second end, a branch has V₂ = −V₁·mutual/own: its turns ratio.
     at_slacks = np.where(nodes.slack, np.abs(nodes.setpoint) - 1, 0.0)[branches.ends[branch]]
     rise = np.log(np.abs(mutual[:, 1] / own[:, 1])) + at_slacks[:, 0] - at_slacks[:, 1]
-    band = np.tile([-np.inf, np.inf], (problem.nodes, 1))
-    voltages = Voltages(
-        np.array([problem.cost, (1 / own[:, 1]).imag * ~branches.ideal[branch]]), rise, band
-    )
-    problem = replace(problem, voltages=voltages)
-
     case, loading, departure = ceilings
+    if topology.phase_drop is None:
+        reactance = (1 / own[:, 1]).imag * ~branches.ideal[branch]
+        drop, by_phase = np.array([[problem.cost, reactance]]), engine.vm_pu[case, None]
+    else:
+        drop, by_phase = topology.phase_drop, cast(PhaseEngine, engine).phase_vm_pu
+    bands = np.tile([-np.inf, np.inf], (len(drop), problem.nodes, 1))
+    problem = replace(problem, voltages=Voltages(drop, rise, bands))
+
     allowed = nodes.band.copy()
     allowed[nodes.of_bus] = nodes.band[nodes.of_bus].clip(1 - departure, 1 + departure)
     limited = np.flatnonzero((topology.node > 0) & np.isfinite(allowed).any(axis=1))
-    at, vm_pu = topology.node[limited], engine.vm_pu[case, limited]
-    error = np.where(vm_pu > 0, vm_pu - voltages_of(problem, closed)[at], 1.0)
-    np.maximum.at(band[:, 0], at, allowed[limited, 0] - error)
-    np.minimum.at(band[:, 1], at, allowed[limited, 1] - error)
+    at, modelled = topology.node[limited], voltages_of(problem, closed)
+    for band, vm_pu, own_pu in zip(bands, by_phase[:, limited], modelled[:, at], strict=True):
+        error = np.where(vm_pu > 0, vm_pu - own_pu, 1.0)
+        np.maximum.at(band[:, 0], at, allowed[limited, 0] - error)
+        np.minimum.at(band[:, 1], at, allowed[limited, 1] - error)
 
     share, capacity = engine.loading[branch] * (case == 0), problem.capacity.copy()
     if case or np.isfinite(loading):

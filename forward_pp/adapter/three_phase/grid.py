@@ -16,7 +16,7 @@ from forward_pp.adapter.three_phase.checks import POWERS, three_phase_complaints
 from forward_pp.engines.three_phase.engine import ThreePhaseEngine
 from forward_pp.engines.three_phase.network import Network, import_library, network_of
 from forward_pp.flow.loops import components
-from forward_pp.flow.problem import Floats, coarse
+from forward_pp.flow.problem import Floats, Ints, coarse
 from forward_pp.model.network import PHASE_TURNS, Complexes, Loadings, Phases
 from forward_pp.model.switching import States, Switching
 from forward_pp.model.topology import Topology, nodal_values
@@ -53,17 +53,32 @@ class ThreePhaseGrid(Grid):
             values=values,
             zero_sequence_cost=self._zero_resistance[topology.branch],
         )
-        return replace(topology, problem=problem)
+        return replace(topology, problem=problem, phase_drop=self._phase_drop(topology.branch))
+
+    def _phase_drop(self, edges: Ints) -> Floats:
+        """Along these branches on each phase, for each unit of each sequence's two columns."""
+        branches, lines = self.branches, ~self.branches.is_coupler[edges]
+        positive = branches.resistance[edges] + 1j * (1 / branches.own[edges, 1]).imag * lines
+        zero = self.phases.zero_impedance[edges] * (self._zero_resistance[edges] > 0) * lines
+        negative_turn, zero_turn = self._turns
+        turns = np.c_[np.ones(3), PHASE_TURNS.conj() * negative_turn, PHASE_TURNS * zero_turn]
+        factor = turns[:, :, None] * np.array([positive, positive, zero]).conj()
+        return np.stack([factor.real, -factor.imag], axis=2).reshape(3, 6, len(edges))
+
+    @cached_property
+    def _turns(self) -> list[complex]:
+        """The angle of the largest negative and zero sequence current."""
+        currents = (self.phases.demand @ turns for turns in (PHASE_TURNS, PHASE_TURNS.conj()))
+        return [np.exp(1j * np.angle(one[coarse(np.abs(one)).argmax()])) for one in currents]
 
     @cached_property
     def _sequence_currents(self) -> list[Complexes]:
         """Each node's negative and zero sequence current at 1 p.u., whichever phase is a."""
         currents = []
-        for turns in (PHASE_TURNS, PHASE_TURNS.conj()):
+        for turns, largest in zip((PHASE_TURNS, PHASE_TURNS.conj()), self._turns, strict=True):
             current = self.phases.demand @ turns
             current[np.abs(current) < 1e-12 * np.abs(self.phases.demand).max()] = 0.0
-            largest = current[coarse(np.abs(current)).argmax()]
-            currents.append(np.round(current * np.exp(-1j * np.angle(largest)), 15))
+            currents.append(np.round(current / largest, 15))
         return currents
 
     @cached_property

@@ -65,6 +65,10 @@ class ThreePhaseEngine:
         return np.take_along_axis(size, np.abs(size - 1).argmax(axis=1)[:, None], 1).T
 
     @property
+    def phase_vm_pu(self) -> Floats:
+        return np.abs(self._voltage).T
+
+    @property
     def of_rating(self) -> Floats:
         return self._tally.branches[None, :, LOADING]
 
@@ -88,7 +92,7 @@ class ThreePhaseEngine:
         of_rating = self._current / self._grid.branches.rating[:, :, None]
         return Readings(
             loss=loss,
-            vm_pu=np.abs(self._voltage).T,
+            vm_pu=self.phase_vm_pu,
             supply=np.full(len(self._voltage), np.nan),
             of_rating=of_rating.max(axis=1).T,
             currents=np.zeros((len(self.states), 2)),

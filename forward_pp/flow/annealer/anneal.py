@@ -100,8 +100,8 @@ def anneal(
             tie = ties[slot]
             split, size = trace_loop(tree, tie, loop)
             price_loop(tree, tie, loop, split, size)
-            if len(fed):
-                add_voltage_prices(tree, tie, loop, split, size, limits.voltages, fed)
+            for phase in range(len(fed)):
+                add_voltage_prices(tree, tie, loop, split, size, limits.voltages, phase, fed[phase])
             if len(passed):
                 add_interruption_prices(tree, tie, loop, split, size, faults, exposure)
             for position in range(size):
@@ -119,8 +119,8 @@ def anneal(
                 )
             cut = _draw(loop.change, size, temperature)
             if cut != NONE:
-                if len(fed):
-                    reroute(fed, loop, split, size, cut)
+                for phase in range(len(fed)):
+                    reroute(fed[phase], loop, split, size, cut)
                 if len(passed):
                     top = passed_to_top(tree, tie, loop, split, size, faults, exposure, passed)
                 ties[slot] = exchange(tree, tie, loop, split, size, cut)

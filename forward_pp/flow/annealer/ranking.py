@@ -23,7 +23,10 @@ def rank(problem: Problem, closed: Mask) -> tuple[float, float]:
     """How far a tree breaks its limits, and then its cost."""
     excess, cost = map(np.sum, scores(problem, closed))
     if problem.voltages:
-        voltage, (low, high) = voltages_of(problem, closed), problem.voltages.band.T
+        voltage, (low, high) = (
+            voltages_of(problem, closed),
+            np.moveaxis(problem.voltages.band, 2, 0),
+        )
         excess += np.abs(voltage - voltage.clip(low, high)).sum()
     return float(excess), float(cost)
 

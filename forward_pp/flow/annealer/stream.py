@@ -107,12 +107,13 @@ class Stream:
     def _run(self, start: tree.Tree, heats: Floats) -> tree.Tree:
         problem, budget, scale, none = self.problem, self.budget, self.cost_per_loop, np.empty(0)
         constrained = self.limited or budget
+        voltages = problem.voltages or Voltages(np.empty((0, 0, 0)), none, np.empty((0, 0, 2)))
         limits = Limits(
             switchable=np.array(problem.switchable),
             capacity=problem.tolerant_capacity if self.limited else none,
             overload_unit=problem.overload_unit,
-            voltages=problem.voltages or Voltages(np.empty((0, 0)), none, np.empty((0, 2))),
-            multipliers=Multipliers(*np.zeros((3, problem.nodes if problem.voltages else 0))),
+            voltages=voltages,
+            multipliers=Multipliers(*np.zeros((3, *voltages.band.shape[:2]))),
             operations=budget.operations if budget else np.empty(0, np.int64),
             budget=budget.limit if budget else 0,
             penalty=np.full(problem.edges + 1, settings.PENALTY * heats[0] * scale)

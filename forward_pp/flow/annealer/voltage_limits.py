@@ -17,6 +17,8 @@ from forward_pp.runtime.compiled import inner, kernel
 
 
 class Multipliers(NamedTuple):
+    """Phases × nodes."""
+
     own: Floats  # λ of each node
     fed: Floats  # Λ of each node's edge
     voltage: Floats  # scratch
@@ -24,7 +26,7 @@ class Multipliers(NamedTuple):
 
 def voltages_of(problem: Problem, closed: Mask) -> Floats:
     assert problem.voltages
-    voltage = np.zeros(problem.nodes)
+    voltage = np.zeros(problem.voltages.band.shape[:2])
     find_voltages(root_tree(problem, closed), problem.voltages, voltage)
     return voltage
 
@@ -34,7 +36,7 @@ def find_voltages(tree: Tree, limits: Voltages, voltage: Floats) -> None:
     """Also renews `tree.order`, which exchanges have made stale."""
     done = 1
     tree.seen[0] = 1
-    for start in range(len(voltage)):
+    for start in range(len(tree.via)):
         climbed, node = 0, start
         while not tree.seen[node]:
             climbed, node = climbed + 1, tree.parent[node]
@@ -43,19 +45,21 @@ def find_voltages(tree: Tree, limits: Voltages, voltage: Floats) -> None:
             tree.order[position], tree.seen[node], node = node, 1, tree.parent[node]
         done += climbed
     tree.seen[0] = 0
-    for position in range(1, len(voltage)):
+    for position in range(1, len(tree.via)):
         node = tree.order[position]
         tree.seen[node] = 0
-        voltage[node] = voltage[tree.parent[node]] + _step(tree, limits, node)
+        for phase in range(len(voltage)):
+            step = _step(tree, limits, phase, node)
+            voltage[phase, node] = voltage[phase, tree.parent[node]] + step
 
 
 @inner
-def _step(tree: Tree, limits: Voltages, node: int) -> float:
+def _step(tree: Tree, limits: Voltages, phase: int, node: int) -> float:
     """How far a node's voltage lies above its parent's."""
     edge = tree.via[node]
     step = limits.rise[edge] if tree.ends[edge, 1] == node else -limits.rise[edge]
-    for column in range(len(limits.drop)):
-        step += limits.drop[column, edge] * tree.surplus[column, node]
+    for column in range(len(tree.surplus)):
+        step += limits.drop[phase, column, edge] * tree.surplus[column, node]
     return step
 
 
@@ -64,11 +68,21 @@ def adapt_multipliers(
     tree: Tree, limits: Voltages, multipliers: Multipliers, least: float
 ) -> float:
     """After a sweep. Returns how far the voltages lie outside their bands, summed."""
-    own, fed, voltage = multipliers
-    find_voltages(tree, limits, voltage)
+    find_voltages(tree, limits, multipliers.voltage)
+    outside = 0.0
+    for phase in range(len(limits.band)):
+        outside += _adapt_phase(tree, limits.band[phase], multipliers, phase, least)
+    return outside
+
+
+@inner
+def _adapt_phase(
+    tree: Tree, band: Floats, multipliers: Multipliers, phase: int, least: float
+) -> float:
+    own, fed, voltage = multipliers.own[phase], multipliers.fed[phase], multipliers.voltage[phase]
     outside = 0.0
     for node in range(len(own)):
-        low, high = limits.band[node, 0] - voltage[node], voltage[node] - limits.band[node, 1]
+        low, high = band[node, 0] - voltage[node], voltage[node] - band[node, 1]
         if max(low, high) > 0.0:
             outside += max(low, high)
             side = 1.0 if low > 0.0 else -1.0
@@ -85,17 +99,26 @@ def adapt_multipliers(
 
 @inner
 def add_voltage_prices(
-    tree: Tree, tie: int, loop: Loop, split: int, size: int, limits: Voltages, fed: Floats
+    tree: Tree,
+    tie: int,
+    loop: Loop,
+    split: int,
+    size: int,
+    limits: Voltages,
+    phase: int,
+    fed: Floats,
 ) -> None:
     """Opening an edge with S and Λ takes both off every edge of the loop, signed along it."""
     across = -limits.rise[tie]
     for position in range(size):
-        across += _step(tree, limits, loop.nodes[position]) * (-1.0 if position < split else 1.0)
-    for column in range(len(limits.drop)):
-        around, pulled = limits.drop[column, tie], 0.0
+        across += _step(tree, limits, phase, loop.nodes[position]) * (
+            -1.0 if position < split else 1.0
+        )
+    for column in range(len(tree.surplus)):
+        around, pulled = limits.drop[phase, column, tie], 0.0
         for position in range(size):
             node = loop.nodes[position]
-            drop = limits.drop[column, tree.via[node]]
+            drop = limits.drop[phase, column, tree.via[node]]
             around += drop
             pulled += drop * fed[node] * (-1.0 if position < split else 1.0)
         for position in range(size):
