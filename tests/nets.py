@@ -62,6 +62,14 @@ def random_net(seed, buses=8, ties=3, slacks=1, solar=False, c=0.0):
     return net
 
 
+def with_tight_limits(net, random):
+    """A floor and ratings a little beyond what the net needs as given."""
+    pp.runpp(net)
+    net.bus["min_vm_pu"] = net.res_bus.vm_pu.min() - random.uniform(0.001, 0.02)
+    net.line["max_i_ka"] = net.res_line.i_ka.fillna(0) + random.uniform(0.02, 0.15, len(net.line))
+    return net
+
+
 def with_switches(net, ends=("from_bus", "to_bus")):
     """The same net with every line in service, and its ties open at a switch."""
     net = copy.deepcopy(net)

@@ -16,6 +16,7 @@ from nets import (
     runpp_violation,
     steps,
     with_bays,
+    with_tight_limits,
 )
 
 import forward_pp as fp
@@ -33,10 +34,7 @@ def assert_nobody_else_goes_dark(net, result):
 @given(st.integers(0, 10**6))
 def test_it_matches_brute_force(seed):
     random = np.random.default_rng(seed)
-    net = random_net(seed, buses=9, ties=3, slacks=1 + seed % 2)
-    pp.runpp(net)
-    net.bus["min_vm_pu"] = net.res_bus.vm_pu.min() - random.uniform(0.001, 0.02)
-    net.line["max_i_ka"] = net.res_line.i_ka.fillna(0) + random.uniform(0.02, 0.15, len(net.line))
+    net = with_tight_limits(random_net(seed, buses=9, ties=3, slacks=1 + seed % 2), random)
     line = int(random.integers(4))
     every = brute_force.solve_all(net, brute_force.forests(net, without=line))
     operations = (every.closed != net.line.in_service.to_numpy()).sum(axis=1)

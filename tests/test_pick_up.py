@@ -16,6 +16,7 @@ from nets import (
     runpp_loss,
     runpp_violation,
     with_band,
+    with_tight_limits,
 )
 
 import forward_pp as fp
@@ -145,10 +146,7 @@ def test_the_choice_of_runpp_curtails_too(monkeypatch):
 @given(st.integers(0, 10**6))
 def test_priorities_and_pick_up_match_brute_force(seed):
     random = np.random.default_rng(seed)
-    net = random_net(seed, buses=9, ties=3, solar=True)
-    pp.runpp(net)
-    net.bus["min_vm_pu"] = net.res_bus.vm_pu.min() - random.uniform(0.001, 0.02)
-    net.line["max_i_ka"] = net.res_line.i_ka.fillna(0) + random.uniform(0.02, 0.15, len(net.line))
+    net = with_tight_limits(random_net(seed, buses=9, ties=3, solar=True), random)
     net.load["priority"] = random.choice([1, 1, 3, 20], len(net.load))
     fault = int(random.integers(4))
     isolated = net.line.in_service.to_numpy() & (net.line.index != fault)

@@ -18,6 +18,7 @@ from nets import (
     runpp_violation,
     steps,
     with_switches,
+    with_tight_limits,
 )
 
 import forward_pp as fp
@@ -27,10 +28,7 @@ import forward_pp as fp
 @given(st.integers(0, 10**6), st.sampled_from([None, None, None, 1, 2, 3, 4]))
 def test_restorations_match_brute_force(seed, budget):
     random = np.random.default_rng(seed)
-    net = random_net(seed, buses=9, ties=3, slacks=1 + seed % 2)
-    pp.runpp(net)
-    net.bus["min_vm_pu"] = net.res_bus.vm_pu.min() - random.uniform(0.001, 0.02)
-    net.line["max_i_ka"] = net.res_line.i_ka.fillna(0) + random.uniform(0.02, 0.15, len(net.line))
+    net = with_tight_limits(random_net(seed, buses=9, ties=3, slacks=1 + seed % 2), random)
     fault = int(random.integers(4))
     every = brute_force.solve_all(net, brute_force.forests(net, without=fault))
     operations = (every.closed != net.line.in_service.to_numpy()).sum(axis=1)

@@ -4,7 +4,7 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.switch_currents import sharing_current, switch_rating_ka
-from forward_pp.adapter.tables import SWITCHED, end_rows, numbers, rows_named, texts
+from forward_pp.adapter.tables import SWITCHED, end_rows, numbers, rows_named, switch_types, texts
 from forward_pp.adapter.ties import ties_are_lines
 from forward_pp.flow.loops import components, loops_among
 from forward_pp.flow.problem import Floats, Ints, Mask
@@ -35,7 +35,7 @@ def find_switching(net: pandapowerNet, nodes: Nodes, branches: Branches) -> Swit
         return np.r_[np.broadcast_to(of_flags, count), values[rows]]  # type: ignore[call-overload]
 
     choice = of_switches(numbers(net.switch, "switchable"), line_choice)
-    kinds = np.array([str(kind).strip().upper() for kind in texts(net.switch, "type")], str)
+    kinds = switch_types(net)
     disconnector = of_switches(kinds == "DS", False) & ~(choice > 0)
     at_transformer = branches.is_transformer[branch]
     is_device = of_switches(np.ones(len(placed), bool), by_service)

@@ -11,7 +11,7 @@ from forward_pp._errors import abridged
 from forward_pp.adapter.checks import amount_complaints
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LOADS, demand_mw
-from forward_pp.adapter.tables import names, numbers, rows_named, texts
+from forward_pp.adapter.tables import names, numbers, rows_named, switch_types
 from forward_pp.flow.problem import Floats
 from forward_pp.model.failures import Failures
 
@@ -107,14 +107,9 @@ def assumptions(net: pandapowerNet) -> Iterator[str]:
     """What the indices take for granted in this net."""
     if used := [*_defaults_used(net)]:
         yield f"Defaults were used: {'; '.join(used)}."
-    is_disconnector = np.array(
-        [str(kind).strip().upper() == "DS" for kind in texts(net.switch, "type")], bool
-    )
-    if (
-        ties := is_disconnector
-        & (numbers(net.switch, "closed") == 0)
-        & np.isnan(numbers(net.switch, "switchable"))
-    ).any():
+    ties = (switch_types(net) == "DS") & (numbers(net.switch, "closed") == 0)
+    ties &= np.isnan(numbers(net.switch, "switchable"))
+    if ties.any():
         yield (
             f"Open disconnectors count as ties, though restore leaves them open: switch "
             f'{abridged(net.switch.index[ties], 5)}. Set "switchable" to False on any that is none.'

@@ -24,7 +24,7 @@ from forward_pp.adapter.tables import BUS_COLUMNS, UNMODELLED_TABLES, tidy
 _STALE_OPTIONS = ("recycle", "only_v_results", "check_connectivity")
 _READ_BY_RUNPP = {"bus", "bus_dc", *BUS_COLUMNS, *UNMODELLED_TABLES}
 _NEVER_WRITTEN_TO = ("bus", "line", "switch")  # by pandapower; we replace whole columns
-_MATRICES = ("_ppc", "_ppc0", "_ppc1", "_ppc2")
+MATRICES = ("_ppc", "_ppc0", "_ppc1", "_ppc2")
 USUAL_TOLERANCE, LOOSEST_TOLERANCE = 1e-8, 1e-3  # `runpp`'s tolerance_mva
 
 
@@ -78,7 +78,7 @@ def working_copy(
             tidy(work[name])
     work["_working_copy"] = True
     work.pop("profiles", None)
-    work.update(dict.fromkeys(_MATRICES))
+    work.update(dict.fromkeys(MATRICES))
     work["user_pf_options"] = {
         option: value
         for option, value in net.get("user_pf_options", {}).items()
@@ -141,7 +141,7 @@ def _converges_by_phase(work: pandapowerNet) -> bool:
             transformers = work._ppc0["branch"][first:last].copy()
             transformers[:, BR_STATUS] = 1
             work["_zero_admittance"] = 3 * branch_vectors(transformers, last - first)[0]
-        work.update(dict.fromkeys(_MATRICES))
+        work.update(dict.fromkeys(MATRICES))
         work.trafo = work.trafo[columns]
 
 

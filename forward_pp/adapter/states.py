@@ -7,7 +7,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.limits import is_three_phase
-from forward_pp.adapter.runpp import Columns, runs_control
+from forward_pp.adapter.runpp import MATRICES, Columns, runs_control
 from forward_pp.adapter.tables import BUS_COLUMNS, numbers, texts
 from forward_pp.flow.problem import Mask
 from forward_pp.model.switching import Switching
@@ -71,7 +71,7 @@ def write_back(
     results = {name: table.copy() for name, table in solved.items() if _is_fresh(name, solved, net)}
     results |= {flag: solved.get(flag, False) for flag in ("converged", "OPF_converged")}
     # pandapower's own models are of the old states, and `recycle` would solve those again.
-    results |= {name: None for name in ("_ppc", "_ppc0", "_ppc1", "_ppc2") if name in net}
+    results |= {name: None for name in MATRICES if name in net}
     if solved.get("OPF_converged"):
         results["res_cost"] = solved.res_cost
     if (faulted := {*net.line.index[earlier_faults(net)], *faulted_lines}) or FAULTED_LINES in net:

@@ -63,6 +63,11 @@ def texts(table: pd.DataFrame, column: str) -> NDArray[np.object_]:
     return _objects(table[column]) if column in table else np.full(len(table), None)
 
 
+def switch_types(net: pandapowerNet) -> NDArray[np.str_]:
+    """In capitals, however they were typed."""
+    return np.array([str(kind).strip().upper() for kind in texts(net.switch, "type")], str)
+
+
 def _objects(cells: pd.Series) -> NDArray[np.object_]:
     values = cells.to_numpy(object, copy=True)
     values[cells.isna().to_numpy()] = None

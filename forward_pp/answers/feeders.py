@@ -11,7 +11,7 @@ from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.flow.tree import NONE
 from forward_pp.model.supply import Supply
-from forward_pp.model.switching import States
+from forward_pp.model.switching import States, connected_ends
 
 SUMS = ("customers", "load_mw", "length_km")
 
@@ -32,7 +32,7 @@ def feeders_of(grid: Grid, states: States) -> tuple[Ints, Ints]:
     """The head of the last feeder on the way to each node, and to each branch; or NONE."""
     branches, supply = grid.branches, Supply(grid.nodes, grid.branches, states)
     heads = supply.feeder_head
-    connected = states[:, None] >> np.arange(2) & 1 > 0
+    connected = connected_ends(states)
     of_branch = np.where(connected, heads[branches.ends], NONE).max(axis=1)
     of_branch[supply.via[supply.order]] = heads[supply.order]
     return heads, of_branch

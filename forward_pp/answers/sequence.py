@@ -9,7 +9,6 @@ from forward_pp import settings
 from forward_pp.adapter.grid import Grid
 from forward_pp.flow.problem import Mask
 from forward_pp.model.isolation import Outage, isolate
-from forward_pp.model.switching import Lock
 from forward_pp.search.ordering import order_transfers
 
 
@@ -18,11 +17,7 @@ def in_order(grid: Grid, start: Mask, final: Mask, quickly: bool) -> list[int]:
     changing = np.flatnonzero(final != start)
     if len(changing) < 2:
         return changing.tolist()
-    lock = np.where(final != start, Lock.FREE, Lock.BY_USER)
-    switching, target = (
-        replace(grid.switching, closed=start, lock=lock),
-        grid.switching.states(final),
-    )
+    switching, target = grid.switching.between(start, final), grid.switching.states(final)
     topology = grid.topology(switching=switching)
     ends = {states.tobytes(): states for states in (grid.switching.given, switching.given, target)}
     for states in ends.values():

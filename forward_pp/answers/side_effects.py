@@ -1,9 +1,6 @@
 """What else a reconfiguration does, and how little of it would do most of the good."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-
-import numpy as np
 
 from forward_pp._errors import counted
 from forward_pp.adapter.failures import failure_complaints, find_failures, uses_defaults
@@ -14,7 +11,6 @@ from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION
 from forward_pp.engines.reliability.engine import indices
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.network import NO_VIOLATION, Loadings
-from forward_pp.model.switching import Lock
 from forward_pp.search.aim import Aim
 from forward_pp.search.moves import reconfiguring
 from forward_pp.search.objective import Objective
@@ -53,7 +49,7 @@ def most_of_the_gain(
 ) -> Iterator[str]:
     """Make the answer's own moves, the best first, from a radial and supplied start."""
     changes = closed != grid.switching.closed
-    switching = replace(grid.switching, lock=np.where(changes, Lock.FREE, Lock.BY_USER))
+    switching = grid.switching.between(grid.switching.closed, closed)
     topology, target = grid.topology(loadings, switching), switching.states(closed)
     if changes.sum() < 3 or topology.least_operations:
         return

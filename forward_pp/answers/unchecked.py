@@ -48,10 +48,14 @@ def unchecked_by_engine(given: pandapowerNet) -> Iterator[str]:
     """For an answer that `runpp` has not solved."""
     yield from _in_any_state(given)
     for name in dict.fromkeys(name for name, _, _ in POWER_LIMITS):
-        limits = [numbers(given[name], limit) for table, limit, _ in POWER_LIMITS if table == name]
-        rows = np.isfinite(limits).any(axis=0) & (numbers(given[name], "in_service") > 0)
+        rows = _has_power_limits(given, name) & (numbers(given[name], "in_service") > 0)
         if rows.any():
             yield f"power limits of {listed(given, name, rows)}, which only confirmed rows look at"
+
+
+def _has_power_limits(net: pandapowerNet, name: str) -> Mask:
+    limits = [numbers(net[name], limit) for table, limit, _ in POWER_LIMITS if table == name]
+    return np.isfinite(limits).sum(axis=0) > 0
 
 
 def _in_any_state(net: pandapowerNet) -> Iterator[str]:
@@ -79,8 +83,7 @@ def _beside_the_phases(net: pandapowerNet) -> Iterator[str]:
     )
     if (rows := numbers(net.res_line_3ph, "i_n_ka") > rating_ka).any():
         yield f"the neutral's current, which in {listed(net, 'line', rows)} ends beyond max_i_ka"
-    limits = [numbers(net.ext_grid, limit) for name, limit, _ in POWER_LIMITS if name == "ext_grid"]
-    if (rows := np.isfinite(limits).sum(axis=0) > 0).any():
+    if (rows := _has_power_limits(net, "ext_grid")).any():
         yield f"power limits of {listed(net, 'ext_grid', rows)}"
 
 

@@ -8,13 +8,12 @@ import numpy as np
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.model.bays import has_breaker, one_per_connection
 from forward_pp.model.switching import (
-    AT_FIRST,
-    AT_SECOND,
     CLOSED,
     DETACHED,
     Lock,
     States,
     Switching,
+    connected_ends,
 )
 from forward_pp.model.topology import Model
 
@@ -47,8 +46,8 @@ def dead_branches(grid: Model) -> Mask:
 
 def energised(grid: Model, states: States, lit: Mask) -> Mask:
     """The branches that are connected to one of the lit nodes."""
-    connected = np.c_[states & AT_FIRST, states & AT_SECOND] > 0
-    return (connected & lit[grid.branches.ends]).any(axis=1)
+    live_ends = connected_ends(states) & lit[grid.branches.ends]
+    return live_ends[:, 0] | live_ends[:, 1]
 
 
 def switched_off(grid: Model) -> Mask:

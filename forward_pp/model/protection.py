@@ -5,7 +5,7 @@ import numpy as np
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Mask
 from forward_pp.model.isolation import Outage
-from forward_pp.model.switching import CLOSED
+from forward_pp.model.switching import CLOSED, connected_ends
 from forward_pp.model.topology import Model
 
 
@@ -34,7 +34,7 @@ class Protection:
 
     def __init__(self, grid: Model) -> None:
         count, ends, given = len(grid.nodes.slack), grid.branches.ends, grid.switching.given
-        parted = protected_ends(grid, given == CLOSED) | (given[:, None] >> np.arange(2) & 1 == 0)
+        parted = protected_ends(grid, given == CLOSED) | ~connected_ends(given)
         branch, end = np.nonzero(~parted)
         zone = components(count + len(ends), np.c_[ends[branch, end], count + branch])
         self._grid, self._lit = grid, grid.lit(given)

@@ -15,6 +15,11 @@ DETACHED, AT_FIRST, AT_SECOND, CLOSED = range(4)
 States = NDArray[np.int8]
 
 
+def connected_ends(states: States) -> Mask:
+    """m × 2"""
+    return states[:, None] >> np.arange(2) & 1 > 0
+
+
 class Lock(IntEnum):
     """Why a device keeps its position."""
 
@@ -56,6 +61,10 @@ class Switching:
     def locking(self, devices: Mask, why: Lock) -> "Switching":
         """Lock those of these devices that are still free."""
         return replace(self, lock=np.where(devices & self.operable, why, self.lock))
+
+    def between(self, start: Mask, final: Mask) -> "Switching":
+        """In the first positions, with only those devices free that differ in the second."""
+        return replace(self, closed=start, lock=np.where(final != start, Lock.FREE, Lock.BY_USER))
 
     @cached_property
     def end(self) -> Ints:

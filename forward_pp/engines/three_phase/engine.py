@@ -24,7 +24,7 @@ from forward_pp.engines.three_phase.network import Flows, Network, Subgrid
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.network import NO_VIOLATION, PHASE_TURNS
-from forward_pp.model.switching import CLOSED, States
+from forward_pp.model.switching import CLOSED, States, connected_ends
 from forward_pp.model.topology import Model
 
 SUMS, WIDTH = LOADING, DEPARTURE + 1  # the figures that add up come first, and then two peaks
@@ -115,7 +115,7 @@ class ThreePhaseEngine:
                 flows = self._network.flows(part, self.states, moves.take(batch))
                 inside = _combined(*self._tallied(part, flows))
                 figures[batch, :SUMS] = inside[:, :SUMS] + outside[:SUMS]
-                figures[batch, SUMS:] = np.maximum(inside[:, SUMS:], outside[3:])
+                figures[batch, SUMS:] = np.maximum(inside[:, SUMS:], outside[SUMS:])
         return figures[:, : self._width]
 
     def work(self, moves: Moves) -> Ints:
@@ -127,13 +127,15 @@ class ThreePhaseEngine:
         )
 
     def switch(self, branches: Ints, states: States) -> None:
-        [areas] = self._areas_of(branches[None]) if len(branches) else [None]
+        if not len(branches):
+            return
+        [areas] = self._areas_of(branches[None])
         if areas:
             part = self._part(areas)
             self.states[branches] = states
             self._solve(part)
             self._find_areas()
-        elif areas is not None:
+        else:
             self.states[branches] = states
             self._solve_whole()
 
@@ -167,7 +169,7 @@ class ThreePhaseEngine:
         chosen[list(areas)] = True
         inside = chosen[self._area][grid.branches.ends]
         # A tie to another area counts where it is connected.
-        connected = self.states[:, None] >> np.arange(2) & 1 > 0
+        connected = connected_ends(self.states)
         branches = np.flatnonzero(inside.all(axis=1) | (inside & connected).any(axis=1))
         ends = grid.branches.ends[branches]
         held = np.unique(ends[grid.branches.is_transformer[branches], 0])

@@ -16,7 +16,7 @@ import numpy as np
 
 from forward_pp.flow.problem import Floats, Ints, Mask, adjacency
 from forward_pp.flow.tree import NONE
-from forward_pp.model.switching import CLOSED
+from forward_pp.model.switching import CLOSED, connected_ends
 from forward_pp.model.topology import Topology
 from forward_pp.runtime.compiled import Records, helper, inner, records
 
@@ -58,7 +58,7 @@ def radial_model(topology: Topology, vm_pu: Floats, worth: Floats, protected: Ma
     demand, worth = summed(nodes.demand - nodes.generation), summed(worth)
     shunt, idle = nodes.shunt.copy(), is_tie.copy()
     idle[branch] = False  # these stay open, and still draw their charging current
-    connected = switching.given[idle, None] >> np.arange(2) & 1
+    connected = connected_ends(switching.given[idle])
     np.add.at(shunt, branches.ends[idle], branches.open_ended[idle] * connected)
     band = np.tile([-np.inf, np.inf], (problem.nodes, 1))
     np.maximum.at(band[:, 0], topology.node[reached], nodes.band[reached, 0])
