@@ -13,7 +13,7 @@ OK, LIMITS_BROKEN, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
 COMMANDS = {  # each with its purpose and an example
     "reconfigure": (
         "find the best radial configuration, by default that with the least loss",
-        "grid.json -o best.json --plan plan.csv",
+        "grid.json -o best.json --report plan.html",
     ),
     "restore": (
         "isolate a fault, and supply as much load as possible",
@@ -70,6 +70,16 @@ def _warn(message: object) -> None:
     _complain(f"warning: {message}")
 
 
+class _Version(argparse.Action):
+    """Looks the version up only when asked, as that takes longer than all the rest of `--help`."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"forward-pp {version('forward-pp')}")
+        parser.exit()
+
+
 def _parser() -> argparse.ArgumentParser:
     layout = argparse.RawDescriptionHelpFormatter
     examples = {name: f"  forward-pp {name} {example}\n" for name, (_, example) in COMMANDS.items()}
@@ -79,6 +89,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog=f"examples:\n{''.join(examples.values())}\n{EXIT_CODES}",
         formatter_class=layout,
     )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (purpose, _) in COMMANDS.items():
         own = commands.add_parser(
@@ -126,7 +137,9 @@ def _add_result_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", metavar="OUT", help="write the switched net (.json or .xlsx)")
     add("--plan", metavar="FILE", help="write the switching plan (.csv)")
+    add("--report", metavar="FILE", help="write a report with the plan and a map (.html)")
     add("--plot", metavar="FILE", help="write a picture (.png, .svg or .pdf)")
+    add("--color-by", choices=("feeder", "substation", "loading"), help="the picture's colours")
     add("--max-operations", type=int, metavar="N", help="change at most N switches or lines")
     add("--seed", type=int, default=0, help="the same seed gives the same answer (default 0)")
 

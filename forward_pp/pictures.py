@@ -1,25 +1,30 @@
-"""The ways in: check the arguments, make a figure, and have it drawn."""
+"""The public pictures: check the arguments, and have them drawn."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from forward_pp._errors import import_extra, raise_all
+from forward_pp.adapter.checks import net_complaints
+from forward_pp.adapter.grid import adapt
+from forward_pp.adapter.states import mismatches
 from forward_pp.result import Result, answer_of
-from forward_pp.views.geography import Geography, locate
-from forward_pp.views.grid_map import draw_map
-from forward_pp.views.scene import Scene, build_scene
-from forward_pp.views.style import matplotlib
-from forward_pp.views.voltage_profile import draw_profile
+from forward_pp.views.colouring import COLOR_BY
+from forward_pp.views.geography import locate
+from forward_pp.views.scene import Scene, scene_of_answer, scene_of_grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-PROFILE_INCHES = (7.5, 4.0)
 
-
-def plot(net: pandapowerNet, result: Result | None = None, *, ax: "Axes | None" = None) -> "Axes":
+def plot(
+    net: pandapowerNet,
+    result: Result | None = None,
+    *,
+    ax: "Axes | None" = None,
+    color_by: str | None = None,
+) -> "Axes":
     """Draw the grid: its feeders, sources, open points, broken limits and unsupplied buses.
 
     Needs the ``plot`` extra.
@@ -27,9 +32,11 @@ def plot(net: pandapowerNet, result: Result | None = None, *, ax: "Axes | None" 
     Args:
         net: Gives the coordinates, from the `geo` of its buses and lines and in their unit. Buses
             without any are laid out. The net is not changed.
-        result: Shows its configuration, what it opened and closed, and its loss in kW, whether or
-            not it was applied. Without one, the net is shown as it stands, by `runpp` on a copy.
+        result: Shows its configuration, and numbers the steps of its plan, whether or not it was
+            applied. Without one, the net is shown as it stands, by `runpp` on a copy.
         ax: The matplotlib axes to draw on; by default those of a new pyplot figure.
+        color_by: ``"feeder"``, ``"substation"`` or ``"loading"``. By default a large grid with
+            several substations is coloured by those, and any other by feeder.
 
     Raises:
         ForwardError: An argument is not valid, or the result is that of another net.
@@ -41,10 +48,13 @@ def plot(net: pandapowerNet, result: Result | None = None, *, ax: "Axes | None" 
     >>> [text.get_text() for text in ax.get_legend().get_texts()][-2:]
     ['Opened', 'Closed']
     """
-    scene = _checked_scene(net, result, ax)
+    scene = _checked_scene(net, result, ax, color_by)
+    from forward_pp.views.drawing.figures import map_inches, new_axes
+    from forward_pp.views.drawing.grid_map import draw_map
+
     geography = locate(net, scene.grid)
-    ax = _new_axes(_map_inches(geography)) if ax is None else ax
-    draw_map(ax, scene, geography)
+    ax = new_axes(map_inches(geography)) if ax is None else ax
+    draw_map(ax, scene, geography, color_by)
     return ax
 
 
@@ -73,45 +83,44 @@ def plot_voltage(
     'Lowest voltage: 0.9131 p.u. → 0.9378 p.u.'
     """
     scene = _checked_scene(net, result, ax)
-    ax = _new_axes(PROFILE_INCHES) if ax is None else ax
+    from forward_pp.views.drawing.figures import PROFILE_INCHES, new_axes
+    from forward_pp.views.drawing.voltage_profile import draw_profile
+
+    ax = new_axes(PROFILE_INCHES) if ax is None else ax
     draw_profile(ax, scene)
     return ax
 
 
-def save_picture(net: pandapowerNet, result: Result | None, path: str | Path) -> None:
-    """Write both pictures to one file, with no display and no trace in pyplot."""
-    scene = _checked_scene(net, result, None)
-    geography = locate(net, scene.grid)
-    width, height = _map_inches(geography)
-    figure = matplotlib("figure").Figure(layout="constrained")
-    if height > 0.8 * width:
-        figure.set_size_inches(width + 5.5, height)
-        axes = figure.subplots(1, 2, width_ratios=(width, 5.5))
-    else:
-        figure.set_size_inches(width, height + PROFILE_INCHES[1])
-        axes = figure.subplots(2, height_ratios=(height - 1, PROFILE_INCHES[1] - 1))
-    draw_map(axes[0], scene, geography)
-    draw_profile(axes[1], scene)
-    figure.savefig(path, dpi=150, bbox_inches="tight", pad_inches=0.15)
+def save_picture(
+    net: pandapowerNet, result: Result | None, path: str | Path, color_by: str | None = None
+) -> None:
+    """Write both pictures to one file."""
+    scene = _checked_scene(net, result, None, color_by)
+    from forward_pp.views.drawing.figures import save_both
+
+    save_both(scene, locate(net, scene.grid), color_by, path)
 
 
-def _checked_scene(net: Any, result: Any, ax: Any) -> Scene:
+def _checked_scene(net: Any, result: Any, ax: Any, color_by: Any = None) -> Scene:
+    """Raise one error for all that is wrong, or gather what the pictures need."""
+    import_extra("matplotlib", "plot", "Plotting")
+    from matplotlib.axes import Axes
+
     complaints = []
-    if not isinstance(ax, matplotlib("axes").Axes | None):
+    if not isinstance(ax, Axes | None):
         complaints.append(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
+    if not (color_by is None or (isinstance(color_by, str) and color_by in COLOR_BY)):
+        choices = ", ".join(map(repr, COLOR_BY))
+        complaints.append(f"color_by must be one of {choices}, not {color_by!r}")
     if not isinstance(result, Result | None):
         kind = type(result).__name__
-        complaints.append(f"result must be what reconfigure, restore or runopp returns, not {kind}")
-    return build_scene(net, answer_of(result) if isinstance(result, Result) else None, complaints)
-
-
-def _new_axes(inches: tuple[float, float]) -> "Axes":
-    return matplotlib("pyplot").figure(figsize=inches, layout="constrained").subplots()
-
-
-def _map_inches(geography: Geography) -> tuple[float, float]:
-    """A figure of the grid's own shape, larger for more buses, with room for the legend."""
-    across, up = np.ptp(geography.nodes, axis=0) * (1, geography.aspect)
-    shape = float(np.clip(up / across, 0.3, 1.6)) if across else 1.0
-    area = float(np.interp(np.log10(len(geography.nodes)), (1, 2.2, 3.5), (14, 34, 70)))
-    return max(6.0, (area / shape) ** 0.5), (area * shape) ** 0.5 + 1.2
+        complaints.append(f"result must be a Result, such as reconfigure returns, not {kind}")
+    if not isinstance(result, Result):
+        return scene_of_grid(adapt(net, complaints))
+    raise_all(complaints + net_complaints(net))
+    studied = answer_of(result).grid.net
+    complaints = mismatches(net, studied)
+    if len(net.bus.index.symmetric_difference(studied.bus.index)):
+        complaints.append("bus: the table's elements are not those of the net that was studied")
+    raise_all(complaints)
+    return scene_of_answer(answer_of(result))

@@ -8,6 +8,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.answers.answer import Answer, OverTime, Reconfiguration
+from forward_pp.files.failures import PathLike
 from forward_pp.views.summary import as_html, as_text
 
 
@@ -175,6 +176,27 @@ class Result:
         0.025651
         """
         self._answer.apply_to(net)
+
+    def report(self, path: PathLike) -> None:
+        """Write one HTML file to hand over. It needs no network, and prints on A4.
+
+        It has the verdict and what that does not cover, the figures before and after, the plan in
+        words beside a map that pans and zooms, the feeders, and any broken limits.
+
+        Args:
+            path: Ends in ``.html``. A file that is there is replaced whole or not at all.
+
+        >>> import forward_pp as fp
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     file = pathlib.Path(folder, "plan.html")
+        ...     fp.reconfigure(fp.cases.ieee18()).report(file)
+        ...     "Limits: all met" in file.read_text("utf-8")
+        True
+        """
+        from forward_pp.views.report.page import write_report  # few calls need its libraries
+
+        write_report(self._answer, path)
 
     def __repr__(self) -> str:
         return as_text(self._answer)

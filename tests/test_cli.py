@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from importlib.metadata import version
 
 import pandapower as pp
 import pandas as pd
@@ -28,6 +29,7 @@ def test_a_case_by_name(capsys):
 def test_a_file_in_and_files_out(named, capsys, folder, output):
     pp.to_json(named("case33bw"), "grid.json")
     arguments = ["-o", output, "--plan", "plan.csv", "--plot", "grid.png", "--min-vm-pu", "0.94"]
+    arguments += ["--report", "plan.html", "--color-by", "loading"]
     assert main(["reconfigure", "grid.json", "--json", *arguments]) == 0
     record, written = json.loads(capsys.readouterr().out), fp.read_net(output)
     assert record["loss_mw"] == pytest.approx(0.139978, abs=1e-6)
@@ -35,6 +37,8 @@ def test_a_file_in_and_files_out(named, capsys, folder, output):
     assert written.bus.min_vm_pu.min() == 0.9
     plan = pd.read_csv("plan.csv")
     assert plan.element_index.tolist() == [step["element_index"] for step in record["operations"]]
+    report = (folder / "plan.html").read_text("utf-8")
+    assert "at least 0.94 p.u." in report and "Reconfiguration: case33bw" in report
     assert (folder / "grid.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -67,6 +71,8 @@ def test_restore(capsys):
         ("reconfigure ieee13 --min-vm-pu nan", "--min-vm-pu"),
         ("reconfigure ieee13 --min-vm-pu 1.1 --max-vm-pu 1.0", "above --max-vm-pu"),
         ("reconfigure ieee13 --plan nowhere/plan.csv", "nowhere"),
+        ("reconfigure ieee13 --report plan.pdf", ".html"),
+        ("reconfigure ieee13 --color-by loading", "needs --plot"),
         ("restore ieee13", "at least one element"),
     ],
 )
@@ -81,6 +87,12 @@ def test_bad_input_exits_with_2_and_writes_nothing(capsys, folder, arguments, ca
     assert not printed.out
     assert (folder / "out.json").read_text() == "precious"
     assert {path.name for path in folder.iterdir()} == {"bad.json", "out.json"}
+
+
+def test_the_version_is_the_installed_one(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"forward-pp {version('forward-pp')}\n"
 
 
 def test_help_shows_examples_and_imports_nothing_heavy():

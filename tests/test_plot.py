@@ -2,8 +2,10 @@
 
 import copy
 import json
+import re
 import subprocess
 import sys
+from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -15,6 +17,7 @@ import pytest
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.image import imread
+from matplotlib.text import Text
 from scipy.spatial import KDTree
 
 import forward_pp as fp
@@ -45,6 +48,18 @@ def strokes(ax, label):
 
 def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def title(ax):
+    return re.split(r";  |\n", ax.get_title("left"))
+
+
+def labels(ax):
+    return [text for text in ax.texts if text.get_visible() and text.get_text()]
+
+
+def step_labels(ax):
+    return {text.get_text(): text for text in labels(ax) if text.get_bbox_patch()}
 
 
 def buses(ax):
@@ -107,6 +122,91 @@ def test_open_points_before_and_after_are_told_apart():
     assert marks(ax, "Substation") == [tuple(coordinates(net)[0])]
     assert marks(ax, "Generator") == sorted(map(tuple, coordinates(net)[net.sgen.bus]))
     assert legend(ax)[-5:] == ["Substation", "Generator", "Stays open", "Opened", "Closed"]
+
+
+def test_open_is_hollow_and_closed_is_filled(oberrhein):
+    ax = drawn(*oberrhein)
+    fills = {name: artist(ax, name).get_mfc() for name in ("Opened", "Stays open", "Closed")}
+    assert fills == {"Opened": "#FFFFFF", "Stays open": "#FFFFFF", "Closed": "#222222"}
+
+
+def test_each_operated_line_carries_its_step():
+    net = fp.cases.ieee33()
+    result = fp.reconfigure(net)
+    found = {
+        step: tuple(np.round(text.xy, 6)) for step, text in step_labels(drawn(net, result)).items()
+    }
+    lines = result.operations.element_index
+    assert found == {str(step): middles(net, [line])[0] for step, line in lines.items()}
+
+
+def test_a_breaker_that_opens_and_closes_again_carries_both_steps():
+    net = ring()
+    net.switch["type"] = np.where(net.switch.bus == 0, "CB", "LBS")
+    net.switch.loc[net.switch.element == 3, "type"] = "DS"
+    result = fp.restore(net, 3)
+    twice = result.operations[result.operations.element_index.duplicated(keep=False)]
+    assert twice.action.tolist() == ["open", "close"]
+    ax = drawn(net, result)
+    assert tuple(step_labels(ax)["{}, {}".format(*twice.index)].xy) in marks(ax, "Closed")
+
+
+def test_a_large_grid_shows_its_substations_its_changes_and_every_step(named):
+    net = named("lv_schutterwald")
+    result = fp.reconfigure(net)
+    ax = fp.plot(net, result, ax=Figure((11, 10), layout="constrained").subplots())
+    ax.figure.draw_without_rendering()
+    assert sorted(map(int, step_labels(ax))) == result.operations.index.tolist()
+    assert set(net.bus.name[net.ext_grid.bus]) <= {text.get_text() for text in labels(ax)}
+    boxes = [Text.get_window_extent(text) for text in labels(ax)]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
+    colour = pd.Series(colours(ax), net.bus.index)
+    areas = nx.connected_components(top.create_nxgraph(net))
+    assert [colour[list(area)].nunique() for area in areas] == [1] * len(net.ext_grid)
+    moved, others = (artist(ax, name) for name in ("Moved", "Feeders"))
+    assert min(moved.get_linewidths()) > 2 * max(others.get_linewidths())
+    assert 0 < len(moved.get_paths()) < len(others.get_paths()) / 3
+
+    ax.figure.set_size_inches(3, 3)
+    ax.figure.draw_without_rendering()
+    assert any(text.get_text().startswith("No room for") for text in labels(ax))
+
+
+def test_colours_by_loading_are_runpps(oberrhein):
+    net, result = oberrhein
+    ax = drawn(net, result, partial(fp.plot, color_by="loading"))
+    classes = [to_hex(line.get_color()) for line in ax.get_legend().legend_handles[:6]]
+    lines = net.res_line.loading_percent.drop(net.switch.element[~net.switch.closed])
+    expected = [classes[int(one // 20)] for one in (*lines, *net.res_trafo.loading_percent)]
+    assert [to_hex(one) for one in artist(ax, "Feeders").get_colors()] == expected
+    assert title(ax)[0].endswith(f"{result.max_loading_percent:.1f} %")
+    loading = net.res_trafo.loading_percent.iloc[0]
+    assert f"Bus 38: {loading:.0f} %" in [text.get_text() for text in labels(ax)]
+
+
+def test_a_title_leads_with_what_matters():
+    net = ring()
+    assert title(drawn(net, fp.reconfigure(net, apply=False)))[0].startswith("Loss: ")
+    for objective, lead in (("saidi", "SAIDI"), ("loading", "Highest loading")):
+        result = fp.reconfigure(net, objective=objective, apply=False)
+        assert title(drawn(net, result))[0].startswith(lead)
+    restored = drawn(net, fp.restore(net, [4, 6], apply=False))
+    assert title(restored)[:2] == ["Restored: 1.5 of 2 MW", "0.5 MW unserved"]
+    freed = drawn(net, fp.isolate(net, 4, apply=False))
+    assert title(freed)[0] == "Freed for work: line 4"
+    assert "Freed section" in legend(freed)
+
+
+@pytest.mark.parametrize(("ceiling", "on_the_map"), [(1.01, True), (1.05, False)])
+def test_the_highest_voltage_leads_where_it_is_the_limit(ceiling, on_the_map):
+    net = ring()
+    net.bus["max_vm_pu"] = ceiling
+    pp.create_sgen(net, 2, 5.0)
+    result = fp.reconfigure(net)
+    [lead] = title(drawn(net, result, fp.plot_voltage))
+    assert lead.startswith("Highest voltage")
+    assert lead.endswith(f"{net.res_bus.vm_pu.max():.4f} p.u.")
+    assert (title(drawn(net, result))[0] == lead) == on_the_map
 
 
 def test_a_switch_is_marked_at_its_own_end():
@@ -320,8 +420,9 @@ def test_with_profiles_the_figures_and_broken_limits_are_those_of_all_steps():
     result = fp.reconfigure(net, profiles={("load", "p_mw"): p_mw})
     assert not result.feasible and net.res_bus.vm_pu.min() > 0.9
     ax = drawn(net, result)
-    assert ax.get_title("left").startswith("Mean loss over 2 steps")
-    assert ax.get_title("left").endswith(f"{1000 * result.loss_mw:.1f} kW")
+    assert title(ax)[0].startswith("Lowest voltage over 2 steps")
+    assert title(ax)[1].startswith("Mean loss over 2 steps")
+    assert title(ax)[1].endswith(f"{1000 * result.loss_mw:.1f} kW")
     assert len(marks(ax, "Voltage out of band")) == result.violations.element_index.nunique()
     ax = drawn(net, result, fp.plot_voltage)
     lowest = min(vm_pu for _, vm_pu in marks(ax, "Out of band at some step"))
@@ -354,7 +455,7 @@ def test_names_stay_text():
     net = ring()
     net.bus["name"], net.line["name"] = r"$\broken{$", [rf"_$\a{line}^$" for line in range(7)]
     ax = drawn(net)  # as mathtext, these raise when drawn
-    assert [text.get_text() for text in ax.texts] == [r"$\broken{$"] * 7
+    assert [text.get_text() for text in labels(ax)] == [r"$\broken{$"] * 7
     assert legend(ax)[:2] == [r"Feeder: _$\a0^$", r"Feeder: _$\a5^$"]
 
 
@@ -384,6 +485,8 @@ def test_bad_arguments_are_named(name):
         fp.ForwardError, match=r"(?s)3 problems.*ax must.*result must.*a pandapower"
     ):
         picture("net.json", "result", ax=Figure())
+    with pytest.raises(fp.ForwardError, match="color_by must be one of 'feeder'"):
+        fp.plot(net, color_by="voltage")
     with pytest.raises(fp.ForwardError, match="expected a pandapower net"):
         picture(result, result)
     with pytest.raises(fp.ForwardError, match=r"line: .* not those of the net that was studied"):

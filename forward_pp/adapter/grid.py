@@ -14,10 +14,10 @@ from forward_pp.adapter.checks import net_complaints, set_point_complaints
 from forward_pp.adapter.controllers import find_taps, tap_complaints
 from forward_pp.adapter.conversion import convert
 from forward_pp.adapter.devices import find_switching
-from forward_pp.adapter.limits import LoadFlow, load_mw
+from forward_pp.adapter.limits import RATED, LoadFlow, load_mw, measure
 from forward_pp.adapter.runpp import Columns, SolvedNet, runs_control, solve, working_copy
 from forward_pp.adapter.states import STATE_COLUMN, earlier_faults, state_columns
-from forward_pp.adapter.tables import names
+from forward_pp.adapter.tables import names, numbers
 from forward_pp.engines.balanced.circuit import Circuit, build_circuit
 from forward_pp.engines.balanced.engine import BalancedEngine
 from forward_pp.engines.balanced.peaks import PeakEngine
@@ -105,6 +105,24 @@ class Grid(Model):
         except (RefusalError, ControlError):  # it took the net as given, so the fault is in these
             return SolvedNet(working_copy(self.inputs, columns), LoadFlow())
 
+    def measured(self, solved: SolvedNet) -> tuple[Floats, Floats]:
+        """Each node's voltage, with a row for each phase, and each branch's highest loading in %.
+
+        Both are NaN where there is none.
+        """
+        net, branches = solved.net, self.branches
+        vm_pu = np.full((3 if solved.load_flow.by_phase else 1, len(self.nodes.slack)), np.nan)
+        loading = np.full(len(branches.row), np.nan)
+        if solved.load_flow.converged:
+            found = measure(net)
+            vm_pu[:, self.nodes.of_bus] = found.vm_pu
+            star_points = branches.ends[branches.of("trafo3w")[: len(net.trafo3w)], 1]
+            vm_pu[:, star_points] = numbers(net.res_trafo3w, "vm_internal_pu")
+            for name, percent in zip(RATED, found.loading_percent, strict=True):
+                own = branches.of(name)
+                loading[own] = np.atleast_2d(percent).max(axis=0)[branches.row[own]]
+        return vm_pu, loading
+
     def names(self, table: str) -> list[str]:
         if table not in self._names:
             self._names[table] = names(self.net, table, np.arange(len(self.net[table])))
@@ -116,6 +134,11 @@ class Grid(Model):
 
     def label(self, table: str, row: int) -> str:
         return f"{table} {self.net[table].index[row]}"
+
+    def name(self, table: str, row: int) -> str:
+        """The user's, or else the label."""
+        name = self.names(table)[row]
+        return name if name.strip() else self.label(table, row)
 
     def branch_label(self, branch: int) -> str:
         return self.label(self.branches.table[branch], self.branches.row[branch])

@@ -36,10 +36,9 @@ class Breach(NamedTuple):
         return f"{self.limit} of {self.element_type} {self.element_index}"
 
     def __str__(self) -> str:
-        element = f"{self.element_type} {self.element_index}" + f", phase {self.phase}" * bool(
-            self.phase
-        )
-        return f"{element}: {self.value:.5g} against {self.limit} {self.allowed:.5g}"
+        element, phase = f"{self.element_type} {self.element_index}", f", phase {self.phase}"
+        breach = f"{self.value:.5g} against {self.limit} {self.allowed:.5g}"
+        return f"{element}{phase if self.phase else ''}: {breach}"
 
 
 class Measured(NamedTuple):
@@ -110,6 +109,7 @@ class LoadFlow:
     most_loaded: tuple[str, int] = ("line", 0)  # the table and the row
     unbalance: tuple[float, int] = (np.nan, 0)  # the highest in per cent, and its bus's row
     by_phase: bool = False
+    max_vm_pu: float = np.nan
 
     @property
     def departure_pu(self) -> float:
@@ -240,6 +240,7 @@ class Limits:
         return LoadFlow(
             loss_mw=loss_mw,
             min_vm_pu=float(np.fmin.reduce(vm_pu, axis=None)),
+            max_vm_pu=float(np.fmax.reduce(vm_pu, axis=None)),
             max_loading_percent=peaks[table][1],
             breaches=tuple(sorted(breaches, key=lambda breach: -breach.excess)),
             worst_vm_pu=float(vm_pu[worst]),

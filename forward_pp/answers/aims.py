@@ -29,17 +29,18 @@ class Figure(NamedTuple):
     title: str
     layout: str
     heading: str  # in a table
+    unit: str  # of its price
 
 
 NAMED = {
-    "loss": Figure(LOSS, "Loss", "{:.6f} MW", "loss_mw"),
-    "loading": Figure(LOADING, "Highest loading", "{:.1f} %", "max_loading_percent"),
+    "loss": Figure(LOSS, "Loss", "{:.6f} MW", "loss_mw", "MW"),
+    "loading": Figure(LOADING, "Highest loading", "{:.1f} %", "max_loading_percent", "per cent"),
     "voltage": Figure(
-        DEPARTURE, "Largest departure from 1 p.u.", "{:.5f} p.u.", "max_departure_pu"
+        DEPARTURE, "Largest departure from 1 p.u.", "{:.5f} p.u.", "max_departure_pu", "p.u."
     ),
-    "saifi": Figure(SAIFI, "SAIFI", "{:.4f} a year", "saifi"),
-    "saidi": Figure(SAIDI, "SAIDI", "{:.4f} h a year", "saidi_h"),
-    "ens": Figure(ENS, "Energy not supplied", "{:.3f} MWh a year", "ens_mwh"),
+    "saifi": Figure(SAIFI, "SAIFI", "{:.4f} a year", "saifi", "interruption"),
+    "saidi": Figure(SAIDI, "SAIDI", "{:.4f} h a year", "saidi_h", "hour"),
+    "ens": Figure(ENS, "Energy not supplied", "{:.3f} MWh a year", "ens_mwh", "MWh"),
 }
 NAMES = (*NAMED, "operations")
 RELIABILITY = ("saifi", "saidi", "ens")

@@ -5,7 +5,7 @@ import pandas as pd
 
 from forward_pp.adapter.failures import customers_by_node
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.limits import RATED, loss_mw, measure
+from forward_pp.adapter.limits import RATED, loss_mw
 from forward_pp.adapter.runpp import SolvedNet
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Ints, Mask
@@ -40,23 +40,19 @@ def feeders_of(grid: Grid, states: States) -> tuple[Ints, Ints]:
 
 def _figures(grid: Grid, states: States, solved: SolvedNet) -> pd.DataFrame:
     net, branches, (of_node, of_branch) = solved.net, grid.branches, feeders_of(grid, states)
-    customers, at_branches = customers_by_node(grid), np.zeros((3, len(of_branch)))
-    vm_pu = np.full(len(of_node), np.nan)
-    at_branches[0, branches.of("line")] = numbers(net.line, "length_km")
-    if solved.load_flow.converged:
-        measured = measure(net)
-        vm_pu[grid.nodes.of_bus] = np.atleast_2d(measured.vm_pu).min(axis=0)
-        for name, loading in zip(RATED, measured.loading_percent, strict=True):
-            rows = branches.of(name)[: len(net[name])]
-            at_branches[1:, rows] = loss_mw(net, name), np.atleast_2d(loading).max(axis=0)
-    else:
-        at_branches[1:] = np.nan
-    nodes = pd.DataFrame({"customers": customers, "load_mw": grid.load_mw, "vm_pu": vm_pu}).groupby(
-        of_node
-    )
-    own = pd.DataFrame(at_branches.T, columns=["length_km", "loss_mw", "loading"]).groupby(
-        of_branch
-    )
+    (vm_pu, loading), length_km = grid.measured(solved), np.zeros(len(of_branch))
+    length_km[branches.of("line")] = numbers(net.line, "length_km")
+    loss = np.full(len(of_branch), 0.0 if solved.load_flow.converged else np.nan)
+    for name in RATED if solved.load_flow.converged else ():
+        loss[branches.of(name)[: len(net[name])]] = loss_mw(net, name)
+    at_nodes = {
+        "customers": customers_by_node(grid),
+        "load_mw": grid.load_mw,
+        "vm_pu": np.where(grid.nodes.is_bus, vm_pu.min(axis=0), np.nan),
+    }
+    at_branches = {"length_km": length_km, "loss_mw": loss, "loading": loading}
+    nodes = pd.DataFrame(at_nodes).groupby(of_node)
+    own = pd.DataFrame(at_branches).groupby(of_branch)
     table = pd.concat(
         [
             nodes[["customers", "load_mw"]].sum(),

@@ -1,39 +1,54 @@
 """Where a crew finds a device: its station, its cable and its feeder, by name."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from forward_pp.adapter.grid import Grid
 from forward_pp.flow.tree import NONE
 from forward_pp.model.supply import Supply
 
-KINDS = {"line": "cable", "trafo": "transformer", "trafo3w": "transformer"}
+KINDS = {"bus": "station", "line": "cable", "trafo": "transformer", "trafo3w": "transformer"}
 
 
-def location(grid: Grid, device: int, supplies: list[Supply]) -> str:
+class Location(NamedTuple):
+    stations: list[int]  # rows of net.bus: one for a switch, or those that a device joins
+    cables: list[int]  # branches
+    towards: list[int]  # the row of the bus at the cable's other end, for a switch on it
+    feeders: list[int]  # the rows of their first lines
+
+    def as_text(self, grid: Grid) -> str:
+        tables, rows = grid.branches.table[self.cables], grid.branches.row[self.cables]
+        parts = [
+            ("station", "bus", self.stations),
+            *((KINDS.get(one, one), one, [row]) for one, row in zip(tables, rows, strict=True)),
+            ("feeder", "line", self.feeders),
+        ]
+        return ", ".join(
+            f"{kind} {' / '.join(grid.name(table, row) for row in own)}"
+            for kind, table, own in parts
+            if own
+        )
+
+
+def location(grid: Grid, device: int, supplies: list[Supply]) -> Location:
     """Feeders are those of the first of these supplies that reaches the device."""
     switching, branches = grid.switching, grid.branches
     branch = int(switching.branch[device])
-    ends = branches.ends[branch].tolist()
+    stations, cables, towards = branches.ends[branch].tolist(), [branch], []
     if branches.table[branch] == "switch":
         stations, cables = _around_bay(grid, branch)
-    else:
-        is_flag, cables = device < switching.branch_count, [branch]
-        stations = ends if is_flag else [ends[switching.end[device]]]
-    buses = [row for node in stations for row in np.flatnonzero(grid.nodes.of_bus == node).tolist()]
-    parts = [("station", [_name(grid, "bus", row) for row in buses])]
-    for cable in cables:
-        table = branches.table[cable]
-        parts.append((KINDS.get(table, table), [_name(grid, table, branches.row[cable])]))
+    elif device >= switching.branch_count:
+        towards = [stations.pop(1 - switching.end[device])]
     heads = [
         _feeder_head(node, supplies) for one in (branch, *cables) for node in branches.ends[one]
     ]
-    heads = [head for head in dict.fromkeys(heads) if head != NONE]
-    parts.append(("feeder", [_name(grid, "line", branches.row[head]) for head in heads]))
-    return ", ".join(f"{kind} {' / '.join(labels)}" for kind, labels in parts if labels)
+    feeders = [int(branches.row[head]) for head in dict.fromkeys(heads) if head != NONE]
+    return Location(_buses(grid, stations), cables, _buses(grid, towards), feeders)
 
 
-def _name(grid: Grid, table: str, row: int) -> str:
-    return grid.names(table)[row] or grid.label(table, row)
+def _buses(grid: Grid, nodes: list[int]) -> list[int]:
+    return [row for node in nodes for row in np.flatnonzero(grid.nodes.of_bus == node).tolist()]
 
 
 def _feeder_head(node: int, supplies: list[Supply]) -> int:

@@ -26,6 +26,13 @@ def lines_taken_out(grid: Grid, outcome: Outcome) -> tuple[int, ...]:
     return tuple(grid.net.line.index[rows].tolist()) if len(rows) else ()
 
 
+def section_in_words(grid: Grid, outcome: Outcome) -> str:
+    inside = np.isin(np.arange(len(outcome.lit)), outcome.section_nodes)
+    parts = [grid.branch_labels(outcome.section)] if outcome.section.any() else []
+    parts += [_buses(grid, inside)] if inside[grid.nodes.of_bus].any() else []
+    return " and ".join(parts)
+
+
 def _buses(grid: Grid, nodes: Mask) -> str:
     return f"bus {abridged(grid.net.bus.index[nodes[grid.nodes.of_bus]])}"
 
@@ -44,9 +51,7 @@ def _on_fault(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
 def _on_planned_work(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
     grid, inside = solver.grid, np.zeros_like(outcome.lit)
     inside[outcome.section_nodes] = True
-    freed = [grid.branch_labels(outcome.section)] if outcome.section.any() else []
-    freed += [_buses(grid, inside)] if inside[grid.nodes.of_bus].any() else []
-    yield f"Freed for work: {' and '.join(freed)}."
+    yield f"Freed for work: {section_in_words(grid, outcome)}."
 
     def who(nodes: Mask) -> str:
         what = [f"{solver.load_mw(nodes):.4g} MW"] if solver.load_mw(nodes) else []

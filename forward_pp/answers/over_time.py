@@ -160,6 +160,7 @@ def _over_all(confirmed: Confirmed) -> LoadFlow:
         most_loaded=most_loaded,
         loss_mw=float(confirmed.figures[LOSS]),
         min_vm_pu=float(np.min([one.min_vm_pu for one in load_flows])),
+        max_vm_pu=float(np.max([one.max_vm_pu for one in load_flows])),
         max_loading_percent=float(np.max([one.max_loading_percent for one in load_flows])),
         breaches=tuple(breach for one in load_flows for breach in one.breaches),
     )

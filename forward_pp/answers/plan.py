@@ -14,7 +14,7 @@ from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow
 from forward_pp.adapter.runpp import Columns
-from forward_pp.answers.location import location
+from forward_pp.answers.location import Location, location
 from forward_pp.engines.protocol import move_to
 from forward_pp.flow.problem import Mask
 from forward_pp.model.isolation import carries_voltage, energised, switched_off
@@ -97,10 +97,14 @@ class Plan:
         return sum(step.cut_off_mw for step in self._steps)
 
     @cached_property
+    def locations(self) -> list[Location]:
+        supplies = [self._supply(self._states(made)) for made in (0, len(self._steps))]
+        return [location(self._grid, device, supplies) for device in self.devices]
+
+    @cached_property
     def table(self) -> pd.DataFrame:
         grid, switching, rows = self._grid, self._switching, []
         count, load_flows = len(self._steps), self._load_flows
-        supplies = [self._supply(states) for states in (switching.given, self._states(count))]
         for number, step in enumerate(self._steps):
             table, row = switching.table[step.device], switching.row[step.device]
             load_flow = load_flows[number]
@@ -112,7 +116,7 @@ class Plan:
                     "; ".join([*self._paralleling(number), *self._hazards(number, load_flow)]),
                     step.interrupted_mw,
                     load_flow.violation if load_flow.converged else np.nan,
-                    location(grid, step.device, supplies),
+                    self.locations[number].as_text(grid),
                     number in self._by_runpp,
                 )
             )

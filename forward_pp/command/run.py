@@ -19,6 +19,7 @@ from forward_pp.adapter.runpp import working_copy
 from forward_pp.adapter.tables import names, texts
 from forward_pp.command.export import as_record, as_rows, reliability_record, write_csv
 from forward_pp.files import NET_SUFFIXES, check_writable, read_net, replacing, write_net
+from forward_pp.files.writing import REPORT_SUFFIXES
 from forward_pp.result import Result, answer_of
 from forward_pp.studies.outages import outage_study
 from forward_pp.studies.reconfigure import reconfigure
@@ -28,7 +29,12 @@ from forward_pp.views.outage_table import outages_as_text
 from forward_pp.views.summary import curtailed_as_text, plan_as_text
 
 CASES = {"ieee13": cases.ieee13, "ieee18": cases.ieee18, "ieee33": cases.ieee33}
-SUFFIXES = {"output": NET_SUFFIXES, "plan": (".csv",), "plot": (".png", ".svg", ".pdf")}
+SUFFIXES = {
+    "output": NET_SUFFIXES,
+    "plan": (".csv",),
+    "report": REPORT_SUFFIXES,
+    "plot": (".png", ".svg", ".pdf"),
+}
 LIMITS = {"min_vm_pu": ("bus",), "max_vm_pu": ("bus",), "max_loading_percent": RATED}
 
 
@@ -43,6 +49,8 @@ def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
             check_writable(path, suffixes)
     if arguments.plot:
         import_extra("matplotlib", "plot", "--plot")
+    elif arguments.color_by:
+        raise InputError("--color-by colours the picture, and so needs --plot")
     net = _load(arguments.net)
     result = _study(_with_limits(net, arguments), arguments, warn)
     _write_files(net, result, arguments)
@@ -145,6 +153,7 @@ def _with_limits(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
         complaints.append("--min-vm-pu is above --max-vm-pu")
     raise_all(complaints + net_complaints(net))
     limited = working_copy(net)
+    limited["name"] = net.get("name") or Path(arguments.net).stem  # for the report
     for name, value in limits.items():
         for table in LIMITS[name]:
             limited[table] = limited[table].assign(**{name: value})
@@ -177,6 +186,9 @@ def _write_files(net: pandapowerNet, result: Result, arguments: Namespace) -> No
         if arguments.plot:
             from forward_pp.pictures import save_picture
 
-            save_picture(net, result, files.enter_context(replacing(arguments.plot)))
+            path = files.enter_context(replacing(arguments.plot))
+            save_picture(net, result, path, arguments.color_by)
+        if arguments.report:
+            result.report(files.enter_context(replacing(arguments.report)))
         if arguments.output:
             write_net(net, arguments.output)

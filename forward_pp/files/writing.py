@@ -15,7 +15,7 @@ from forward_pp.files.excel_writer import excel_bytes
 from forward_pp.files.failures import PathLike, as_path, naming
 from forward_pp.files.reading import ONE_AT_A_TIME
 
-NET_SUFFIXES = (".json", ".xlsx")
+NET_SUFFIXES, REPORT_SUFFIXES = (".json", ".xlsx"), (".html", ".htm")
 
 
 def write_net(net: pp.pandapowerNet, path: PathLike) -> None:

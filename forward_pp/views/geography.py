@@ -9,7 +9,8 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.tables import numbers
-from forward_pp.flow.problem import Floats
+from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.switching import AT_FIRST, AT_SECOND
 from forward_pp.views.layout import complete
 
 KM_PER_DEGREE = 111.2
@@ -19,6 +20,25 @@ class Geography(NamedTuple):
     nodes: Floats  # n × 2
     paths: list[Floats]  # of each branch, from its first end to its second
     aspect: float  # the length of a unit of y, in units of x
+
+    @property
+    def shape(self) -> float:
+        """Height over width."""
+        across, up = np.ptp(self.nodes, axis=0) * (1, self.aspect)
+        return float(up / across) if across else 1.0
+
+    def of_devices(self, grid: Grid, devices: Ints) -> Floats:
+        """A switch stands near its own end of its branch, and any other device in the middle."""
+        branches, cuts = grid.switching.branch[devices], grid.switching.cuts[devices]
+        share = np.select([cuts == AT_FIRST, cuts == AT_SECOND], [0.2, 0.8], 0.5)
+        share[grid.branches.is_coupler[branches]] = 0.5
+        places = zip(branches.tolist(), share.tolist(), strict=True)
+        return np.reshape([self.along(*place) for place in places], (-1, 2))
+
+    def middles(self, branches: Mask) -> Floats:
+        return np.reshape(
+            [self.along(one, 0.5) for one in np.flatnonzero(branches).tolist()], (-1, 2)
+        )
 
     def along(self, branch: int, share: float) -> Floats:
         """The point at this share of a branch's length."""

@@ -1,31 +1,33 @@
-"""What there is to show: one state of the grid, or the two of a result."""
+"""What there is to show: one state of the grid, or the two of an answer."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import raise_all
-from forward_pp.adapter.checks import net_complaints
-from forward_pp.adapter.grid import Grid, adapt
-from forward_pp.adapter.limits import LoadFlow, measure
+from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.limits import LoadFlow
 from forward_pp.adapter.runpp import SolvedNet
-from forward_pp.adapter.states import mismatches
 from forward_pp.adapter.tables import numbers
-from forward_pp.answers.answer import Answer, OverTime, Restoration
+from forward_pp.answers.answer import Answer, OverTime
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.model.switching import States
-from forward_pp.views.feeders import Feeders, find_feeders
+from forward_pp.model.supply import Supply
+from forward_pp.model.switching import CLOSED, DETACHED, States
+from forward_pp.views.substations import Substations, find_substations
+
+LARGE = 500  # nodes
+NO_LENGTH_KM = 1e-9  # of transformers and switches, so that a far end is always farther
 
 
 class State(NamedTuple):
     closed: Mask  # of each device
     branches: States
-    feeders: Feeders
-    vm_pu: Floats  # at each node; NaN where it is dark, or `runpp` diverged
+    supply: Supply
+    distance_km: Floats  # of each node from its slack, along the lines; infinite if it is dark
+    vm_pu: Floats  # phases × nodes; NaN where it is dark, or `runpp` diverged
+    loading_percent: Floats  # of each branch
     load_flow: LoadFlow  # with profiles, over all steps
-    phases: Floats | None  # 3 × nodes; `vm_pu` is then the lowest
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +35,32 @@ class Scene:
     grid: Grid
     shown: State
     before: State | None = None
-    faulted: Mask | None = None  # the branches of the section that was isolated
-    steps: int = 0  # of the profiles
+    answer: Answer | None = None
+
+    @property
+    def steps(self) -> int:
+        """Of the profiles."""
+        return self.answer.steps if isinstance(self.answer, OverTime) else 0
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.grid.nodes.slack) > LARGE
+
+    @cached_property
+    def substations(self) -> Substations:
+        return find_substations(self.grid)
+
+    @cached_property
+    def live(self) -> Mask:
+        """The closed branches that have supply."""
+        lit = self.shown.supply.lit[self.grid.branches.ends[:, 0]]
+        return lit & (self.shown.supply.states == CLOSED)
+
+    @cached_property
+    def far_ends(self) -> Ints:
+        """Of each branch, the node that is farther from its slack."""
+        ends = self.grid.branches.ends
+        return ends[np.arange(len(ends)), self.shown.distance_km[ends].argmax(axis=1)]
 
     def nodes_of(self, buses: object) -> Ints:
         return self.grid.nodes.of_bus[self.grid.net.bus.index.get_indexer(buses)]
@@ -45,39 +71,23 @@ class Scene:
         return " → ".join(state.load_flow.shown(figure, layout, scale) for state in states)
 
 
-def build_scene(net: pandapowerNet, answer: Answer | None, complaints: list[str]) -> Scene:
-    """Raise one error for these complaints and the net's, or gather what the pictures need."""
-    if answer is None:
-        grid = adapt(net, complaints)
-        return Scene(grid, _state(grid, grid.switching.closed, grid.given, grid.given.load_flow))
-    raise_all(complaints + net_complaints(net))
+def scene_of_grid(grid: Grid) -> Scene:
+    return Scene(grid, _state(grid, grid.switching.closed, grid.given, grid.given.load_flow))
+
+
+def scene_of_answer(answer: Answer) -> Scene:
     grid = answer.grid
-    complaints = mismatches(net, grid.net)
-    if len(net.bus.index.symmetric_difference(grid.net.bus.index)):
-        complaints.append("bus: the table's elements are not those of the net that was studied")
-    raise_all(complaints)
     before = _state(grid, grid.switching.closed, grid.given, answer.before)
-    return Scene(
-        grid,
-        shown=_state(grid, answer.closed, answer.solved, answer.after, before.feeders),
-        before=before,
-        faulted=answer.outcome.section if isinstance(answer, Restoration) else None,
-        steps=answer.steps if isinstance(answer, OverTime) else 0,
-    )
+    return Scene(grid, _state(grid, answer.closed, answer.solved, answer.after), before, answer)
 
 
-def _state(
-    grid: Grid, closed: Mask, run: SolvedNet, load_flow: LoadFlow, earlier: Feeders | None = None
-) -> State:
-    branches = grid.switching.states(closed)
-    vm_pu = np.full(len(grid.nodes.slack), np.nan)
-    phases = None
-    if run.load_flow.by_phase:
-        phases = np.full((3, len(vm_pu)), np.nan)
-        phases[:, grid.nodes.of_bus] = measure(run.net).vm_pu
-        vm_pu = phases.min(axis=0)
-    elif run.load_flow.converged:
-        vm_pu[grid.nodes.of_bus] = numbers(run.net.res_bus, "vm_pu")
-        windings = grid.branches.of("trafo3w")[: len(run.net.trafo3w)]  # these end at star points
-        vm_pu[grid.branches.ends[windings, 1]] = numbers(run.net.res_trafo3w, "vm_internal_pu")
-    return State(closed, branches, find_feeders(grid, branches, earlier), vm_pu, load_flow, phases)
+def _state(grid: Grid, closed: Mask, solved: SolvedNet, load_flow: LoadFlow) -> State:
+    states, table = grid.switching.states(closed), grid.branches.table
+    drawn = np.where(table == "xward", DETACHED, states)  # its branch leads to no bus
+    supply = Supply(grid.nodes, grid.branches, drawn.astype(np.int8))
+    length_km = np.full(len(table), NO_LENGTH_KM)
+    length_km[table == "line"] = numbers(grid.net.line, "length_km")
+    distance_km = np.where(grid.nodes.slack, 0.0, np.inf)
+    for node in supply.order:
+        distance_km[node] = distance_km[supply.parent[node]] + length_km[supply.via[node]]
+    return State(closed, states, supply, distance_km, *grid.measured(solved), load_flow)

@@ -1,31 +1,56 @@
-"""What the pictures share: colours, legends and titles, and the way to matplotlib."""
+"""The colours and marks that the pictures and the report share."""
 
-from collections.abc import Mapping
-from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp._errors import import_extra
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 # Paul Tol's "muted" scheme, made for colour-blind readers, with the most distinct first. All else
 # is told by shape as well as by colour.
-FEEDER_COLOURS = (
+PALETTE = (
     *("#332288", "#44AA99", "#CC6677", "#999933", "#88CCEE"),
     *("#AA4499", "#117733", "#DDCC77", "#882255"),
 )
-INK, SLATE, GREY, PALE = "#222222", "#555555", "#888888", "#BBBBBB"
+WHITE, INK, SLATE, GREY, PALE = "#FFFFFF", "#222222", "#555555", "#888888", "#BBBBBB"
 ALARM, HIGHLIGHT = "#EE3311", "#FFDD33"
-PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name may hold $ or _
-LONGEST_NAME = 22
+# By the highest loading of each class, in per cent. Lines grow wider with it too.
+LOADING_COLOURS = {
+    20: "#A6D3C8",
+    40: "#4FA5C4",
+    60: "#3355A4",
+    80: "#8B2A8F",
+    100: "#E69500",
+    np.inf: ALARM,
+}
+LONGEST_NAME = 26
 
 
-def matplotlib(module: str) -> ModuleType:
-    import_extra("matplotlib", "plot", "Plotting")
-    return import_extra(f"matplotlib.{module}", "plot", "Plotting")
+class Look(NamedTuple):
+    shape: str  # as matplotlib names it
+    size: float  # in points
+    fill: str  # empty for none
+    rim: str
+    layer: float
+
+
+# Open is hollow and closed is filled, as on a control room's screen.
+LOOKS = {
+    "Substation": Look("*", 20, INK, WHITE, 6),
+    "Transformer": Look("D", 6, SLATE, WHITE, 4),
+    "Generator": Look("^", 9, GREY, WHITE, 2.8),
+    "Open point": Look("s", 7, WHITE, INK, 7),
+    "Stays open": Look("s", 5.5, WHITE, GREY, 5),
+    "Opened": Look("s", 8.5, WHITE, INK, 8),
+    "Closed": Look("s", 10, INK, WHITE, 7),
+    "No supply": Look("x", 9, "", INK, 5),
+    "Voltage out of band": Look("o", 13, "", ALARM, 4),
+    "Overloaded transformer": Look("D", 19, "", ALARM, 5),
+    "Overloaded switch": Look("s", 17, "", ALARM, 5),
+    "Overloaded source": Look("o", 26, "", ALARM, 5),
+    **dict.fromkeys(
+        ("Faulted transformer", "Faulted bus", "Freed transformer", "Freed bus"),
+        Look("o", 26, HIGHLIGHT, HIGHLIGHT, 1),
+    ),
+}
 
 
 def scale_for(nodes: int) -> float:
@@ -34,41 +59,6 @@ def scale_for(nodes: int) -> float:
 
 
 def short(name: str) -> str:
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
-    return name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 1]}…"
-
-
-def add_lines(ax: "Axes", label: str, paths: Any, **look: Any) -> None:
-    lines = matplotlib("collections").LineCollection(paths, label=label, **look)
-    ax.add_collection(lines, autolim=len(paths) > 0)
-
-
-def sample(*colours: str, **look: Any) -> tuple[Any, ...]:
-    """A line or mark for the legend, with a part in each colour."""
-    return tuple(matplotlib("lines").Line2D([], [], color=colour, **look) for colour in colours)
-
-
-def add_title(ax: "Axes", title: str) -> None:
-    ax.set_title(title, loc="left", fontsize=10.5, color=INK, **PLAIN_TEXT)
-
-
-def add_legend(ax: "Axes", samples: Mapping[str, tuple[Any, ...]], drop_points: float) -> None:
-    """Put it under the axes, where it hides nothing, in as many columns as fit."""
-    figure, size = ax.figure, 8.5
-    column_points = size * (4.2 + 0.45 * max(map(len, samples)))
-    columns = max(1, int(1.1 * 72 * ax.bbox.width / figure.dpi / column_points))
-    drop = matplotlib("transforms").ScaledTranslation(0, -drop_points / 72, figure.dpi_scale_trans)
-    legend = ax.legend(
-        list(samples.values()),
-        list(samples),
-        handler_map={tuple: matplotlib("legend_handler").HandlerTuple(ndivide=None, pad=0)},
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        bbox_transform=ax.transAxes + drop,
-        ncols=min(columns, 5),
-        columnspacing=1.4,
-        fontsize=size,
-        frameon=False,
-    )
-    for text in legend.get_texts():
-        text.set(**PLAIN_TEXT)
+    """Names in one net often start alike, so both ends are kept."""
+    name, half = "".join(one if one.isprintable() else " " for one in name), LONGEST_NAME // 2
+    return name if len(name) <= LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"

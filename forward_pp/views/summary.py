@@ -18,17 +18,21 @@ SHOWN_BREACHES = 5
 
 
 def as_text(answer: Answer) -> str:
-    (loss, *others), source = _figures(answer), f"confirmed by {answer.grid.solver}"
-    if isinstance(answer, OverTime) and len(answer.checked) < answer.steps:
-        source = f"with {len(answer.checked)} steps confirmed by runpp"
-    lines = ["{}: {} -> {}, {}".format(*loss, source)]
+    loss, *others = figures(answer)
+    lines = ["{}: {} -> {}, {}".format(*loss, confirmation(answer))]
     lines += ["{}: {} -> {}".format(*figure) for figure in others]
     return "\n".join([*lines, *_remarks(answer, SHOWN_BREACHES)])
 
 
+def confirmation(answer: Answer) -> str:
+    if isinstance(answer, OverTime) and len(answer.checked) < answer.steps:
+        return f"with {len(answer.checked)} steps confirmed by runpp"
+    return f"confirmed by {answer.grid.solver}"
+
+
 def as_html(answer: Answer) -> str:
-    figures = pd.DataFrame(_figures(answer), columns=["", "Before", "After"])
-    parts = [figures.to_html(index=False, border=0)]
+    changes = pd.DataFrame(figures(answer), columns=["", "Before", "After"])
+    parts = [changes.to_html(index=False, border=0)]
     parts.append("<p>" + "<br>".join(escape(remark) for remark in _remarks(answer, 0)) + "</p>")
     if 0 < answer.operations <= SHOWN:
         parts.append(_table("Operations", _readable(answer.plan.table)))
@@ -78,7 +82,7 @@ def _table(title: str, table: pd.DataFrame) -> str:
     return f"<p><b>{title}</b></p>" + table.to_html(index=False, border=0, max_rows=SHOWN)
 
 
-def _figures(answer: Answer) -> list[tuple[str, str, str]]:
+def figures(answer: Answer) -> list[tuple[str, str, str]]:
     loss = f"Mean loss over {answer.steps} steps" if isinstance(answer, OverTime) else "Loss"
     rows: tuple[tuple, ...] = (
         (loss, "loss_mw", "{:.2f} kW", 1000),
@@ -99,14 +103,14 @@ def aim_figures(answer: Answer) -> Iterator[tuple[str, str, str]]:
         was, is_now = ("no solution" if math.isnan(one) else layout.format(one) for one in values)
         return was, is_now
 
-    for name, (column, title, layout, _) in NAMED.items():
+    for name, (column, title, layout, *_) in NAMED.items():
         if aim.prices[column] and name not in ("loss", "loading"):
             yield title, *shown(layout, before[column], after[column])
     if np.count_nonzero([*aim.prices, aim.per_operation]) > 1:
         yield "Priced sum", *shown("{:.6g}", *answer.objective_values)
 
 
-def _extremes(answer: Answer) -> Iterator[str]:
+def extremes(answer: Answer) -> Iterator[str]:
     grid, after = answer.grid, answer.after
 
     def named(table: str, row: int) -> str:
@@ -123,18 +127,24 @@ def _extremes(answer: Answer) -> Iterator[str]:
 
 
 def _remarks(answer: Answer, breaches: int) -> Iterator[str]:
-    yield from _extremes(answer)
+    yield from extremes(answer)
     yield f"Operations: {answer.operations}"
-    yield from _verdict(answer, breaches)
+    yield verdict(answer)
+    yield from _worst_breaches(answer, breaches)
+    yield from (f"Not checked: {what}" for what in answer.unchecked)
     if len(dark := answer.unserved):
         yield f"Unserved: {dark.load_mw.sum():.4g} MW at bus {abridged(dark.index.tolist())}"
+    yield from (*particulars(answer), *answer.alerts)
+
+
+def particulars(answer: Answer) -> Iterator[str]:
     if isinstance(answer, OverTime):
         yield f"Steps solved by runpp: {abridged(answer.checked, 24)}"
     if isinstance(answer, Dispatch):
         yield f"OPF cost: {answer.cost:.6g}"
     if isinstance(answer, Reconfiguration) and answer.search.asked_for_proof:
         yield from _model_figures(answer)
-    yield from (*answer.notes, *answer.side_effects, *answer.alerts)
+    yield from (*answer.notes, *answer.side_effects)
 
 
 def _model_figures(answer: Reconfiguration) -> Iterator[str]:
@@ -151,29 +161,23 @@ def _model_figures(answer: Reconfiguration) -> Iterator[str]:
     yield f"Model cost by stage: {', '.join(costs)}"
 
 
-def _verdict(answer: Answer, breaches: int) -> Iterator[str]:
+def verdict(answer: Answer) -> str:
     if answer.after.breaches:
         when = ""
         if isinstance(answer, OverTime):
             when = f", at {answer.steps_in_breach} of {answer.steps} steps"
             if len(answer.checked) < answer.steps:
                 when = f" on the steps solved by runpp; broken{when[1:]} in all"
-        yield f"Limits broken: {len(answer.after.breaches)}{when}"
-        yield from _worst_breaches(answer.violations, breaches)
-    elif answer.plan.breaks_a_limit:
-        yield "Limits: met at the end, but not at every step of the plan"
-    else:
-        yield "Limits: met, as far as checked" if answer.unchecked else "Limits: all met"
-    for what in answer.unchecked:
-        yield f"Not checked: {what}"
+        return f"Limits broken: {len(answer.after.breaches)}{when}"
+    if answer.plan.breaks_a_limit:
+        return "Limits: met at the end, but not at every step of the plan"
+    return "Limits: met, as far as checked" if answer.unchecked else "Limits: all met"
 
 
-def _worst_breaches(violations: pd.DataFrame, most: int) -> Iterator[str]:
-    for row in violations.nlargest(most, "excess").itertuples():
-        when = f" at step {row.step}" if "step" in violations else ""
-        element = f"{row.element_type} {row.element_index}" + (
-            f", phase {row.phase}" if "phase" in violations else ""
-        )
-        yield f"  {element}: {row.value:.5g} against {row.limit} {row.allowed:.5g}{when}"
-    if 0 < most < len(violations):
-        yield f"  and {len(violations) - most} more"
+def _worst_breaches(answer: Answer, most: int) -> Iterator[str]:
+    breaches = answer.after.breaches
+    for at in sorted(range(len(breaches)), key=lambda at: -breaches[at].excess)[:most]:
+        when = f" at step {answer.breach_steps[at]}" if isinstance(answer, OverTime) else ""
+        yield f"  {breaches[at]}{when}"
+    if 0 < most < len(breaches):
+        yield f"  and {len(breaches) - most} more"

@@ -1,30 +1,30 @@
 """The picture of the voltage along the feeders."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.switching import CLOSED
-from forward_pp.views import style
+from forward_pp.views.colouring import Colouring, colour
+from forward_pp.views.drawing.captions import Legend, add_legend, add_title, sample
 from forward_pp.views.scene import Scene, State
-from forward_pp.views.style import ALARM, GREY, INK, PALE
+from forward_pp.views.style import ALARM, GREY, INK, PALE, PALETTE, scale_for
+from forward_pp.views.titles import figure, voltage_limit
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-Legend = dict[str, tuple[Any, ...]]
 # pandapower fills in 0 and 2 p.u. for buses that were given no limits.
 PLAUSIBLE_PU = (0.5, 1.5)
 
 
-def draw_profile(ax: "Axes", scene: Scene) -> None:
-    legend = _curves(ax, scene) | _breaches(ax, scene)
+def draw_profile(ax: Axes, scene: Scene, color_by: str | None = None) -> None:
+    legend = _curves(ax, scene, colour(scene, color_by)) | _breaches(ax, scene)
     if legend:
         ax.autoscale_view()
         legend |= _band(ax, scene)
-        style.add_legend(ax, legend, drop_points=30)
+        add_legend(ax, legend, drop_points=30)
     if np.isnan(scene.shown.vm_pu).all():
         middle: dict[str, Any] = {"ha": "center", "transform": ax.transAxes}
         ax.text(0.5, 0.5, f"{scene.grid.solver} does not converge", color=GREY, **middle)
@@ -38,62 +38,60 @@ def draw_profile(ax: "Axes", scene: Scene) -> None:
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.tick_params(labelsize=8.5)
     ax.spines[["top", "right"]].set_visible(False)
-    lowest = f"Lowest voltage over {scene.steps} steps" if scene.steps else "Lowest voltage"
-    style.add_title(ax, f"{lowest}: {scene.change('min_vm_pu', '{:.4f} p.u.')}")
+    add_title(ax, [figure(scene, voltage_limit(scene))])
 
 
-def _curves(ax: "Axes", scene: Scene) -> Legend:
-    legend, scale = {}, style.scale_for(len(scene.shown.vm_pu))
-    if scene.before and not np.isnan(scene.before.vm_pu).all():
-        phases = [scene.before.vm_pu] if scene.before.phases is None else scene.before.phases
-        segments = np.vstack(
-            [_segments(scene, scene.before._replace(vm_pu=one))[0] for one in phases]
-        )
-        style.add_lines(ax, "Before", segments, colors=PALE, linewidths=1.3 * scale**0.5)
-        legend["Before"] = style.sample(PALE, lw=1.3)
-    state = scene.shown
-    if state.phases is not None:
-        for phase, vm_pu, colour in zip("abc", state.phases, style.FEEDER_COLOURS, strict=False):
-            segments, _ = _segments(scene, state._replace(vm_pu=vm_pu))
-            style.add_lines(ax, f"Phase {phase}", segments, colors=colour, linewidths=2 * scale)
-            legend[f"Phase {phase}"] = style.sample(colour, lw=3)
-    elif (solved := ~np.isnan(state.vm_pu)).any():
-        feeders, label = state.feeders, "After, by feeder" if scene.before else "By feeder"
-        colours = np.array(feeders.colours)
-        segments, drawn = _segments(scene, state)
-        look = {"colors": colours[feeders.of_branch[drawn]], "linewidths": 2 * scale}
-        style.add_lines(ax, label, segments, **look)
-        points = feeders.distance_km[solved], state.vm_pu[solved]
-        size, fill = (5 * scale**1.3) ** 2, colours[feeders.of_node[solved]]
+def _curves(ax: Axes, scene: Scene, colouring: Colouring) -> Legend:
+    legend, before, state = {}, scene.before, scene.shown
+    scale = scale_for(len(state.distance_km))
+    if before and not np.isnan(before.vm_pu).all():
+        segments = np.vstack([_segments(scene, before, vm_pu)[0] for vm_pu in before.vm_pu])
+        _lines(ax, "Before", segments, PALE, 1.3 * scale**0.5)
+        legend["Before"] = sample(PALE, lw=1.3)
+    if state.load_flow.by_phase:
+        for phase, vm_pu, own in zip("abc", state.vm_pu, PALETTE, strict=False):
+            _lines(ax, f"Phase {phase}", _segments(scene, state, vm_pu)[0], own, 2 * scale)
+            legend[f"Phase {phase}"] = sample(own, lw=3)
+    elif (solved := ~np.isnan(vm_pu := state.vm_pu[0])).any():
+        label = f"After, by {colouring.by}" if before else f"By {colouring.by}"
+        colours, (segments, drawn) = np.array(colouring.colours), _segments(scene, state, vm_pu)
+        _lines(ax, label, segments, colours[colouring.of_branch[drawn]], 2 * scale)
+        points = state.distance_km[solved], vm_pu[solved]
+        size, fill = (5 * scale**1.3) ** 2, colours[colouring.of_node[solved]]
         ax.scatter(*points, s=size, c=fill, lw=0, zorder=3, label="Buses")
-        legend[label] = style.sample(*feeders.colours[:-1][:4] or [INK], lw=3)
+        legend[label] = sample(*colouring.colours[:-1][:4] or [INK], lw=3)
     return legend
 
 
-def _segments(scene: Scene, state: State) -> tuple[Floats, Mask]:
+def _lines(ax: Axes, label: str, segments: Any, colours: Any, width: float) -> None:
+    lines = LineCollection(segments, label=label, colors=colours, linewidths=width)
+    ax.add_collection(lines, autolim=len(segments) > 0)
+
+
+def _segments(scene: Scene, state: State, vm_pu: Floats) -> tuple[Floats, Mask]:
     """A stroke for each closed branch with a voltage at both ends, and which those are."""
-    segments = np.c_[state.feeders.distance_km, state.vm_pu][scene.grid.branches.ends]
+    segments = np.c_[state.distance_km, vm_pu][scene.grid.branches.ends]
     drawn = (state.branches == CLOSED) & np.isfinite(segments).all(axis=(1, 2))
     return segments[drawn], drawn
 
 
-def _breaches(ax: "Axes", scene: Scene) -> Legend:
+def _breaches(ax: Axes, scene: Scene) -> Legend:
     breaches = [one for one in scene.shown.load_flow.breaches if one.element_type == "bus"]
     if not breaches:
         return {}
     nodes = scene.nodes_of([breach.element_index for breach in breaches])
     label = "Out of band at some step" if scene.steps else "Out of band"
     look: dict[str, Any] = {"marker": "o", "mfc": "none", "linestyle": "none"}
-    points = scene.shown.feeders.distance_km[nodes], [breach.value for breach in breaches]
-    scale = style.scale_for(len(scene.shown.vm_pu))
+    points = scene.shown.distance_km[nodes], [breach.value for breach in breaches]
+    scale = scale_for(len(scene.shown.distance_km))
     ax.plot(*points, color=ALARM, ms=8 * scale, mew=scale, label=label, zorder=4, **look)
-    return {label: style.sample(ALARM, **look)}
+    return {label: sample(ALARM, **look)}
 
 
-def _band(ax: "Axes", scene: Scene) -> Legend:
+def _band(ax: Axes, scene: Scene) -> Legend:
     """The limits that most buses have as lines, and those of the other buses as ticks."""
-    feeders = scene.shown.feeders
-    band, distance_km = scene.grid.nodes.band[feeders.lit], feeders.distance_km[feeders.lit]
+    lit = scene.shown.supply.lit
+    band, distance_km = scene.grid.nodes.band[lit], scene.shown.distance_km[lit]
     given = (band > PLAUSIBLE_PU[0]) & (band < PLAUSIBLE_PU[1])
     if not given.any():
         return {}
@@ -116,11 +114,13 @@ def _band(ax: "Axes", scene: Scene) -> Legend:
         ax.axhline(limit, color=ALARM, label="Limit", zorder=1, **look)
         ax.axhspan(limit, (0.0, 2.0)[side], color=ALARM, alpha=0.06, lw=0, zorder=0)
     limits = " and ".join(f"{limit:g}" for limit in usual.values())
-    legend = {f"Limit: {limits} p.u.": style.sample(ALARM, **look)}
-    own &= (band > min(shown)) & (band < max(shown)) & (feeders.of_node[feeders.lit, None] >= 0)
+    legend = {f"Limit: {limits} p.u.": sample(ALARM, **look)}
+    own &= (
+        (band > min(shown)) & (band < max(shown)) & (scene.shown.supply.feeder_head[lit, None] >= 0)
+    )
     if own.any():
         tick: dict[str, Any] = {"marker": "_", "linestyle": "none"}
         label = "Limit of one bus"
         ax.plot(distance_km[own.nonzero()[0]], band[own], color=ALARM, label=label, **tick)
-        legend[label] = style.sample(ALARM, **tick)
+        legend[label] = sample(ALARM, **tick)
     return legend

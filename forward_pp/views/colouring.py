@@ -1,0 +1,133 @@
+"""Which colour each node and branch has: that of its feeder, its substation or its loading."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from forward_pp.flow.problem import Ints
+from forward_pp.model.switching import CLOSED
+from forward_pp.views.scene import Scene, State
+from forward_pp.views.style import GREY, INK, LOADING_COLOURS, PALETTE, short
+
+COLOR_BY = ("feeder", "substation", "loading")
+
+
+class Colouring(NamedTuple):
+    by: str
+    of_node: Ints  # its group, or -1
+    of_branch: Ints
+    colours: list[str]  # of each group, and lastly of what is in none, so that -1 finds it
+    legend: Mapping[str, tuple[str, ...]]
+
+
+def colour(scene: Scene, by: str | None = None) -> Colouring:
+    """By default by feeder, or by substation where the feeders are too many to tell apart."""
+    if by == "loading":
+        return _by_loading(scene)
+    many = len(_feeders(scene, scene.shown)[0]) > len(PALETTE)
+    if by == "substation" or (not by and many and scene.is_large and _has_areas(scene)):
+        return _by_substation(scene)
+    return _by_feeder(scene)
+
+
+def _has_areas(scene: Scene) -> bool:
+    areas = _handed_down(scene.shown, scene.substations.of_node)[scene.shown.supply.lit]
+    return bool(np.bincount(areas[areas >= 0]).max() < 0.9 * len(areas))
+
+
+def _by_feeder(scene: Scene) -> Colouring:
+    """Feeders that were there before keep their colours, as far as they can."""
+    grid = scene.grid
+    had: dict[int, str] = {}
+    for state in filter(None, (scene.before, scene.shown)):
+        firsts, of_node = _feeders(scene, state)
+        heads = state.supply.via[firsts].tolist()
+        touching, wishes = of_node[grid.branches.ends], [had.get(head) for head in heads]
+        colours = _colours(state.supply.parent[firsts], touching, wishes)
+        had = dict(zip(heads, colours, strict=True))
+    names = [short(grid.name(grid.branches.table[one], grid.branches.row[one])) for one in heads]
+    if len(set(names)) < len(names):
+        names = [grid.branch_label(head) for head in heads]
+    return _grouped(scene, "feeder", of_node, colours, [f"Feeder: {name}" for name in names])
+
+
+def _feeders(scene: Scene, state: State) -> tuple[Ints, Ints]:
+    """The first node of each line that leaves a slack's substation, and each node's feeder."""
+    order, parent, via = state.supply.order, state.supply.parent, state.supply.via
+    inside, is_line = scene.grid.nodes.slack.copy(), scene.grid.branches.table == "line"
+    for node in order:
+        inside[node] = inside[parent[node]] and not is_line[via[node]]
+    firsts = order[inside[parent[order]] & ~inside[order]]
+    if len(firsts) == 1:  # one colour would say nothing, so colours start at the first fork
+        children = np.bincount(parent[order], minlength=len(parent))
+        forks = order[(children[order] > 1) & ~inside[order]]
+        firsts = order[parent[order] == forks[0]] if len(forks) else firsts
+    firsts = firsts[via[firsts].argsort()]
+    of_node = np.full(len(parent), -1)
+    of_node[firsts] = np.arange(len(firsts))
+    return firsts, _handed_down(state, of_node)
+
+
+def _by_substation(scene: Scene) -> Colouring:
+    """The colours are chosen for the net as given, and so are the same before and after."""
+    own, count = scene.substations.of_node, len(scene.substations.nodes)
+    touching = _handed_down(scene.before or scene.shown, own)[scene.grid.branches.ends]
+    colours = _colours(np.zeros(count, int), touching, [None] * count)
+    names = [f"From {short(name)}" for name in scene.substations.names]
+    return _grouped(scene, "substation", _handed_down(scene.shown, own), colours, names)
+
+
+def _by_loading(scene: Scene) -> Colouring:
+    tops, loading = list(LOADING_COLOURS), scene.shown.loading_percent
+    of_branch = np.where(np.isfinite(loading), np.searchsorted(tops, loading), -1)
+    names = [f"{low}–{top} %" for low, top in zip([0, *tops], tops[:-1], strict=False)]
+    names.append(f"Over {tops[-2]} %")
+    names[0] = f"Loading{' at the net’s own powers' * bool(scene.steps)}: {names[0]}"
+    colours = [*LOADING_COLOURS.values(), GREY]
+    legend = {name: (own,) for name, own in zip(names, colours, strict=False)}
+    if (scene.live & (of_branch < 0) & ~scene.grid.branches.is_coupler).any():
+        legend["Loading not known"] = (GREY,)
+    supply = scene.shown.supply
+    of_node = np.full(len(supply.via), -1)
+    of_node[supply.order] = of_branch[supply.via[supply.order]]
+    return Colouring("loading", of_node, of_branch, colours, legend)
+
+
+def _grouped(
+    scene: Scene, by: str, of_node: Ints, colours: list[str], names: list[str]
+) -> Colouring:
+    of_branch = np.where(scene.shown.branches == CLOSED, of_node[scene.far_ends], -1)
+    legend: dict[str, tuple[str, ...]] = {
+        name: (own,) for name, own in zip(names, colours, strict=True)
+    }
+    if len(colours) > min(len(PALETTE), len(legend)):
+        legend = {f"{len(colours)} {by}s": PALETTE[:4]}
+    return Colouring(by, of_node, of_branch, [*colours, INK], legend)
+
+
+def _handed_down(state: State, groups: Ints) -> Ints:
+    """Each node that is in no group joins that of the node which supplies it."""
+    groups, order = groups.copy(), state.supply.order
+    for node in order[groups[order] < 0]:
+        groups[node] = groups[state.supply.parent[node]]
+    return groups
+
+
+def _colours(busbars: Ints, touching: Ints, wishes: list[str | None]) -> list[str]:
+    """Where colours must repeat, keep them apart across ties, and then on one busbar."""
+    neighbours: list[list[int]] = [[] for _ in busbars]
+    for one, other in np.unique(np.sort(touching), axis=0).tolist():
+        if 0 <= one < other:
+            neighbours[other].append(one)
+    palette = len(PALETTE)
+    chosen = np.zeros(len(busbars), int)
+    used = np.array([wishes.count(colour) for colour in PALETTE])
+    on_busbar = {busbar: np.zeros(palette) for busbar in busbars.tolist()}
+    for feeder, busbar in enumerate(busbars.tolist()):
+        across_ties = np.bincount(chosen[neighbours[feeder]], minlength=palette)
+        unwished = np.array([colour != wishes[feeder] for colour in PALETTE])
+        chosen[feeder] = colour = np.lexsort((used, on_busbar[busbar], unwished, across_ties))[0]
+        used[colour] += 1
+        on_busbar[busbar][colour] += 1
+    return [PALETTE[colour] for colour in chosen]

@@ -1,0 +1,1 @@
+"""The pictures, by matplotlib. Nothing imports this until one is asked for."""

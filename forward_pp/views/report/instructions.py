@@ -1,0 +1,71 @@
+"""The plan in words, as a crew would be told it."""
+
+from typing import NamedTuple
+
+from markupsafe import Markup
+
+from forward_pp.adapter.grid import Grid
+from forward_pp.answers.answer import Answer
+from forward_pp.answers.location import KINDS, Location
+from forward_pp.views.report.tables import number
+
+
+class Instruction(NamedTuple):
+    action: str
+    words: Markup
+    reference: str  # the element in the net's tables, and its feeders
+    warning: str
+    figures: list[str]  # after the step
+    confirmed: bool
+
+
+def instructions(answer: Answer) -> list[Instruction]:
+    grid, plan, found = answer.grid, answer.plan, []
+    for device, where, step in zip(
+        plan.devices, plan.locations, plan.table.itertuples(), strict=True
+    ):
+        table, row = grid.switching.table[device], grid.switching.row[device]
+        reference = [grid.label(table, row)] * bool(step.name.strip())
+        if table != "switch":
+            service = "into" if step.action == "close" else "out of"
+            reference = [f"{grid.label(table, row)} {service} service"]
+        if where.feeders:
+            reference.append(
+                f"feeder {' / '.join(grid.name('line', one) for one in where.feeders)}"
+            )
+        warning = step.warning[:1].upper() + step.warning[1:]
+        if step.interrupted_mw:
+            reference.append(f"{step.interrupted_mw:.4g} MW without supply")
+        figures = [
+            number(1000 * step.loss_mw, ".2f"),
+            number(step.min_vm_pu, ".4f"),
+            number(step.max_loading_percent, ".1f"),
+        ]
+        words = _words(grid, table, row, where)
+        found.append(
+            Instruction(step.action, words, " · ".join(reference), warning, figures, step.confirmed)
+        )
+    return found
+
+
+def _words(grid: Grid, table: str, row: int, where: Location) -> Markup:
+    """Such as "switch S4 at station Mill, on cable K12 towards station Ford"."""
+    stations = Markup(" and ").join(_called(grid, "bus", one) for one in where.stations)
+    words = _called(grid, table, row)
+    if stations:
+        words += (" between " if len(where.stations) > 1 else " at ") + stations
+    if table == "switch" and where.cables:
+        cables = zip(
+            grid.branches.table[where.cables], grid.branches.row[where.cables], strict=True
+        )
+        words += ", on " + Markup(" and ").join(_called(grid, *cable) for cable in cables)
+    for bus in where.towards:
+        words += " towards " + _called(grid, "bus", bus)
+    return words
+
+
+def _called(grid: Grid, table: str, row: int) -> Markup:
+    """`Markup` escapes whatever is put into it or added to it."""
+    if (name := grid.names(table)[row]).strip():
+        return Markup("{} <strong><bdi>{}</bdi></strong>").format(KINDS.get(table, table), name)
+    return Markup("<strong>{}</strong>").format(grid.label(table, row))

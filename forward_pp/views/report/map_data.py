@@ -1,0 +1,157 @@
+"""What `map.js` needs to draw the map, and to name what the pointer is on."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from forward_pp.flow.problem import Floats
+from forward_pp.model.switching import CLOSED
+from forward_pp.views.colouring import COLOR_BY, colour
+from forward_pp.views.geography import Geography, locate
+from forward_pp.views.labels import FONT_POINTS, place
+from forward_pp.views.layers import Layers, Sample
+from forward_pp.views.scene import Scene
+
+# Labels are placed for the smallest map that is likely, and move apart on any larger one.
+FRAME_POINTS = np.array([510.0, 450.0])
+MARGIN = 0.05  # on each side, of the grid's extent
+# matplotlib's names of the shapes, with plotly's and a letter for the legend.
+SHAPES = {
+    "*": ("star", "★"),
+    "D": ("diamond", "◆"),
+    "^": ("triangle-up", "▲"),
+    "s": ("square", "■"),
+    "x": ("x-thin", "✕"),
+    "o": ("circle", "●"),
+}
+
+
+def map_data(scene: Scene) -> dict[str, Any]:
+    grid = scene.grid
+    geography = _framed(locate(grid.net, grid))
+    layers = {by: Layers(scene, geography, colour(scene, by)) for by in COLOR_BY}
+    steps = np.array(scene.answer.plan.devices if scene.answer else [], int)
+    switches = np.flatnonzero((grid.switching.table == "switch") & (grid.switching.row >= 0))
+    switches = switches[~scene.shown.closed[switches] | np.isin(switches, steps)]  # those drawn
+    return {
+        "bounds": _rounded(_bounds(geography)),
+        "nodes": _rounded(geography.nodes),
+        "paths": [_rounded(path) for path in geography.paths],
+        "colourBy": colour(scene).by,
+        "views": {by: _view(one, geography) for by, one in layers.items()},
+        "steps": _rounded(geography.of_devices(grid, steps)),
+        "stepBranches": grid.switching.branch[steps].tolist(),
+        "pointTips": [
+            *zip(
+                _rounded(geography.of_devices(grid, switches)),
+                _switch_tips(scene, switches),
+                strict=True,
+            ),
+            *zip(_rounded(geography.nodes[grid.nodes.of_bus]), _bus_tips(scene), strict=True),
+        ],
+        "branchTips": [*_branch_tips(scene)],
+    }
+
+
+def _framed(geography: Geography) -> Geography:
+    """In points on a map of the size of `FRAME_POINTS`, with the grid in its middle."""
+    stretch = np.array([1, geography.aspect])
+    low, high = _bounds(geography) * stretch
+    scale = 1 / (((high - low) / FRAME_POINTS).max() or 1.0)
+
+    def moved(points: Floats) -> Floats:
+        return (points * stretch - (low + high) / 2) * scale + FRAME_POINTS / 2
+
+    return Geography(moved(geography.nodes), [*map(moved, geography.paths)], 1.0)
+
+
+def _bounds(geography: Geography) -> Floats:
+    points = np.vstack([geography.nodes, *geography.paths])
+    margin = (
+        MARGIN
+        * np.ptp(points * (1, geography.aspect), axis=0).max()
+        / np.array([1, geography.aspect])
+    )
+    return np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
+
+
+def _view(layers: Layers, geography: Geography) -> dict[str, Any]:
+    """plotly gives a trace one colour and width, so strokes are sorted by those."""
+    strokes: dict[tuple, list[int]] = {}
+    for _, branches, colours, widths, *look in layers.strokes:
+        for branch, *own in zip(
+            branches.tolist(), colours.tolist(), widths.round(2).tolist(), strict=True
+        ):
+            strokes.setdefault((*own, *look), []).append(branch)
+    keys = ("colour", "width", "layer", "opacity", "dashed", "branches")
+    anchors = np.reshape([label.point for label in layers.labels], (-1, 2))
+    marks = [(one.points, one.look.size) for one in layers.prominent]
+    offsets = place(layers.labels, anchors, FRAME_POINTS, marks, geography.paths)
+    return {
+        "strokes": [dict(zip(keys, (*look, own), strict=True)) for look, own in strokes.items()],
+        "buses": {
+            "size": layers.bus_size,
+            "byColour": {
+                own: layers.buses[layers.bus_colours == own].tolist()
+                for own in np.unique(layers.bus_colours).tolist()
+            },
+        },
+        "marks": [
+            {**look._asdict(), "shape": SHAPES[look.shape][0], "points": _rounded(points)}
+            for _, points, look in layers.marks
+        ],
+        "labels": [
+            {"text": text, "kind": kind, "size": FONT_POINTS[kind], "point": _rounded(point)}
+            | ({} if np.isnan(offset[0]) else {"offset": _rounded(offset)})
+            for (text, point, kind), offset in zip(layers.labels, offsets, strict=True)
+        ],
+        "legend": [
+            {"name": name, **one._asdict()}
+            | ({} if isinstance(one, Sample) else {"letter": SHAPES[one.shape][1]})
+            for name, one in layers.legend.items()
+        ],
+    }
+
+
+def _rounded(values: Floats) -> list[Any]:
+    return values.round(3).tolist()
+
+
+def _heading(scene: Scene, table: str, row: int) -> str:
+    name, label = scene.grid.names(table)[row], scene.grid.label(table, row)
+    return f"{name} ({label})" if name.strip() else label
+
+
+def _change(layout: str, was: float, is_now: float) -> str:
+    both = ("none" if np.isnan(one) else layout.format(one) for one in (was, is_now))
+    return " → ".join(dict.fromkeys(both))
+
+
+def _bus_tips(scene: Scene) -> Iterator[str]:
+    grid, shown = scene.grid, scene.shown
+    was, is_now = (state.vm_pu.min(axis=0) for state in (scene.before or shown, shown))
+    title = "Lowest phase" if shown.load_flow.by_phase else "Voltage"
+    for row, node in enumerate(grid.nodes.of_bus.tolist()):
+        lines = [_heading(scene, "bus", row)]
+        lines.append(f"{title}: {_change('{:.4f} p.u.', was[node], is_now[node])}")
+        lines += [f"Load: {grid.load_mw[node]:.4g} MW"] * bool(grid.load_mw[node])
+        yield "\n".join([*lines, *["No supply"] * (not shown.supply.lit[node])])
+
+
+def _branch_tips(scene: Scene) -> Iterator[str]:
+    branches, shown = scene.grid.branches, scene.shown
+    was, is_now = (state.loading_percent for state in (scene.before or shown, shown))
+    for branch, (table, row) in enumerate(zip(branches.table, branches.row.tolist(), strict=True)):
+        lines = [_heading(scene, table, row)]
+        if not np.isnan([was[branch], is_now[branch]]).all():
+            lines.append(f"Loading: {_change('{:.1f} %', was[branch], is_now[branch])}")
+        yield "\n".join([*lines, *["Open"] * bool(shown.branches[branch] != CLOSED)])
+
+
+def _switch_tips(scene: Scene, devices: np.ndarray) -> Iterator[str]:
+    for device in devices.tolist():
+        both = (state.closed[device] for state in (scene.before or scene.shown, scene.shown))
+        states = " → ".join(dict.fromkeys("closed" if one else "open" for one in both))
+        heading = _heading(scene, "switch", scene.grid.switching.row[device])
+        yield f"{heading}\n{states.capitalize()}"
