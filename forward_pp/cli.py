@@ -1,11 +1,13 @@
 """The `forward-pp` command. Imports wait until they are needed, so that `--help` is quick."""
 
 import argparse
+import gc
 import logging
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 from forward_pp._errors import ForwardError
 
@@ -42,7 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        from forward_pp.command.run import run
+        with _never_collected() if argv is None else nullcontext():
+            from forward_pp.command.run import run
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _warn(message)
@@ -60,6 +63,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         logger.setLevel(level)
     return BAD_INPUT
+
+
+@contextmanager
+def _never_collected() -> Iterator[None]:
+    """Imported modules last as long as the process, and are slow to search for garbage."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _complain(message: str) -> None:

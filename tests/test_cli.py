@@ -89,6 +89,35 @@ def test_bad_input_exits_with_2_and_writes_nothing(capsys, folder, arguments, ca
     assert {path.name for path in folder.iterdir()} == {"bad.json", "out.json"}
 
 
+def test_the_command_does_not_make_pandapower_compile():
+    script = """
+import sys
+from numba.core import event
+from forward_pp.cli import main
+sys.argv[1:] = ["reconfigure", "ieee33"]
+with event.install_recorder("numba:compile") as compiled:
+    assert main() == 0
+print({one.data["dispatcher"].py_func.__module__ for _, one in compiled.buffer})
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert "confirmed by runpp" in done.stdout
+    assert "pandapower.pf" not in done.stdout
+
+
+def test_voltage_dependent_loads_on_a_busbar_give_the_figures_of_a_plain_runpp(capsys):
+    net = ring()
+    pp.create_load(net, bar := pp.create_bus(net, 20.0), 9.0, const_z_p_percent=100.0)
+    pp.create_switch(net, 3, bar, "b")
+    net.line["switchable"] = True
+    pp.to_json(net, "grid.json")
+    assert main(["reconfigure", "grid.json", "-o", "best.json", "--json"]) == 0
+    written = pp.from_json("best.json")
+    assert json.loads(capsys.readouterr().out)["loss_mw"] == pytest.approx(runpp_loss(written))
+    assert "numba" not in written.user_pf_options
+
+
 def test_the_version_is_the_installed_one(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])

@@ -84,7 +84,7 @@ def test_the_plan_names_each_switch_its_station_and_its_cable(read):
         assert float(row[3]) == pytest.approx(after.res_bus.vm_pu.min(), abs=6e-5)
     assert verdict(page) == "Limits: all met. Confirmed by runpp."
     assert items(page, "Not checked")[0].startswith("protection settings")
-    assert [row[:2] for row in table(page, "Feeders")] == [["K0", "5 → 3"], ["K5", "0 → 2"]]
+    assert [row[:2] for row in table(page, "Feeders")] == [["K0", "5 → 2"], ["K5", "0 → 3"]]
 
 
 def test_lines_that_switch_and_bays_without_names_are_put_in_words(read):

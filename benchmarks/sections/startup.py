@@ -1,6 +1,7 @@
 """What a new process pays before it runs at full speed, on case33bw. pandapower is imported and has
 run `runpp` before forward-pp starts, so that its share stands apart. The first process has an empty
-`NUMBA_CACHE_DIR` and runs once; the later ones use the cache that it leaves.
+`NUMBA_CACHE_DIR` and runs once; the later ones use the cache that it leaves. The commands are
+timed in turn.
 """
 
 import json
@@ -27,10 +28,23 @@ def run(settings: Settings) -> None:
             for _ in range(1 + settings.repeats)
         ]
     print_table([_row("first, compiles", processes[:1]), _row("later, loads", processes[1:])])
-    commands = {"forward-pp --help": ("-c", COMMAND, "--help"), "python -c pass": ("-c", "pass")}
+    commands = {
+        'python -c "import pandapower"': ("-c", "import pandapower"),
+        "forward-pp reconfigure ieee33": ("-c", COMMAND, "reconfigure", "ieee33"),
+        "forward-pp --help": ("-c", COMMAND, "--help"),
+    }
+    turns = [
+        [stopwatch(_python, *arguments)[0] for arguments in commands.values()]
+        for _ in range(1 + settings.repeats)
+    ]
+    medians = [statistics.median(own) for own in zip(*turns[1:], strict=True)]
     print_table(
-        {"command": name, "time": duration(_median_seconds(arguments, settings.repeats))}
-        for name, arguments in commands.items()
+        {
+            "command": name,
+            "time": duration(seconds),
+            "over the first": f"{seconds / medians[0]:.2f}",
+        }
+        for name, seconds in zip(commands, medians, strict=True)
     )
 
 
@@ -39,10 +53,6 @@ def _row(label: str, processes: list[subprocess.CompletedProcess[str]]) -> Row:
     medians = {step: duration(statistics.median(run[step] for run in runs)) for step in runs[0]}
     announced = any("compiling" in process.stderr for process in processes)
     return {"process": label, **medians, "says that it compiles": "yes" if announced else "no"}
-
-
-def _median_seconds(arguments: tuple[str, ...], repeats: int) -> float:
-    return statistics.median(stopwatch(_python, *arguments)[0] for _ in range(repeats))
 
 
 def _python(*arguments: str, **variables: str) -> subprocess.CompletedProcess[str]:

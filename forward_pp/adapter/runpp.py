@@ -18,7 +18,7 @@ from forward_pp.adapter.controllers import active, copies, culprit, unsettled
 from forward_pp.adapter.limits import LoadFlow, is_three_phase, read
 from forward_pp.adapter.quiet import quietly
 from forward_pp.adapter.sparse_3ph import runpp_3ph
-from forward_pp.adapter.tables import BUS_COLUMNS, UNMODELLED_TABLES, tidy
+from forward_pp.adapter.tables import BUS_COLUMNS, UNMODELLED_TABLES, numbers, tidy
 
 # These reuse results that switching makes stale, or would leave dark buses or results unhandled.
 _STALE_OPTIONS = ("recycle", "only_v_results", "check_connectivity")
@@ -89,6 +89,16 @@ def working_copy(
     for (name, column), values in (columns or {}).items():
         work[name][column] = values
     return work
+
+
+def spare_compiling(work: pandapowerNet) -> None:
+    """For a process that runs few power flows: pandapower compiles for longer than they all take.
+
+    Without numba it picks another bus to stand for a busbar, which tells in voltage-dependent load.
+    """
+    shares = (numbers(work.load, name, 0.0) for name in work.load if str(name).startswith("const_"))
+    if not any(share.any() for share in shares):
+        work.user_pf_options.setdefault("numba", False)
 
 
 def converges(work: pandapowerNet) -> bool:

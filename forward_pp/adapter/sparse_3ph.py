@@ -19,11 +19,12 @@ DENSE_UP_TO = 1_000  # buses
 
 
 def runpp_3ph(net: pandapowerNet) -> None:
-    (pp.runpp_3ph if len(net.bus) <= DENSE_UP_TO else _with_sparse_products())(net)
+    solver = pp.runpp_3ph if len(net.bus) <= DENSE_UP_TO else _with_sparse_products()
+    solver(net, numba=net.user_pf_options.get("numba", True))
 
 
 @cache
-def _with_sparse_products() -> Callable[[pandapowerNet], None]:
+def _with_sparse_products() -> Callable[..., None]:
     module = vars(import_module("pandapower.pf.runpp_3ph"))
     names = {**module, **{f"I{one}_from_V012": partial(_current, one) for one in range(3)}}
     for name, value in module.items():

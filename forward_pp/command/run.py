@@ -15,7 +15,7 @@ from forward_pp import cases
 from forward_pp._errors import InputError, import_extra, raise_all
 from forward_pp.adapter.checks import net_complaints
 from forward_pp.adapter.limits import RATED
-from forward_pp.adapter.runpp import working_copy
+from forward_pp.adapter.runpp import spare_compiling, working_copy
 from forward_pp.adapter.tables import names, texts
 from forward_pp.command.export import as_record, as_rows, reliability_record, write_csv
 from forward_pp.files import NET_SUFFIXES, check_writable, read_net, replacing, write_net
@@ -52,7 +52,7 @@ def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
     elif arguments.color_by:
         raise InputError("--color-by colours the picture, and so needs --plot")
     net = _load(arguments.net)
-    result = _study(_with_limits(net, arguments), arguments, warn)
+    result = _study(_to_study(net, arguments), arguments, warn)
     _write_files(net, result, arguments)
     if arguments.json:
         print(json.dumps(as_record(result), indent=2))
@@ -68,7 +68,7 @@ def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
 def _run_reliability(arguments: Namespace) -> bool:
     if arguments.output is not None:
         check_writable(arguments.output, (".csv",))
-    found = reliability(_load(arguments.net))
+    found = reliability(_to_study(_load(arguments.net), arguments))
     if arguments.output is not None:
         with replacing(arguments.output) as path:
             write_csv(found.loads, path)
@@ -96,7 +96,7 @@ def _run_outages(arguments: Namespace, warn: Callable[[str], None]) -> bool:
         check_writable(arguments.output, (".csv",))
     if arguments.jobs == 0:
         raise InputError("--jobs must be a number of processes, or -1 for every core, not 0")
-    net, element = _with_limits(_load(arguments.net), arguments), arguments.element
+    net, element = _to_study(_load(arguments.net), arguments), arguments.element
     index = arguments.index and _elements(net, element, arguments.index, warn)
     table = outage_study(
         net, element=element, index=index, n_jobs=arguments.jobs, run_control=arguments.run_control
@@ -139,9 +139,9 @@ def _load(name: str) -> pandapowerNet:
     return CASES[name.lower()]()
 
 
-def _with_limits(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
+def _to_study(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
     """A copy with the limits of the flags, which are not to end up in the output file."""
-    limits = {name: value for name in LIMITS if (value := getattr(arguments, name)) is not None}
+    limits = {name: value for name in LIMITS if (value := vars(arguments).get(name)) is not None}
     complaints = [
         f"--{name.replace('_', '-')} must be a positive number, not {value}"
         for name, value in limits.items()
@@ -153,6 +153,7 @@ def _with_limits(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
         complaints.append("--min-vm-pu is above --max-vm-pu")
     raise_all(complaints + net_complaints(net))
     limited = working_copy(net)
+    spare_compiling(limited)
     limited["name"] = net.get("name") or Path(arguments.net).stem  # for the report
     for name, value in limits.items():
         for table in LIMITS[name]:
