@@ -11,6 +11,10 @@ def is_count(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
 
 
+def count_complaints(name: str, value: object) -> list[str]:
+    return [] if is_count(value) else [f"{name} must be a whole number, 0 or more, not {value!r}"]
+
+
 def option_complaints(
     method: object = "refined",
     seed: object = 0,
@@ -22,15 +26,12 @@ def option_complaints(
     complaints = []
     if not isinstance(method, str) or method not in METHODS:
         complaints.append(f"method must be 'forward', 'refined' or 'exact', not {method!r}")
-    if not is_count(seed):
-        complaints.append(f"seed must be a whole number, 0 or more, not {seed!r}")
+    complaints += count_complaints("seed", seed)
     is_number = isinstance(time_limit, Real) and not isinstance(time_limit, bool)
     if time_limit is not None and not (is_number and time_limit > 0):  # type: ignore[operator]
         complaints.append(f"time_limit must be a positive number of seconds, not {time_limit!r}")
-    if max_operations is not None and not is_count(max_operations):
-        complaints.append(
-            f"max_operations must be a whole number, 0 or more, not {max_operations!r}"
-        )
+    if max_operations is not None:
+        complaints += count_complaints("max_operations", max_operations)
     for name, flag in flags.items():
         if not isinstance(flag, bool | np.bool_):
             complaints.append(f"{name} must be True or False, not {flag!r}")

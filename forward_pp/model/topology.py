@@ -95,7 +95,7 @@ class Topology:
         one = Loadings._make(field[case, None] for field in loadings)._replace(weight=np.ones(1))
         energised = self.switching.closable & (self.node[self.branches.ends[:, 0]] >= 0)
         values = nodal_values(self.node, _nominal_supply(self.nodes, self.branches, energised, one))
-        capacity = _capacity(self.branches, self.switching)[self.branch]
+        capacity = terminal_capacity(self.branches, self.switching)[self.branch].min(axis=1)
         problem = replace(self.problem, values=values, capacity=capacity)
         return replace(self, problem=problem, nodes=self.nodes.under(one))
 
@@ -115,10 +115,9 @@ class Topology:
         return np.where(self.problem.switchable, extra, 0).astype(np.int64)
 
 
-def _capacity(branches: Branches, switching: Switching) -> Floats:
-    return np.minimum(branches.rating * branches.limit[:, None], switching.terminal_rating).min(
-        axis=1
-    )
+def terminal_capacity(branches: Branches, switching: Switching) -> Floats:
+    """m × 2: what each end may carry, by its branch's limit and its switches' ratings."""
+    return np.minimum(branches.rating * branches.limit[:, None], switching.terminal_rating)
 
 
 def _nominal_supply(
@@ -182,7 +181,7 @@ class Model:
         node = np.full(count, -1)
         node[reached] = np.unique(group[reached], return_inverse=True)[1]
         branch = np.flatnonzero(closable & (node[ends[:, 0]] != node[ends[:, 1]]))
-        capacity = _capacity(branches, switching)[branch]
+        capacity = terminal_capacity(branches, switching)[branch].min(axis=1)
         problem = Problem(
             ends=node[ends[branch]],
             cost=branches.resistance[branch],

@@ -8,7 +8,7 @@ from forward_pp.model.network import Loadings
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
 from forward_pp.search.explore import Ranked
-from forward_pp.search.finish import finishing
+from forward_pp.search.finish import descent_for
 from forward_pp.search.optimise import Options, optimise
 
 
@@ -31,7 +31,7 @@ def best_by_budget(
         )
 
     engine = engine_at(found[0])
-    search = finishing(topology, engine, options.objective, most, options.deadline)
+    search = descent_for(topology, engine, options.objective, most, options.deadline)
     search.explore(found, search.work_for(settings.BINDING))
     ranked = []
     for states in (*found, *search.best_by_operations()):

@@ -24,7 +24,7 @@ from forward_pp.answers.scenarios import Row
 from forward_pp.answers.snapshot import Confirmed, best_confirmed, caveat_on
 from forward_pp.answers.unchecked import unchecked
 from forward_pp.engines.reliability.engine import indices
-from forward_pp.flow.options import is_count
+from forward_pp.flow.options import count_complaints
 from forward_pp.model.topology import Topology
 from forward_pp.search.budgets import best_by_budget
 from forward_pp.search.optimise import Options, too_few
@@ -48,16 +48,16 @@ def trade_off(
         as from `reliability`; the indices of all `open_switches` and of the `open_lines` that are
         out of service; and `unchecked` and `notes`, as text.
 
-    >>> import forward_pp as fp
-    >>> import pandapower.networks as pn
-    >>> (1000 * fp.trade_off(pn.case33bw(), 8).loss_mw[::2]).round(1).tolist()
-    [202.7, 153.5, 144.5, 142.2, 139.6]
+    Examples:
+        >>> import forward_pp as fp
+        >>> import pandapower.networks as pn
+        >>> (1000 * fp.trade_off(pn.case33bw(), 8).loss_mw[::2]).round(1).tolist()
+        [202.7, 153.5, 144.5, 142.2, 139.6]
     """
-    complaints = objective_complaints(net, objective)
-    if not is_count(max_operations):
-        complaints.append(
-            f"max_operations must be a whole number, 0 or more, not {max_operations!r}"
-        )
+    complaints = [
+        *objective_complaints(net, objective),
+        *count_complaints("max_operations", max_operations),
+    ]
     grid = adapt(net, complaints)
     topology, loadings, aim = grid.topology(), grid.nodes.snapshot, objective_of(grid, objective)
     if max_operations < topology.least_operations:

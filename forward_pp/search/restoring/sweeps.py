@@ -17,7 +17,7 @@ import numpy as np
 from forward_pp.flow.problem import Floats, Ints, Mask, adjacency
 from forward_pp.flow.tree import NONE
 from forward_pp.model.switching import CLOSED, connected_ends
-from forward_pp.model.topology import Topology
+from forward_pp.model.topology import Topology, terminal_capacity
 from forward_pp.runtime.compiled import Records, helper, inner, records
 
 # A feeder's figures. Worth and overload are in typical loads, so that the two can be traded.
@@ -52,7 +52,6 @@ def radial_model(topology: Topology, vm_pu: Floats, worth: Floats, protected: Ma
     back = np.arange(len(tail)) ^ 1
     own, mutual, charging = map(by_arc, (branches.own, branches.mutual, branches.open_ended))
     ratio = -(mutual / own)[back]
-    capacity = np.minimum(branches.rating * branches.limit[:, None], switching.terminal_rating)
     is_tie = switching.given != CLOSED
     when_open = np.where(is_tie, switching.given, switching.open_state)
     demand, worth = summed(nodes.demand - nodes.generation), summed(worth)
@@ -74,7 +73,7 @@ def radial_model(topology: Topology, vm_pu: Floats, worth: Floats, protected: Ma
         charging=charging,
         transfer=-mutual / own[back] * ratio / np.abs(ratio),
         idle=charging * (by_arc(when_open) >> (back & 1 ^ 1) & 1),
-        capacity=by_arc(capacity),
+        capacity=by_arc(terminal_capacity(branches, switching)),
         per_load=1 / _typical(np.abs(demand[loads])),
         switchable=problem.switchable.repeat(2),
         is_tie=by_arc(is_tie),
