@@ -9,12 +9,15 @@ from jupyter_client import AsyncKernelManager
 from jupyter_client.kernelspec import KernelSpecManager
 from nbclient import NotebookClient
 
+import forward_pp as fp
+
 FOLDER = Path(__file__).parent.parent / "notebooks"
 NAMES = [
     "1_reconfigure_a_grid",
     "2_how_forward_works",
     "3_warm_start_an_opf",
     "4_plan_a_distribution_grid",
+    "5_an_unbalanced_street",
 ]
 
 
@@ -62,8 +65,8 @@ def test_it_is_saved_after_one_clean_run(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_only_the_algorithms_notebook_uses_private_names(name):
+def test_it_uses_only_public_names(name):
     source = "\n".join(cell.source for cell in code_cells(read(name)))
-    modules = set(re.findall(r"forward_pp\.(\w+)", source))
-    assert modules == ({"flow"} if name == "2_how_forward_works" else set())
+    assert "forward_pp." not in source
+    assert set(re.findall(r"\bfp\.(\w+)", source)) <= set(fp.__all__)
     assert not re.search(r"\._[a-z]", source)
