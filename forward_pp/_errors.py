@@ -9,14 +9,15 @@ from typing import Any
 class ForwardError(Exception):
     """Base of every error that forward-pp raises. The message names the element and the cause.
 
-    >>> import forward_pp as fp
-    >>> net = fp.cases.ieee33()
-    >>> net.line.loc[3, "r_ohm_per_km"] = -1.0
-    >>> try:
-    ...     fp.reconfigure(net)
-    ... except fp.ForwardError as error:
-    ...     print(error)
-    line 3: r_ohm_per_km is negative (-1.0)
+    Examples:
+        >>> import forward_pp as fp
+        >>> net = fp.cases.ieee33()
+        >>> net.line.loc[3, "r_ohm_per_km"] = -1.0
+        >>> try:
+        ...     fp.reconfigure(net)
+        ... except fp.ForwardError as error:
+        ...     print(error)
+        line 3: r_ohm_per_km is negative (-1.0)
     """
 
 

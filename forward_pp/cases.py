@@ -23,10 +23,11 @@ def ieee13() -> pp.pandapowerNet:
 
     Bus 650 is the slack. The second source, 1 MW at bus 680, and the four ties are our additions.
 
-    >>> import forward_pp as fp
-    >>> net = fp.cases.ieee13()
-    >>> len(net.bus), len(net.line), int((~net.line.in_service).sum())
-    (13, 16, 4)
+    Examples:
+        >>> import forward_pp as fp
+        >>> net = fp.cases.ieee13()
+        >>> len(net.bus), len(net.line), int((~net.line.in_service).sum())
+        (13, 16, 4)
     """
     # The slack's voltage stands in for the feeder's regulator.
     return _build("ieee13", *_stored("ieee13"), vn_kv=4.16, slack_vm_pu=1.05, max_i_ka=0.6)
@@ -37,10 +38,11 @@ def ieee18() -> pp.pandapowerNet:
 
     Bus 650 is the slack, and bus 671 gives half of the load.
 
-    >>> import forward_pp as fp
-    >>> net = fp.cases.ieee18()
-    >>> net.line.name[~net.line.in_service].tolist()
-    ['801-675']
+    Examples:
+        >>> import forward_pp as fp
+        >>> net = fp.cases.ieee18()
+        >>> net.line.name[~net.line.in_service].tolist()
+        ['801-675']
     """
     return _build("ieee18", *_stored("ieee18"), vn_kv=12.66)
 
@@ -54,10 +56,11 @@ def ieee33() -> pp.pandapowerNet:
     M. E. Baran and F. F. Wu, "Network reconfiguration in distribution systems for loss reduction
     and load balancing", IEEE Transactions on Power Delivery 4(2), 1989.
 
-    >>> import forward_pp as fp
-    >>> net = fp.cases.ieee33()
-    >>> net.bus.name[net.sgen.bus].tolist(), net.sgen.p_mw.round(3).tolist()
-    (['6', '29'], [1.023, 1.346])
+    Examples:
+        >>> import forward_pp as fp
+        >>> net = fp.cases.ieee33()
+        >>> net.bus.name[net.sgen.bus].tolist(), net.sgen.p_mw.round(3).tolist()
+        (['6', '29'], [1.023, 1.346])
     """
     return _build("ieee33", *_stored("ieee33"), vn_kv=12.66)
 
@@ -74,10 +77,11 @@ def watts_strogatz(buses: int, sources: int, seed: int) -> pp.pandapowerNet:
     Loads average 80 kW and lines 0.4 km. Past 100 buses both shrink in proportion, so that the
     power flow converges even if the whole grid is switched into one chain.
 
-    >>> import forward_pp as fp
-    >>> net = fp.cases.watts_strogatz(120, 10, seed=1)
-    >>> len(net.bus), len(net.line), len(net.ext_grid) + len(net.sgen)
-    (120, 240, 10)
+    Examples:
+        >>> import forward_pp as fp
+        >>> net = fp.cases.watts_strogatz(120, 10, seed=1)
+        >>> len(net.bus), len(net.line), len(net.ext_grid) + len(net.sgen)
+        (120, 240, 10)
     """
     _check_arguments(buses, sources, seed)
     buses, sources = int(buses), int(sources)

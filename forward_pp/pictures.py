@@ -41,12 +41,13 @@ def plot(
     Raises:
         ForwardError: An argument is not valid, or the result is that of another net.
 
-    >>> import forward_pp as fp
-    >>> from matplotlib.figure import Figure
-    >>> net = fp.cases.ieee18()
-    >>> ax = fp.plot(net, fp.reconfigure(net), ax=Figure().subplots())
-    >>> [text.get_text() for text in ax.get_legend().get_texts()][-2:]
-    ['Opened', 'Closed']
+    Examples:
+        >>> import forward_pp as fp
+        >>> from matplotlib.figure import Figure
+        >>> net = fp.cases.ieee18()
+        >>> ax = fp.plot(net, fp.reconfigure(net), ax=Figure().subplots())
+        >>> [text.get_text() for text in ax.get_legend().get_texts()][-2:]
+        ['Opened', 'Closed']
     """
     scene = _checked_scene(net, result, ax, color_by)
     from forward_pp.views.drawing.figures import map_inches, new_axes
@@ -75,12 +76,13 @@ def plot_voltage(
     Raises:
         ForwardError: An argument is not valid, or the result is that of another net.
 
-    >>> import forward_pp as fp
-    >>> import pandapower.networks as pn
-    >>> from matplotlib.figure import Figure
-    >>> net = pn.case33bw()
-    >>> fp.plot_voltage(net, fp.reconfigure(net), ax=Figure().subplots()).get_title("left")
-    'Lowest voltage: 0.9131 p.u. → 0.9378 p.u.'
+    Examples:
+        >>> import forward_pp as fp
+        >>> import pandapower.networks as pn
+        >>> from matplotlib.figure import Figure
+        >>> net = pn.case33bw()
+        >>> fp.plot_voltage(net, fp.reconfigure(net), ax=Figure().subplots()).get_title("left")
+        'Lowest voltage: 0.9131 p.u. → 0.9378 p.u.'
     """
     scene = _checked_scene(net, result, ax)
     from forward_pp.views.drawing.figures import PROFILE_INCHES, new_axes

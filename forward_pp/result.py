@@ -17,12 +17,13 @@ class Result:
 
     It keeps its own copy of the net, so later changes to the net do not affect it.
 
-    >>> import forward_pp as fp
-    >>> result = fp.reconfigure(fp.cases.ieee18())
-    >>> result.feasible, round(result.loss_mw, 6)
-    (True, 0.025651)
-    >>> result.operations.action.tolist()
-    ['close', 'open']
+    Examples:
+        >>> import forward_pp as fp
+        >>> result = fp.reconfigure(fp.cases.ieee18())
+        >>> result.feasible, round(result.loss_mw, 6)
+        (True, 0.025651)
+        >>> result.operations.action.tolist()
+        ['close', 'open']
     """
 
     def __init__(self, _answer: Answer) -> None:
@@ -169,11 +170,12 @@ class Result:
         Every state is set, so any switching since the study is undone. After a study with
         `run_control`, the net's controllers are run, and its taps move.
 
-        >>> import forward_pp as fp
-        >>> net = fp.cases.ieee18()
-        >>> fp.reconfigure(net, apply=False).apply(net)
-        >>> round(float(net.res_line.pl_mw.sum()), 6)
-        0.025651
+        Examples:
+            >>> import forward_pp as fp
+            >>> net = fp.cases.ieee18()
+            >>> fp.reconfigure(net, apply=False).apply(net)
+            >>> round(float(net.res_line.pl_mw.sum()), 6)
+            0.025651
         """
         self._answer.apply_to(net)
 
@@ -186,13 +188,14 @@ class Result:
         Args:
             path: Ends in ``.html``. A file that is there is replaced whole or not at all.
 
-        >>> import forward_pp as fp
-        >>> import pathlib, tempfile
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     file = pathlib.Path(folder, "plan.html")
-        ...     fp.reconfigure(fp.cases.ieee18()).report(file)
-        ...     "Limits: all met" in file.read_text("utf-8")
-        True
+        Examples:
+            >>> import forward_pp as fp
+            >>> import pathlib, tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     file = pathlib.Path(folder, "plan.html")
+            ...     fp.reconfigure(fp.cases.ieee18()).report(file)
+            ...     "Limits: all met" in file.read_text("utf-8")
+            True
         """
         from forward_pp.views.report.page import write_report  # few calls need its libraries
 

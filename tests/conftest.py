@@ -1,4 +1,5 @@
 import copy
+import gc
 import os
 from functools import cache
 
@@ -17,6 +18,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Searching pandapower's and numba's objects for garbage, over and over, is a tenth of the time.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

@@ -36,12 +36,13 @@ class Solution:
         proved_optimal: No feasible configuration is cheaper by more than a millionth.
         bound: No feasible configuration costs less. Infinite if `proved_infeasible`.
 
-    >>> import forward_pp as fp
-    >>> import networkx as nx
-    >>> pipe = nx.Graph([("well", "town", {"capacity": 2})])
-    >>> nx.set_node_attributes(pipe, {"well": -3, "town": 3}, "demand")
-    >>> fp.solve(pipe)
-    <Solution: proved infeasible; 1 of 1 edges in use over capacity>
+    Examples:
+        >>> import forward_pp as fp
+        >>> import networkx as nx
+        >>> pipe = nx.Graph([("well", "town", {"capacity": 2})])
+        >>> nx.set_node_attributes(pipe, {"well": -3, "town": 3}, "demand")
+        >>> fp.solve(pipe)
+        <Solution: proved infeasible; 1 of 1 edges in use over capacity>
     """
 
     feasible: bool
@@ -88,15 +89,16 @@ def solve(
     Raises:
         ForwardError: The graph or an option is not valid; the message lists every fault.
 
-    >>> import forward_pp as fp
-    >>> import networkx as nx
-    >>> ring = nx.cycle_graph(["well", "a", "b", "c"])
-    >>> nx.set_node_attributes(ring, {"well": -4, "a": 1, "b": 1, "c": 2}, "demand")
-    >>> solution = fp.solve(ring)
-    >>> solution.cost
-    9.0
-    >>> sorted(solution.forest.edges(data="flow"))
-    [('a', 'b', 1.0), ('well', 'a', 2.0), ('well', 'c', 2.0)]
+    Examples:
+        >>> import forward_pp as fp
+        >>> import networkx as nx
+        >>> ring = nx.cycle_graph(["well", "a", "b", "c"])
+        >>> nx.set_node_attributes(ring, {"well": -4, "a": 1, "b": 1, "c": 2}, "demand")
+        >>> solution = fp.solve(ring)
+        >>> solution.cost
+        9.0
+        >>> sorted(solution.forest.edges(data="flow"))
+        [('a', 'b', 1.0), ('well', 'a', 2.0), ('well', 'c', 2.0)]
 
     References:
         J. Vendrell Gallart, R. Bent and S. Kia, "FORWARD: A Feasible Radial Reconfiguration

@@ -38,15 +38,16 @@ def runopp(net: pandapowerNet, **opf_options: Any) -> Result:
         ForwardError: The net has no costs, it or an option is not valid, or no OPF converges. The
             net is then as it was.
 
-    >>> import forward_pp as fp
-    >>> import pandapower as pp
-    >>> import pandapower.networks as pn
-    >>> net = pn.case33bw()  # its slack charges 20 for each MW
-    >>> limits = {"min_p_mw": 0, "max_p_mw": 1, "min_q_mvar": 0, "max_q_mvar": 0}
-    >>> solar = pp.create_sgen(net, 17, p_mw=0, controllable=True, **limits)
-    >>> result = fp.runopp(net)
-    >>> net.OPF_converged, round(float(net.res_sgen.p_mw[solar]), 3), round(float(net.res_cost), 1)
-    (True, 1.0, 56.1)
+    Examples:
+        >>> import forward_pp as fp
+        >>> import pandapower as pp
+        >>> import pandapower.networks as pn
+        >>> net = pn.case33bw()  # its slack charges 20 for each MW
+        >>> limits = {"min_p_mw": 0, "max_p_mw": 1, "min_q_mvar": 0, "max_q_mvar": 0}
+        >>> solar = pp.create_sgen(net, 17, p_mw=0, controllable=True, **limits)
+        >>> result = fp.runopp(net)
+        >>> print(net.OPF_converged, round(net.res_sgen.p_mw[solar], 3), round(net.res_cost, 1))
+        True 1.0 56.1
     """
     complaints = net_complaints(net) or [*opf_complaints(net)]
     raise_all([*opf_option_complaints(opf_options), *complaints])

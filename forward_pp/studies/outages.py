@@ -68,10 +68,11 @@ def outage_study(
         `curtailed_mw`; and whether `runpp` has `confirmed` the figures, or they are the engine's.
         It confirms the worst rows and a sample, and every row if it differs on one.
 
-    >>> import forward_pp as fp
-    >>> outages = fp.outage_study(fp.cases.ieee18())
-    >>> print(*outages.loc[5, ["load_lost_mw", "unserved_mw", "binding_limit"]])
-    0.4 0.4 no other supply
+    Examples:
+        >>> import forward_pp as fp
+        >>> outages = fp.outage_study(fp.cases.ieee18())
+        >>> print(*outages.loc[5, ["load_lost_mw", "unserved_mw", "binding_limit"]])
+        0.4 0.4 no other supply
     """
     complaints = n_jobs_complaints(n_jobs) + option_complaints(run_control=run_control)
     if not (isinstance(element, str) and element in TABLES):

@@ -65,13 +65,14 @@ def reconfigure(
     Raises:
         ForwardError: The net or an option is not valid, or no configuration converges.
 
-    >>> import forward_pp as fp
-    >>> import pandapower.networks as pn
-    >>> net = pn.case33bw()
-    >>> round(fp.reconfigure(net).loss_mw, 5)
-    0.13955
-    >>> net.line.index[~net.line.in_service].tolist()
-    [6, 8, 13, 31, 36]
+    Examples:
+        >>> import forward_pp as fp
+        >>> import pandapower.networks as pn
+        >>> net = pn.case33bw()
+        >>> round(fp.reconfigure(net).loss_mw, 5)
+        0.13955
+        >>> net.line.index[~net.line.in_service].tolist()
+        [6, 8, 13, 31, 36]
 
     References:
         J. Vendrell Gallart, R. Bent and S. Kia, "FORWARD: A Feasible Radial Reconfiguration

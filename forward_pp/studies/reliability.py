@@ -33,10 +33,11 @@ class Reliability:
             load that is out of service or has no supply.
         notes: The defaults that were used, and what the indices leave out.
 
-    >>> import forward_pp as fp
-    >>> import pandapower.networks as pn
-    >>> len(fp.reliability(pn.case33bw()).loads)
-    32
+    Examples:
+        >>> import forward_pp as fp
+        >>> import pandapower.networks as pn
+        >>> len(fp.reliability(pn.case33bw()).loads)
+        32
     """
 
     saifi: float
@@ -73,10 +74,11 @@ def reliability(net: pandapowerNet) -> Reliability:
             `trafo.failures_per_year` (0), `repair_h` in both (5), `switch.switching_h` (1) and
             `load.customers` (1).
 
-    >>> import forward_pp as fp
-    >>> import pandapower.networks as pn
-    >>> round(fp.reliability(pn.case33bw()).saifi, 3)
-    1.6
+    Examples:
+        >>> import forward_pp as fp
+        >>> import pandapower.networks as pn
+        >>> round(fp.reliability(pn.case33bw()).saifi, 3)
+        1.6
 
     References:
         R. Billinton and R. N. Allan, "Reliability Evaluation of Power Systems".

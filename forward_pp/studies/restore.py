@@ -54,13 +54,14 @@ def restore(
         run_control: True makes every figure that of ``runpp(run_control=True)``, from the net's
             own tap positions, and writes back what the controllers set.
 
-    >>> import forward_pp as fp
-    >>> import pandapower.networks as pn
-    >>> result = fp.restore(pn.case33bw(), lines=[14])
-    >>> result.unserved_mw
-    0.0
-    >>> result.operations[["action", "element_index"]].values.tolist()
-    [['open', 14], ['close', 35]]
+    Examples:
+        >>> import forward_pp as fp
+        >>> import pandapower.networks as pn
+        >>> result = fp.restore(pn.case33bw(), lines=[14])
+        >>> result.unserved_mw
+        0.0
+        >>> result.operations[["action", "element_index"]].values.tolist()
+        [['open', 14], ['close', 35]]
     """
     options = {"seed": seed, "apply": apply, "run_control": run_control}
     grid, request = _read(net, (lines, trafos, buses), max_operations, options)
@@ -88,11 +89,12 @@ def isolate(
     limits. The section reaches to the nearest switches. `Result.notes` says who cannot be kept
     supplied, and why. The arguments are those of `restore`, but no generator has tripped.
 
-    >>> import forward_pp as fp
-    >>> import pandapower.networks as pn
-    >>> plan = fp.isolate(pn.case33bw(), lines=[14]).operations
-    >>> plan[["action", "element_index", "interrupted_mw"]].values.tolist()
-    [['close', 35, 0.0], ['open', 14, 0.0]]
+    Examples:
+        >>> import forward_pp as fp
+        >>> import pandapower.networks as pn
+        >>> plan = fp.isolate(pn.case33bw(), lines=[14]).operations
+        >>> plan[["action", "element_index", "interrupted_mw"]].values.tolist()
+        [['close', 35, 0.0], ['open', 14, 0.0]]
     """
     options = {"seed": seed, "apply": apply, "run_control": run_control}
     grid, request = _read(net, (lines, trafos, buses), max_operations, options)

@@ -54,13 +54,14 @@ def reconfigure_steps(
         text; and whether `runpp` has `confirmed` the figures, or they are the engine's. It
         confirms the worst rows and a sample, and every row if it differs on one.
 
-    >>> import forward_pp as fp
-    >>> import pandapower.networks as pn
-    >>> import pandas as pd
-    >>> net = pn.case33bw()
-    >>> p_mw = pd.DataFrame([0.5 * net.load.p_mw, net.load.p_mw], index=["night", "day"])
-    >>> fp.reconfigure_steps(net, {("load", "p_mw"): p_mw}).open_lines["day"]
-    (6, 8, 13, 31, 36)
+    Examples:
+        >>> import forward_pp as fp
+        >>> import pandapower.networks as pn
+        >>> import pandas as pd
+        >>> net = pn.case33bw()
+        >>> p_mw = pd.DataFrame([0.5 * net.load.p_mw, net.load.p_mw], index=["night", "day"])
+        >>> fp.reconfigure_steps(net, {("load", "p_mw"): p_mw}).open_lines["day"]
+        (6, 8, 13, 31, 36)
     """
     grid = adapt(net, n_jobs_complaints(n_jobs) + profile_complaints(net, profiles))
     series = read_profiles(grid, profiles)
