@@ -21,7 +21,10 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
-    # Searching pandapower's and numba's objects for garbage, over and over, is a tenth of the time.
+    import shortcuts
+
+    shortcuts.install()
+    # The imported modules are large, and slow to search for garbage over and over.
     gc.freeze()
     gc.set_threshold(50_000)
 

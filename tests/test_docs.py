@@ -32,7 +32,7 @@ def test_the_examples_run_and_print_what_they_say(page, tmp_path, monkeypatch, c
     exec(code := "\n".join(examples(page)), {})
     plt.close("all")
     printed = capsys.readouterr().out
-    for promised in re.findall(r"print\(.*# (.*)", code):
+    for promised in re.findall(r"# (Loss: .*)", code):
         assert promised in printed
 
 

@@ -3,11 +3,9 @@
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
-from jupyter_client import AsyncKernelManager
-from jupyter_client.kernelspec import KernelSpecManager
-from nbclient import NotebookClient
 
 import forward_pp as fp
 
@@ -43,13 +41,17 @@ def test_no_notebook_is_left_out():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_it_runs_in_an_empty_folder_and_draws_its_pictures(name, tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND", raising=False)  # it would switch inline pictures off
-    notebook = read(name)
-    # With no installed kernel to find, Jupyter starts one on this interpreter.
-    kernel = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
-    client = NotebookClient(notebook, kernel, resources={"metadata": {"path": str(tmp_path)}})
-    client.execute(cleanup_kc=True)
-    assert pictures(notebook) == pictures(read(name)) > 0
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    names, drawn = {}, 0
+    with plt.rc_context():
+        for cell in code_cells(read(name)):  # a kernel would import and compile all anew
+            exec(cell.source, names)
+            for number in plt.get_fignums():
+                plt.figure(number).draw_without_rendering()
+                drawn += 1
+            plt.close("all")
+    assert drawn == pictures(read(name)) > 0
     assert not list(tmp_path.iterdir())
 
 

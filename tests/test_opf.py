@@ -7,10 +7,8 @@ from functools import partial
 import networkx as nx
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
-import simbench
 from pandapower.auxiliary import OPFNotConverged
 from pandapower.topology import create_nxgraph, unsupplied_buses
 
@@ -82,11 +80,9 @@ def loss_mw(net):
     return net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()
 
 
-@pytest.mark.parametrize(
-    "build", [pn.mv_oberrhein, lambda: simbench.get_simbench_net("1-MV-rural--0-sw")]
-)
-def test_converges_on_real_grids_and_changes_only_switches(build):
-    net = with_flexible_generation(build())
+@pytest.mark.parametrize("name", ["mv_oberrhein", "1-MV-rural--0-sw"])
+def test_converges_on_real_grids_and_changes_only_switches(named, name):
+    net = with_flexible_generation(named(name))
     net.pop("profiles", None)
     given = copy.deepcopy(net)
     result = fp.runopp(net)

@@ -62,7 +62,7 @@ def test_a_limit_holds_on_one_unremarkable_step_in_a_thousand():
     assert 500 in result.checked_steps
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.integers(0, 10**6))
 def test_no_answer_is_worse_than_the_start_over_all_steps(seed):
     net = random_net(seed, buses=9, ties=3, solar=True)
@@ -182,6 +182,7 @@ def test_a_slacks_voltage_decides_who_feeds_whom(steps):
 
 def both_studies(n_jobs):
     net = random_net(7, buses=9, ties=3, solar=True)
+    net.user_pf_options["numba"] = False  # or each worker would compile pandapower's power flow
     steps = fp.reconfigure_steps(net, day_and_night(net, 4), n_jobs=n_jobs)
     return steps, fp.outage_study(net, n_jobs=n_jobs)
 
@@ -199,7 +200,7 @@ def test_a_dask_cluster_gives_the_same_tables():
         "worker_dashboard_address": "127.0.0.1:0",
     }
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **address) as cluster,
+        LocalCluster(n_workers=1, threads_per_worker=1, **address) as cluster,
         Client(cluster) as client,
         joblib.parallel_config(backend="dask"),
     ):

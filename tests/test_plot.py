@@ -516,6 +516,7 @@ sys.modules["matplotlib"] = None
 import forward_pp as fp
 from forward_pp.pictures import save_picture
 net = fp.cases.ieee13()
+net.user_pf_options["numba"] = False
 del sys.modules["matplotlib"]
 for name in ("a.png", "a.PDF", "a.svg"):
     save_picture(net, None, name)

@@ -102,7 +102,7 @@ def test_it_does_not_matter_which_phase_is_called_a():
 def test_every_figure_is_that_of_runpp_3ph_and_only_states_and_results_change(monkeypatch):
     net = with_switches(with_band(town(1, 3, 4, 0.5), 1.005))
     before, runs, real = copy.deepcopy(net), [], pp.runpp_3ph
-    monkeypatch.setattr(pp, "runpp_3ph", lambda net: runs.append(real(net)))
+    monkeypatch.setattr(pp, "runpp_3ph", lambda net, **how: runs.append(real(net, **how)))
     result = fp.reconfigure(net, three_phase=True)
     assert len(runs) == 2
     assert_same_tables(net, before, but=("res", ("switch", "closed")))
