@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
-from typing import Any
 
 
 class ForwardError(Exception):
@@ -45,12 +44,6 @@ def raise_all(complaints: Sequence[str]) -> None:
         raise InputError("\n- ".join([f"{len(complaints)} problems:", *complaints]))
 
 
-def abridged(labels: Any, most: int = 10) -> str:
-    """Join a list or an index of labels for a message, cutting a long list short."""
-    shown = ", ".join(str(label) for label in labels[:most])
-    return shown if len(labels) <= most else f"{shown} and {len(labels) - most} more"
-
-
 def import_extra(module: str, extra: str, needed_for: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
@@ -60,7 +53,3 @@ def import_extra(module: str, extra: str, needed_for: str) -> ModuleType:
             f"{needed_for} needs {module.partition('.')[0]}. "
             f'In the forward-pp checkout, run: pip install ".[{extra}]"'
         ) from error
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"

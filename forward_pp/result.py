@@ -86,7 +86,7 @@ class Result:
     @property
     def unserved_mw(self) -> float:
         """The load at those buses."""
-        return float(self.unserved["load_mw"].sum())
+        return self._answer.unserved_mw
 
     @cached_property
     def curtailed(self) -> pd.DataFrame:
@@ -106,7 +106,8 @@ class Result:
 
         It has `customers`, `load_mw`, `length_km`, `loss_mw`, `min_vm_pu` and
         `max_loading_percent`, each also with the prefix `initial_` for the net as given. What lies
-        in a further feeder below a transformer counts only there.
+        in a further feeder below a transformer counts only there. With profiles, a last column
+        `powers` says that the figures are for the net's own.
         """
         return self._answer.feeders
 

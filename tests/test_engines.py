@@ -11,7 +11,7 @@ from runpp_engine import RunppEngine
 
 from forward_pp.adapter.grid import adapt
 from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION, Moves, move_to
-from forward_pp.model.isolation import Outage, isolate, ready_to_restore
+from forward_pp.model.isolation import Outage, isolation_of, ready_to_restore
 from forward_pp.model.switching import CLOSED, DETACHED
 from forward_pp.search.objective import best_of, least_loss, most_load
 from forward_pp.search.optimise import Options, optimise
@@ -81,7 +81,7 @@ def test_the_search_follows_another_objective(make, net):
 def test_restoration_brings_back_the_most_load(make, net):
     net.line["max_i_ka"], net.bus["min_vm_pu"] = [1.0] * 5 + [0.06] * 2, 0.5
     grid = adapt(net)
-    switching = isolate(
+    switching = isolation_of(
         replace(grid, switching=ready_to_restore(grid)), Outage(np.array([1]), np.array([], int))
     ).switching
     engine = make(grid, switching.given, grid.load_mw)

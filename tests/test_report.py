@@ -118,7 +118,7 @@ def test_a_restoration_shows_who_stays_dark_and_planned_work_what_is_freed(read)
     assert "1 MW stays without supply" in verdict(page)
     assert table(page, "Without supply") == [["bus 2", "Ford", "1"]]
     page = read(fp.isolate(street(), "K2"))
-    assert "Work on cable K2 (line 2)" in " ".join(page.find(".//dl").itertext())
+    assert "Work on line 2 (K2)" in " ".join(page.find(".//dl").itertext())
     assert [row[1].split()[0] for row in steps(page)] == ["Close", "Open", "Open"]
 
 
@@ -220,7 +220,7 @@ def test_in_a_browser(browse):
     for step in result.operations.itertuples():
         page.locator(".step").nth(step.Index - 1).click()
         [ring_at] = centres(page, RING)
-        assert tip_at(page, *ring_at).startswith(f"{step.name} (switch {step.element_index})")
+        assert tip_at(page, *ring_at).startswith(f"switch {step.element_index} ({step.name})")
     page.keyboard.press("ArrowUp")
     assert page.locator(".step[aria-current] .badge").inner_text() == "1"
     [(x, y)] = centres(page, RING)
@@ -228,7 +228,7 @@ def test_in_a_browser(browse):
     tips = [
         tip_at(page, across, y).split("\n")[0] for across in range(int(x) - 270, int(x) + 80, 7)
     ]
-    assert {f"{HOSTILE} (bus 5)", f"{HOSTILE} (line 5)"} <= set(tips)
+    assert {f"bus 5 ({HOSTILE})", f"line 5 ({HOSTILE})"} <= set(tips)
 
     page.mouse.move(x, y - 100)
     page.mouse.down()
@@ -237,7 +237,7 @@ def test_in_a_browser(browse):
     assert centres(page, RING)[0] == pytest.approx((x + 40, y - 30), abs=2)
     page.mouse.wheel(0, -300)
     page.wait_for_function("camera.zoom > 1")
-    assert "(switch " in tip_at(page, *centres(page, RING)[0])
+    assert "switch " in tip_at(page, *centres(page, RING)[0])
     page.click("#whole")
     page.select_option("#colour-by", "loading")
     assert "Loading: 0–20 %" in page.locator("#legend").inner_text()

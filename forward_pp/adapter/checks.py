@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import abridged
+from forward_pp._words import abridged
 from forward_pp.adapter.tables import (
     BUS_COLUMNS,
     SWITCHED,

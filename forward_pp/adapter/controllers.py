@@ -11,7 +11,7 @@ from pandapower.auxiliary import pandapowerNet
 from pandapower.control import ContinuousTapControl, DiscreteTapControl
 from pandapower.control.controller.trafo_control import TrafoController
 
-from forward_pp._errors import abridged
+from forward_pp._words import abridged
 from forward_pp.adapter.tables import numbers
 from forward_pp.model.network import Branches, Nodes, TapChanger
 from forward_pp.model.switching import AT_FIRST, AT_SECOND, States

@@ -8,7 +8,8 @@ from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors
 
-from forward_pp._errors import InputError, abridged
+from forward_pp._errors import InputError
+from forward_pp._words import abridged
 from forward_pp.adapter.limits import loading_limit, supply_limit_mw, voltage_band
 from forward_pp.adapter.quiet import quietly
 from forward_pp.adapter.runpp import dependence, working_copy

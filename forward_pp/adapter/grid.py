@@ -9,20 +9,21 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import ControlError, RefusalError, abridged, raise_all
+from forward_pp._errors import ControlError, RefusalError, raise_all
+from forward_pp._words import abridged
 from forward_pp.adapter.checks import net_complaints, set_point_complaints
 from forward_pp.adapter.controllers import find_taps, tap_complaints
 from forward_pp.adapter.conversion import convert
 from forward_pp.adapter.devices import find_switching
 from forward_pp.adapter.limits import RATED, LoadFlow, load_mw, measure
-from forward_pp.adapter.runpp import Columns, SolvedNet, runs_control, solve, working_copy
+from forward_pp.adapter.runpp import Columns, SolvedNet, runs_control, solve_net, working_copy
 from forward_pp.adapter.states import STATE_COLUMN, earlier_faults, state_columns
 from forward_pp.adapter.tables import names, numbers
 from forward_pp.engines.balanced.circuit import Circuit, build_circuit
 from forward_pp.engines.balanced.engine import BalancedEngine
 from forward_pp.engines.balanced.peaks import PeakEngine
 from forward_pp.engines.protocol import Readings
-from forward_pp.flow.problem import Floats, Mask
+from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.network import Complexes, Loadings, TapChanger
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Model
@@ -82,7 +83,9 @@ class Grid(Model):
     def under(self, loadings: Loadings, powers: Columns) -> "Grid":
         """The grid at one step, given both as a case and as the net's columns."""
         inputs = working_copy(self.inputs, powers)
-        return replace(self, nodes=self.nodes.under(loadings), inputs=inputs, given=solve(inputs))
+        return replace(
+            self, nodes=self.nodes.under(loadings), inputs=inputs, given=solve_net(inputs)
+        )
 
     def columns(self, closed: Mask) -> Columns:
         """Those of the net's state columns that differ with the devices in these positions."""
@@ -101,11 +104,17 @@ class Grid(Model):
         """With the devices in these positions, and these powers in place of the net's."""
         columns = {**self.columns(closed), **(powers or {})}
         try:
-            return solve(self.inputs, columns) if columns else self.given
+            return solve_net(self.inputs, columns) if columns else self.given
         except (RefusalError, ControlError):  # it took the net as given, so the fault is in these
             return SolvedNet(working_copy(self.inputs, columns), LoadFlow())
 
-    def measured(self, solved: SolvedNet) -> tuple[Floats, Floats]:
+    def runpp_at(self, states: States) -> SolvedNet:
+        return self.runpp(self.switching.positions(states))
+
+    def nodes_of(self, buses: object) -> Ints:
+        return self.nodes.of_bus[self.net.bus.index.get_indexer(buses)]
+
+    def voltages_and_loadings(self, solved: SolvedNet) -> tuple[Floats, Floats]:
         """Each node's voltage, with a row for each phase, and each branch's highest loading in %.
 
         Both are NaN where there is none.
@@ -124,8 +133,10 @@ class Grid(Model):
         return vm_pu, loading
 
     def names(self, table: str) -> list[str]:
+        """The user's; empty where there is none, or a blank one."""
         if table not in self._names:
-            self._names[table] = names(self.net, table, np.arange(len(self.net[table])))
+            given = names(self.net, table, np.arange(len(self.net[table])))
+            self._names[table] = [name if name.strip() else "" for name in given]
         return self._names[table]
 
     @cached_property
@@ -137,8 +148,11 @@ class Grid(Model):
 
     def name(self, table: str, row: int) -> str:
         """The user's, or else the label."""
+        return self.names(table)[row] or self.label(table, row)
+
+    def label_and_name(self, table: str, row: int) -> str:
         name = self.names(table)[row]
-        return name if name.strip() else self.label(table, row)
+        return self.label(table, row) + (f" ({name})" if name else "")
 
     def branch_label(self, branch: int) -> str:
         return self.label(self.branches.table[branch], self.branches.row[branch])
@@ -170,7 +184,7 @@ def adapt(
     if controlled := runs_control(inputs):
         raise_all([*tap_complaints(inputs)])
     try:
-        given = solve(inputs, in_place=not controlled)  # only controllers change its inputs
+        given = solve_net(inputs, in_place=not controlled)  # only controllers change its inputs
     except RefusalError:
         raise_all([*set_point_complaints(net)])
         raise

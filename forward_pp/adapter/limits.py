@@ -158,7 +158,7 @@ class LoadFlow:
         return sorted(grown, key=lambda one: -one.excess)
 
 
-def read(solved: pandapowerNet) -> LoadFlow:
+def load_flow_of(solved: pandapowerNet) -> LoadFlow:
     """Take the figures from a net on which `runpp` has converged."""
     return Limits(solved).judge(measure(solved))
 

@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from scipy.sparse import csr_array
 
-from forward_pp._errors import abridged
+from forward_pp._words import abridged
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.runpp import Columns
 from forward_pp.adapter.tables import numbers
@@ -187,7 +187,7 @@ def read_profiles(grid: Grid, profiles: Mapping[Any, Any]) -> Profiles:
     for (name, column), frame in frames.items():
         table = net[name]
         rows = table.index.get_indexer(frame.columns)
-        node = grid.nodes.of_bus[net.bus.index.get_indexer(table["bus"])[rows]]
+        node = grid.nodes_of(table["bus"])[rows]
         factor = numbers(table, "in_service")[rows]
         if (name, column) == SLACK_VOLTAGE:  # slacks on one bus have one voltage between them
             factor /= np.maximum(np.bincount(node, factor)[node], 1)

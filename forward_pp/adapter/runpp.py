@@ -15,7 +15,7 @@ from pandapower.pypower.makeYbus import branch_vectors
 
 from forward_pp._errors import ControlError, InputError, RefusalError
 from forward_pp.adapter.controllers import active, copies, culprit, unsettled
-from forward_pp.adapter.limits import LoadFlow, is_three_phase, read
+from forward_pp.adapter.limits import LoadFlow, is_three_phase, load_flow_of
 from forward_pp.adapter.quiet import quietly
 from forward_pp.adapter.sparse_3ph import runpp_3ph
 from forward_pp.adapter.tables import BUS_COLUMNS, UNMODELLED_TABLES, numbers, tidy
@@ -38,10 +38,12 @@ class SolvedNet(NamedTuple):
     load_flow: LoadFlow
 
 
-def solve(net: pandapowerNet, columns: Columns | None = None, in_place: bool = False) -> SolvedNet:
+def solve_net(
+    net: pandapowerNet, columns: Columns | None = None, in_place: bool = False
+) -> SolvedNet:
     """`runpp` on a copy of the net that has these columns."""
     work = net if in_place else working_copy(net, columns)
-    return SolvedNet(work, read(work) if converges(work) else LoadFlow())
+    return SolvedNet(work, load_flow_of(work) if converges(work) else LoadFlow())
 
 
 def runs_control(work: pandapowerNet) -> bool:
@@ -91,7 +93,7 @@ def working_copy(
     return work
 
 
-def spare_compiling(work: pandapowerNet) -> None:
+def without_numba(work: pandapowerNet) -> None:
     """For a process that runs few power flows: pandapower compiles for longer than they all take.
 
     Without numba it picks another bus to stand for a busbar, which tells in voltage-dependent load.

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from pandapower.auxiliary import pandapowerNet
 from pandas.api.types import infer_dtype
 
-from forward_pp._errors import abridged
+from forward_pp._words import abridged
 from forward_pp.flow.problem import Floats, Ints, Mask
 
 BUS_COLUMNS = {

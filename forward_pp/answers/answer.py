@@ -15,7 +15,7 @@ from forward_pp.adapter.failures import assumptions
 from forward_pp.adapter.generators import Shares, curtailment, held_back, shares_by_element
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow, is_three_phase
-from forward_pp.adapter.runpp import SolvedNet, runs_control, solve, working_copy
+from forward_pp.adapter.runpp import SolvedNet, runs_control, solve_net, working_copy
 from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches, write_back
 from forward_pp.adapter.three_phase.checks import three_phase_complaints
 from forward_pp.answers.aims import all_figures
@@ -71,6 +71,10 @@ class Answer:
     @property
     def unserved(self) -> pd.DataFrame:
         return self.grid.unserved(self.grid.lit(self.states))
+
+    @cached_property
+    def unserved_mw(self) -> float:
+        return float(self.unserved["load_mw"].sum())
 
     @property
     def operations(self) -> int:
@@ -141,7 +145,7 @@ class Answer:
         inputs = working_copy(
             net, {**columns, **powers}, runs_control(self.grid.inputs), three_phase
         )
-        solved, load_flow = solve(inputs)
+        solved, load_flow = solve_net(inputs)
         # Profiles replace the net's own powers, which need not have a power flow.
         if not (load_flow.converged or isinstance(self, OverTime)):
             raise DivergenceError(
@@ -205,7 +209,7 @@ class Reconfiguration(Answer):
         return by_scip and self.model_bound_mw >= self.model_cost_mw(self.states) * (1 - GAP)
 
     def loss_mw(self, states: States) -> float:
-        return self.grid.runpp(self.grid.switching.positions(states)).load_flow.loss_mw
+        return self.grid.runpp_at(states).load_flow.loss_mw
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

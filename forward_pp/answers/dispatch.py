@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import DivergenceError, abridged
+from forward_pp._errors import DivergenceError
+from forward_pp._words import abridged
 from forward_pp.adapter.grid import Grid, adapt
 from forward_pp.adapter.opf.confirmation import Optimum, confirmed_opf
 from forward_pp.adapter.opf.dispatch import dispatch_of

@@ -8,7 +8,7 @@ from forward_pp.adapter.runpp import (
     LOOSEST_TOLERANCE,
     converges,
     rounding_floor,
-    solve,
+    solve_net,
     working_copy,
 )
 from forward_pp.adapter.tables import numbers, rows_named
@@ -42,7 +42,7 @@ def no_convergence(grid: Grid, states: States, alone: bool, when: str = "") -> D
 def why_no_power_flow(grid: Grid, states: States) -> str:
     if isinstance(grid, ThreePhaseGrid):
         grid = grid.balanced
-        if grid.runpp(grid.switching.positions(states)).load_flow.converged:
+        if grid.runpp_at(states).load_flow.converged:
             return (
                 "runpp_3ph finds no solution, though runpp does with the phases added up. Check "
                 "the powers on each phase, and the zero-sequence data."
@@ -63,7 +63,7 @@ def why_no_power_flow(grid: Grid, states: States) -> str:
     too_long = length_km / numbers(net.bus, "vn_kv")[rows_named(net, "line", "from_bus")]
     if too_long.max(initial=0.0) > IMPLAUSIBLE_KM_PER_KV:
         row = int(too_long.argmax())
-        if solve(
+        if solve_net(
             grid.inputs, {**columns, ("line", "length_km"): length_km / 1000}
         ).load_flow.converged:
             return (

@@ -28,7 +28,7 @@ def feeder_table(grid: Grid, closed: Mask, solved: SolvedNet) -> pd.DataFrame:
     return pd.DataFrame(columns).set_axis(grid.net.line.index[rows].rename("line"))
 
 
-def feeders_of(grid: Grid, states: States) -> tuple[Ints, Ints]:
+def _feeders_of(grid: Grid, states: States) -> tuple[Ints, Ints]:
     """The head of the last feeder on the way to each node, and to each branch; or NONE."""
     branches, supply = grid.branches, Supply(grid.nodes, grid.branches, states)
     heads = supply.feeder_head
@@ -39,8 +39,8 @@ def feeders_of(grid: Grid, states: States) -> tuple[Ints, Ints]:
 
 
 def _figures(grid: Grid, states: States, solved: SolvedNet) -> pd.DataFrame:
-    net, branches, (of_node, of_branch) = solved.net, grid.branches, feeders_of(grid, states)
-    (vm_pu, loading), length_km = grid.measured(solved), np.zeros(len(of_branch))
+    net, branches, (of_node, of_branch) = solved.net, grid.branches, _feeders_of(grid, states)
+    (vm_pu, loading), length_km = grid.voltages_and_loadings(solved), np.zeros(len(of_branch))
     length_km[branches.of("line")] = numbers(net.line, "length_km")
     loss = np.full(len(of_branch), 0.0 if solved.load_flow.converged else np.nan)
     for name in RATED if solved.load_flow.converged else ():

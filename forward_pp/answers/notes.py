@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from forward_pp._errors import abridged, counted
+from forward_pp._words import abridged, counted
 from forward_pp.adapter.devices import HIGH_VOLTAGE_KV
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.runpp import USUAL_TOLERANCE, SolvedNet

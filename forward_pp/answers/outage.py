@@ -17,7 +17,7 @@ from forward_pp.engines.balanced.engine import BalancedEngine
 from forward_pp.engines.protocol import UNSERVED, Readings, move_to
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.generators import Generators
-from forward_pp.model.isolation import Outage, isolate, ready_to_restore
+from forward_pp.model.isolation import Outage, isolation_of, ready_to_restore
 from forward_pp.model.network import WATT
 from forward_pp.model.regions import Areas, Region, rows_of
 from forward_pp.model.switching import Lock
@@ -99,19 +99,22 @@ class OutageSolver:
         minor *= worth[worth > 0].min(initial=1.0) / minor.sum() / 10
         return (worth + minor) * np.clip(10 * WATT / minor[minor > 0].min(), 1.0, 1e4)
 
-    def counts(self, grid: Grid, spared: Mask) -> Mask:
-        """The nodes that are worth an operation: not one with only a tripped generator."""
+    def worth_an_operation(self, grid: Grid, spared: Mask) -> Mask:
+        """Of the nodes: not one with only a tripped generator."""
         return spared | (grid.load_mw > 0) | self.planned
 
     def load_mw(self, nodes: Mask) -> float:
         """Of those that had supply before."""
         return float(self.grid.load_mw[nodes & self.lit].sum())
 
+    def lost_and_back_mw(self, outcome: Outcome) -> tuple[float, float]:
+        return self.load_mw(~outcome.spared), self.load_mw(outcome.lit & ~outcome.spared)
+
     def work_out(self, request: Request, thorough: bool = False) -> Outcome:
         local = self._local(request.outage)
         region, pick_up = local.region, local.pick_up
         grid, outage = pick_up.grid, region.outage(request.outage)
-        isolation = isolate(grid, outage)
+        isolation = isolation_of(grid, outage)
         switching, budget = isolation.switching, request.max_operations
         if request.barred:
             barred = np.isin(region.branches[switching.branch], request.barred)
@@ -123,7 +126,7 @@ class OutageSolver:
             )
         spared = grid.lit(switching.given)
         tripped = ~spared[pick_up.generators.node] & (not self.planned)
-        pick_up = replace(pick_up, worth=pick_up.worth * self.counts(grid, spared))
+        pick_up = replace(pick_up, worth=pick_up.worth * self.worth_an_operation(grid, spared))
         local = local._replace(pick_up=pick_up)
         task = Task(switching, tripped, budget, request.seed, thorough)
         picked_up = pick_up.best(task)

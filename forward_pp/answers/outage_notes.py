@@ -1,10 +1,11 @@
 """What a control room should be told about an outage."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
-from forward_pp._errors import abridged
+from forward_pp._words import abridged
 from forward_pp.adapter.grid import Grid
 from forward_pp.answers.binding import LIMIT, LOCK, SECTION
 from forward_pp.answers.outage import OutageSolver, Outcome
@@ -15,7 +16,7 @@ from forward_pp.model.network import WATT
 def outage_notes(solver: OutageSolver, outcome: Outcome) -> list[str]:
     on_load = _on_planned_work if solver.planned else _on_fault
     notes = on_load(solver, outcome), _on_generators(solver, outcome), _others(solver, outcome)
-    return [note for some in notes for note in some]
+    return [*chain(*notes)]
 
 
 def lines_taken_out(grid: Grid, outcome: Outcome) -> tuple[int, ...]:
@@ -38,8 +39,8 @@ def _buses(grid: Grid, nodes: Mask) -> str:
 
 
 def _on_fault(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
-    spared, lit = outcome.spared, outcome.lit
-    lost_mw, back_mw, shed_mw = map(solver.load_mw, (~spared, lit & ~spared, spared & ~lit))
+    lost_mw, back_mw = solver.lost_and_back_mw(outcome)
+    shed_mw = solver.load_mw(outcome.spared & ~outcome.lit)
     yield f"The fault cut off {lost_mw:.4g} MW, of which {back_mw:.4g} MW is back."
     if shed_mw > WATT:
         yield f"To hold the limits, {shed_mw:.4g} MW that it had left supplied is shed."

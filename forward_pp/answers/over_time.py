@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp._errors import abridged
+from forward_pp._words import abridged
 from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
@@ -107,7 +107,7 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
 
     labels = profiles.steps[checked]
     breaches = [len(step.load_flow.breaches) for step in final.steps]
-    own = grid.runpp(grid.switching.positions(final.states))
+    own = grid.runpp_at(final.states)
     if not own.load_flow.converged:
         notes.append("With the net's own powers, which the profiles replace, runpp diverges.")
     return OverTime(

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from forward_pp._errors import InputError, abridged
+from forward_pp._errors import InputError
+from forward_pp._words import abridged
 from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow
@@ -250,11 +251,8 @@ class Plan:
     def _walk(self) -> Iterator[_Step]:
         grid, switching = self._grid, self._switching
         closed, states = switching.closed, switching.given
-        engine, estimate, outage = (
-            self._conditions.grid.engine(states),
-            Estimator(grid),
-            self._conditions,
-        )
+        conditions, estimate = self._conditions, Estimator(grid)
+        engine = conditions.grid.engine(states)
         lit = at_start = grid.lit(states)
         dead = switched_off(grid)
         for number, device in enumerate(self.devices):
@@ -264,7 +262,7 @@ class Plan:
             closed = closed ^ switching.ganged(device)
             move_to(engine, states := switching.states(closed))
             was_lit, lit = lit, grid.lit(states)
-            cut_off = was_lit & ~lit & (~outage.lost | (0 < outage.isolating <= number))
+            cut_off = was_lit & ~lit & (~conditions.lost | (0 < conditions.isolating <= number))
             woken = dead & energised(grid, states, lit)
             dead &= ~woken
             yield _Step(

@@ -70,7 +70,7 @@ def _solve(solver: OutageSolver, outcome: Outcome) -> _Solved:
 
 def _choice_of_runpp(solver: OutageSolver, outcome: Outcome) -> tuple[Outcome, SolvedNet]:
     grid = solver.grid
-    worth = solver.worth * solver.counts(grid, outcome.spared)
+    worth = solver.worth * solver.worth_an_operation(grid, outcome.spared)
 
     def lit_by(closed: Mask) -> Mask:
         lit = grid.lit(grid.switching.states(closed))

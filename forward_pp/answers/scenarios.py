@@ -46,21 +46,21 @@ def tabulate(
     order = np.arange(len(index)) if order is None else order
     rows: list[Row] = [{}] * len(index)
 
-    def solve(positions: Ints, confirm: bool) -> None:
+    def solve(positions: Ints, by_runpp: bool) -> None:
         positions = positions[[not rows[at].get("confirmed") for at in positions.tolist()]]
-        solved = _in_parallel(label, positions, scenarios, confirm, n_jobs)
+        solved = _in_parallel(label, positions, scenarios, by_runpp, n_jobs)
         for at, row in zip(positions, solved, strict=True):
             newly_failed = row["error"] and rows[at].get("error") == ""
             rows[at] = {**row, DIFFERS: True} if newly_failed else row
 
     if len(index):
-        solve(order, confirm=False)
+        solve(order, by_runpp=False)
         figures = np.array([[row.get(name, np.nan) for name in worst] for row in rows], float)
         extremes = np.nan_to_num(figures * [*worst.values()], nan=-np.inf).argmax(axis=0)
         sample = (np.arange(SAMPLE) + 0.5) * len(index) // SAMPLE
-        solve(order[np.isin(order, np.r_[extremes, sample])], confirm=True)
+        solve(order[np.isin(order, np.r_[extremes, sample])], by_runpp=True)
         if any(row.get(DIFFERS) for row in rows):
-            solve(order, confirm=True)
+            solve(order, by_runpp=True)
     dtypes = {**columns, "error": object}
     return pd.DataFrame(rows, index, list(dtypes)).astype(dtypes)
 
@@ -69,7 +69,7 @@ def _in_parallel(
     label: str,
     positions: Ints,
     scenarios: Callable[[Ints], Iterable[Scenario]],
-    confirm: bool,
+    by_runpp: bool,
     n_jobs: int,
 ) -> list[Row]:
     backend = get_active_backend()[0]
@@ -79,7 +79,7 @@ def _in_parallel(
     size = np.clip(len(positions) // (BATCHES_PER_WORKER * workers), 1, LARGEST_BATCH)
     size = min(size, 20) if workers == 1 else size
     batches = (positions[first : first + size] for first in range(0, len(positions), size))
-    jobs = (delayed(_rows)(_Batch(scenarios(batch)), confirm) for batch in batches)
+    jobs = (delayed(_rows)(_Batch(scenarios(batch)), by_runpp) for batch in batches)
     rows: list[Row] = []
     return_as = "generator" if backend.supports_return_generator else "list"
     with progress(label, len(positions)) as bar:
@@ -98,11 +98,11 @@ class _Batch:
 
 
 @keeping_filters()
-def _rows(batch: _Batch, confirm: bool) -> list[Row]:
+def _rows(batch: _Batch, by_runpp: bool) -> list[Row]:
     rows = []
     for scenario in batch.scenarios:
         try:
-            rows.append({**scenario(confirm), "error": ""})
+            rows.append({**scenario(by_runpp), "error": ""})
         except ForwardError as error:
             rows.append({"error": str(error), "confirmed": False})
         except Exception as error:

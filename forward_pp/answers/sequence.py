@@ -8,7 +8,7 @@ import numpy as np
 from forward_pp import settings
 from forward_pp.adapter.grid import Grid
 from forward_pp.flow.problem import Mask
-from forward_pp.model.isolation import Outage, isolate
+from forward_pp.model.isolation import Outage, isolation_of
 from forward_pp.search.ordering import order_transfers
 
 
@@ -40,7 +40,7 @@ def with_disconnectors_dead(grid: Grid, devices: list[int], outage: Outage) -> l
         return devices
     first = [one for one in devices[:last] if switching.breaks_current[one]]
     closed = switching.operated(switching.closed, first)
-    isolation = isolate(replace(grid, switching=replace(switching, closed=closed)), outage)
+    isolation = isolation_of(replace(grid, switching=replace(switching, closed=closed)), outage)
     closed = switching.operated(closed, isolation.sequence)
     final = switching.operated(switching.closed, devices)
     # What the isolation leaves open beyond the answer closes at once.

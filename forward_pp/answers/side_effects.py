@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from forward_pp._errors import counted
+from forward_pp._words import counted
 from forward_pp.adapter.failures import failure_complaints, find_failures, uses_defaults
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
@@ -26,10 +26,8 @@ def rises(grid: Grid, closed: Mask, before: LoadFlow, after: LoadFlow) -> Iterat
     if complaints := failure_complaints(grid.net):
         yield f"Interruptions were not compared, because of {complaints[0]}."
         return
-    failures, data = (
-        find_failures(grid),
-        ", with default reliability data" * uses_defaults(grid.net),
-    )
+    failures = find_failures(grid)
+    data = ", with default reliability data" * uses_defaults(grid.net)
     old, new = (indices(grid, failures, each) for each in (grid.switching.closed, closed))
     if rise := _rise("{:.4g}", old[0], new[0]):
         yield f"Interruptions (SAIFI) rise{rise} a year{data}."

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from forward_pp import settings
-from forward_pp._errors import abridged
+from forward_pp._words import abridged
 from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow, is_three_phase
@@ -29,6 +29,10 @@ class Confirmed(NamedTuple):
     states: States
     figures: Floats  # as an engine has them
     steps: list[SolvedNet]
+
+    @classmethod
+    def of(cls, states: States, solved: SolvedNet) -> "Confirmed":
+        return cls(states, solved.load_flow.figures, [solved])
 
     def all_figures(self, objective: Objective) -> Floats:
         return all_figures(
@@ -104,8 +108,7 @@ def best_for_snapshot(
     """`start` is the best for much the same powers. `solve` is to stand in for `runpp`."""
 
     def confirm(states: States) -> Confirmed:
-        solved = solve(states) if solve else grid.runpp(grid.switching.positions(states))
-        return Confirmed(states, solved.load_flow.figures, [solved])
+        return Confirmed.of(states, (solve or grid.runpp_at)(states))
 
     topology, loadings = grid.topology(), grid.nodes.snapshot
     engine_at = partial(engine_for, grid, options.objective, loadings)
@@ -116,11 +119,12 @@ def best_for_snapshot(
         found = optimise(warm, engine_at, loadings, options, topology.closed(start))
     candidates, pairs = [confirm(found.states)], []
     if not solve:
-        pairs = [(Estimator(grid)(grid.engine(found.states).readings), candidates[0].steps[0][1])]
+        expected = Estimator(grid)(grid.engine(found.states).readings)
+        pairs = [(expected, candidates[0].steps[0].load_flow)]
     if caveat := caveat_on(grid, pairs):
         most = settings.THREE_PHASE_SHORTLIST if is_three_phase(grid.inputs) else None
         candidates += map(confirm, found.runners_up[:most])
-    given = Confirmed(grid.switching.given, grid.given.load_flow.figures, [grid.given])
+    given = Confirmed.of(grid.switching.given, grid.given)
     (states, _, [solved]), notes = choose(grid, topology, options, given, candidates)
     if not solved.load_flow.converged:
         raise no_convergence(grid, states, alone=options.method == "forward")

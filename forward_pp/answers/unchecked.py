@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import abridged
+from forward_pp._words import abridged
 from forward_pp.adapter.controllers import active
 from forward_pp.adapter.limits import NO_BAND, is_three_phase, voltage_band
 from forward_pp.adapter.runpp import runs_control

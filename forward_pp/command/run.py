@@ -15,7 +15,7 @@ from forward_pp import cases
 from forward_pp._errors import InputError, import_extra, raise_all
 from forward_pp.adapter.checks import net_complaints
 from forward_pp.adapter.limits import RATED
-from forward_pp.adapter.runpp import spare_compiling, working_copy
+from forward_pp.adapter.runpp import without_numba, working_copy
 from forward_pp.adapter.tables import names, texts
 from forward_pp.command.export import as_record, as_rows, reliability_record, write_csv
 from forward_pp.files import NET_SUFFIXES, check_writable, read_net, replacing, write_net
@@ -153,7 +153,7 @@ def _to_study(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
         complaints.append("--min-vm-pu is above --max-vm-pu")
     raise_all(complaints + net_complaints(net))
     limited = working_copy(net)
-    spare_compiling(limited)
+    without_numba(limited)
     limited["name"] = net.get("name") or Path(arguments.net).stem  # for the report
     for name, value in limits.items():
         for table in LIMITS[name]:

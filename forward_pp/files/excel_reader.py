@@ -23,7 +23,8 @@ from openpyxl.utils import get_column_letter
 from openpyxl.utils.escape import unescape
 from pandapower.io_utils import from_dict_of_dfs
 
-from forward_pp._errors import InputError, abridged, raise_all
+from forward_pp._errors import InputError, raise_all
+from forward_pp._words import abridged
 from forward_pp.files.failures import MAX_CELLS, check_size, row_complaints
 from forward_pp.files.finishing import element_tables, finished, naming_version
 from forward_pp.files.named_objects import check_named_objects, parse_json

@@ -11,7 +11,8 @@ from pandapower.io_utils import to_dict_of_dfs
 from pandas.api.types import infer_dtype, is_scalar
 from xlsxwriter.worksheet import Worksheet
 
-from forward_pp._errors import ForwardError, InputError, abridged
+from forward_pp._errors import ForwardError, InputError
+from forward_pp._words import abridged
 
 # Excel's own limits.
 _MAX_TEXT = 32_767

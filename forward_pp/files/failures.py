@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from forward_pp._errors import ForwardError, InputError, abridged
+from forward_pp._errors import ForwardError, InputError
+from forward_pp._words import abridged
 
 PathLike = str | os.PathLike[str]
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from forward_pp._errors import InputError, abridged
+from forward_pp._errors import InputError
+from forward_pp._words import abridged
 from forward_pp.files.failures import MAX_BYTES, check_size
 
 # Codes of the MAT-file format, level 5.

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from pandapower.pypower.idx_bus import NONE
 
-from forward_pp._errors import ForwardError, InputError, abridged, raise_all
+from forward_pp._errors import ForwardError, InputError, raise_all
+from forward_pp._words import abridged
 from forward_pp.files.failures import row_complaints
 
 # Each table's columns. A star marks those that must be finite; limits need not be.

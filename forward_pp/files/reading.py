@@ -47,23 +47,22 @@ def read_net(path: PathLike) -> pp.pandapowerNet:
         UserWarning: Naming each table of the file that the net lacks, or that no power flow uses.
 
     Examples:
-        Examples:
-            >>> import pathlib, tempfile
-            >>> import forward_pp as fp
-            >>> case = '''
-            ... mpc.baseMVA = 10;
-            ... mpc.bus = [1 3   0  0 0 0 1 1 0 20 1 1.1 0.9
-            ...            2 1 250 80 0 0 1 1 0 20 1 1.1 0.9];
-            ... mpc.gen = [1 0 0 10 -10 1 10 1 10 0];
-            ... mpc.branch = [1 2 0.01 0.02 0 0 0 0 0 0 1];
-            ... mpc.bus(:, 3:4) = mpc.bus(:, 3:4) / 1e3;  % kW to MW
-            ... '''
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     path = pathlib.Path(folder, "feeder.m")
-            ...     _ = path.write_text(case)
-            ...     net = fp.read_net(path)
-            >>> net.load.bus.tolist(), net.load.p_mw.tolist()
-            ([2], [0.25])
+        >>> import pathlib, tempfile
+        >>> import forward_pp as fp
+        >>> case = '''
+        ... mpc.baseMVA = 10;
+        ... mpc.bus = [1 3   0  0 0 0 1 1 0 20 1 1.1 0.9
+        ...            2 1 250 80 0 0 1 1 0 20 1 1.1 0.9];
+        ... mpc.gen = [1 0 0 10 -10 1 10 1 10 0];
+        ... mpc.branch = [1 2 0.01 0.02 0 0 0 0 0 0 1];
+        ... mpc.bus(:, 3:4) = mpc.bus(:, 3:4) / 1e3;  % kW to MW
+        ... '''
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "feeder.m")
+        ...     _ = path.write_text(case)
+        ...     net = fp.read_net(path)
+        >>> net.load.bus.tolist(), net.load.p_mw.tolist()
+        ([2], [0.25])
     """
     file = as_path(path)
     suffix = file.suffix.lower()

@@ -9,7 +9,8 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from forward_pp._errors import abridged, raise_all
+from forward_pp._errors import raise_all
+from forward_pp._words import abridged
 from forward_pp.flow.problem import Problem
 
 BALANCE_TOLERANCE = 1e-9  # of the total supply

@@ -67,7 +67,7 @@ def ready_to_restore(grid: Model) -> Switching:
     return switching.locking(dead_branches(grid)[switching.branch], Lock.DEAD)
 
 
-def isolate(grid: Model, faulted: Outage) -> Isolation:
+def isolation_of(grid: Model, faulted: Outage) -> Isolation:
     switching = grid.switching
     section = _Section(grid, faulted, switching.isolates)
     opened = section.opened()

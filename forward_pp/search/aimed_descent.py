@@ -3,13 +3,7 @@
 import numpy as np
 
 from forward_pp import settings
-from forward_pp.engines.protocol import (
-    DEPARTURE,
-    LOADING,
-    LOSS,
-    AimEngine,
-    Moves,
-)
+from forward_pp.engines.protocol import DEPARTURE, LOADING, LOSS, AimEngine, Moves
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.search.aim import Aim

@@ -5,11 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from forward_pp import settings
-from forward_pp.engines.protocol import (
-    VIOLATION,
-    Moves,
-    move_to,
-)
+from forward_pp.engines.protocol import VIOLATION, Moves, move_to
 from forward_pp.flow.loops import regions
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.switching import CLOSED, States

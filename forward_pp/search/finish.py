@@ -3,10 +3,7 @@
 from collections.abc import Sequence
 
 from forward_pp import settings
-from forward_pp.engines.protocol import (
-    Engine,
-    move_to,
-)
+from forward_pp.engines.protocol import Engine, move_to
 from forward_pp.flow.problem import Mask
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import abridged
+from forward_pp._words import abridged
 from forward_pp.adapter.checks import amount_complaints
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.tables import names

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import abridged
+from forward_pp._words import abridged
 from forward_pp.adapter.failures import (
     assumptions,
     customer_table,
@@ -85,7 +85,7 @@ def reliability(net: pandapowerNet) -> Reliability:
     """
     grid = adapt(net, failure_complaints(net))
     loads = customer_table(grid.net)
-    node = grid.nodes.of_bus[grid.net.bus.index.get_indexer(loads["bus"])]
+    node = grid.nodes_of(loads["bus"])
     rate, hours = by_node(grid, find_failures(grid), grid.switching.closed)[node].T
     in_service = loads.pop("in_service").to_numpy()
     is_live = in_service & ~np.isnan(rate) & grid.net.bus["in_service"][loads["bus"]].to_numpy()

@@ -85,8 +85,8 @@ class _Study:
         self._start = found.states
         self._is_lit = grid.lit(grid.switching.given).sum() == grid.lit(found.states).sum()
 
-    def row(self, step: Profiles, confirm: bool) -> Row:
-        if not confirm and self._grid.given.load_flow.converged:
+    def row(self, step: Profiles, by_runpp: bool) -> Row:
+        if not by_runpp and self._grid.given.load_flow.converged:
             with suppress(DivergenceError):  # `runpp` has the last word on that
                 if (answer := self._by_engine(step)).before.converged:
                     return self._row(answer, self._unchecked, confirmed=False)

@@ -67,11 +67,11 @@ def trade_off(
     for states in best_by_budget(
         topology, partial(engine_for, grid, aim, loadings), loadings, options
     ):
-        solved = grid.runpp(grid.switching.positions(states))
+        solved = grid.runpp_at(states)
         caveat = caveat or caveat_on(
             grid, [(estimate(grid.engine(states).readings), solved.load_flow)]
         )
-        found = Confirmed(states, solved.load_flow.figures, [solved])
+        found = Confirmed.of(states, solved)
         if (best := best_confirmed(grid, aim, [best, found] if best else [found])) is found:
             rows[grid.switching.count(states)] = _row(grid, topology, found, as_prices(objective))
     if best and not best.steps[0].load_flow.converged:

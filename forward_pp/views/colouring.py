@@ -7,7 +7,7 @@ import numpy as np
 
 from forward_pp.flow.problem import Ints
 from forward_pp.model.switching import CLOSED
-from forward_pp.views.scene import Scene, State
+from forward_pp.views.scene import Scene, Situation
 from forward_pp.views.style import GREY, INK, LOADING_COLOURS, PALETTE, short
 
 COLOR_BY = ("feeder", "substation", "loading")
@@ -26,12 +26,14 @@ def colour(scene: Scene, by: str | None = None) -> Colouring:
     if by == "loading":
         return _by_loading(scene)
     many = len(_feeders(scene, scene.shown)[0]) > len(PALETTE)
-    if by == "substation" or (not by and many and scene.is_large and _has_areas(scene)):
+    if by == "substation" or (
+        not by and many and scene.is_large and _has_several_substations(scene)
+    ):
         return _by_substation(scene)
     return _by_feeder(scene)
 
 
-def _has_areas(scene: Scene) -> bool:
+def _has_several_substations(scene: Scene) -> bool:
     areas = _handed_down(scene.shown, scene.substations.of_node)[scene.shown.supply.lit]
     return bool(np.bincount(areas[areas >= 0]).max() < 0.9 * len(areas))
 
@@ -40,11 +42,11 @@ def _by_feeder(scene: Scene) -> Colouring:
     """Feeders that were there before keep their colours, as far as they can."""
     grid = scene.grid
     had: dict[int, str] = {}
-    for state in filter(None, (scene.before, scene.shown)):
-        firsts, of_node = _feeders(scene, state)
-        heads = state.supply.via[firsts].tolist()
+    for situation in scene.situations:
+        firsts, of_node = _feeders(scene, situation)
+        heads = situation.supply.via[firsts].tolist()
         touching, wishes = of_node[grid.branches.ends], [had.get(head) for head in heads]
-        colours = _colours(state.supply.parent[firsts], touching, wishes)
+        colours = _colours(situation.supply.parent[firsts], touching, wishes)
         had = dict(zip(heads, colours, strict=True))
     names = [short(grid.name(grid.branches.table[one], grid.branches.row[one])) for one in heads]
     if len(set(names)) < len(names):
@@ -52,9 +54,9 @@ def _by_feeder(scene: Scene) -> Colouring:
     return _grouped(scene, "feeder", of_node, colours, [f"Feeder: {name}" for name in names])
 
 
-def _feeders(scene: Scene, state: State) -> tuple[Ints, Ints]:
+def _feeders(scene: Scene, situation: Situation) -> tuple[Ints, Ints]:
     """The first node of each line that leaves a slack's substation, and each node's feeder."""
-    order, parent, via = state.supply.order, state.supply.parent, state.supply.via
+    order, parent, via = situation.supply.order, situation.supply.parent, situation.supply.via
     inside, is_line = scene.grid.nodes.slack.copy(), scene.grid.branches.table == "line"
     for node in order:
         inside[node] = inside[parent[node]] and not is_line[via[node]]
@@ -66,13 +68,13 @@ def _feeders(scene: Scene, state: State) -> tuple[Ints, Ints]:
     firsts = firsts[via[firsts].argsort()]
     of_node = np.full(len(parent), -1)
     of_node[firsts] = np.arange(len(firsts))
-    return firsts, _handed_down(state, of_node)
+    return firsts, _handed_down(situation, of_node)
 
 
 def _by_substation(scene: Scene) -> Colouring:
     """The colours are chosen for the net as given, and so are the same before and after."""
     own, count = scene.substations.of_node, len(scene.substations.nodes)
-    touching = _handed_down(scene.before or scene.shown, own)[scene.grid.branches.ends]
+    touching = _handed_down(scene.situations[0], own)[scene.grid.branches.ends]
     colours = _colours(np.zeros(count, int), touching, [None] * count)
     names = [f"From {short(name)}" for name in scene.substations.names]
     return _grouped(scene, "substation", _handed_down(scene.shown, own), colours, names)
@@ -83,7 +85,7 @@ def _by_loading(scene: Scene) -> Colouring:
     of_branch = np.where(np.isfinite(loading), np.searchsorted(tops, loading), -1)
     names = [f"{low}–{top} %" for low, top in zip([0, *tops], tops[:-1], strict=False)]
     names.append(f"Over {tops[-2]} %")
-    names[0] = f"Loading{' at the net’s own powers' * bool(scene.steps)}: {names[0]}"
+    names[0] = f"Loading{' at the net’s own powers' * bool(scene.profile_steps)}: {names[0]}"
     colours = [*LOADING_COLOURS.values(), GREY]
     legend = {name: (own,) for name, own in zip(names, colours, strict=False)}
     if (scene.live & (of_branch < 0) & ~scene.grid.branches.is_coupler).any():
@@ -97,7 +99,7 @@ def _by_loading(scene: Scene) -> Colouring:
 def _grouped(
     scene: Scene, by: str, of_node: Ints, colours: list[str], names: list[str]
 ) -> Colouring:
-    of_branch = np.where(scene.shown.branches == CLOSED, of_node[scene.far_ends], -1)
+    of_branch = np.where(scene.shown.states == CLOSED, of_node[scene.far_ends], -1)
     legend: dict[str, tuple[str, ...]] = {
         name: (own,) for name, own in zip(names, colours, strict=True)
     }
@@ -106,11 +108,11 @@ def _grouped(
     return Colouring(by, of_node, of_branch, [*colours, INK], legend)
 
 
-def _handed_down(state: State, groups: Ints) -> Ints:
+def _handed_down(situation: Situation, groups: Ints) -> Ints:
     """Each node that is in no group joins that of the node which supplies it."""
-    groups, order = groups.copy(), state.supply.order
+    groups, order = groups.copy(), situation.supply.order
     for node in order[groups[order] < 0]:
-        groups[node] = groups[state.supply.parent[node]]
+        groups[node] = groups[situation.supply.parent[node]]
     return groups
 
 

@@ -85,7 +85,7 @@ class Layers:
 
     def _branches(self, colouring: Colouring) -> None:
         scene, live = self._scene, self._scene.live
-        real, closed = self._grid.branches.table != "xward", scene.shown.branches == CLOSED
+        real, closed = self._grid.branches.table != "xward", scene.shown.states == CLOSED
         colours = np.array(colouring.colours)[colouring.of_branch]
         widths = 2.0 + 0.7 * colouring.of_branch.clip(0) if colouring.by == "loading" else 2.4
         moved = np.zeros_like(live)
@@ -100,23 +100,20 @@ class Layers:
         self._stroke("Open", real & ~closed, GREY, 1.3, layer=1.5, dashed=True)
 
     def _sources(self) -> None:
-        grid, places, own = self._grid, self._geography.nodes, self._scene.substations
-        at_slack = np.isin(own.of_node, own.of_node[grid.nodes.slack])
+        grid, places, substations = self._grid, self._geography.nodes, self._scene.substations
+        at_slack = np.isin(substations.of_node, substations.of_node[grid.nodes.slack])
         self._mark("Substation", places[grid.nodes.slack])
         elsewhere = grid.branches.is_transformer & ~at_slack[grid.branches.ends[:, 0]]
         self._mark("Transformer", self._geography.middles(elsewhere), crowds=True)
         generating = np.zeros(len(places), bool)
         for table in (grid.net.sgen, grid.net.gen, grid.net.asymmetric_sgen):
             buses = numbers(table, "bus")[numbers(table, "in_service") > 0]
-            generating[self._scene.nodes_of(buses)] = True
+            generating[grid.nodes_of(buses)] = True
         self._mark("Generator", places[generating & ~grid.nodes.slack], crowds=True)
 
     def _open_points(self) -> None:
-        switching, answer, is_open = (
-            self._grid.switching,
-            self._scene.answer,
-            ~self._scene.shown.closed,
-        )
+        switching, answer = self._grid.switching, self._scene.answer
+        is_open = ~self._scene.shown.closed
         # A line that is out of service for good is no open point.
         counts = switching.operable | (np.arange(len(is_open)) >= switching.branch_count)
         steps: dict[int, list[str]] = {}
@@ -152,7 +149,7 @@ class Layers:
             grid.switching.row, self._broken("switch")
         )
         self._mark("Overloaded switch", geography.of_devices(grid, np.flatnonzero(rated)))
-        sources = self._scene.nodes_of(numbers(grid.net.gen, "bus")[self._broken("gen")])
+        sources = grid.nodes_of(numbers(grid.net.gen, "bus")[self._broken("gen")])
         self._mark("Overloaded source", geography.nodes[sources])
 
     def _section(self, answer: Restoration) -> None:
@@ -164,12 +161,12 @@ class Layers:
         self._mark(f"{kind} bus", self._geography.nodes[alone])
 
     def _names(self, with_loading: bool) -> None:
-        grid, places, own = self._grid, self._geography.nodes, self._scene.substations
-        main = grid.nodes.slack[own.nodes]
-        texts = [short(name) for name in own.names]
+        grid, places, substations = self._grid, self._geography.nodes, self._scene.substations
+        main = grid.nodes.slack[substations.nodes]
+        texts = [short(name) for name in substations.names]
         if with_loading:  # of its transformers, which have no length to colour
             highest, units = np.full(len(texts) + 1, np.nan), grid.branches.is_transformer
-            at = own.of_node[grid.branches.ends[units, 0]]
+            at = substations.of_node[grid.branches.ends[units, 0]]
             np.fmax.at(highest, at, self._scene.shown.loading_percent[units])
             texts = [
                 text if np.isnan(percent) else f"{text}: {percent:.0f} %"
@@ -177,7 +174,7 @@ class Layers:
             ]
         named = [
             Label(text, places[node], "substation" if is_main else "bus")
-            for node, text, is_main in zip(own.nodes, texts, main, strict=True)
+            for node, text, is_main in zip(substations.nodes, texts, main, strict=True)
             if is_main or (~main).sum() <= NAMED_BUSES
         ]
         self.labels = [*named[: main.sum()], *self.labels, *named[main.sum() :]]
@@ -186,7 +183,7 @@ class Layers:
             self.labels += [
                 Label(short(name) or str(index), places[node], "bus")
                 for node, index, name in buses
-                if node not in own.nodes
+                if node not in substations.nodes
             ]
 
     def _broken(self, table: str) -> Ints:

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from forward_pp._errors import counted
+from forward_pp._words import counted
 from forward_pp.model.network import WATT
 from forward_pp.views.summary import SHOWN
 

@@ -1,4 +1,4 @@
-"""What there is to show: one state of the grid, or the two of an answer."""
+"""What there is to show: the grid as it stands, or before and after an answer."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,9 +20,9 @@ LARGE = 500  # nodes
 NO_LENGTH_KM = 1e-9  # of transformers and switches, so that a far end is always farther
 
 
-class State(NamedTuple):
+class Situation(NamedTuple):
     closed: Mask  # of each device
-    branches: States
+    states: States
     supply: Supply
     distance_km: Floats  # of each node from its slack, along the lines; infinite if it is dark
     vm_pu: Floats  # phases × nodes; NaN where it is dark, or `runpp` diverged
@@ -33,13 +33,17 @@ class State(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Scene:
     grid: Grid
-    shown: State
-    before: State | None = None
+    shown: Situation
+    before: Situation | None = None
     answer: Answer | None = None
 
     @property
-    def steps(self) -> int:
-        """Of the profiles."""
+    def situations(self) -> list[Situation]:
+        """In the order of time."""
+        return [self.before, self.shown] if self.before else [self.shown]
+
+    @property
+    def profile_steps(self) -> int:
         return self.answer.steps if isinstance(self.answer, OverTime) else 0
 
     @property
@@ -62,26 +66,22 @@ class Scene:
         ends = self.grid.branches.ends
         return ends[np.arange(len(ends)), self.shown.distance_km[ends].argmax(axis=1)]
 
-    def nodes_of(self, buses: object) -> Ints:
-        return self.grid.nodes.of_bus[self.grid.net.bus.index.get_indexer(buses)]
-
     def change(self, figure: str, layout: str, scale: float = 1.0) -> str:
         """A figure of the power flow in words, before and after if there are both."""
-        states = filter(None, (self.before, self.shown))
-        return " → ".join(state.load_flow.shown(figure, layout, scale) for state in states)
+        return " → ".join(one.load_flow.shown(figure, layout, scale) for one in self.situations)
 
 
 def scene_of_grid(grid: Grid) -> Scene:
-    return Scene(grid, _state(grid, grid.switching.closed, grid.given, grid.given.load_flow))
+    return Scene(grid, _situation(grid, grid.switching.closed, grid.given, grid.given.load_flow))
 
 
 def scene_of_answer(answer: Answer) -> Scene:
     grid = answer.grid
-    before = _state(grid, grid.switching.closed, grid.given, answer.before)
-    return Scene(grid, _state(grid, answer.closed, answer.solved, answer.after), before, answer)
+    before = _situation(grid, grid.switching.closed, grid.given, answer.before)
+    return Scene(grid, _situation(grid, answer.closed, answer.solved, answer.after), before, answer)
 
 
-def _state(grid: Grid, closed: Mask, solved: SolvedNet, load_flow: LoadFlow) -> State:
+def _situation(grid: Grid, closed: Mask, solved: SolvedNet, load_flow: LoadFlow) -> Situation:
     states, table = grid.switching.states(closed), grid.branches.table
     drawn = np.where(table == "xward", DETACHED, states)  # its branch leads to no bus
     supply = Supply(grid.nodes, grid.branches, drawn.astype(np.int8))
@@ -90,4 +90,6 @@ def _state(grid: Grid, closed: Mask, solved: SolvedNet, load_flow: LoadFlow) -> 
     distance_km = np.where(grid.nodes.slack, 0.0, np.inf)
     for node in supply.order:
         distance_km[node] = distance_km[supply.parent[node]] + length_km[supply.via[node]]
-    return State(closed, states, supply, distance_km, *grid.measured(solved), load_flow)
+    return Situation(
+        closed, states, supply, distance_km, *grid.voltages_and_loadings(solved), load_flow
+    )

@@ -30,13 +30,14 @@ class Look(NamedTuple):
     fill: str  # empty for none
     rim: str
     layer: float
+    lifted: bool = False  # above its bus, which it would hide
 
 
 # Open is hollow and closed is filled, as on a control room's screen.
 LOOKS = {
     "Substation": Look("*", 20, INK, WHITE, 6),
     "Transformer": Look("D", 6, SLATE, WHITE, 4),
-    "Generator": Look("^", 9, GREY, WHITE, 2.8),
+    "Generator": Look("^", 9, GREY, WHITE, 2.8, lifted=True),
     "Open point": Look("s", 7, WHITE, INK, 7),
     "Stays open": Look("s", 5.5, WHITE, GREY, 5),
     "Opened": Look("s", 8.5, WHITE, INK, 8),

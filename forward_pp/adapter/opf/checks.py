@@ -12,7 +12,7 @@ import pandapower as pp
 from pandapower.auxiliary import pandapowerNet
 from pandapower.pypower.ppoption import OPF_OPTIONS, PDIPM_OPTIONS
 
-from forward_pp._errors import abridged
+from forward_pp._words import abridged
 from forward_pp.adapter.checks import NOT_FINITE, Finding, in_words
 from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable
 from forward_pp.adapter.runpp import working_copy

@@ -11,7 +11,7 @@ from forward_pp.adapter.limits import RATED
 from forward_pp.adapter.opf.dispatch import dispatch_of
 from forward_pp.adapter.opf.model import Rules
 from forward_pp.adapter.opf.solver import solve_opf, trafo_loading
-from forward_pp.adapter.runpp import Columns, SolvedNet, solve, working_copy
+from forward_pp.adapter.runpp import Columns, SolvedNet, solve_net, working_copy
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Floats
 from forward_pp.model.network import TOLERANCE
@@ -107,7 +107,7 @@ def confirmed_opf(
 
 def _confirm(net: pandapowerNet, solved: pandapowerNet) -> Optimum:
     dispatch = dispatch_of(solved)
-    flow, broken = solve(net, dispatch), {}
+    flow, broken = solve_net(net, dispatch), {}
     for limit in _LIMITS if flow.load_flow.converged else ():
         excess, index = limit.excess(flow.net), flow.net[limit.table].index
         for row in np.flatnonzero(excess):

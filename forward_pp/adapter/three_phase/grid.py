@@ -10,7 +10,7 @@ from pandapower.auxiliary import pandapowerNet
 from forward_pp._errors import raise_all
 from forward_pp.adapter.checks import net_complaints
 from forward_pp.adapter.grid import Grid, adapt
-from forward_pp.adapter.runpp import solve, working_copy
+from forward_pp.adapter.runpp import solve_net, working_copy
 from forward_pp.adapter.tables import numbers, rows_named, texts
 from forward_pp.adapter.three_phase.checks import POWERS, three_phase_complaints
 from forward_pp.engines.three_phase.engine import ThreePhaseEngine
@@ -102,7 +102,7 @@ def adapt_three_phase(net: pandapowerNet, other_complaints: list[str]) -> ThreeP
     import_library()
     balanced = adapt(net)
     inputs = working_copy(balanced.inputs, three_phase=True)
-    given = solve(inputs)
+    given = solve_net(inputs)
     impedance, susceptance = _zero_sequence(balanced, given.net["_zero_admittance"])
     phases = Phases(_demand(balanced), impedance, susceptance, _source_impedance(balanced))
     network = network_of(balanced, phases, net.sn_mva, _source_current(balanced))
@@ -153,7 +153,7 @@ def _source_impedance(grid: Grid) -> Complexes:
     rx = numbers(grids, "rx_max")
     x = VOLTAGE_FACTOR * net.sn_mva / numbers(grids, "s_sc_max_mva") / np.hypot(rx, 1)
     both = np.c_[x * (rx + 1j), x * numbers(grids, "x0x_max") * (numbers(grids, "r0x0_max") + 1j)]
-    np.add.at(admittance, grid.nodes.of_bus[net.bus.index.get_indexer(grids["bus"])], 1 / both)
+    np.add.at(admittance, grid.nodes_of(grids["bus"]), 1 / both)
     return np.divide(1, admittance, admittance * 0, where=admittance != 0)
 
 

@@ -39,7 +39,7 @@ class Best(NamedTuple):
     figures: Floats  # as a feeder's, and last the operations
 
 
-class Run(NamedTuple):
+class Schedule(NamedTuple):
     heat: float  # at the start
     cold: float  # at the end
     price: float  # of an operation, as a share of the heat
@@ -49,17 +49,17 @@ class Run(NamedTuple):
 
 
 @kernel
-def anneal(model: Radial, run: Run, best: Best, changed: Ints, before: Ints) -> None:
+def anneal(model: Radial, schedule: Schedule, best: Best, changed: Ints, before: Ints) -> None:
     """Walk on from `best`, and keep it up to date. The last two are scratch, one for each node."""
-    np.random.seed(run.seed)
+    np.random.seed(schedule.seed)
     nodes, total = model.nodes, model.figures[0]
     for index in range(len(nodes)):
         nodes[index].via, changed[index] = best.via[index], index
     operations = _operations_at(model, changed, len(nodes))
     work = float(_solve_all(model, 3 * SETTLING))
-    _remember(model, run, best, operations)
-    penalty, cooling = 1.0, math.log(run.cold / run.heat) / run.work
-    while work < run.work:
+    _remember(model, schedule, best, operations)
+    penalty, cooling = 1.0, math.log(schedule.cold / schedule.heat) / schedule.work
+    while work < schedule.work:
         work += PROPOSAL_WORK
         arc = int(np.random.random() * len(model.arcs))
         tail, head = model.arcs[arc].tail, model.arcs[arc].head
@@ -70,18 +70,18 @@ def anneal(model: Radial, run: Run, best: Best, changed: Ints, before: Ints) -> 
         left, joined, moved, gain, count = _propose(model, arc, changed, before)
         if count == 0:
             continue
-        heat = run.heat * math.exp(cooling * work)
+        heat = schedule.heat * math.exp(cooling * work)
         more = _operations_at(model, changed, count)
         _swap(nodes, changed, before, count)
         more -= _operations_at(model, changed, count)
-        allowed = -heat * (math.log(np.random.random()) + run.price * more)
+        allowed = -heat * (math.log(np.random.random()) + schedule.price * more)
         one = nodes[left].feeder if left else changed[count - 1]
         other = nodes[joined].feeder if joined else head
         relief = model.figures[one, OUTSIDE_BAND] + model.figures[other, OUTSIDE_BAND]
         if joined == 0 and gain < 0:  # a shed subtree's own overloads are on no path from it
             relief += model.figures[one, OVERLOAD]
         likely = penalty * (_overload_added(model, left, joined, moved) - relief) - gain
-        if likely > allowed or (more > 0 and operations + more > run.max_operations + LEEWAY):
+        if likely > allowed or (more > 0 and operations + more > schedule.max_operations + LEEWAY):
             continue
         energy = _energy(total, penalty)
         _swap(nodes, changed, before, count)
@@ -91,11 +91,11 @@ def anneal(model: Radial, run: Run, best: Best, changed: Ints, before: Ints) -> 
             work += _solve_both(model, one, other, 1)
         else:
             operations += more
-            if _promises(total, run, best, operations, NEARLY):
+            if _promises(total, schedule, best, operations, NEARLY):
                 work += _solve_both(model, one, other, SETTLING)
-                if _promises(total, run, best, operations, NEARLY / 10):
+                if _promises(total, schedule, best, operations, NEARLY / 10):
                     work += _solve_all(model, SETTLING)
-                    _remember(model, run, best, operations)
+                    _remember(model, schedule, best, operations)
         is_broken = total[OVERLOAD] + total[OUTSIDE_BAND] > SAME
         penalty *= settings.LIMIT_RAISE if is_broken else settings.LIMIT_EASE
         penalty = min(max(penalty, 1e-3), 1e6)
@@ -139,19 +139,21 @@ def _solve_all(model: Radial, sweeps: int) -> int:
 
 
 @inner
-def _promises(total: Floats, run: Run, best: Best, operations: float, violation: float) -> bool:
+def _promises(
+    total: Floats, schedule: Schedule, best: Best, operations: float, violation: float
+) -> bool:
     more, fewer = total[SERVED] - best.figures[SERVED], best.figures[-1] - operations
     is_leaner = fewer > 0 or (fewer == 0 and total[LOSS] < best.figures[LOSS] * (1 - 1e-6))
     is_allowed = (
-        total[OVERLOAD] + total[OUTSIDE_BAND] < violation and operations <= run.max_operations
+        total[OVERLOAD] + total[OUTSIDE_BAND] < violation and operations <= schedule.max_operations
     )
     return is_allowed and (more > SAME or (more > -SAME and is_leaner))
 
 
 @inner
-def _remember(model: Radial, run: Run, best: Best, operations: float) -> None:
+def _remember(model: Radial, schedule: Schedule, best: Best, operations: float) -> None:
     total = model.figures[0]
-    if _promises(total, run, best, operations, SAME):
+    if _promises(total, schedule, best, operations, SAME):
         for index in range(len(model.nodes)):
             best.via[index] = model.nodes[index].via
         for figure in range(len(total)):

@@ -10,7 +10,7 @@ from forward_pp.flow import tree
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.model.topology import Topology
-from forward_pp.search.restoring.annealer import SAME, Best, Run, anneal
+from forward_pp.search.restoring.annealer import SAME, Best, Schedule, anneal
 from forward_pp.search.restoring.sweeps import SERVED, Radial, radial_model
 
 NOTHING = np.array([-1.0, 0, 0, 0, 0])  # the figures of a `Best` before any is found
@@ -42,13 +42,13 @@ def annealed(
     best = _best(model, start, dark_sections, float(max_operations), seed)
     if best.figures[SERVED] < -SAME:
         return None
-    _walk(model, Run(1.0, 1.0, 0.0, 1.0, 0.0, 0), best)  # no steps, only its voltages
+    _walk(model, Schedule(1.0, 1.0, 0.0, 1.0, 0.0, 0), best)  # no steps, only its voltages
     size = np.abs(model.nodes["voltage"]) * (best.via != tree.NONE)
     return Annealed(_states(topology, best.via), np.r_[size, 0.0][topology.node])
 
 
-def _walk(model: Radial, run: Run, best: Best) -> None:
-    anneal(model, run, best, *np.zeros((2, len(best.via)), np.int64))
+def _walk(model: Radial, schedule: Schedule, best: Best) -> None:
+    anneal(model, schedule, best, *np.zeros((2, len(best.via)), np.int64))
 
 
 def _best(model: Radial, start: Ints, dark_sections: int, max_operations: float, seed: int) -> Best:
@@ -68,8 +68,10 @@ def _best(model: Radial, start: Ints, dark_sections: int, max_operations: float,
             break
         # The hottest runs start afresh, since the best so far may be in the wrong valley.
         walker = Best(start.copy(), NOTHING.copy()) if heat == max(effort.heats) else best
-        run = Run(heat, effort.cold, price, work, float(most), int(random.integers(2**31)))
-        _walk(model, run, walker)
+        schedule = Schedule(
+            heat, effort.cold, price, work, float(most), int(random.integers(2**31))
+        )
+        _walk(model, schedule, walker)
         more, fewer = walker.figures[SERVED] - served, operations - walker.figures[-1]
         if more > SAME or (more > -SAME and fewer > 0):
             best, idle = walker, 0.0

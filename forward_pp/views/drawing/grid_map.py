@@ -11,7 +11,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.text import Annotation
 from matplotlib.transforms import ScaledTranslation
 
-from forward_pp._errors import counted
+from forward_pp._words import counted
 from forward_pp.views.colouring import colour
 from forward_pp.views.drawing.captions import PLAIN_TEXT, add_legend, add_title, sample
 from forward_pp.views.geography import Geography
@@ -45,7 +45,7 @@ def draw_map(ax: Axes, scene: Scene, geography: Geography, color_by: str | None)
 def _draw_marks(ax: Axes, marks: Marks, bus_size: float) -> None:
     label, points, look = marks
     [line] = ax.plot(*points.T, label=label, zorder=look.layer, **_marker(look))
-    if label == "Generator":  # above its bus, which it would hide
+    if look.lifted:
         lift = (bus_size + look.size) / 2
         line.set_transform(
             ax.transData + ScaledTranslation(0, lift / 72, ax.figure.dpi_scale_trans)

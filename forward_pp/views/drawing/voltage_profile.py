@@ -6,17 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from forward_pp.adapter.limits import NO_BAND
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.switching import CLOSED
 from forward_pp.views.colouring import Colouring, colour
 from forward_pp.views.drawing.captions import Legend, add_legend, add_title, sample
-from forward_pp.views.scene import Scene, State
+from forward_pp.views.scene import Scene, Situation
 from forward_pp.views.style import ALARM, GREY, INK, PALE, PALETTE, scale_for
-from forward_pp.views.titles import figure, voltage_limit
-
-# pandapower fills in 0 and 2 p.u. for buses that were given no limits.
-PLAUSIBLE_PU = (0.5, 1.5)
+from forward_pp.views.titles import extreme
 
 
 def draw_profile(ax: Axes, scene: Scene, color_by: str | None = None) -> None:
@@ -33,30 +31,55 @@ def draw_profile(ax: Axes, scene: Scene, color_by: str | None = None) -> None:
     counts_lines = (numbers(scene.grid.net.line, "length_km") == 1).all()
     unit = "lines" if counts_lines else "km"
     ax.set_xlabel(f"Distance from the substation, {unit}", fontsize=9)
-    ax.set_ylabel(f"Voltage{' at the net’s own powers' if scene.steps else ''}, p.u.", fontsize=9)
+    ax.set_ylabel(
+        f"Voltage{' at the net’s own powers' if scene.profile_steps else ''}, p.u.", fontsize=9
+    )
     ax.locator_params(axis="x", integer=counts_lines)
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.tick_params(labelsize=8.5)
     ax.spines[["top", "right"]].set_visible(False)
-    add_title(ax, [figure(scene, voltage_limit(scene))])
+    add_title(ax, [extreme(scene, _nearest_side(scene))])
+
+
+def _nearest_side(scene: Scene) -> str:
+    """The side of the band that is broken, or else nearest, before or after."""
+    for one in reversed(scene.situations):
+        for breach in one.load_flow.breaches:
+            if breach.element_type == "bus":
+                return breach.limit
+    nodes = scene.grid.nodes
+    free = nodes.is_bus & ~nodes.slack
+    vm_pu = np.vstack([one.vm_pu for one in scene.situations])[:, free]
+    low, high = np.where(_is_set(nodes.band), nodes.band, np.nan)[free].T
+    below, above = (
+        np.fmin.reduce(margin, axis=None, initial=np.inf) for margin in (vm_pu - low, high - vm_pu)
+    )
+    # A slack that is set high brings every bus near the ceiling, whatever is switched.
+    slack_pu = np.abs(nodes.setpoint[nodes.slack]).max()
+    rises = np.fmax.reduce(vm_pu, axis=None, initial=0.0) > slack_pu
+    return "max_vm_pu" if rises and above < below else "min_vm_pu"
+
+
+def _is_set(band: Floats) -> Mask:
+    return (band > NO_BAND[0]) & (band < NO_BAND[1])
 
 
 def _curves(ax: Axes, scene: Scene, colouring: Colouring) -> Legend:
-    legend, before, state = {}, scene.before, scene.shown
-    scale = scale_for(len(state.distance_km))
+    legend, before, situation = {}, scene.before, scene.shown
+    scale = scale_for(len(situation.distance_km))
     if before and not np.isnan(before.vm_pu).all():
         segments = np.vstack([_segments(scene, before, vm_pu)[0] for vm_pu in before.vm_pu])
         _lines(ax, "Before", segments, PALE, 1.3 * scale**0.5)
         legend["Before"] = sample(PALE, lw=1.3)
-    if state.load_flow.by_phase:
-        for phase, vm_pu, own in zip("abc", state.vm_pu, PALETTE, strict=False):
-            _lines(ax, f"Phase {phase}", _segments(scene, state, vm_pu)[0], own, 2 * scale)
+    if situation.load_flow.by_phase:
+        for phase, vm_pu, own in zip("abc", situation.vm_pu, PALETTE, strict=False):
+            _lines(ax, f"Phase {phase}", _segments(scene, situation, vm_pu)[0], own, 2 * scale)
             legend[f"Phase {phase}"] = sample(own, lw=3)
-    elif (solved := ~np.isnan(vm_pu := state.vm_pu[0])).any():
+    elif (solved := ~np.isnan(vm_pu := situation.vm_pu[0])).any():
         label = f"After, by {colouring.by}" if before else f"By {colouring.by}"
-        colours, (segments, drawn) = np.array(colouring.colours), _segments(scene, state, vm_pu)
+        colours, (segments, drawn) = np.array(colouring.colours), _segments(scene, situation, vm_pu)
         _lines(ax, label, segments, colours[colouring.of_branch[drawn]], 2 * scale)
-        points = state.distance_km[solved], vm_pu[solved]
+        points = situation.distance_km[solved], vm_pu[solved]
         size, fill = (5 * scale**1.3) ** 2, colours[colouring.of_node[solved]]
         ax.scatter(*points, s=size, c=fill, lw=0, zorder=3, label="Buses")
         legend[label] = sample(*colouring.colours[:-1][:4] or [INK], lw=3)
@@ -68,10 +91,10 @@ def _lines(ax: Axes, label: str, segments: Any, colours: Any, width: float) -> N
     ax.add_collection(lines, autolim=len(segments) > 0)
 
 
-def _segments(scene: Scene, state: State, vm_pu: Floats) -> tuple[Floats, Mask]:
+def _segments(scene: Scene, situation: Situation, vm_pu: Floats) -> tuple[Floats, Mask]:
     """A stroke for each closed branch with a voltage at both ends, and which those are."""
-    segments = np.c_[state.distance_km, vm_pu][scene.grid.branches.ends]
-    drawn = (state.branches == CLOSED) & np.isfinite(segments).all(axis=(1, 2))
+    segments = np.c_[situation.distance_km, vm_pu][scene.grid.branches.ends]
+    drawn = (situation.states == CLOSED) & np.isfinite(segments).all(axis=(1, 2))
     return segments[drawn], drawn
 
 
@@ -79,8 +102,8 @@ def _breaches(ax: Axes, scene: Scene) -> Legend:
     breaches = [one for one in scene.shown.load_flow.breaches if one.element_type == "bus"]
     if not breaches:
         return {}
-    nodes = scene.nodes_of([breach.element_index for breach in breaches])
-    label = "Out of band at some step" if scene.steps else "Out of band"
+    nodes = scene.grid.nodes_of([breach.element_index for breach in breaches])
+    label = "Out of band at some step" if scene.profile_steps else "Out of band"
     look: dict[str, Any] = {"marker": "o", "mfc": "none", "linestyle": "none"}
     points = scene.shown.distance_km[nodes], [breach.value for breach in breaches]
     scale = scale_for(len(scene.shown.distance_km))
@@ -92,7 +115,7 @@ def _band(ax: Axes, scene: Scene) -> Legend:
     """The limits that most buses have as lines, and those of the other buses as ticks."""
     lit = scene.shown.supply.lit
     band, distance_km = scene.grid.nodes.band[lit], scene.shown.distance_km[lit]
-    given = (band > PLAUSIBLE_PU[0]) & (band < PLAUSIBLE_PU[1])
+    given = _is_set(band)
     if not given.any():
         return {}
     bottom, top = ax.get_ylim()
@@ -112,7 +135,7 @@ def _band(ax: Axes, scene: Scene) -> Legend:
     look: dict[str, Any] = {"lw": 1, "linestyle": (0, (5, 3))}
     for side, limit in usual.items():
         ax.axhline(limit, color=ALARM, label="Limit", zorder=1, **look)
-        ax.axhspan(limit, (0.0, 2.0)[side], color=ALARM, alpha=0.06, lw=0, zorder=0)
+        ax.axhspan(limit, NO_BAND[side], color=ALARM, alpha=0.06, lw=0, zorder=0)
     limits = " and ".join(f"{limit:g}" for limit in usual.values())
     legend = {f"Limit: {limits} p.u.": sample(ALARM, **look)}
     own &= (

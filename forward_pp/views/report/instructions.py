@@ -25,7 +25,7 @@ def instructions(answer: Answer) -> list[Instruction]:
         plan.devices, plan.locations, plan.table.itertuples(), strict=True
     ):
         table, row = grid.switching.table[device], grid.switching.row[device]
-        reference = [grid.label(table, row)] * bool(step.name.strip())
+        reference = [grid.label(table, row)] * bool(step.name)
         if table != "switch":
             service = "into" if step.action == "close" else "out of"
             reference = [f"{grid.label(table, row)} {service} service"]
@@ -66,6 +66,6 @@ def _words(grid: Grid, table: str, row: int, where: Location) -> Markup:
 
 def _called(grid: Grid, table: str, row: int) -> Markup:
     """`Markup` escapes whatever is put into it or added to it."""
-    if (name := grid.names(table)[row]).strip():
+    if name := grid.names(table)[row]:
         return Markup("{} <strong><bdi>{}</bdi></strong>").format(KINDS.get(table, table), name)
     return Markup("<strong>{}</strong>").format(grid.label(table, row))

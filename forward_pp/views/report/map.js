@@ -4,7 +4,7 @@ const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("map-data").textContent);
 const map = byId("map"), tip = byId("tip"), steps = [...document.querySelectorAll(".step")];
 const PIXELS = 4 / 3; // in a point
-const INK = "#222222", CHOSEN = "#0077EE";
+const { ink: INK, white: WHITE } = data, CHOSEN = "#0077EE";
 const PRINTED = { width: 680, tallest: 860 }; // pixels, inside the margins of A4
 const REACH = 9; // pixels around the pointer
 const CLOSE_UP = 3; // the zoom from which the labels that had no room are shown
@@ -30,8 +30,7 @@ function traces(zoom, scale) {
   const { strokes, buses, marks } = view();
   const bolder = Math.min(Math.sqrt(zoom), Math.max(1, 4 / buses.size)); // thin lines, from close by
   const busPixels = buses.size * PIXELS * bolder ** 1.3;
-  // A generator stands above its bus, which it would hide.
-  const lifted = (points, size) => points.map(([x, y]) => [x, y + (busPixels + size * PIXELS) / 2 / scale]);
+  const lift = (points, size) => points.map(([x, y]) => [x, y + (busPixels + size * PIXELS) / 2 / scale]);
   const layered = [
     ...strokes.map(({ branches, colour, width, opacity, dashed, layer }) => ({
       ...route(branches), layer, opacity, mode: "lines",
@@ -41,11 +40,11 @@ function traces(zoom, scale) {
       ...columns(nodes.map((node) => data.nodes[node])), layer: 3, mode: "markers",
       marker: { color, size: busPixels },
     })),
-    ...marks.map(({ points, shape, size, fill, rim, layer }) => ({
-      ...columns(shape === "triangle-up" ? lifted(points, size) : points), layer, mode: "markers",
+    ...marks.map(({ points, shape, size, fill, rim, layer, lifted }) => ({
+      ...columns(lifted ? lift(points, size) : points), layer, mode: "markers",
       marker: {
         symbol: shape, size: size * (shape === "star" ? 0.9 : PIXELS) * Math.min(bolder, 1.4), color: fill || "rgba(0,0,0,0)",
-        line: { color: rim, width: rim === "#FFFFFF" ? 0.5 : 1.5 },
+        line: { color: rim, width: rim === WHITE ? 0.5 : 1.5 },
       },
     })),
   ];
@@ -101,7 +100,7 @@ function drawLegend() {
     if (entry.letter) {
       sample.textContent = entry.letter;
       sample.style.color = entry.fill || "transparent";
-      sample.style.webkitTextStroke = entry.rim === "#FFFFFF" ? "" : `1px ${entry.rim}`;
+      sample.style.webkitTextStroke = entry.rim === WHITE ? "" : `1px ${entry.rim}`;
     } else {
       const share = 100 / entry.colours.length;
       const parts = entry.colours.map((colour, at) => `${colour} ${at * share}% ${(at + 1) * share}%`);

@@ -12,6 +12,8 @@ from forward_pp.views.geography import Geography, locate
 from forward_pp.views.labels import FONT_POINTS, place
 from forward_pp.views.layers import Layers, Sample
 from forward_pp.views.scene import Scene
+from forward_pp.views.style import INK, WHITE
+from forward_pp.views.wording import from_to
 
 # Labels are placed for the smallest map that is likely, and move apart on any larger one.
 FRAME_POINTS = np.array([510.0, 450.0])
@@ -27,17 +29,20 @@ SHAPES = {
 }
 
 
-def map_data(scene: Scene) -> dict[str, Any]:
+def map_data(scene: Scene, devices: list[int]) -> dict[str, Any]:
+    """`devices` are those of the plan's steps."""
     grid = scene.grid
     geography = _framed(locate(grid.net, grid))
     layers = {by: Layers(scene, geography, colour(scene, by)) for by in COLOR_BY}
-    steps = np.array(scene.answer.plan.devices if scene.answer else [], int)
+    steps = np.array(devices, int)
     switches = np.flatnonzero((grid.switching.table == "switch") & (grid.switching.row >= 0))
     switches = switches[~scene.shown.closed[switches] | np.isin(switches, steps)]  # those drawn
     return {
         "bounds": _rounded(_bounds(geography)),
         "nodes": _rounded(geography.nodes),
         "paths": [_rounded(path) for path in geography.paths],
+        "ink": INK,
+        "white": WHITE,
         "colourBy": colour(scene).by,
         "views": {by: _view(one, geography) for by, one in layers.items()},
         "steps": _rounded(geography.of_devices(grid, steps)),
@@ -80,21 +85,23 @@ def _view(layers: Layers, geography: Geography) -> dict[str, Any]:
     """plotly gives a trace one colour and width, so strokes are sorted by those."""
     strokes: dict[tuple, list[int]] = {}
     for _, branches, colours, widths, *look in layers.strokes:
-        for branch, *own in zip(
+        for branch, colour_of, width in zip(
             branches.tolist(), colours.tolist(), widths.round(2).tolist(), strict=True
         ):
-            strokes.setdefault((*own, *look), []).append(branch)
+            strokes.setdefault((colour_of, width, *look), []).append(branch)
     keys = ("colour", "width", "layer", "opacity", "dashed", "branches")
     anchors = np.reshape([label.point for label in layers.labels], (-1, 2))
     marks = [(one.points, one.look.size) for one in layers.prominent]
     offsets = place(layers.labels, anchors, FRAME_POINTS, marks, geography.paths)
     return {
-        "strokes": [dict(zip(keys, (*look, own), strict=True)) for look, own in strokes.items()],
+        "strokes": [
+            dict(zip(keys, (*look, alike), strict=True)) for look, alike in strokes.items()
+        ],
         "buses": {
             "size": layers.bus_size,
             "byColour": {
-                own: layers.buses[layers.bus_colours == own].tolist()
-                for own in np.unique(layers.bus_colours).tolist()
+                fill: layers.buses[layers.bus_colours == fill].tolist()
+                for fill in np.unique(layers.bus_colours).tolist()
             },
         },
         "marks": [
@@ -118,22 +125,17 @@ def _rounded(values: Floats) -> list[Any]:
     return values.round(3).tolist()
 
 
-def _heading(scene: Scene, table: str, row: int) -> str:
-    name, label = scene.grid.names(table)[row], scene.grid.label(table, row)
-    return f"{name} ({label})" if name.strip() else label
-
-
 def _change(layout: str, was: float, is_now: float) -> str:
     both = ("none" if np.isnan(one) else layout.format(one) for one in (was, is_now))
-    return " → ".join(dict.fromkeys(both))
+    return from_to(both)
 
 
 def _bus_tips(scene: Scene) -> Iterator[str]:
     grid, shown = scene.grid, scene.shown
-    was, is_now = (state.vm_pu.min(axis=0) for state in (scene.before or shown, shown))
+    was, is_now = (one.vm_pu.min(axis=0) for one in scene.situations)
     title = "Lowest phase" if shown.load_flow.by_phase else "Voltage"
     for row, node in enumerate(grid.nodes.of_bus.tolist()):
-        lines = [_heading(scene, "bus", row)]
+        lines = [scene.grid.label_and_name("bus", row)]
         lines.append(f"{title}: {_change('{:.4f} p.u.', was[node], is_now[node])}")
         lines += [f"Load: {grid.load_mw[node]:.4g} MW"] * bool(grid.load_mw[node])
         yield "\n".join([*lines, *["No supply"] * (not shown.supply.lit[node])])
@@ -141,17 +143,17 @@ def _bus_tips(scene: Scene) -> Iterator[str]:
 
 def _branch_tips(scene: Scene) -> Iterator[str]:
     branches, shown = scene.grid.branches, scene.shown
-    was, is_now = (state.loading_percent for state in (scene.before or shown, shown))
+    was, is_now = (one.loading_percent for one in scene.situations)
     for branch, (table, row) in enumerate(zip(branches.table, branches.row.tolist(), strict=True)):
-        lines = [_heading(scene, table, row)]
+        lines = [scene.grid.label_and_name(table, row)]
         if not np.isnan([was[branch], is_now[branch]]).all():
             lines.append(f"Loading: {_change('{:.1f} %', was[branch], is_now[branch])}")
-        yield "\n".join([*lines, *["Open"] * bool(shown.branches[branch] != CLOSED)])
+        yield "\n".join([*lines, *["Open"] * bool(shown.states[branch] != CLOSED)])
 
 
 def _switch_tips(scene: Scene, devices: np.ndarray) -> Iterator[str]:
     for device in devices.tolist():
-        both = (state.closed[device] for state in (scene.before or scene.shown, scene.shown))
-        states = " → ".join(dict.fromkeys("closed" if one else "open" for one in both))
-        heading = _heading(scene, "switch", scene.grid.switching.row[device])
+        both = (one.closed[device] for one in scene.situations)
+        states = from_to("closed" if one else "open" for one in both)
+        heading = scene.grid.label_and_name("switch", scene.grid.switching.row[device])
         yield f"{heading}\n{states.capitalize()}"

@@ -7,7 +7,7 @@ import numpy as np
 
 from forward_pp.adapter.tables import numbers
 from forward_pp.answers.answer import Answer, Dispatch, OverTime
-from forward_pp.views import summary
+from forward_pp.views import wording
 
 # For each limit: its title, and the layout of a value.
 LIMITS = {
@@ -40,9 +40,8 @@ def number(value: float, layout: str) -> str:
 
 
 def before_and_after(answer: Answer) -> Table:
-    grid, rows = answer.grid, [list(row) for row in summary.figures(answer)]
-    highest = (one.shown("max_vm_pu", "{:.4f} p.u.") for one in (answer.before, answer.after))
-    rows.insert(2, ["Highest voltage", *highest])
+    figures = wording.changes(answer, "min_vm_pu", "max_vm_pu", "max_loading_percent")
+    grid, rows = answer.grid, [list(row) for row in figures]
     dark = grid.unserved(grid.lit(grid.switching.given)), answer.unserved
     rows.append(["Load without supply", *(f"{one['load_mw'].sum():.4g} MW" for one in dark)])
     for table in ("trafo", "trafo3w"):
@@ -92,10 +91,10 @@ def curtailed(answer: Answer) -> Table:
 def feeders(answer: Answer) -> Table:
     rows = []
     for line, feeder in answer.feeders.iterrows():
-        rows.append([feeder["name"].strip() or f"line {line}"])
+        rows.append([feeder["name"] or f"line {line}"])
         for column, (_, scale, layout) in FEEDER_COLUMNS.items():
             both = (number(scale * feeder[one], layout) for one in (f"initial_{column}", column))
-            rows[-1].append(" → ".join(dict.fromkeys(both)))
+            rows[-1].append(wording.from_to(both))
     remark = "A feeder is named after its first line. An arrow leads from before to after."
     remark += " The figures are at the net’s own powers." * isinstance(answer, OverTime)
     headings = ["Feeder", *(heading for heading, _, _ in FEEDER_COLUMNS.values())]
