@@ -194,13 +194,11 @@ def test_two_processes_give_the_same_tables():
 
 
 def test_a_dask_cluster_gives_the_same_tables():
-    address = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
+    # The recipe in the manual runs one with processes.
+    address = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    address["worker_dashboard_address"] = "127.0.0.1:0"
     with (
-        LocalCluster(n_workers=1, threads_per_worker=1, **address) as cluster,
+        LocalCluster(n_workers=2, processes=False, threads_per_worker=1, **address) as cluster,
         Client(cluster) as client,
         joblib.parallel_config(backend="dask"),
     ):

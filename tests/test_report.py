@@ -10,11 +10,13 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from lxml import html
-from nets import open_ring, replay, ring, with_band, with_bays
+from nets import open_ring, replay, ring, runpp_loss, with_band, with_bays
 from pandapower.control import DiscreteTapControl
 from playwright.sync_api import sync_playwright
 
 import forward_pp as fp
+from forward_pp.result import answer_of
+from forward_pp.views.report.names import with_names
 
 CHROMIUM = next(
     filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
@@ -103,7 +105,7 @@ def test_the_verdict_hides_nothing_that_the_result_says(read):
     result = fp.reconfigure(net)
     page = read(result)
     assert verdict(page).startswith(f"Limits broken: {len(result.violations)}.")
-    assert result.unchecked and set(result.unchecked) < set(items(page, "Not checked"))
+    assert items(page, "Not checked")[:-1] == ["loading of line 1 (K1), for lack of max_i_ka"]
     assert result.notes and set(result.notes) <= {*items(page, "Notes"), *items(page, "Take care")}
     low = net.res_bus.vm_pu[net.res_bus.vm_pu < 0.999].sort_values()
     assert [(row[1], row[4]) for row in table(page, "Broken limits")] == [
@@ -128,9 +130,57 @@ def test_generators_to_hold_back_are_listed(read, named):
     pp.create_sgen(net, 6, p_mw=4.5, name="solar park")
     result = fp.restore(net, lines=[5])
     allowed = f"{result.curtailed.allowed_mw[0]:.4g}"
-    assert table(read(result), "Generators to hold back") == [
+    assert table(read(result), "Generators to keep off or hold back") == [
         ["sgen 0", "solar park", "4.5", "0", allowed]
     ]
+
+
+def test_generators_that_have_only_tripped_are_listed_too_and_the_isolation_is_marked(read):
+    net = street()
+    pp.create_sgens(net, [1, 2, 4], [0.1, 0.2, 0.3], name=["spared", "inside", "tripped"])
+    page = read(fp.restore(net, buses="Ford"))
+    assert table(page, "Generators to keep off or hold back") == [
+        ["sgen 1", "inside", "0.2", "0", "0"],
+        ["sgen 2", "tripped", "0.3", "0", "0.3"],
+    ]
+    rows = [text(row) for row in page.xpath("//section[@id='plan']//tbody/tr")]
+    assert rows[2] == "The fault is now isolated, with bus 2 (Ford)."
+    assert rows[4].startswith("Only now may the tripped generators return")
+
+
+def test_the_opfs_set_points_lead_to_its_figures(read, named):
+    net = named("case33bw")
+    limits = {"min_p_mw": 0, "max_p_mw": 1, "min_q_mvar": 0, "max_q_mvar": 0}
+    pp.create_sgen(net, 17, 0.4, scaling=0.5, name="CHP", controllable=True, **limits)
+    result = fp.runopp(net)
+    [row] = table(read(result), "Set points")
+    assert row == ["sgen 0", "CHP", "Active power", "0.2000 MW", "1.0000 MW"]
+    net.sgen[["p_mw", "scaling"]] = 1.0
+    assert runpp_loss(net) == pytest.approx(result.loss_mw, abs=1e-5)
+
+
+def test_parallel_transformers_are_named_in_the_step_and_in_the_verdict(read):
+    net = street()
+    net.ext_grid["bus"] = high = pp.create_bus(net, 110.0)
+    for bus, name in ((0, "T1"), (5, "T2")):
+        pp.create_transformer(net, high, bus, "25 MVA 110/20 kV", name=name)
+    net.switch["closed"] = ~net.switch.element.isin([4, 5])
+    page = read(fp.reconfigure(net))
+    assert ["Parallels trafo 0 (T1) and trafo 1 (T2)" in row[1] for row in steps(page)][-2:] == [
+        True,
+        False,
+    ]
+    assert items(page, "Take care")[-1].startswith("Two supplies run in parallel after step")
+
+
+def test_messages_get_the_names_of_their_indices():
+    grid = answer_of(fp.reconfigure(street())).grid
+    assert with_names(
+        grid, "1.5 MW at bus 1, 2 and 3 more; buses 0 and 4; line 2: 3.5; bus 99"
+    ) == (
+        "1.5 MW at bus 1 (Mill), 2 (Ford) and 3 more; buses 0 (Works) and 4 (School); "
+        "line 2 (K2): 3.5; bus 99"
+    )
 
 
 def test_taps_the_objective_and_unconfirmed_steps_are_shown(read, named):
@@ -141,7 +191,10 @@ def test_taps_the_objective_and_unconfirmed_steps_are_shown(read, named):
     result = fp.reconfigure(net, objective={"loss": 1000, "operations": 1}, run_control=True)
     page = read(result)
     taps = [f"{one.trafo.tap_pos[114]:g}" for one in (given, net)]
-    assert table(page, "Before and after")[-1] == ["Tap of HV/MV Transformer 0", *taps]
+    assert table(page, "Before and after")[-1] == [
+        "Tap of HV/MV Transformer 0 (-2 in the net, until its controller is run)",
+        *taps,
+    ]
     assert "Loss at 1000 per MW + Operations at 1 per operation" in text(page.find(".//dl"))
     assert [row[2][-1] != "*" for row in steps(page)] == result.operations.confirmed.tolist()
     assert not result.operations.confirmed.all()

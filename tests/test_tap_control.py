@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 
 import brute_force
 import numpy as np
@@ -68,6 +69,26 @@ def test_the_answer_equals_brute_force_around_the_controlled_runpp(seed, continu
     expected = controlled(start, net.line.in_service)[0]
     pd.testing.assert_series_equal(net.trafo.tap_pos, expected.trafo.tap_pos)
     assert net.res_bus.vm_pu.to_numpy() == pytest.approx(expected.res_bus.vm_pu)
+
+
+@pytest.mark.parametrize(("line", "parts"), [(165, True), (73, False)])
+def test_the_verdict_knows_where_taps_that_stay_from_step_to_step_end(named, line, parts):
+    net = with_band(named("mv_oberrhein"), floor := 0.96, 1.05)
+    for trafo in net.trafo.index:
+        DiscreteTapControl(net, trafo, 1.0, 1.02)
+    result = fp.restore(net, lines=line, run_control=True, apply=False)
+    pp.runpp(net, run_control=True)
+    for step in result.operations.itertuples():
+        net.switch.loc[step.element_index, "closed"] = step.action == "close"
+        pp.runpp(net, run_control=True)
+    assert (net.res_bus.vm_pu.min() < floor) == parts
+    assert ("not at the taps that the plan's steps lead to" in str(result)) == parts
+    if parts:
+        assert f"{net.res_bus.vm_pu.min():.5g} against" in result.notes[-1]
+        for trafo, tap in re.findall(r"trafo (\d+) to tap (-?\d+)", result.notes[-1]):
+            net.trafo.loc[int(trafo), "tap_pos"] = int(tap)
+        pp.runpp(net, run_control=True)
+        assert net.res_bus.vm_pu.min() == pytest.approx(result.min_vm_pu)
 
 
 def with_three_windings(side):

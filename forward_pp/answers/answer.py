@@ -15,10 +15,11 @@ from forward_pp.adapter.failures import assumptions
 from forward_pp.adapter.generators import Shares, curtailment, held_back, shares_by_element
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow, is_three_phase
-from forward_pp.adapter.runpp import SolvedNet, runs_control, solve_net, working_copy
+from forward_pp.adapter.runpp import Columns, SolvedNet, runs_control, solve_net, working_copy
 from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches, write_back
 from forward_pp.adapter.three_phase.checks import three_phase_complaints
 from forward_pp.answers.aims import all_figures
+from forward_pp.answers.carried_taps import CarriedTaps, carry_taps
 from forward_pp.answers.feeders import feeder_table
 from forward_pp.answers.notes import on_search, on_tolerance
 from forward_pp.answers.outage import OutageSolver, Outcome
@@ -120,7 +121,13 @@ class Answer:
     @property
     def alerts(self) -> list[str]:
         """The notes on the plan."""
-        return list(self.plan.alerts)
+        return [*self.plan.alerts, *filter(None, [self.carried_taps.alert])]
+
+    @cached_property
+    def carried_taps(self) -> CarriedTaps:
+        return carry_taps(
+            self.grid, self.plan, self.solved, held_back(self.grid.inputs, self.held_back)
+        )
 
     def write_to(self, net: pandapowerNet) -> None:
         """For the very net that was studied, whose power flow is known."""
@@ -255,6 +262,8 @@ class OverTime(Reconfiguration):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Dispatch(Reconfiguration):
     cost: float
+    set_points: Columns
+    undispatched: pandapowerNet
 
     def _shortcut(self) -> Iterable[str]:
         return ()  # it would take an OPF for each

@@ -138,12 +138,15 @@ class Rounds:
                 stages=[*found.stages, Stage("OPF", best.states, self.opf_seconds)]
             ),
             cost=best.cost,
+            set_points=best.dispatch,
+            undispatched=working_copy(self.net),
             objective=least_loss,
             loadings=grid.nodes.snapshot,
         )
 
     def notes(self, best: _Optimum) -> Iterator[str]:
         yield "Before and after are both at the OPF's dispatch."
+        yield "Set that dispatch before the first step of any plan."
         if (key := self.grid.switching.given.tobytes()) in self.tried:
             given = self.tried[key]
             verdict = f"costs {given.cost:.6g}" if given else "does not converge"

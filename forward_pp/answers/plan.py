@@ -18,6 +18,7 @@ from forward_pp.adapter.runpp import Columns
 from forward_pp.answers.location import Location, location
 from forward_pp.engines.protocol import move_to
 from forward_pp.flow.problem import Mask
+from forward_pp.flow.tree import NONE
 from forward_pp.model.isolation import carries_voltage, energised, switched_off
 from forward_pp.model.network import WATT
 from forward_pp.model.supply import Supply
@@ -97,6 +98,27 @@ class Plan:
     def cut_off_mw(self) -> float:
         return sum(step.cut_off_mw for step in self._steps)
 
+    @property
+    def powers(self) -> Columns:
+        """Those that differ from the net's while the switching is done."""
+        return self._conditions.powers
+
+    def after_step(self, number: int) -> LoadFlow:
+        """By `runpp` if it has solved that step, and otherwise by the engine."""
+        return self._by_runpp.get(number, self._steps[number].estimate)
+
+    def joins(self, number: int) -> list[int]:
+        """The two transformers, as branches, that a step puts in parallel; or none."""
+        branches, branch = self._grid.branches, self._switching.branch[self.devices[number]]
+        if not (self._steps[number].closes and self._states(number + 1)[branch] == CLOSED):
+            return []
+        supply, units = self._supply(self._states(number)), []
+        for node in branches.ends[branch].tolist():
+            while supply.via[node] != NONE and not branches.is_transformer[supply.via[node]]:
+                node = supply.parent[node]
+            units += [int(supply.via[node])] * bool(supply.lit[node] and supply.via[node] != NONE)
+        return units if len(set(units)) == 2 else []
+
     @cached_property
     def locations(self) -> list[Location]:
         supplies = [self._supply(self._states(made)) for made in (0, len(self._steps))]
@@ -135,16 +157,16 @@ class Plan:
 
     @property
     def breaks_a_limit(self) -> bool:
-        load_flows = (self._by_runpp.get(one, self._steps[one].estimate) for one in self._care)
-        return any(self._passing_breaches(one) or self._collapses(one) for one in load_flows)
+        load_flows = map(self.after_step, self._care)
+        return any(self.passing_breaches(one) or self._collapses(one) for one in load_flows)
 
     @cached_property
     def _care(self) -> dict[int, list[str]]:
         """The hazards of the steps that have any."""
         self._confirm(self.suspects[:MOST_SUSPECTS])
         found = {
-            number: [*self._hazards(number, self._by_runpp.get(number, step.estimate))]
-            for number, step in enumerate(self._steps)
+            number: [*self._hazards(number, self.after_step(number))]
+            for number in range(len(self._steps))
         }
         return {number: hazards for number, hazards in found.items() if hazards}
 
@@ -162,7 +184,7 @@ class Plan:
             sample = range(SAMPLED // 2, count, max(SAMPLED, count // 10))
             short = SHORT_BY_PHASE if self._ends[1].by_phase else SHORT
             self._confirm([*(range(count) if count <= short else (*worst, *sample))])
-        return [self._by_runpp.get(number, one) for number, one in enumerate(estimates)]
+        return [*map(self.after_step, range(len(estimates)))]
 
     def _confirm(self, numbers: list[int]) -> None:
         """Should `runpp` differ at one of these steps, it solves them all."""
@@ -184,7 +206,7 @@ class Plan:
             yield f"energises {step.energises}, dead at the start"
         if self._collapses(load_flow):
             yield "leaves the net without a power flow"
-        if breaches := self._passing_breaches(load_flow):
+        if breaches := self.passing_breaches(load_flow):
             more = f", and {len(breaches) - 1} more" if len(breaches) > 1 else ""
             has_start = self._ends[0].converged
             how = "that the start and the end hold" if has_start else "that the end holds"
@@ -195,7 +217,7 @@ class Plan:
     def _collapses(self, load_flow: LoadFlow) -> bool:
         return not load_flow.converged and all(end.converged for end in self._ends)
 
-    def _passing_breaches(self, load_flow: LoadFlow) -> list[Breach]:
+    def passing_breaches(self, load_flow: LoadFlow) -> list[Breach]:
         """The limits that are broken further than at the start and at the end; new ones first."""
         start, end = ({one.key for one in load_flow.worse_than(end)} for end in self._ends)
         passing = [one for one in load_flow.breaches if one.key in start and one.key in end]

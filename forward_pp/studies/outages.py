@@ -8,6 +8,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.grid import Grid, adapt
 from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.adapter.runpp import runs_control
 from forward_pp.adapter.tables import names
 from forward_pp.answers.outage import OutageSolver, Request
 from forward_pp.answers.outage_notes import outage_notes
@@ -114,6 +115,8 @@ class _Study:
             outcome, notes, not_checked = answer.outcome, answer.notes, answer.unchecked
         else:
             notes, not_checked = outage_notes(solver, outcome), self._unchecked
+        if runs_control(solver.grid.inputs):
+            notes = [*notes, "Taps were not followed from step to step: restore does that."]
         lost_mw, unserved_mw = solver.load_mw(~outcome.spared), solver.load_mw(~outcome.lit)
         return {
             "load_lost_mw": lost_mw,

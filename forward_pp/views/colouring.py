@@ -51,7 +51,8 @@ def _by_feeder(scene: Scene) -> Colouring:
     names = [short(grid.name(grid.branches.table[one], grid.branches.row[one])) for one in heads]
     if len(set(names)) < len(names):
         names = [grid.branch_label(head) for head in heads]
-    return _grouped(scene, "feeder", of_node, colours, [f"Feeder: {name}" for name in names])
+    kind = "Feeder" if np.isin(heads, situation.supply.feeder_head).all() else "Lateral"
+    return _grouped(scene, "feeder", of_node, colours, [f"{kind}: {name}" for name in names])
 
 
 def _feeders(scene: Scene, situation: Situation) -> tuple[Ints, Ints]:

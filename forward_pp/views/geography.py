@@ -14,6 +14,7 @@ from forward_pp.model.switching import AT_FIRST, AT_SECOND
 from forward_pp.views.layout import complete
 
 KM_PER_DEGREE = 111.2
+GOLDEN_ANGLE = np.pi * (3 - 5**0.5)  # its multiples keep well apart
 
 
 class Geography(NamedTuple):
@@ -28,12 +29,24 @@ class Geography(NamedTuple):
         return float(up / across) if across else 1.0
 
     def of_devices(self, grid: Grid, devices: Ints) -> Floats:
-        """A switch stands near its own end of its branch, and any other device in the middle."""
+        """A switch stands near its own end of its branch, and any other device in the middle.
+
+        Those on a branch of no length stand around it, or a station's would hide each other.
+        """
         branches, cuts = grid.switching.branch[devices], grid.switching.cuts[devices]
         share = np.select([cuts == AT_FIRST, cuts == AT_SECOND], [0.2, 0.8], 0.5)
         share[grid.branches.is_coupler[branches]] = 0.5
         places = zip(branches.tolist(), share.tolist(), strict=True)
-        return np.reshape([self.along(*place) for place in places], (-1, 2))
+        points = np.reshape([self.along(*place) for place in places], (-1, 2))
+        stretch = np.array([1, self.aspect])
+        spans = np.hypot(*(np.diff(self.nodes[grid.branches.ends], axis=1)[:, 0] * stretch).T)
+        if spans.any():
+            radius = min(
+                np.median(spans[spans > 0]), 0.03 * np.ptp(self.nodes * stretch, axis=0).max()
+            )
+            around = np.c_[np.cos(GOLDEN_ANGLE * devices), np.sin(GOLDEN_ANGLE * devices)]
+            points += (spans[branches] == 0)[:, None] * radius * around / stretch
+        return points
 
     def middles(self, branches: Mask) -> Floats:
         return np.reshape(

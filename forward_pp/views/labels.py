@@ -23,6 +23,11 @@ class Label(NamedTuple):
     point: Floats
     kind: str  # "substation", "bus", or a step's action
 
+    @property
+    def half_size(self) -> Floats:
+        """In points, going by the mean width of a letter."""
+        return FONT_POINTS[self.kind] * np.array([0.32 * len(self.text) + 0.35, 0.75])
+
 
 def place(
     labels: Sequence[Label],
@@ -43,8 +48,7 @@ def place(
             taken[_cells(point, np.full(2, size / 2))] = True
     offsets = np.full((len(labels), 2), np.nan)
     for number in np.flatnonzero(inside(anchors, frame)).tolist():
-        text, _, kind = labels[number]
-        half = FONT_POINTS[kind] * np.array([0.32 * len(text) + 0.35, 0.75])
+        half, kind = labels[number].half_size, labels[number].kind
         centres, gaps = _candidates(anchors[number], half, GAPS[kind])
         fits = inside(centres - half, frame) & inside(centres + half, frame)
         centres, gaps = centres[fits], gaps[fits]

@@ -67,8 +67,10 @@ class Scene:
         return ends[np.arange(len(ends)), self.shown.distance_km[ends].argmax(axis=1)]
 
     def change(self, figure: str, layout: str, scale: float = 1.0) -> str:
-        """A figure of the power flow in words, before and after if there are both."""
-        return " → ".join(one.load_flow.shown(figure, layout, scale) for one in self.situations)
+        """A figure of the power flow in words, before and after if something is switched."""
+        changes = self.answer and self.answer.operations
+        ends = self.situations if changes else [self.shown]
+        return " → ".join(one.load_flow.shown(figure, layout, scale) for one in ends)
 
 
 def scene_of_grid(grid: Grid) -> Scene:

@@ -26,6 +26,8 @@ def headlines(scene: Scene, by_loading: bool = False) -> list[str]:
     unserved_mw = scene.grid.load_mw[~scene.shown.supply.lit].sum()
     if unserved_mw > WATT and not isinstance(scene.answer, Restoration):
         parts.append(f"{unserved_mw:.4g} MW unserved")
+    if scene.answer and scene.answer.carried_taps.breaks_the_end:
+        parts.append("Taps need setting by hand")
     if broken := len({breach.key for breach in scene.shown.load_flow.breaches}):
         parts.append(f"{counted(broken, 'limit')} broken")
     return list(dict.fromkeys(parts))

@@ -107,6 +107,8 @@ def verdict(answer: Answer) -> str:
             if len(answer.checked) < answer.steps:
                 when = f" on the steps solved by runpp; broken{when[1:]} in all"
         return f"Limits broken: {len(answer.after.breaches)}{when}"
-    if answer.plan.breaks_a_limit:
+    if answer.carried_taps.breaks_the_end:
+        return "Limits: met, but not at the taps that the plan's steps lead to"
+    if answer.plan.breaks_a_limit or answer.carried_taps.breaks_a_step:
         return "Limits: met at the end, but not at every step of the plan"
     return "Limits: met, as far as checked" if answer.unchecked else "Limits: all met"

@@ -5,8 +5,10 @@ from typing import NamedTuple
 from markupsafe import Markup
 
 from forward_pp.adapter.grid import Grid
-from forward_pp.answers.answer import Answer
+from forward_pp.answers.answer import Answer, Restoration
 from forward_pp.answers.location import KINDS, Location
+from forward_pp.answers.outage_notes import section_in_words
+from forward_pp.views.report.names import with_names
 from forward_pp.views.report.tables import number
 
 
@@ -17,12 +19,14 @@ class Instruction(NamedTuple):
     warning: str
     figures: list[str]  # after the step
     confirmed: bool
+    milestone: str  # what this step has achieved, if anything
 
 
 def instructions(answer: Answer) -> list[Instruction]:
     grid, plan, found = answer.grid, answer.plan, []
-    for device, where, step in zip(
-        plan.devices, plan.locations, plan.table.itertuples(), strict=True
+    milestones = _milestones(answer) if isinstance(answer, Restoration) else {}
+    for step, device, where in zip(
+        plan.table.itertuples(), plan.devices, plan.locations, strict=True
     ):
         table, row = grid.switching.table[device], grid.switching.row[device]
         reference = [grid.label(table, row)] * bool(step.name)
@@ -33,7 +37,7 @@ def instructions(answer: Answer) -> list[Instruction]:
             reference.append(
                 f"feeder {' / '.join(grid.name('line', one) for one in where.feeders)}"
             )
-        warning = step.warning[:1].upper() + step.warning[1:]
+        warning = _warning(answer, step.Index - 1, step.warning)
         if step.interrupted_mw:
             reference.append(f"{step.interrupted_mw:.4g} MW without supply")
         figures = [
@@ -42,9 +46,34 @@ def instructions(answer: Answer) -> list[Instruction]:
             number(step.max_loading_percent, ".1f"),
         ]
         words = _words(grid, table, row, where)
+        texts = words, " · ".join(reference), warning
         found.append(
-            Instruction(step.action, words, " · ".join(reference), warning, figures, step.confirmed)
+            Instruction(
+                step.action, *texts, figures, step.confirmed, milestones.get(step.Index, "")
+            )
         )
+    return found
+
+
+def _warning(answer: Answer, number: int, warning: str) -> str:
+    if "parallels" not in warning and (units := answer.plan.joins(number)):
+        parallel = f"parallels {' and '.join(map(answer.grid.branch_label, units))}"
+        warning = "; ".join(filter(None, (parallel, warning)))
+    return with_names(answer.grid, warning[:1].upper() + warning[1:])
+
+
+def _milestones(answer: Restoration) -> dict[int, str]:
+    """By the number of the step after which each is reached."""
+    outcome, last = answer.outcome, len(answer.plan.devices)
+    section = with_names(answer.grid, section_in_words(answer.grid, outcome))
+    if answer.solver.planned:
+        return {
+            last: f"Now free for work: {section}. Earthing, and the way back, are not in this plan."
+        }
+    found = {len(outcome.isolating): f"The fault is now isolated, with {section}."}
+    if outcome.returning(answer.solver.generators).any():
+        back = "Only now may the tripped generators return, as far as their table allows."
+        found[last] = f"{found.get(last, '')} {back}".strip()
     return found
 
 

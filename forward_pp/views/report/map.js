@@ -13,7 +13,7 @@ let chosen = -1, printing = false;
 const view = () => data.views[byId("colour-by").value];
 const columns = (points) => ({ x: points.map((one) => one[0]), y: points.map((one) => one[1]) });
 const route = (branches) => columns(branches.flatMap((one) => [...data.paths[one], [null, null]]));
-const [low, high] = data.bounds, extent = [0, 1].map((axis) => high[axis] - low[axis] || 1);
+const [low, high] = view().bounds, extent = [0, 1].map((axis) => high[axis] - low[axis] || 1);
 
 function size() {
   if (!printing) return { width: map.clientWidth, height: map.clientHeight };

@@ -38,7 +38,6 @@ def map_data(scene: Scene, devices: list[int]) -> dict[str, Any]:
     switches = np.flatnonzero((grid.switching.table == "switch") & (grid.switching.row >= 0))
     switches = switches[~scene.shown.closed[switches] | np.isin(switches, steps)]  # those drawn
     return {
-        "bounds": _rounded(_bounds(geography)),
         "nodes": _rounded(geography.nodes),
         "paths": [_rounded(path) for path in geography.paths],
         "ink": INK,
@@ -93,7 +92,12 @@ def _view(layers: Layers, geography: Geography) -> dict[str, Any]:
     anchors = np.reshape([label.point for label in layers.labels], (-1, 2))
     marks = [(one.points, one.look.size) for one in layers.prominent]
     offsets = place(layers.labels, anchors, FRAME_POINTS, marks, geography.paths)
+    halves = np.reshape([label.half_size for label in layers.labels], (-1, 2))
+    corners = np.vstack(
+        [_bounds(geography), anchors + offsets - halves, anchors + offsets + halves]
+    )
     return {
+        "bounds": _rounded(np.array([np.nanmin(corners, axis=0), np.nanmax(corners, axis=0)])),
         "strokes": [
             dict(zip(keys, (*look, alike), strict=True)) for look, alike in strokes.items()
         ],

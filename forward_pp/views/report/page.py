@@ -1,11 +1,13 @@
 """Put the report together, and write it."""
 
+from collections.abc import Iterable
 from datetime import date
 from importlib.metadata import version
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
+from forward_pp._words import abridged
 from forward_pp.answers.answer import Answer, Dispatch, Restoration
 from forward_pp.files.failures import PathLike
 from forward_pp.files.writing import REPORT_SUFFIXES, check_writable, replacing
@@ -13,6 +15,7 @@ from forward_pp.views import wording
 from forward_pp.views.report import tables
 from forward_pp.views.report.instructions import instructions
 from forward_pp.views.report.map_data import map_data
+from forward_pp.views.report.names import with_names
 from forward_pp.views.report.terms import terms
 from forward_pp.views.scene import scene_of_answer
 from forward_pp.views.titles import headlines
@@ -36,23 +39,33 @@ def write_report(answer: Answer, path: PathLike) -> None:
 
 def _page(answer: Answer) -> str:
     scene, steps = scene_of_answer(answer), instructions(answer)  # this confirms the plan's steps
-    unserved_mw = answer.unserved_mw
-    tone = "care" if unserved_mw or answer.unchecked or answer.alerts else "good"
-    name = answer.grid.net.get("name")
+    name, alerts = answer.grid.net.get("name"), answer.alerts
+    title = _kind(answer) + (f": {name}" if isinstance(name, str) and name.strip() else "")
+    if parallel := [at for at, one in enumerate(steps, 1) if one.warning.startswith("Parallels")]:
+        alerts.append(
+            f"Two supplies run in parallel after step {abridged(parallel, 30)}. That raises the "
+            "fault level, which was not checked."
+        )
+    tone = "care" if answer.unserved_mw or answer.unchecked or alerts else "good"
+
+    def named(messages: Iterable[str]) -> list[str]:
+        return [with_names(answer.grid, message) for message in messages]
+
     return _TEMPLATES.get_template("page.html").render(
-        title=_kind(answer) + (f": {name}" if isinstance(name, str) and name.strip() else ""),
-        headlines=headlines(scene),
+        title=title,
+        title_in_css="".join(f"\\{ord(letter):06x}" for letter in title),
+        headlines=named(headlines(scene)),
         verdict=wording.verdict(answer),
-        tone="bad" if answer.after.breaches else tone,
-        unserved_mw=unserved_mw,
+        tone="bad" if answer.after.breaches or answer.carried_taps.breaks_the_end else tone,
+        unserved_mw=answer.unserved_mw,
         confirmation=wording.confirmation(answer),
         terms=terms(answer),
-        unchecked=[*answer.unchecked, NEVER_CHECKED],
-        alerts=answer.alerts,
-        notes=[*wording.particulars(answer)],
+        unchecked=[*named(answer.unchecked), NEVER_CHECKED],
+        alerts=named(alerts),
+        notes=named(wording.particulars(answer)),
         extremes=[*wording.extremes(answer, "→")],
         changes=tables.before_and_after(answer),
-        curtailed=tables.curtailed(answer),
+        preconditions=tables.preconditions(answer),
         steps=steps,
         tables=[tables.violations(answer), tables.unserved(answer), tables.feeders(answer)],
         map=map_data(scene, answer.plan.devices),

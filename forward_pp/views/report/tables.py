@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from forward_pp.adapter.generators import curtailment, shares_by_element
 from forward_pp.adapter.tables import numbers
-from forward_pp.answers.answer import Answer, Dispatch, OverTime
+from forward_pp.answers.answer import Answer, Dispatch, OverTime, Restoration
 from forward_pp.views import wording
 
 # For each limit: its title, and the layout of a value.
@@ -17,6 +18,12 @@ LIMITS = {
     "in_ka": ("Current", "{:.4g} kA"),
     "max_p_mw": ("Power", "{:.4g} MW"),
 }
+SET_POINTS = {
+    "p_mw": ("Active power", "{:.4f} MW"),
+    "q_mvar": ("Reactive power", "{:.4f} Mvar"),
+    **dict.fromkeys(("vm_pu", "vm_from_pu", "vm_to_pu"), ("Voltage", "{:.4f} p.u.")),
+}
+FEEDERS_ON_PAPER = 80  # or all that change
 FEEDER_COLUMNS = {  # each with its heading, scale and layout
     "customers": ("Customers", 1, ".0f"),
     "load_mw": ("Load, MW", 1, ".3f"),
@@ -33,6 +40,7 @@ class Table(NamedTuple):
     rows: list[list[str]]
     text_columns: int = 1  # the others hold numbers
     remark: str = ""
+    on_paper: int | None = None  # how many of the rows are printed, if not all
 
 
 def number(value: float, layout: str) -> str:
@@ -51,9 +59,11 @@ def before_and_after(answer: Answer) -> Table:
         for row in np.flatnonzero(
             np.isfinite(given) & ((was != given) | (is_now != given))
         ).tolist():
-            rows.append(
-                [f"Tap of {grid.name(table, row)}", f"{was[row]:.3g}", f"{is_now[row]:.3g}"]
+            moved = f" ({given[row]:.3g} in the net, until its controller is run)" * bool(
+                was[row] != given[row]
             )
+            title = f"Tap of {grid.name(table, row)}{moved}"
+            rows.append([title, f"{was[row]:.3g}", f"{is_now[row]:.3g}"])
     remark = "Both are at the OPF’s dispatch." * isinstance(answer, Dispatch)
     return Table("Before and after", ["", "Before", "After"], rows, remark=remark)
 
@@ -74,28 +84,60 @@ def unserved(answer: Answer) -> Table:
     return Table("Without supply", ["Element", "Name", "Load, MW"], rows, 2)
 
 
-def curtailed(answer: Answer) -> Table:
+def preconditions(answer: Answer) -> Table:
+    """What must be so before the first step."""
+    if isinstance(answer, Dispatch):
+        return _set_points(answer)
+    return _held_back(answer) if isinstance(answer, Restoration) else Table("", [], [])
+
+
+def _set_points(answer: Dispatch) -> Table:
+    net, rows = answer.undispatched, []
+    for (table, column), needed in answer.set_points.items():
+        if column in SET_POINTS:
+            title, layout = SET_POINTS[column]
+            scaling = 1.0 if column.startswith("vm") else numbers(net[table], "scaling", 1.0)
+            given = numbers(net[table], column) * scaling
+            if (table, "scaling") in answer.set_points and not column.startswith("vm"):
+                needed = needed * answer.set_points[table, "scaling"]
+            for row in np.flatnonzero(np.abs(needed - given) > 5e-5).tolist():
+                element = answer.grid.label(table, row), answer.grid.names(table)[row]
+                rows.append([*element, title, *map(layout.format, (given[row], needed[row]))])
+    headings = ["Element", "Name", "Set point", "As given", "Needed"]
+    return Table("Set points", headings, rows, 3)
+
+
+def _held_back(answer: Restoration) -> Table:
+    """Unlike `Result.curtailed`, it has those too that have only tripped."""
+    net, generators, outcome = answer.grid.net, answer.solver.generators, answer.outcome
+    in_the_end = np.where(outcome.lit[generators.node], outcome.shares, 0.0)
+    in_the_end[~answer.solver.lit[generators.node]] = 1.0  # what was dark before is no news
+    switching = np.where(answer.solver.lit[generators.node], outcome.pick_up_shares, 1.0)
+    shares = (shares_by_element(net, generators, one) for one in (in_the_end, switching))
     rows = [
         [
             f"{one.element_type} {one.element_index}",
             one.name,
             *(f"{one.p_mw * share + 0.0:.4g}" for share in (1, one.switching_share, one.share)),
         ]
-        for one in answer.curtailed.itertuples()
+        for one in curtailment(net, *shares).itertuples()
     ]
     headings = ["Element", "Name", "As given, MW", "While switching, MW", "In the end, MW"]
-    remark = "The plan and its figures count on this."
-    return Table("Generators to hold back", headings, rows, 2, remark)
+    return Table("Generators to keep off or hold back", headings, rows, 2)
 
 
 def feeders(answer: Answer) -> Table:
-    rows = []
-    for line, feeder in answer.feeders.iterrows():
+    table, rows = answer.feeders, []
+    stays = np.isclose(table["length_km"], table["initial_length_km"])
+    for line, feeder in table.iloc[np.argsort(stays, kind="stable")].iterrows():
         rows.append([feeder["name"] or f"line {line}"])
         for column, (_, scale, layout) in FEEDER_COLUMNS.items():
             both = (number(scale * feeder[one], layout) for one in (f"initial_{column}", column))
             rows[-1].append(wording.from_to(both))
-    remark = "A feeder is named after its first line. An arrow leads from before to after."
+    remark = (
+        "Each is named after its first line, and those that change come first. An arrow leads from "
+        "before to after. What lies in a further feeder below a transformer counts only there."
+    )
     remark += " The figures are at the net’s own powers." * isinstance(answer, OverTime)
     headings = ["Feeder", *(heading for heading, _, _ in FEEDER_COLUMNS.values())]
-    return Table("Feeders", headings, rows, remark=remark)
+    return Table("Feeders", headings, rows, 1, remark, max((~stays).sum(), FEEDERS_ON_PAPER))
