@@ -115,7 +115,7 @@ def test_the_verdict_hides_nothing_that_the_result_says(read):
 
 def test_a_restoration_shows_who_stays_dark_and_planned_work_what_is_freed(read):
     page = read(fp.restore(street(), buses="Ford"))
-    assert text(page.find(".//h1")) == "Restoration"
+    assert text(page.find(".//h1")) == "Restoration: the grid of Works"
     assert text(page.find_class("headlines")[0]).startswith("Restored: 3 of 4 MW · 1 MW unserved")
     assert "1 MW stays without supply" in verdict(page)
     assert table(page, "Without supply") == [["bus 2", "Ford", "1"]]
@@ -171,6 +171,10 @@ def test_parallel_transformers_are_named_in_the_step_and_in_the_verdict(read):
         False,
     ]
     assert items(page, "Take care")[-1].startswith("Two supplies run in parallel after step")
+    net.switch["closed"] = ~net.switch.element.isin([4, 5])
+    pp.create_switch(net, 0, 5, "b")
+    page = read(fp.reconfigure(net))
+    assert steps(page) and "parallel" not in " ".join(items(page, "Take care"))
 
 
 def test_messages_get_the_names_of_their_indices():

@@ -3,6 +3,7 @@
 import copy
 import json
 import re
+from functools import partial
 
 import brute_force
 import numpy as np
@@ -71,12 +72,14 @@ def test_the_answer_equals_brute_force_around_the_controlled_runpp(seed, continu
     assert net.res_bus.vm_pu.to_numpy() == pytest.approx(expected.res_bus.vm_pu)
 
 
-@pytest.mark.parametrize(("line", "parts"), [(165, True), (73, False)])
-def test_the_verdict_knows_where_taps_that_stay_from_step_to_step_end(named, line, parts):
+@pytest.mark.parametrize(
+    ("study", "parts"), [(partial(fp.restore, lines=165), True), (fp.reconfigure, False)]
+)
+def test_the_verdict_knows_where_taps_that_stay_from_step_to_step_end(named, study, parts):
     net = with_band(named("mv_oberrhein"), floor := 0.96, 1.05)
     for trafo in net.trafo.index:
         DiscreteTapControl(net, trafo, 1.0, 1.02)
-    result = fp.restore(net, lines=line, run_control=True, apply=False)
+    result = study(net, run_control=True, apply=False)
     pp.runpp(net, run_control=True)
     for step in result.operations.itertuples():
         net.switch.loc[step.element_index, "closed"] = step.action == "close"

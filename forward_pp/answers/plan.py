@@ -17,6 +17,7 @@ from forward_pp.adapter.limits import Breach, LoadFlow
 from forward_pp.adapter.runpp import Columns
 from forward_pp.answers.location import Location, location
 from forward_pp.engines.protocol import move_to
+from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Mask
 from forward_pp.flow.tree import NONE
 from forward_pp.model.isolation import carries_voltage, energised, switched_off
@@ -112,7 +113,12 @@ class Plan:
         branches, branch = self._grid.branches, self._switching.branch[self.devices[number]]
         if not (self._steps[number].closes and self._states(number + 1)[branch] == CLOSED):
             return []
-        supply, units = self._supply(self._states(number)), []
+        supply, units = self._supply(states := self._states(number)), []
+        level = components(
+            len(supply.via), branches.ends[(states == CLOSED) & ~branches.is_transformer]
+        )
+        if np.equal(*level[branches.ends[branch]]):  # they are in parallel already
+            return []
         for node in branches.ends[branch].tolist():
             while supply.via[node] != NONE and not branches.is_transformer[supply.via[node]]:
                 node = supply.parent[node]

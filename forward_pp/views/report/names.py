@@ -14,6 +14,9 @@ def with_names(grid: Grid, message: str) -> str:
     """Turn "line 4, 7" into "line 4 (Mill Lane), 7 (K12)"."""
 
     def name_all(listed: re.Match[str]) -> str:
+        if listed[1] in ("gen", "sgen", "storage") and listed[3].count(",") > 2:
+            return listed[0]  # they have a table
+
         def name_one(index: re.Match[str]) -> str:
             [row] = grid.net[listed[1]].index.get_indexer([int(index[0])])
             name = grid.names(listed[1])[row] if row >= 0 else ""

@@ -17,7 +17,7 @@ from forward_pp.views.report.instructions import instructions
 from forward_pp.views.report.map_data import map_data
 from forward_pp.views.report.names import with_names
 from forward_pp.views.report.terms import terms
-from forward_pp.views.scene import scene_of_answer
+from forward_pp.views.scene import Scene, scene_of_answer
 from forward_pp.views.titles import headlines
 
 NEVER_CHECKED = "protection settings, fault levels, and the transients of switching"
@@ -39,8 +39,7 @@ def write_report(answer: Answer, path: PathLike) -> None:
 
 def _page(answer: Answer) -> str:
     scene, steps = scene_of_answer(answer), instructions(answer)  # this confirms the plan's steps
-    name, alerts = answer.grid.net.get("name"), answer.alerts
-    title = _kind(answer) + (f": {name}" if isinstance(name, str) and name.strip() else "")
+    title, alerts = f"{_kind(answer)}: {_grid_name(scene)}", answer.alerts
     if parallel := [at for at, one in enumerate(steps, 1) if one.warning.startswith("Parallels")]:
         alerts.append(
             f"Two supplies run in parallel after step {abridged(parallel, 30)}. That raises the "
@@ -73,6 +72,14 @@ def _page(answer: Answer) -> str:
         date=date.today().isoformat(),
         versions={name: version(name) for name in ("forward-pp", "pandapower")},
     )
+
+
+def _grid_name(scene: Scene) -> str:
+    name, stations = scene.grid.net.get("name"), scene.substations
+    if isinstance(name, str) and name.strip():
+        return name
+    main = stations.names[: scene.grid.nodes.slack[stations.nodes].sum()]
+    return f"the grid of {abridged(main, 3)}"
 
 
 def _kind(answer: Answer) -> str:
