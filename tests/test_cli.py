@@ -27,7 +27,8 @@ def test_a_case_by_name(capsys):
 
 @pytest.mark.parametrize("output", ["best.json", "best.XLSX"])
 def test_a_file_in_and_files_out(named, capsys, folder, output):
-    pp.to_json(named("case33bw"), "grid.json")
+    (net := named("case33bw")).name = ""
+    pp.to_json(net, "grid.json")
     arguments = ["-o", output, "--plan", "plan.csv", "--plot", "grid.png", "--min-vm-pu", "0.94"]
     arguments += ["--report", "plan.html", "--color-by", "loading"]
     assert main(["reconfigure", "grid.json", "--json", *arguments]) == 0
@@ -38,7 +39,7 @@ def test_a_file_in_and_files_out(named, capsys, folder, output):
     plan = pd.read_csv("plan.csv")
     assert plan.element_index.tolist() == [step["element_index"] for step in record["operations"]]
     report = (folder / "plan.html").read_text("utf-8")
-    assert "at least 0.94 p.u." in report and "Reconfiguration: case33bw" in report
+    assert "at least 0.94 p.u." in report and "Reconfiguration: grid<" in report
     assert (folder / "grid.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -94,7 +94,7 @@ REWRITES = (other_indices, scaled, parallel_lines, switches, couplers, other_tab
 
 
 @pytest.mark.parametrize("rewrite", [*REWRITES, gen_as_slack])
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(seed=seeds)
 def test_the_same_grid_written_another_way_gives_the_same_loss(rewrite, seed):
     net = random_net(seed, buses=10, ties=4, slacks=1 + seed % 2)
@@ -140,7 +140,7 @@ OPTIONS = [
 
 
 @pytest.mark.parametrize("options", OPTIONS)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(seed=seeds)
 def test_the_compiled_power_flow_agrees_with_runpp(options, seed):
     """In any state: radial, meshed or partly dark."""

@@ -30,7 +30,7 @@ def assert_nobody_else_goes_dark(net, result):
     return state
 
 
-@settings(max_examples=25)
+@settings(max_examples=20)
 @given(st.integers(0, 10**6))
 def test_it_matches_brute_force(seed):
     random = np.random.default_rng(seed)

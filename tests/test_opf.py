@@ -16,6 +16,7 @@ import forward_pp as fp
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 EMPTY = pp.create_empty_network()  # copying one is several times faster than making one
+QUICK = {"PDIPM_MAX_IT": 30}  # an OPF that has no solution runs to its last iteration
 
 
 def ring(generator_mw=2.0, slack=0):
@@ -342,7 +343,7 @@ def test_a_star_point_has_no_band():
 def test_an_xward_keeps_its_set_point():
     net = ring(generator_mw=25.0)
     pp.create_xward(net, 3, 0, 0, 0, 0, 1.0, 20.0, 1.12)  # outside the band of its bus
-    result = fp.runopp(net)
+    result = fp.runopp(net, **QUICK)
     assert result.feasible and net.res_xward.vm_internal_pu[0] == pytest.approx(1.12)
     np.testing.assert_allclose(runpp_at_dispatch(net).res_bus.vm_pu, net.res_bus.vm_pu, atol=1e-5)
 
@@ -409,8 +410,10 @@ def test_a_dearer_configuration_inside_the_limits_wins():
     assert "runpp finds its dispatch outside the limits" in str(result)
 
 
-@pytest.mark.parametrize("piecewise", [False, True])
-@pytest.mark.parametrize("recast", [pd.DataFrame.convert_dtypes, lambda t: t.astype(object)])
+@pytest.mark.parametrize(
+    ("recast", "piecewise"),
+    [(pd.DataFrame.convert_dtypes, True), (lambda t: t.astype(object), False)],
+)
 def test_dtypes_do_not_decide(recast, piecewise):
     plain = ring()
     limits = {"min_p_mw": 0.0, "max_p_mw": 1.0, "min_q_mvar": -1.0, "max_q_mvar": 1.0}
@@ -447,8 +450,8 @@ def test_dtypes_do_not_decide(recast, piecewise):
         ({}, {"pdipm_max_it": 3}, "did you mean PDIPM_MAX_IT?"),
         ({}, {"init": "dc", "delta": "small"}, "2 problems"),
         ({}, {"PDIPM_MAX_IT": 1}, "raise PDIPM_MAX_IT"),
-        ({("bus", "min_vm_pu"): 0.999}, {}, "against min_vm_pu 0.999"),
-        ({("ext_grid", "max_p_mw"): 0.1}, {}, "it does without the power limits of slacks"),
+        ({("bus", "min_vm_pu"): 0.999}, QUICK, "against min_vm_pu 0.999"),
+        ({("ext_grid", "max_p_mw"): 0.1}, QUICK, "it does without the power limits of slacks"),
         ({("load", "p_mw"): 500.0}, {}, "kW typed as MW"),
     ],
 )

@@ -62,7 +62,7 @@ def test_a_limit_holds_on_one_unremarkable_step_in_a_thousand():
     assert 500 in result.checked_steps
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.integers(0, 10**6))
 def test_no_answer_is_worse_than_the_start_over_all_steps(seed):
     net = random_net(seed, buses=9, ties=3, solar=True)

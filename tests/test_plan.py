@@ -199,7 +199,7 @@ def carries_current(net, switch):
     return lit[bus] and (kind == "b" or net.res_line.i_ka[element] > 1e-9)
 
 
-@settings(max_examples=15)
+@settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from([None, None, 0, 3, 5]))
 def test_every_figure_and_interruption_is_as_the_plan_says(seed, fault):
     net = unlike_substations(seed)

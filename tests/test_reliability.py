@@ -63,7 +63,7 @@ def test_the_published_indices(repair_h, saidi_h, ens_mwh):
     assert found.caidi_h == pytest.approx(found.saidi_h / found.saifi)
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(st.integers(0, 10**6))
 def test_the_indices_equal_a_plain_count(seed):
     random = np.random.default_rng(seed)

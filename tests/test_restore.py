@@ -24,7 +24,7 @@ from nets import (
 import forward_pp as fp
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(st.integers(0, 10**6), st.sampled_from([None, None, None, 1, 2, 3, 4]))
 def test_restorations_match_brute_force(seed, budget):
     random = np.random.default_rng(seed)

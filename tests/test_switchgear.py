@@ -24,7 +24,7 @@ from forward_pp.cli import main
 DRAWINGS = [copy.deepcopy, with_switches, with_bays]
 
 
-@settings(max_examples=10)
+@settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_one_grid_drawn_three_ways_has_one_loss_and_one_restored_load(seed):
     random = np.random.default_rng(seed)

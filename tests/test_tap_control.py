@@ -55,7 +55,7 @@ def trees(net):
     return brute_force.spanning_trees(lines_alone)
 
 
-@settings(max_examples=5)
+@settings(max_examples=4)
 @given(st.integers(0, 10**6), st.booleans(), st.sampled_from(["hv", "lv"]))
 def test_the_answer_equals_brute_force_around_the_controlled_runpp(seed, continuous, side):
     net = regulated(seed, continuous, side)

@@ -143,7 +143,8 @@ class LoadFlow:
             if bool(self.breaches) != bool(other.breaches):
                 return False
             relative, absolute = np.array([[1e-2, 1e-7], [0, 2e-3], [1e-2, 0.1], [0.2, 1e-3]]).T
-        return bool(np.isclose(ours, theirs, relative, absolute, equal_nan=True).all())
+        pairs = zip(ours, theirs, relative, absolute, strict=True)  # numpy 1 takes one tolerance
+        return all(np.isclose(*pair, equal_nan=True) for pair in pairs)
 
     def excess_over(self, earlier: "LoadFlow") -> float:
         """The violation that is new; infinite without a solution."""
