@@ -140,6 +140,14 @@ def test_each_operated_line_carries_its_step():
     assert found == {str(step): middles(net, [line])[0] for step, line in lines.items()}
 
 
+def test_a_step_number_lies_nearest_to_its_own_switch(oberrhein):
+    ax = drawn(*oberrhein)
+    texts = list(step_labels(ax).values())
+    switches = KDTree(ax.transData.transform([text.xy for text in texts]))
+    centres = [Text.get_window_extent(text).get_points().mean(axis=0) for text in texts]
+    assert switches.query(centres)[1].tolist() == list(range(10))
+
+
 def test_a_breaker_that_opens_and_closes_again_carries_both_steps():
     net = ring()
     net.switch["type"] = np.where(net.switch.bus == 0, "CB", "LBS")

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from forward_pp.flow.problem import Floats, Mask
 
@@ -16,6 +17,7 @@ GAPS = {"substation": (7, 12, 20, 30, 45), "bus": (3, 6, 9)}
 GAPS |= dict.fromkeys(("open", "close"), (9, 14, 20, 28, 38, 50, 65, 85))
 DIRECTIONS = np.exp(1j * np.pi * (0.25 + np.arange(16) / 8))
 LINE_COST = 0.5  # points of distance that are worth hiding one point less of a line
+STRAY_COST = 30  # and that are worth not lying nearer to another step's mark than to its own
 
 
 class Label(NamedTuple):
@@ -47,6 +49,7 @@ def place(
         for point in points[inside(points, frame)]:
             taken[_cells(point, np.full(2, size / 2))] = True
     offsets = np.full((len(labels), 2), np.nan)
+    is_step = np.array([label.kind in ("open", "close") for label in labels], bool)
     for number in np.flatnonzero(inside(anchors, frame)).tolist():
         half, kind = labels[number].half_size, labels[number].kind
         centres, gaps = _candidates(anchors[number], half, GAPS[kind])
@@ -57,7 +60,11 @@ def place(
             (centres + half).astype(int).T,
         )
         hidden = ink[right, top] - ink[left, top] - ink[right, bottom] + ink[left, bottom]
-        for centre in centres[np.argsort(gaps + LINE_COST * hidden, kind="stable")]:
+        costs = gaps + LINE_COST * hidden
+        if is_step[number]:
+            distances = cdist(centres, anchors)
+            costs += STRAY_COST * (distances[:, is_step].min(axis=1) < distances[:, number])
+        for centre in centres[np.argsort(costs, kind="stable")]:
             if not taken[cells := _cells(centre, half)].any():
                 taken[cells], offsets[number] = True, centre - anchors[number]
                 # Nor may a later label hide this one's leader line.
