@@ -9,6 +9,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from nets import replay
 from pandapower.auxiliary import OPFNotConverged
 from pandapower.topology import create_nxgraph, unsupplied_buses
 
@@ -480,3 +481,32 @@ def test_a_switch_rated_zero_has_no_rating_and_leaves_its_lines():
     result = fp.runopp(net)
     assert result.max_loading_percent == pytest.approx(100, abs=0.01)
     assert "in_ka" not in str(result)
+
+
+@pytest.mark.parametrize(
+    ("generator_mw", "floor"), [(1.0, 0.9), (2.0, 0.9), (3.5, 0.8), (3.5, 0.9)]
+)
+def test_the_advice_on_when_to_set_the_dispatch_holds_in_a_replay(named, generator_mw, floor):
+    net = named("case33bw")
+    net.bus.loc[1:, ["min_vm_pu", "max_vm_pu"]] = floor, 1.03
+    limits = {"min_p_mw": 0, "max_p_mw": generator_mw, "min_q_mvar": 0, "max_q_mvar": 0}
+    pp.create_sgen(net, 17, 0.0, controllable=True, **limits)
+    given = copy.deepcopy(net)
+    result = fp.runopp(net)
+
+    def in_band(solved):
+        return solved.res_bus.vm_pu.between(floor - 1e-5, 1.03 + 1e-5).all()
+
+    def holds_at(p_mw):
+        given.sgen["p_mw"] = p_mw
+        pp.runpp(given)
+        return [in_band(given), *(in_band(one) for _, one in replay(given, result.operations))]
+
+    own, dispatched = holds_at(0.0), holds_at(net.res_sgen.p_mw[0])
+    safe = [at for at in range(len(own)) if all(own[: at + 1] + dispatched[at:])]
+    advice = "No later moment avoids"
+    if safe:
+        advice = f"only after step {safe[0]}:" if safe[0] else "before the first step"
+    assert advice in " ".join(result.notes)
+    assert ("Limits: all met" in str(result)) == (0 in safe)
+    assert (result.operations.warning != "").tolist() == [not one for one in dispatched[1:]]

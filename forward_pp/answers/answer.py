@@ -17,9 +17,11 @@ from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow, is_three_phase
 from forward_pp.adapter.runpp import Columns, SolvedNet, runs_control, solve_net, working_copy
 from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches, write_back
+from forward_pp.adapter.tables import numbers
 from forward_pp.adapter.three_phase.checks import three_phase_complaints
 from forward_pp.answers.aims import all_figures
 from forward_pp.answers.carried_taps import CarriedTaps, carry_taps
+from forward_pp.answers.dispatch_timing import harm_of_dispatching_first
 from forward_pp.answers.feeders import feeder_table
 from forward_pp.answers.notes import on_search, on_tolerance
 from forward_pp.answers.outage import OutageSolver, Outcome
@@ -84,7 +86,12 @@ class Answer:
     @cached_property
     def plan(self) -> Plan:
         ordered = partial(in_order, self.grid, self.grid.switching.closed, self.closed)
-        return Plan(self.grid, ordered, self.solved.load_flow, not self.caveat)
+        return Plan(self.grid, ordered, self.solved.load_flow, not self.caveat, start=self._start)
+
+    @property
+    def _start(self) -> LoadFlow:
+        """What the plan's steps must be no worse than."""
+        return self.grid.given.load_flow
 
     @property
     def held_back(self) -> Shares:
@@ -264,6 +271,34 @@ class Dispatch(Reconfiguration):
     cost: float
     set_points: Columns
     undispatched: pandapowerNet
+
+    @property
+    def alerts(self) -> list[str]:
+        return [*filter(None, [self.harm_of_dispatching_first]), *super().alerts]
+
+    @property
+    def notes(self) -> list[str]:
+        notes = ["Before and after are both at the OPF's dispatch."]
+        if self.operations and not self.harm_of_dispatching_first:
+            notes.append("Set that dispatch before the first step of the plan.")
+        return [*notes, *super().notes]
+
+    @cached_property
+    def harm_of_dispatching_first(self) -> str:
+        def after(steps: int) -> LoadFlow:
+            return self._at_own_powers(self.plan.devices[:steps])
+
+        return harm_of_dispatching_first(self.grid, self.plan, after)
+
+    @property
+    def _start(self) -> LoadFlow:
+        found = self._at_own_powers([])
+        return found if found.converged else self.before
+
+    def _at_own_powers(self, devices: list[int]) -> LoadFlow:
+        powers = {(name, of): numbers(self.undispatched[name], of) for name, of in self.set_points}
+        switching = self.grid.switching
+        return self.grid.runpp(switching.operated(switching.closed, devices), powers).load_flow
 
     def _shortcut(self) -> Iterable[str]:
         return ()  # it would take an OPF for each

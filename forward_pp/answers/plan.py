@@ -77,13 +77,14 @@ class Plan:
         end: LoadFlow,
         trusts_engine: bool,
         conditions: Conditions | None = None,
+        start: LoadFlow | None = None,
     ) -> None:
-        """`ordered` gives the devices, quickly or with care."""
+        """`ordered` gives the devices, quickly or with care. `start` is the grid's by default."""
         self._grid, self._switching, self._trusts_engine = grid, grid.switching, trusts_engine
         self._conditions = conditions or Conditions(
             grid, {}, np.zeros_like(grid.nodes.slack), 0, end
         )
-        self._ends = grid.given.load_flow, end
+        self._ends = start or grid.given.load_flow, end
         self._lasting = {breach.key for end in self._ends for breach in end.breaches}
         for quickly in (True, False):
             self.devices = ordered(quickly)
@@ -164,7 +165,7 @@ class Plan:
     @property
     def breaks_a_limit(self) -> bool:
         load_flows = map(self.after_step, self._care)
-        return any(self.passing_breaches(one) or self._collapses(one) for one in load_flows)
+        return any(self.passing_breaches(one) or self.collapses(one) for one in load_flows)
 
     @cached_property
     def _care(self) -> dict[int, list[str]]:
@@ -195,12 +196,12 @@ class Plan:
     def _confirm(self, numbers: list[int]) -> None:
         """Should `runpp` differ at one of these steps, it solves them all."""
         self._trusts_engine = self._trusts_engine and all(
-            self._runpp(number).agrees_with(self._steps[number].estimate) for number in numbers
+            self.runpp(number).agrees_with(self._steps[number].estimate) for number in numbers
         )
         if not self._trusts_engine and len(self._by_runpp) < len(self._steps):
             vars(self).pop("_care", None)
             for number in progress("checking each step", len(self._steps), range(len(self._steps))):
-                self._runpp(number)
+                self.runpp(number)
 
     def _hazards(self, number: int, load_flow: LoadFlow) -> Iterator[str]:
         step = self._steps[number]
@@ -210,7 +211,7 @@ class Plan:
             yield "opens a disconnector that no switch of the net makes dead: trip its supply first"
         if step.energises:
             yield f"energises {step.energises}, dead at the start"
-        if self._collapses(load_flow):
+        if self.collapses(load_flow):
             yield "leaves the net without a power flow"
         if breaches := self.passing_breaches(load_flow):
             more = f", and {len(breaches) - 1} more" if len(breaches) > 1 else ""
@@ -220,7 +221,7 @@ class Plan:
                 how = f"further than {'the start or ' * has_start}the end does"
             yield f"breaks a limit {how} ({breaches[0]}{more})"
 
-    def _collapses(self, load_flow: LoadFlow) -> bool:
+    def collapses(self, load_flow: LoadFlow) -> bool:
         return not load_flow.converged and all(end.converged for end in self._ends)
 
     def passing_breaches(self, load_flow: LoadFlow) -> list[Breach]:
@@ -259,7 +260,7 @@ class Plan:
         opening = takewhile(lambda step: not step.closes, self._steps[number:])
         return not all(self._switching.breaks_current[step.device] for step in opening)
 
-    def _runpp(self, number: int) -> LoadFlow:
+    def runpp(self, number: int) -> LoadFlow:
         """After this step."""
         if number not in self._by_runpp:
             self._by_runpp[number] = LoadFlow()

@@ -45,6 +45,7 @@ def _purpose(scene: Scene) -> Iterator[str]:
         yield from _outage(answer)
     elif isinstance(answer, Dispatch):
         yield f"OPF cost: {answer.cost:.6g}"
+        yield "Before and after at its dispatch"
     elif isinstance(answer, Reconfiguration) and isinstance(aim := answer.objective, Aim):
         figures = [f"{title}: {was} → {now}" for title, was, now in aim_changes(answer)]
         yield from reversed(figures)  # the priced sum leads

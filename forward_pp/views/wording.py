@@ -109,6 +109,7 @@ def verdict(answer: Answer) -> str:
         return f"Limits broken: {len(answer.after.breaches)}{when}"
     if answer.carried_taps.breaks_the_end:
         return "Limits: met, but not at the taps that the plan's steps lead to"
-    if answer.plan.breaks_a_limit or answer.carried_taps.breaks_a_step:
+    too_soon = isinstance(answer, Dispatch) and answer.harm_of_dispatching_first
+    if too_soon or answer.plan.breaks_a_limit or answer.carried_taps.breaks_a_step:
         return "Limits: met at the end, but not at every step of the plan"
     return "Limits: met, as far as checked" if answer.unchecked else "Limits: all met"

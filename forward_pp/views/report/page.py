@@ -65,6 +65,8 @@ def _page(answer: Answer) -> str:
         extremes=[*wording.extremes(answer, "→")],
         changes=tables.before_and_after(answer),
         preconditions=tables.preconditions(answer),
+        too_soon=isinstance(answer, Dispatch)
+        and with_names(answer.grid, answer.harm_of_dispatching_first),
         steps=steps,
         tables=[tables.violations(answer), tables.unserved(answer), tables.feeders(answer)],
         map=map_data(scene, answer.plan.devices),
