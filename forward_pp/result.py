@@ -157,7 +157,7 @@ class Result:
     @property
     def notes(self) -> tuple[str, ...]:
         """What else there is to know, such as loops that stay or a step that interrupts supply."""
-        return (*self._answer.notes, *self._answer.alerts)
+        return (*self._answer.notes, *self._answer.plan_notes, *self._answer.alerts)
 
     @property
     def checked_steps(self) -> list[Hashable]:

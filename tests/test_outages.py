@@ -1,11 +1,20 @@
 """Faults on buses and by name, the outage table, and the regions of a large grid."""
 
+import copy
 import json
 
 import pandapower as pp
 import pandas as pd
 import pytest
-from nets import open_ring, random_net, runpp_loss, runpp_violation, steps, with_band
+from nets import (
+    open_ring,
+    random_net,
+    runpp_loss,
+    runpp_violation,
+    steps,
+    with_band,
+    with_reliability_data,
+)
 
 import forward_pp as fp
 from benchmarks.feeders import generated_feeders
@@ -65,6 +74,27 @@ def test_the_breaker_trips_more_than_the_isolation_loses():
     table = fp.outage_study(net)
     assert table.load_tripped_mw.tolist() == [5, 5, 3, 3, 3, 0]
     assert table.load_lost_mw.tolist() == [5, 4, 3, 2, 1, 0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_breaker_that_trips_is_operated_by_the_plan_or_named_for_reclosing(seed):
+    net = with_reliability_data(open_ring(7), seed)
+    for line in range(6):
+        result = fp.restore(net, line, apply=False)
+        # The supply runs along the lines in their order, from the head's breaker at switch 0.
+        on_the_way = net.switch[net.switch.element + (net.switch.bus > net.switch.element) <= line]
+        protects = on_the_way[on_the_way.type.isin(["CB", "fuse"]) | (on_the_way.index == 0)]
+        breaker = protects.sort_values(["bus", "element"]).index[-1]
+        tripped = copy.deepcopy(net)
+        tripped.switch.loc[breaker, "closed"] = False
+        pp.runpp(tripped)
+        name = "the breaker of line 0 at bus 0"
+        if net.switch.type[breaker] != "LBS":
+            name = f"switch {breaker}"
+        lost_mw = net.load.p_mw.sum() - tripped.res_load.p_mw.sum()
+        note = f"trips {name}, with {lost_mw:.4g} MW. Reclose there after step 2,"
+        is_a_step = breaker in result.operations.element_index.values[:2]
+        assert (note in str(result)) == ("Reclose" in str(result)) == (not is_a_step)
 
 
 def test_if_runpp_differs_on_one_row_it_solves_them_all(monkeypatch):

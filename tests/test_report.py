@@ -127,11 +127,12 @@ def test_a_restoration_shows_who_stays_dark_and_planned_work_what_is_freed(read)
 def test_generators_to_hold_back_are_listed(read, named):
     net = named("case33bw")
     net.bus.loc[1:, "max_vm_pu"] = 1.05
-    pp.create_sgen(net, 6, p_mw=4.5, name="solar park")
+    pp.create_sgen(net, 6, p_mw=4.5, q_mvar=1.5, name="solar park")
     result = fp.restore(net, lines=[5])
-    allowed = f"{result.curtailed.allowed_mw[0]:.4g}"
+    mw = result.curtailed.allowed_mw[0]
+    assert "in reactive power in proportion" in " ".join(result.notes)
     assert table(read(result), "Generators to keep off or hold back") == [
-        ["sgen 0", "solar park", "4.5", "0", allowed]
+        ["sgen 0", "solar park", "4.5 MW, 1.5 Mvar", "0 MW", f"{mw:.4g} MW, {mw / 3:.4g} Mvar"]
     ]
 
 
@@ -140,12 +141,37 @@ def test_generators_that_have_only_tripped_are_listed_too_and_the_isolation_is_m
     pp.create_sgens(net, [1, 2, 4], [0.1, 0.2, 0.3], name=["spared", "inside", "tripped"])
     page = read(fp.restore(net, buses="Ford"))
     assert table(page, "Generators to keep off or hold back") == [
-        ["sgen 1", "inside", "0.2", "0", "0"],
-        ["sgen 2", "tripped", "0.3", "0", "0.3"],
+        ["sgen 1", "inside", "0.2 MW", "0 MW", "0 MW"],
+        ["sgen 2", "tripped", "0.3 MW", "0 MW", "0.3 MW"],
     ]
     rows = [text(row) for row in page.xpath("//section[@id='plan']//tbody/tr")]
-    assert rows[2] == "The fault is now isolated, with bus 2 (Ford)."
+    assert rows[2] == (
+        "The fault is now isolated, with bus 2 (Ford). "
+        "Reclose the breaker of line 0 (K0) at bus 0 (Works)."
+    )
     assert rows[4].startswith("Only now may the tripped generators return")
+
+
+def test_a_section_is_not_called_free_while_a_generator_could_feed_it(read):
+    net = street()
+    pp.create_sgens(net, [2, 2, 3], [0.2, 0.0, 0.2], name=["running", "idle", "outside"])
+    result = fp.isolate(net, buses="Ford")
+    assert "Disconnect sgen 0, 1 before the work" in " ".join(result.notes)
+    assert text(read(result).find_class("milestone")[0]).startswith(
+        "Disconnect sgen 0 (running), 1 (idle). Only then free for work: bus 2 (Ford)."
+    )
+
+
+def test_names_that_several_elements_share_are_told_apart(read):
+    net = street()
+    net.line["name"], net.bus.loc[1:, "name"] = "Cable", "B"
+    result = fp.reconfigure(net)
+    page = read(result)
+    assert (
+        "at station B (bus 5), on cable Cable (line 5) towards station Works" in steps(page)[0][1]
+    )
+    assert result.operations.location[1].startswith("station B (bus 5), cable Cable (line 5)")
+    assert [row[0] for row in table(page, "Feeders")] == ["Cable (line 0)", "Cable (line 5)"]
 
 
 def test_the_opfs_set_points_lead_to_its_figures(read, named):

@@ -20,14 +20,14 @@ CURTAILED = {
 }
 
 
-def find_generators(net: pandapowerNet, nodes: Nodes) -> Generators:
-    """Those that run. A slack is not among them: it is the supply."""
+def find_generators(net: pandapowerNet, nodes: Nodes, idle_too: bool = False) -> Generators:
+    """Those in service that run. A slack is not among them: it is the supply."""
     parts = []
     for name, sign in TABLES.items():
         table = net[name]
-        holds, power = np.full(len(table), name == "gen"), sign * _power_mva(table) / net.sn_mva
+        holds, power = np.full(len(table), name == "gen"), sign * power_mva(table) / net.sn_mva
         runs = (numbers(table, "in_service") > 0) & ~(numbers(table, "slack") > 0)
-        rows = np.flatnonzero(runs & (holds | (power != 0)))
+        rows = np.flatnonzero(runs & (holds | (power != 0) | idle_too))
         node = nodes.of_bus[rows_named(net, name, "bus")[rows]]
         parts.append((np.full(len(rows), name, object), rows, node, power[rows], holds[rows]))
     return Generators(*map(np.concatenate, zip(*parts, strict=True)))
@@ -54,13 +54,13 @@ def curtailment(net: pandapowerNet, in_the_end: Shares, while_switching: Shares)
     for name, index in sorted({*in_the_end, *while_switching}):
         shares = [each.get((name, index), 1.0) for each in (in_the_end, while_switching)]
         row = np.array([net[name].index.get_loc(index)])
-        p_mw = _power_mva(net[name].iloc[row])[0].real
+        p_mw = power_mva(net[name].iloc[row])[0].real
         powers = p_mw, p_mw * shares[0] + 0.0, abs(p_mw) * (1 - shares[0])
         rows.append((name, index, *names(net, name, row), *powers, *shares))
     return pd.DataFrame(rows, columns=list(CURTAILED)).astype(CURTAILED)
 
 
-def _power_mva(table: pd.DataFrame) -> Complexes:
+def power_mva(table: pd.DataFrame) -> Complexes:
     p_mw, q_mvar = (
         np.sum([numbers(table, column.format(phase), 0.0) for phase in ("", "_a", "_b", "_c")], 0)
         for column in ("p{}_mw", "q{}_mvar")

@@ -1,5 +1,6 @@
 """A pandapower net as the studies see it: checked, converted, and ready to be switched."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -147,8 +148,15 @@ class Grid(Model):
         return f"{table} {self.net[table].index[row]}"
 
     def name(self, table: str, row: int) -> str:
-        """The user's, or else the label."""
-        return self.names(table)[row] or self.label(table, row)
+        """The user's, with the label if others share it; or else the label alone."""
+        name, label = self.names(table)[row], self.label(table, row)
+        if table not in self._uses:
+            self._uses[table] = Counter(self.names(table))
+        return f"{name} ({label})" if name and self._uses[table][name] > 1 else name or label
+
+    @cached_property
+    def _uses(self) -> dict[str, Counter[str]]:
+        return {}
 
     def label_and_name(self, table: str, row: int) -> str:
         name = self.names(table)[row]

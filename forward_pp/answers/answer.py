@@ -28,6 +28,7 @@ from forward_pp.answers.outage import OutageSolver, Outcome
 from forward_pp.answers.outage_notes import lines_taken_out
 from forward_pp.answers.outage_plan import outage_plan
 from forward_pp.answers.plan import Plan
+from forward_pp.answers.reclosing import Reclosing, reclosing
 from forward_pp.answers.sequence import in_order
 from forward_pp.answers.side_effects import most_of_the_gain, rises
 from forward_pp.answers.unchecked import unchecked
@@ -126,8 +127,13 @@ class Answer:
         return feeder_table(self.grid, self.closed, self.solved)
 
     @property
+    def plan_notes(self) -> list[str]:
+        """What the plan counts on, beside its steps."""
+        return []
+
+    @property
     def alerts(self) -> list[str]:
-        """The notes on the plan."""
+        """What needs care in the plan."""
         return [*self.plan.alerts, *filter(None, [self.carried_taps.alert])]
 
     @cached_property
@@ -277,11 +283,9 @@ class Dispatch(Reconfiguration):
         return [*filter(None, [self.harm_of_dispatching_first]), *super().alerts]
 
     @property
-    def notes(self) -> list[str]:
-        notes = ["Before and after are both at the OPF's dispatch."]
-        if self.operations and not self.harm_of_dispatching_first:
-            notes.append("Set that dispatch before the first step of the plan.")
-        return [*notes, *super().notes]
+    def plan_notes(self) -> list[str]:
+        is_first = self.operations and not self.harm_of_dispatching_first
+        return ["Set the dispatch before the first step of the plan."] if is_first else []
 
     @cached_property
     def harm_of_dispatching_first(self) -> str:
@@ -322,6 +326,14 @@ class Restoration(Answer):
     @cached_property
     def plan(self) -> Plan:
         return outage_plan(self.solver, self.outcome, not self.caveat)
+
+    @cached_property
+    def reclosing(self) -> Reclosing:
+        return reclosing(self.solver, self.outcome)
+
+    @property
+    def plan_notes(self) -> list[str]:
+        return [*filter(None, [self.reclosing.note])]
 
     @property
     def held_back(self) -> Shares:

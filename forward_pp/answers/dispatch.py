@@ -145,6 +145,7 @@ class Rounds:
         )
 
     def notes(self, best: _Optimum) -> Iterator[str]:
+        yield "Before and after are both at the OPF's dispatch."
         if (key := self.grid.switching.given.tobytes()) in self.tried:
             given = self.tried[key]
             verdict = f"costs {given.cost:.6g}" if given else "does not converge"

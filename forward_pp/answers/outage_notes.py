@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 
 from forward_pp._words import abridged
+from forward_pp.adapter.generators import find_generators
 from forward_pp.adapter.grid import Grid
 from forward_pp.answers.binding import LIMIT, LOCK, SECTION
 from forward_pp.answers.outage import OutageSolver, Outcome
@@ -34,6 +35,14 @@ def section_in_words(grid: Grid, outcome: Outcome) -> str:
     return " and ".join(parts)
 
 
+def back_feeders(solver: OutageSolver, outcome: Outcome) -> str:
+    """The generators in what planned work cuts off; an idle one too, since it may start."""
+    found = find_generators(solver.grid.net, solver.grid.nodes, idle_too=True)
+    cut_off = solver.lit & ~outcome.lit
+    cut_off[outcome.section_nodes] = True
+    return solver.grid.labels(found.table[cut_off[found.node]], found.row[cut_off[found.node]])
+
+
 def _buses(grid: Grid, nodes: Mask) -> str:
     return f"bus {abridged(grid.net.bus.index[nodes[grid.nodes.of_bus]])}"
 
@@ -53,6 +62,8 @@ def _on_planned_work(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
     grid, inside = solver.grid, np.zeros_like(outcome.lit)
     inside[outcome.section_nodes] = True
     yield f"Freed for work: {section_in_words(grid, outcome)}."
+    if generators := back_feeders(solver, outcome):
+        yield f"Disconnect {generators} before the work, so that nothing feeds what is cut off."
 
     def who(nodes: Mask) -> str:
         what = [f"{solver.load_mw(nodes):.4g} MW"] if solver.load_mw(nodes) else []
@@ -84,7 +95,8 @@ def _on_generators(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
     ):
         if held.any():
             held_mw = (solver.generation_mw * (1 - shares))[held].sum()
-            yield f"{when}, {named(held)} must be held back, by {held_mw:.4g} MW in all."
+            also = ", and in reactive power in proportion" * bool(generators.power[held].imag.any())
+            yield f"{when}, {named(held)} must be held back, by {held_mw:.4g} MW in all{also}."
     if (running | (outcome.shares < 1)).any():
         yield "The figures count on that, but the net keeps its own powers: see Result.curtailed."
     if (dark := (solver.lit & ~outcome.lit)[generators.node]).any() and not solver.planned:

@@ -1,9 +1,11 @@
 """Where faults are cleared, and the load that this trips before anyone has switched."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from forward_pp.flow.loops import components
-from forward_pp.flow.problem import Mask
+from forward_pp.flow.problem import Ints, Mask
 from forward_pp.model.isolation import Outage
 from forward_pp.model.switching import CLOSED, connected_ends
 from forward_pp.model.topology import Model
@@ -29,6 +31,11 @@ def protected_ends(grid: Model, closed: Mask) -> Mask:
     return ends
 
 
+class Trip(NamedTuple):
+    breakers: Ints  # k × 2: the branch and the end of each that the fault's current flows through
+    dark: Mask  # the nodes that lose their supply
+
+
 class Protection:
     """The zones between those ends."""
 
@@ -42,13 +49,20 @@ class Protection:
         self._tripped_mw: dict[tuple[int, ...], float] = {}
 
     def tripped_mw(self, faulted: Outage) -> float:
-        zones = (
-            *self._of_branch[faulted.branches].tolist(),
-            *self._of_node[faulted.nodes].tolist(),
-        )
-        if zones not in self._tripped_mw:
-            grid, inside = self._grid, np.isin(self._of_node, zones)
-            out = np.isin(self._of_branch, zones) | inside[grid.branches.ends].any(axis=1)
-            dark = inside | ~grid.reached((grid.switching.given == CLOSED) & ~out)
-            self._tripped_mw[zones] = float(grid.load_mw[self._lit & dark].sum())
+        if (zones := self._zones(faulted)) not in self._tripped_mw:
+            self._tripped_mw[zones] = float(self._grid.load_mw[self.trip(faulted).dark].sum())
         return self._tripped_mw[zones]
+
+    def trip(self, faulted: Outage) -> Trip:
+        grid, zones = self._grid, self._zones(faulted)
+        ends, given = grid.branches.ends, grid.switching.given
+        nodes, branches = np.isin(self._of_node, zones), np.isin(self._of_branch, zones)[:, None]
+        out = (branches | nodes[ends]).any(axis=1)
+        lit = ~nodes & grid.reached((given == CLOSED) & ~out)
+        into_branch = branches & lit[ends]
+        into_node = ~branches & nodes[ends] & (lit[ends] & connected_ends(given))[:, ::-1]
+        breakers = np.argwhere(connected_ends(given) & (into_branch | into_node))
+        return Trip(breakers, self._lit & ~lit)
+
+    def _zones(self, faulted: Outage) -> tuple[int, ...]:
+        return *self._of_branch[faulted.branches].tolist(), *self._of_node[faulted.nodes].tolist()

@@ -82,7 +82,7 @@ def particulars(answer: Answer) -> Iterator[str]:
         yield f"OPF cost: {answer.cost:.6g}"
     if isinstance(answer, Reconfiguration) and answer.search.asked_for_proof:
         yield from _model_figures(answer)
-    yield from (*answer.notes, *answer.side_effects)
+    yield from (*answer.notes, *answer.plan_notes, *answer.side_effects)
 
 
 def _model_figures(answer: Reconfiguration) -> Iterator[str]:

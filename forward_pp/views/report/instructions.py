@@ -7,7 +7,7 @@ from markupsafe import Markup
 from forward_pp.adapter.grid import Grid
 from forward_pp.answers.answer import Answer, Restoration
 from forward_pp.answers.location import KINDS, Location
-from forward_pp.answers.outage_notes import section_in_words
+from forward_pp.answers.outage_notes import back_feeders, section_in_words
 from forward_pp.views.report.names import with_names
 from forward_pp.views.report.tables import number
 
@@ -47,11 +47,8 @@ def instructions(answer: Answer) -> list[Instruction]:
         ]
         words = _words(grid, table, row, where)
         texts = words, " · ".join(reference), warning
-        found.append(
-            Instruction(
-                step.action, *texts, figures, step.confirmed, milestones.get(step.Index, "")
-            )
-        )
+        milestone = with_names(grid, milestones.get(step.Index, ""))
+        found.append(Instruction(step.action, *texts, figures, step.confirmed, milestone))
     return found
 
 
@@ -64,13 +61,17 @@ def _warning(answer: Answer, number: int, warning: str) -> str:
 
 def _milestones(answer: Restoration) -> dict[int, str]:
     """By the number of the step after which each is reached."""
-    outcome, last = answer.outcome, len(answer.plan.devices)
-    section = with_names(answer.grid, section_in_words(answer.grid, outcome))
+    grid, outcome, last = answer.grid, answer.outcome, len(answer.plan.devices)
+    section = section_in_words(grid, outcome)
     if answer.solver.planned:
-        return {
-            last: f"Now free for work: {section}. Earthing, and the way back, are not in this plan."
-        }
-    found = {len(outcome.isolating): f"The fault is now isolated, with {section}."}
+        sources = [back_feeders(answer.solver, outcome)]
+        sources += ["the slack"] * bool(grid.nodes.slack[outcome.section_nodes].any())
+        free = "Now free for work"
+        if listed := " and ".join(filter(None, sources)):
+            free = f"Disconnect {listed}. Only then free for work"
+        return {last: f"{free}: {section}. Earthing, and the way back, are not in this plan."}
+    reclose = f" Reclose {answer.reclosing.breakers}." * bool(answer.reclosing.breakers)
+    found = {len(outcome.isolating): f"The fault is now isolated, with {section}.{reclose}"}
     if outcome.returning(answer.solver.generators).any():
         back = "Only now may the tripped generators return, as far as their table allows."
         found[last] = f"{found.get(last, '')} {back}".strip()
@@ -95,6 +96,7 @@ def _words(grid: Grid, table: str, row: int, where: Location) -> Markup:
 
 def _called(grid: Grid, table: str, row: int) -> Markup:
     """`Markup` escapes whatever is put into it or added to it."""
-    if name := grid.names(table)[row]:
+    if grid.names(table)[row]:
+        name = grid.name(table, row)
         return Markup("{} <strong><bdi>{}</bdi></strong>").format(KINDS.get(table, table), name)
     return Markup("<strong>{}</strong>").format(grid.label(table, row))

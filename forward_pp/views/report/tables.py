@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp.adapter.generators import curtailment, shares_by_element
+from forward_pp.adapter.generators import curtailment, power_mva, shares_by_element
 from forward_pp.adapter.tables import numbers
 from forward_pp.answers.answer import Answer, Dispatch, OverTime, Restoration
 from forward_pp.views import wording
@@ -114,23 +114,24 @@ def _held_back(answer: Restoration) -> Table:
     in_the_end[~answer.solver.lit[generators.node]] = 1.0  # what was dark before is no news
     switching = np.where(answer.solver.lit[generators.node], outcome.pick_up_shares, 1.0)
     shares = (shares_by_element(net, generators, one) for one in (in_the_end, switching))
-    rows = [
-        [
-            f"{one.element_type} {one.element_index}",
-            one.name,
-            *(f"{one.p_mw * share + 0.0:.4g}" for share in (1, one.switching_share, one.share)),
-        ]
-        for one in curtailment(net, *shares).itertuples()
-    ]
-    headings = ["Element", "Name", "As given, MW", "While switching, MW", "In the end, MW"]
+    rows = []
+    for one in curtailment(net, *shares).itertuples():
+        [given] = power_mva(net[one.element_type].loc[[one.element_index]])
+        powers = (_power(given * share) for share in (1, one.switching_share, one.share))
+        rows.append([f"{one.element_type} {one.element_index}", one.name, *powers])
+    headings = ["Element", "Name", "As given", "While switching", "In the end"]
     return Table("Generators to keep off or hold back", headings, rows, 2)
+
+
+def _power(mva: complex) -> str:
+    return f"{mva.real + 0.0:.4g} MW" + f", {mva.imag:.4g} Mvar" * bool(mva.imag)
 
 
 def feeders(answer: Answer) -> Table:
     table, rows = answer.feeders, []
     stays = np.isclose(table["length_km"], table["initial_length_km"])
     for line, feeder in table.iloc[np.argsort(stays, kind="stable")].iterrows():
-        rows.append([feeder["name"] or f"line {line}"])
+        rows.append([answer.grid.name("line", answer.grid.net.line.index.get_loc(line))])
         for column, (_, scale, layout) in FEEDER_COLUMNS.items():
             both = (number(scale * feeder[one], layout) for one in (f"initial_{column}", column))
             rows[-1].append(wording.from_to(both))
