@@ -461,9 +461,10 @@ def test_a_result_whose_start_diverged_has_no_before():
 
 def test_names_stay_text():
     net = ring()
-    net.bus["name"], net.line["name"] = r"$\broken{$", [rf"_$\a{line}^$" for line in range(7)]
+    net.bus["name"] = names = [rf"$\broken{{{bus}$" for bus in range(7)]
+    net.line["name"] = [rf"_$\a{line}^$" for line in range(7)]
     ax = drawn(net)  # as mathtext, these raise when drawn
-    assert [text.get_text() for text in labels(ax)] == [r"$\broken{$"] * 7
+    assert [text.get_text() for text in labels(ax)] == names
     assert legend(ax)[:2] == [r"Feeder: _$\a0^$", r"Feeder: _$\a5^$"]
 
 

@@ -24,6 +24,7 @@ from forward_pp.engines.balanced.circuit import Circuit, build_circuit
 from forward_pp.engines.balanced.engine import BalancedEngine
 from forward_pp.engines.balanced.peaks import PeakEngine
 from forward_pp.engines.protocol import Readings
+from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.network import Complexes, Loadings, TapChanger
 from forward_pp.model.switching import States
@@ -150,13 +151,19 @@ class Grid(Model):
     def name(self, table: str, row: int) -> str:
         """The user's, with the label if others share it; or else the label alone."""
         name, label = self.names(table)[row], self.label(table, row)
-        if table not in self._uses:
-            self._uses[table] = Counter(self.names(table))
-        return f"{name} ({label})" if name and self._uses[table][name] > 1 else name or label
+        return f"{name} ({label})" if name and self._uses[table, name] > 1 else name or label
 
     @cached_property
-    def _uses(self) -> dict[str, Counter[str]]:
-        return {}
+    def _uses(self) -> Counter[tuple[str, str]]:
+        """Of each name in each table. The buses of one station may all bear its name."""
+        inside = self.branches.is_coupler | self.branches.is_transformer
+        station = components(len(self.nodes.slack), self.branches.ends[inside])[self.nodes.of_bus]
+        uses = Counter(
+            ("bus", name) for name, _ in set(zip(self.names("bus"), station, strict=True))
+        )
+        for table in {"switch", *self.branches.table}:
+            uses.update((table, name) for name in self.names(table))
+        return uses
 
     def label_and_name(self, table: str, row: int) -> str:
         name = self.names(table)[row]

@@ -79,6 +79,9 @@ class Network:
         solved = np.ones(len(moves.states), bool)
         if model.batch_error:
             solved[model.batch_error.failed_scenarios] = False
+        for results in found.values():  # those of a failed scenario are whatever was in memory
+            for values in results.values():
+                values[~solved] = 0
         current, loss = (
             np.zeros((len(solved), len(part.branches), 2, 3)),
             np.zeros((len(solved), len(part.branches))),
@@ -89,7 +92,6 @@ class Network:
         base_v = 1e3 * grid.nodes.base_kv[grid.branches.ends[part.branches]]
         current *= (np.sqrt(3) * base_v / self.base_va)[:, :, None]
         voltage = found["node"]["u_pu"] * np.exp(1j * found["node"]["u_angle"])
-        voltage[~solved] = current[~solved] = loss[~solved] = 0.0
         return Flows(solved, found["node"]["energized"] > 0, voltage, current, loss / self.base_va)
 
     def _at_nodes(self, part: Subgrid) -> dict[str, Any]:
