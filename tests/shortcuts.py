@@ -1,12 +1,16 @@
-"""Two things that pandapower does slowly and very often, done quickly with the same answers.
+"""What pandapower and SimBench do slowly and very often, done quickly with the same answers.
 
 Together they were a fifth of the suite's time. Tests that start a process run without them.
 """
 
+from functools import cache
+
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
+from simbench.networks import extract_simbench_grids_from_csv as simbench_grids
 
 _query, _create_dataframes = pd.DataFrame.query, pandapowerNet.create_dataframes
+_read_csv_data = cache(simbench_grids.read_csv_data)
 _empty_tables = {}
 
 
@@ -29,6 +33,12 @@ def create_dataframes(tables):
     return tables
 
 
+def read_csv_data(*arguments, **options):
+    """Each SimBench grid is cut from the same large tables."""
+    return _read_csv_data(*arguments, **options).copy()
+
+
 def install():
+    simbench_grids.read_csv_data = read_csv_data
     pd.DataFrame.query = query
     pandapowerNet.create_dataframes = staticmethod(create_dataframes)

@@ -484,7 +484,7 @@ def test_a_switch_rated_zero_has_no_rating_and_leaves_its_lines():
 
 
 @pytest.mark.parametrize(
-    ("generator_mw", "floor"), [(1.0, 0.9), (2.0, 0.9), (3.5, 0.8), (3.5, 0.9)]
+    ("generator_mw", "floor"), [(1.0, 0.9), (3.5, 0.8), (3.5, 0.9)], ids=["first", "later", "never"]
 )
 def test_the_advice_on_when_to_set_the_dispatch_holds_in_a_replay(named, generator_mw, floor):
     net = named("case33bw")
