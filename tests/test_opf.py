@@ -39,6 +39,13 @@ def ring(generator_mw=2.0, slack=0):
     return net
 
 
+def fixed_ring(**options):
+    """For what does not depend on the open point: each one that is tried costs an OPF."""
+    net = ring(**options)
+    net.line["switchable"] = False
+    return net
+
+
 def cost_by_open_line(net):
     """pandapower's OPF for each tree of the ring; infinite where it has none."""
     costs = []
@@ -171,7 +178,7 @@ def test_a_meshed_start_ends_radial():
 
 
 def test_the_same_net_written_in_ways_that_trip_pandapower():
-    plain, odd = ring(), ring(slack=7)
+    plain, odd = fixed_ring(), fixed_ring(slack=7)
     odd.ext_grid["controllable"] = np.nan
     odd.sgen.index = [3]
     pp.create_sgen(odd, 2, 0.0, index=1)
@@ -185,7 +192,7 @@ def test_the_same_net_written_in_ways_that_trip_pandapower():
 
 
 def test_holds_the_band_of_each_fused_bus():
-    net = ring(generator_mw=25.0)
+    net = fixed_ring(generator_mw=25.0)
     behind = pp.create_bus(net, 10.0, min_vm_pu=0.9, max_vm_pu=1.02)
     pp.create_switch(net, 4, behind, "b")
     net.switch["switchable"] = False
@@ -213,7 +220,7 @@ def test_runpp_repeats_the_dispatch_of_every_kind_of_element():
 
 
 def test_says_where_the_opf_and_runpp_part():
-    net = ring(generator_mw=25.0)
+    net = fixed_ring(generator_mw=25.0)
     net.line = net.line.drop(columns="max_loading_percent").assign(max_i_ka=0.1)
     net.load["const_z_p_percent"] = 100.0
     result = fp.runopp(net)
@@ -342,7 +349,7 @@ def test_a_star_point_has_no_band():
 
 
 def test_an_xward_keeps_its_set_point():
-    net = ring(generator_mw=25.0)
+    net = fixed_ring(generator_mw=25.0)
     pp.create_xward(net, 3, 0, 0, 0, 0, 1.0, 20.0, 1.12)  # outside the band of its bus
     result = fp.runopp(net, **QUICK)
     assert result.feasible and net.res_xward.vm_internal_pu[0] == pytest.approx(1.12)
@@ -350,7 +357,7 @@ def test_an_xward_keeps_its_set_point():
 
 
 def test_a_gen_without_a_band_of_its_own_keeps_that_of_its_bus():
-    net = ring(generator_mw=0.0)
+    net = fixed_ring(generator_mw=0.0)
     limits = {"min_p_mw": 0.0, "max_p_mw": 25.0, "min_q_mvar": -0.1, "max_q_mvar": 0.1}
     pp.create_gen(net, 4, 0.0, controllable=True, **limits)
     net.gen["max_vm_pu"] = np.nan
@@ -376,7 +383,7 @@ def test_a_rating_that_runpp_finds_broken_is_tightened():
 
 @pytest.mark.parametrize("slack", ["ext_grid", "gen"])
 def test_a_slacks_power_that_runpp_finds_too_high_is_tightened(slack):
-    net = with_loads_that_the_opf_misjudges(ring())
+    net = with_loads_that_the_opf_misjudges(fixed_ring())
     pp.create_poly_cost(net, 0, "sgen", 90.0)
     if slack == "gen":
         net.ext_grid, net.poly_cost.loc[0, "et"] = net.ext_grid.iloc[:0], "gen"
@@ -416,7 +423,7 @@ def test_a_dearer_configuration_inside_the_limits_wins():
     [(pd.DataFrame.convert_dtypes, True), (lambda t: t.astype(object), False)],
 )
 def test_dtypes_do_not_decide(recast, piecewise):
-    plain = ring()
+    plain = ring() if piecewise else fixed_ring()
     limits = {"min_p_mw": 0.0, "max_p_mw": 1.0, "min_q_mvar": -1.0, "max_q_mvar": 1.0}
     pp.create_sgen(plain, 2, 0.1)  # leaves gaps in the columns of limits
     pp.create_gen(plain, 2, 0.0, controllable=True, max_vm_pu=1.05, **limits)
@@ -451,7 +458,11 @@ def test_dtypes_do_not_decide(recast, piecewise):
         ({}, {"pdipm_max_it": 3}, "did you mean PDIPM_MAX_IT?"),
         ({}, {"init": "dc", "delta": "small"}, "2 problems"),
         ({}, {"PDIPM_MAX_IT": 1}, "raise PDIPM_MAX_IT"),
-        ({("bus", "min_vm_pu"): 0.999}, QUICK, "against min_vm_pu 0.999"),
+        (
+            {("bus", "min_vm_pu"): 0.999, ("line", "switchable"): False},
+            QUICK,
+            "against min_vm_pu 0.999",
+        ),
         ({("ext_grid", "max_p_mw"): 0.1}, QUICK, "it does without the power limits of slacks"),
         ({("load", "p_mw"): 500.0}, {}, "kW typed as MW"),
     ],
