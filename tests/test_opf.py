@@ -423,7 +423,7 @@ def test_a_dearer_configuration_inside_the_limits_wins():
     [(pd.DataFrame.convert_dtypes, True), (lambda t: t.astype(object), False)],
 )
 def test_dtypes_do_not_decide(recast, piecewise):
-    plain = ring() if piecewise else fixed_ring()
+    plain = ring()
     limits = {"min_p_mw": 0.0, "max_p_mw": 1.0, "min_q_mvar": -1.0, "max_q_mvar": 1.0}
     pp.create_sgen(plain, 2, 0.1)  # leaves gaps in the columns of limits
     pp.create_gen(plain, 2, 0.0, controllable=True, max_vm_pu=1.05, **limits)

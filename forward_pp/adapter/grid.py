@@ -26,6 +26,7 @@ from forward_pp.engines.balanced.peaks import PeakEngine
 from forward_pp.engines.protocol import Readings
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.generators import Generators
 from forward_pp.model.network import Complexes, Loadings, TapChanger
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Model
@@ -181,6 +182,9 @@ class Grid(Model):
 
     def branch_labels(self, chosen: Mask) -> str:
         return self.labels(self.branches.table[chosen], self.branches.row[chosen])
+
+    def generator_labels(self, generators: Generators, chosen: Mask) -> str:
+        return self.labels(generators.table[chosen], generators.row[chosen])
 
     def unserved(self, lit: Mask) -> pd.DataFrame:
         """The buses in service that are not among these nodes, with their names and load."""

@@ -55,6 +55,11 @@ class Outcome:
         return self.tripped & self.lit[generators.node]
 
     @property
+    def inside(self) -> Mask:
+        """The section's nodes, as a mask."""
+        return np.isin(np.arange(len(self.lit)), self.section_nodes)
+
+    @property
     def operations(self) -> int:
         return len(self.isolating) + int((self.closed != self.isolated).sum())
 

@@ -1,6 +1,7 @@
 """What a control room should be told about an outage."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -29,7 +30,7 @@ def lines_taken_out(grid: Grid, outcome: Outcome) -> tuple[int, ...]:
 
 
 def section_in_words(grid: Grid, outcome: Outcome) -> str:
-    inside = np.isin(np.arange(len(outcome.lit)), outcome.section_nodes)
+    inside = outcome.inside
     parts = [grid.branch_labels(outcome.section)] if outcome.section.any() else []
     parts += [_buses(grid, inside)] if inside[grid.nodes.of_bus].any() else []
     return " and ".join(parts)
@@ -38,9 +39,8 @@ def section_in_words(grid: Grid, outcome: Outcome) -> str:
 def back_feeders(solver: OutageSolver, outcome: Outcome) -> str:
     """The generators in what planned work cuts off; an idle one too, since it may start."""
     found = find_generators(solver.grid.net, solver.grid.nodes, idle_too=True)
-    cut_off = solver.lit & ~outcome.lit
-    cut_off[outcome.section_nodes] = True
-    return solver.grid.labels(found.table[cut_off[found.node]], found.row[cut_off[found.node]])
+    cut_off = outcome.inside | (solver.lit & ~outcome.lit)
+    return solver.grid.generator_labels(found, cut_off[found.node])
 
 
 def _buses(grid: Grid, nodes: Mask) -> str:
@@ -59,8 +59,7 @@ def _on_fault(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
 
 
 def _on_planned_work(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
-    grid, inside = solver.grid, np.zeros_like(outcome.lit)
-    inside[outcome.section_nodes] = True
+    grid, inside = solver.grid, outcome.inside
     yield f"Freed for work: {section_in_words(grid, outcome)}."
     if generators := back_feeders(solver, outcome):
         yield f"Disconnect {generators} before the work, so that nothing feeds what is cut off."
@@ -78,11 +77,8 @@ def _on_planned_work(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
 
 
 def _on_generators(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
-    grid, generators = solver.grid, solver.generators
-
-    def named(chosen: Mask) -> str:
-        return grid.labels(generators.table[chosen], generators.row[chosen])
-
+    generators = solver.generators
+    named = partial(solver.grid.generator_labels, generators)
     if (back := outcome.returning(generators)).any():
         yield (
             f"The fault trips {named(back)}. The plan's steps are without them, and the final "
@@ -105,8 +101,8 @@ def _on_generators(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
 
 def _others(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
     grid = solver.grid
-    if (fed := outcome.section_nodes[grid.nodes.slack[outcome.section_nodes]]).size:
-        buses = _buses(grid, np.isin(np.arange(len(outcome.lit)), fed))
+    if (fed := outcome.inside & grid.nodes.slack).any():
+        buses = _buses(grid, fed)
         yield (
             f"The slack at {buses} has no switch in the net, so runpp still shows a voltage there. "
             "Disconnect it upstream."

@@ -31,7 +31,7 @@ def reclosing(solver: OutageSolver, outcome: Outcome) -> Reclosing:
         "of the plan, but all figures count on it."
     )
     if (back := (trip.dark & outcome.spared)[generators.node]).any():
-        named = grid.labels(generators.table[back], generators.row[back])
+        named = grid.generator_labels(generators, back)
         note += f" They also take {named} to be running again from then on."
     return Reclosing(breakers, note)
 

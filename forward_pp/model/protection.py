@@ -59,9 +59,9 @@ class Protection:
         nodes, branches = np.isin(self._of_node, zones), np.isin(self._of_branch, zones)[:, None]
         out = (branches | nodes[ends]).any(axis=1)
         lit = ~nodes & grid.reached((given == CLOSED) & ~out)
-        into_branch = branches & lit[ends]
-        into_node = ~branches & nodes[ends] & (lit[ends] & connected_ends(given))[:, ::-1]
-        breakers = np.argwhere(connected_ends(given) & (into_branch | into_node))
+        connected, into_branch = connected_ends(given), branches & lit[ends]
+        into_node = ~branches & nodes[ends] & (lit[ends] & connected)[:, ::-1]
+        breakers = np.argwhere(connected & (into_branch | into_node))
         return Trip(breakers, self._lit & ~lit)
 
     def _zones(self, faulted: Outage) -> tuple[int, ...]:

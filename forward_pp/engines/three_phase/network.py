@@ -79,9 +79,9 @@ class Network:
         solved = np.ones(len(moves.states), bool)
         if model.batch_error:
             solved[model.batch_error.failed_scenarios] = False
-        for results in found.values():  # those of a failed scenario are whatever was in memory
-            for values in results.values():
-                values[~solved] = 0
+            for results in found.values():  # those of a failed scenario are whatever was in memory
+                for values in results.values():
+                    values[~solved] = 0
         current, loss = (
             np.zeros((len(solved), len(part.branches), 2, 3)),
             np.zeros((len(solved), len(part.branches))),
