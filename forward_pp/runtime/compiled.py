@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import caching, event
 
 Records = Any  # a structured array; compiled code reads a field as `table[row].field`
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -45,10 +45,16 @@ def kernel(function: Function) -> Function:
     # numba names its cache files after the function, and watches only that function's own file.
     sources = b"\0".join(_sources((sys.modules[__name__], function), set()))
     function.__qualname__ = f"{function.__name__}.{hashlib.sha256(sources).hexdigest()[:16]}"
-    try:
-        return cast(Function, numba.njit(nogil=True, cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # numba found no folder that it may write to
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    return cache_if_possible(cast(Function, numba.njit(nogil=True, **_OPTIONS)(function)))
+
+
+def cache_if_possible(jitted: Function) -> Function:
+    """Do what numba's cache=True does, except that no failure of the disk stops a call."""
+    if numba.extending.is_jitted(jitted):
+        dispatcher = cast(Any, jitted)
+        with suppress(RuntimeError, OSError):  # numba found no folder that it may write to
+            dispatcher._cache = _OptionalCache(dispatcher.py_func)
+    return jitted
 
 
 def _sources(value: Any, seen: set[ModuleType]) -> Iterator[bytes]:
@@ -73,12 +79,44 @@ def _sources(value: Any, seen: set[ModuleType]) -> Iterator[bytes]:
         yield from _sources(layout, seen)
 
 
-def _remove_stale_code(function: FunctionType, folder: str) -> None:
+class _OptionalCache(caching.FunctionCache):
+    """numba's cache on disk, where any failure costs only the time to compile."""
+
+    explained = False
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged pickle can raise anything
+            _remove_cached_code(self._py_func, self.cache_path, keep_current=False)
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception as error:
+            # numba writes the index first, which may now point to an older file of other code.
+            _remove_cached_code(self._py_func, self.cache_path, keep_current=False)
+            if not _OptionalCache.explained:
+                _OptionalCache.explained = True
+                cause = getattr(error, "strerror", None) or error
+                _announce(
+                    f"compiled code cannot be saved in {self.cache_path} ({cause}), "
+                    "so the next run will compile it again"
+                )
+
+
+def _remove_cached_code(function: FunctionType, folder: str, *, keep_current: bool) -> None:
     prefix = Path(function.__code__.co_filename).stem + "."
     with suppress(OSError):
         for file in Path(folder).glob(f"{prefix}{function.__name__}[.-]*.nb[ic]"):
-            if not file.name.startswith(prefix + function.__qualname__):
+            if not (keep_current and file.name.startswith(prefix + function.__qualname__)):
                 file.unlink(missing_ok=True)
+
+
+def _announce(message: str) -> None:
+    with suppress(OSError):  # standard error may be a log on the full disk
+        print(f"forward-pp: {message}", file=sys.stderr)
 
 
 class _CacheMiss(event.Listener):
@@ -91,11 +129,11 @@ class _CacheMiss(event.Listener):
         if not (dispatcher.py_func.__module__ or "").startswith("forward_pp."):
             return
         if folder := dispatcher.stats.cache_path:
-            _remove_stale_code(dispatcher.py_func, folder)
+            _remove_cached_code(dispatcher.py_func, folder, keep_current=True)
         if not self.explained:
             self.explained = True
             later = "later runs load it from disk" if folder else "it has no folder to keep it in"
-            print(f"forward-pp: compiling its search; {later}", file=sys.stderr)
+            _announce(f"compiling its search; {later}")
 
     def on_end(self, compilation: Any) -> None:
         pass
