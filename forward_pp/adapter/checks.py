@@ -42,7 +42,7 @@ _FINITE = {
     **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), _PHASES),
 }
 _NOT_NEGATIVE = {
-    "line": "r_ohm_per_km",
+    "line": "length_km r_ohm_per_km",
     "trafo": "vkr_percent",
     "trafo3w": "vkr_hv_percent vkr_mv_percent vkr_lv_percent",
     "impedance": "rft_pu rtf_pu",
@@ -50,7 +50,7 @@ _NOT_NEGATIVE = {
 }
 _POSITIVE = {
     "bus": "vn_kv",
-    "line": "length_km parallel",
+    "line": "parallel",
     "trafo": "sn_mva vn_hv_kv vn_lv_kv parallel df",
     "trafo3w": "sn_hv_mva sn_mv_mva sn_lv_mva vn_hv_kv vn_mv_kv vn_lv_kv",
     "impedance": "sn_mva",
@@ -200,9 +200,6 @@ def _number_findings(table: pd.DataFrame, name: str) -> Iterator[Finding]:
     if name == "bus":
         low, high = numbers(table, "min_vm_pu"), numbers(table, "max_vm_pu")
         yield Finding(low > high, "min_vm_pu is above max_vm_pu", "min_vm_pu")
-    if name == "line":
-        short = (numbers(table, "r_ohm_per_km") == 0) & (numbers(table, "x_ohm_per_km") == 0)
-        yield Finding(short, "has no impedance, which runpp cannot solve; use a bus-bus switch")
     if name == "trafo":
         resistive, whole = numbers(table, "vkr_percent"), np.abs(numbers(table, "vk_percent"))
         cause = "vk_percent is zero or below vkr_percent"

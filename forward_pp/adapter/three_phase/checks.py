@@ -87,18 +87,22 @@ def three_phase_complaints(net: Any) -> Iterator[str]:
 
 
 def _missing_data(net: pandapowerNet) -> Iterator[str]:
+    has_impedance = (numbers(net.line, "length_km") != 0) & (
+        (numbers(net.line, "r_ohm_per_km") != 0) | (numbers(net.line, "x_ohm_per_km") != 0)
+    )
+    needs_data = {"line": has_impedance, "trafo": True, "ext_grid": _in_service(net, "ext_grid")}
     for name, columns in NEEDED.items():
-        counts = _in_service(net, name) if name == "ext_grid" else np.ones(len(net[name]), bool)
         for column, (may_be_zero, meaning) in columns.items():
             values = numbers(net[name], column)
             is_valid = np.isfinite(values) & ((values >= 0) if may_be_zero else (values > 0))
-            if (rows := counts & ~is_valid).any():
+            if (rows := needs_data[name] & ~is_valid).any():
                 fault = (
                     "is missing" if np.isnan(values[rows]).all() else "is missing or out of range"
                 )
                 yield f"{listed(net, name, rows)}: {column} {fault}; set it to {meaning}"
     if (
-        rows := (numbers(net.line, "r0_ohm_per_km") == 0)
+        rows := has_impedance
+        & (numbers(net.line, "r0_ohm_per_km") == 0)
         & (numbers(net.line, "x0_ohm_per_km") == 0)
     ).any():
         yield f"{listed(net, 'line', rows)}: r0_ohm_per_km and x0_ohm_per_km are both 0"
