@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from nets import assert_radial_and_supplied, assert_same_tables, random_net, ring, runpp_loss
 
 import forward_pp as fp
+from forward_pp.adapter.profiles import profile_complaints
 
 
 def at_step(net, profiles, step):
@@ -122,6 +123,48 @@ def test_profiles_that_do_not_fit_are_named():
             "only these can vary",
         ):
             assert cause in str(error.value)
+
+
+def test_steps_are_called_unlike_only_where_their_labels_differ():
+    def complaints(other_key, labels):
+        profiles = {
+            other_key: pd.DataFrame(0.1, labels, [0]),
+            ("load", "p_mw"): pd.DataFrame(1.0, range(3), [0]),
+        }
+        return profile_complaints(ring(), profiles)
+
+    (unknown,) = complaints(("heat_pump", "p_mw"), [*"abc"])
+    assert unknown.startswith("profiles[('heat_pump', 'p_mw')]: only these can vary")
+    assert complaints(("load", "q_mvar"), pd.Index([0, 1, 2], dtype="Int64")) == []
+    (unlike,) = complaints(("load", "q_mvar"), [0, 2, 1])
+    assert unlike.endswith("row 1 is 1 here and 2 there")
+
+
+@pytest.mark.parametrize(
+    ("frame", "cause"),
+    [
+        (pd.DataFrame(1.0, [0], pd.MultiIndex.from_tuples([(0, 1)])), "no load (0, 1)"),
+        (pd.DataFrame(1.0, [0], [True]), "no load True"),
+        (pd.DataFrame([[1 + 1j]]), "load 0 is NaN, infinite or not a number"),
+        (pd.DataFrame({0: pd.to_datetime(["2020"])}), "load 0 is NaN, infinite or not a number"),
+    ],
+)
+def test_an_odd_profile_is_named(frame, cause):
+    with pytest.raises(fp.ForwardError) as error:
+        fp.reconfigure(ring(), profiles={("load", "p_mw"): frame})
+    assert cause in str(error.value)
+
+
+def test_profiles_have_a_size_limit_far_above_ten_years():
+    def flat(*shape):
+        return {("load", "p_mw"): pd.DataFrame(np.broadcast_to(1.0, shape), copy=False)}
+
+    net = ring()
+    for shape in ((10**9, 1), (10**7, 10**4)):
+        with pytest.raises(fp.ForwardError, match="10,000,000 steps and 10,000,000,000 values"):
+            fp.reconfigure_steps(net, flat(*shape))
+    pp.create_loads(net, [1] * 2000, 0.0)
+    assert profile_complaints(net, flat(350_640, 2000)) == []
 
 
 def test_a_step_without_a_solution_is_named():

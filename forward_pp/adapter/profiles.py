@@ -9,9 +9,9 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 from scipy.sparse import csr_array
 
-from forward_pp._words import abridged
+from forward_pp._words import abridged, counted
+from forward_pp.adapter.copies import Columns
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.runpp import Columns
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Floats, Ints
 from forward_pp.model.network import Loadings
@@ -26,6 +26,7 @@ KEYS = (*DEMAND, GENERATION, SLACK_VOLTAGE)
 FEW_STEPS = 24  # up to this many, every step is a case of its own
 DIRECTIONS = 4  # of variation around the mean, otherwise
 SAMPLED_VALUES = 10_000_000
+MOST_STEPS, MOST_VALUES = 10_000_000, 10_000_000_000  # ten years of quarter hours are 350,640 steps
 
 
 def profile_complaints(net: Any, profiles: Any) -> list[str]:
@@ -34,24 +35,38 @@ def profile_complaints(net: Any, profiles: Any) -> list[str]:
         return ['profiles must be a dict such as {("load", "p_mw"): DataFrame of steps × loads}']
     if not isinstance(net, pandapowerNet):
         return []
-    complaints = [
-        f"profiles[{key!r}]: {cause}"
+    frames = _filled(profiles)
+    steps, values = max(map(len, frames.values()), default=0), sum(v.size for v in frames.values())
+    if steps > MOST_STEPS or values > MOST_VALUES:
+        return [
+            f"profiles: {steps:,} steps with {values:,} values in all are too many, as the limits "
+            f"are {MOST_STEPS:,} steps and {MOST_VALUES:,} values; pass a sample of the steps"
+        ]
+    causes = [
+        (key, cause)
         for key, frame in profiles.items()
         for cause in _frame_complaints(net, key, frame)
     ]
-    frames = _filled(profiles)
-    if not frames and not complaints:
-        complaints.append("profiles: there are no steps")
-    for key, frame in frames.items():
-        first_key, first = next(iter(frames.items()))
-        if len(frame) != len(first):
-            cause = f"has {len(frame)} steps, but {first_key!r} has {len(first)}"
-            complaints.append(f"profiles[{key!r}]: {cause}")
-        elif not frame.index.equals(first.index):
-            complaints.append(
-                f"profiles[{key!r}]: its steps are not labelled as {first_key!r}'s are"
-            )
-    return complaints
+    # A profile that cannot be used is no yardstick for the steps of the others.
+    usable = [(key, frame.index) for key, frame in frames.items() if key in KEYS and len(frame)]
+    causes += [(key, cause) for key, own in usable for cause in _step_complaints(own, *usable[0])]
+    if not frames and not causes:
+        return ["profiles: no profile has a column, so there is nothing to vary"]
+    return [f"profiles[{key!r}]: {cause}" for key, cause in causes]
+
+
+def _step_complaints(steps: pd.Index, first_key: Any, first: pd.Index) -> Iterator[str]:
+    if len(steps) != len(first):
+        yield f"has {counted(len(steps), 'step')}, but {first_key!r} has {len(first)}"
+    elif not steps.equals(first):
+        # `equals` also tells apart some dtypes, such as Int64 and int64, that label steps alike.
+        for row, pair in enumerate(zip(steps, first, strict=True)):
+            if len({None if pd.isna(label) is True else label for label in pair}) > 1:
+                yield (
+                    f"its steps are not labelled as those of {first_key!r} are: row {row} is "
+                    f"{pair[0]!r} here and {pair[1]!r} there"
+                )
+                return
 
 
 def _filled(profiles: Mapping[Any, Any]) -> dict[Any, pd.DataFrame]:
@@ -66,11 +81,14 @@ def _frame_complaints(net: pandapowerNet, key: Any, frame: Any) -> Iterator[str]
         return
     elif key not in KEYS:
         yield f"only these can vary: {abridged(KEYS)}"
+    elif not isinstance(net.get(key[0]), pd.DataFrame):
+        return  # the net's own check names the missing table
     elif not len(frame):
         yield "there are no steps"
     else:
         table, columns = key[0], frame.columns
-        if unknown := columns[~columns.isin(net[table].index)].tolist():
+        known = set(net[table].index)
+        if unknown := [one for one in columns if one not in known or isinstance(one, bool)]:
             hint = (
                 "; columns must be whole numbers, not text" if isinstance(unknown[0], str) else ""
             )
@@ -78,15 +96,19 @@ def _frame_complaints(net: pandapowerNet, key: Any, frame: Any) -> Iterator[str]
         if not columns.is_unique:
             repeated = columns[columns.duplicated()].tolist()
             yield f"{table} {abridged(repeated)} occurs more than once"
-        bad = ~np.isfinite(_values(frame))
+        bad, first = np.zeros(len(columns), bool), len(frame)
+        stride = 1 + SAMPLED_VALUES // len(columns)  # so that no second table of that size is made
+        for start in range(0, len(frame), stride):
+            if (found := ~np.isfinite(_values(frame.iloc[start : start + stride]))).any():
+                bad, first = bad | found.any(axis=0), min(first, start + found.any(axis=1).argmax())
         if bad.any():
-            elements, step = abridged(columns[bad.any(axis=0)]), frame.index[bad.any(axis=1)][0]
+            elements, step = abridged(columns[bad]), frame.index[first]
             yield f"{table} {elements} is NaN, infinite or not a number, first at step {step}"
 
 
 def _values(frame: pd.DataFrame) -> Floats:
     if not all(dtype.kind in "fiu" for dtype in set(frame.dtypes)):
-        frame = frame.apply(pd.to_numeric, errors="coerce")
+        return np.column_stack([numbers(own.to_frame(""), "") for _, own in frame.items()])
     return frame.to_numpy(float, na_value=np.nan)
 
 
@@ -145,6 +167,15 @@ class Profiles:
         """As one step."""
         series = [each._replace(values=each.values.mean(axis=0)[None]) for each in self.series]
         return replace(self, steps=self.steps[:1], series=series)
+
+    def extremes(self, name: str, column: str, given: Floats) -> Floats:
+        """The lowest and the highest of each element's values: 2 × the table's rows."""
+        found = np.tile(given, (2, 1))
+        for each in self.series:
+            if each.key == (name, column):
+                ends = np.array([each.values.min(axis=0), each.values.max(axis=0)])
+                found[:, each.rows] = ends.clip(*each.bounds)
+        return found
 
     def net_demand(self) -> Floats:
         """Active demand less generation at each step, up to a constant."""
