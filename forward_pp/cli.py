@@ -34,7 +34,7 @@ COMMANDS = {  # each with its purpose and an example
         "grid.json -o loads.csv",
     ),
 }
-ELEMENTS = {"line": "lines", "trafo": "trafos", "bus": "buses"}
+ELEMENTS = {"line": "lines", "trafo": "trafos", "trafo3w": "trafos3w", "bus": "buses"}
 EXIT_CODES = "exit status: 0 success, 1 limits remain broken, 2 bad input"
 
 

@@ -1,6 +1,5 @@
 """pandapower's controllers: the tap controllers that the engine follows, and all others."""
 
-import copy
 from collections.abc import Iterator
 from traceback import walk_tb
 from typing import Any
@@ -25,16 +24,6 @@ def active(net: pandapowerNet) -> dict[int, Any]:
     if not len(net.get("controller", ())):
         return {}
     return net.controller["object"][numbers(net.controller, "in_service") > 0].to_dict()
-
-
-def copies(net: pandapowerNet, work: pandapowerNet) -> list[Any]:
-    """The controllers for a working copy. They keep state, and may hold the net or each other."""
-    originals = net.controller["object"].tolist()
-    made = [object.__new__(type(original)) for original in originals]
-    known = {id(net): work} | dict(zip(map(id, originals), made, strict=True))
-    for original, new in zip(originals, made, strict=True):
-        vars(new).update(copy.deepcopy(vars(original), known))
-    return made
 
 
 def label(index: int, controller: Any) -> str:

@@ -10,18 +10,19 @@ from pandapower.pypower.makeYbus import branch_vectors
 
 from forward_pp._errors import InputError
 from forward_pp._words import abridged
+from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.limits import loading_limit, supply_limit_mw, voltage_band
 from forward_pp.adapter.quiet import quietly
-from forward_pp.adapter.runpp import dependence, working_copy
 from forward_pp.adapter.tables import numbers, rows_named, slack_gens
 from forward_pp.adapter.ties import bay_buses, busbars, lines_by_service
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.model.network import Branches, Nodes
+from forward_pp.model.network import Branches, Complexes, Nodes
 
 # An ideal switch becomes a lossless branch this many times stiffer than any other, so that buses
 # need no fusing as switches change.
 _IDEAL = 1e6
 _STIFFEST = 1e2  # times the median: a branch beyond this is all but ideal itself
+_SAME_LEVEL = 1.15  # a booster from 20 to 22 kV is below this ratio, and 13.8 to 11 kV above it
 
 
 def convert(solved: pandapowerNet) -> tuple[Nodes, Branches]:
@@ -90,6 +91,12 @@ def _nodes(net: pandapowerNet, given: pandapowerNet, bus: Floats, internal: dict
     )
 
 
+def dependence(bus: Floats) -> Complexes:
+    """From pandapower's bus matrix: the demand's shares that go with |V| and |V|², as P + jQ."""
+    active, reactive = [idx_bus.CID_P, idx_bus.CZD_P], [idx_bus.CID_Q, idx_bus.CZD_Q]
+    return bus[:, active] + 1j * bus[:, reactive]
+
+
 def slack_generators(net: pandapowerNet, of_bus: Ints) -> tuple[Ints, Ints, Ints]:
     """Their rows in net.gen, their nodes, and how many there are at each one's node."""
     rows = np.flatnonzero(slack_gens(net))
@@ -135,6 +142,7 @@ def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -
     stiffest = max(min(admittances.max(), _STIFFEST * np.median(admittances)), 1.0)
     own[ideal] = -1j * _IDEAL * stiffest
     mutual[ideal] = -own[ideal]
+    level_kv = ppc["bus"][ends, idx_bus.BASE_KV]
     return Branches(
         table=table,
         row=row,
@@ -143,6 +151,8 @@ def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -
         resistance=np.where(ideal | ~usable, 0.0, np.maximum(impedance.real, 0.0)),
         shift_degree=branch[:, idx_brch.SHIFT].copy(),  # a view would keep the whole matrix
         ideal=ideal,
+        is_regulator=(table == "trafo")
+        & (level_kv.max(axis=1) < _SAME_LEVEL * level_kv.min(axis=1)),
         stiffest=float(stiffest),
         own=own,
         mutual=mutual,

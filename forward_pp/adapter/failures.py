@@ -1,6 +1,7 @@
 """A net's reliability data, with the defaults where it has none."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ from pandapower.auxiliary import pandapowerNet
 from forward_pp._words import abridged
 from forward_pp.adapter.checks import amount_complaints
 from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.jumpers import length_km
 from forward_pp.adapter.limits import LOADS, demand_mw
-from forward_pp.adapter.tables import names, numbers, rows_named, switch_types
-from forward_pp.flow.problem import Floats
+from forward_pp.adapter.tables import names, numbers, rows_named
+from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.failures import Failures
+from forward_pp.model.isolation import after_an_outage, switched_off
+from forward_pp.model.switching import DETACHED, Lock
 
 CUSTOMERS = ("load", "asymmetric_load")
 DEFAULTS = {
@@ -42,11 +46,11 @@ def find_failures(grid: Grid, net: pandapowerNet | None = None) -> Failures:
     rate, repair_h = np.zeros((2, len(branches.row)))
     for name in ("line", "trafo", "trafo3w"):
         if name == "line":
-            yearly = _column(net, name, "failures_per_km_year") * numbers(net.line, "length_km")
+            yearly = _column(net, name, "failures_per_km_year") * length_km(net)
         else:
             yearly = _column(net, name, "failures_per_year") / (3 if name == "trafo3w" else 1)
         own = branches.of(name)
-        rate[own] = yearly[branches.row[own]]
+        rate[own] = (yearly * numbers(net[name], "parallel", 1.0))[branches.row[own]]
         repair_h[own] = _column(net, name, "repair_h")[branches.row[own]]
     switching_h = np.full(len(switching.row), DEFAULTS["switch", "switching_h"])
     switches = slice(switching.branch_count, None)
@@ -103,16 +107,23 @@ def uses_defaults(net: pandapowerNet) -> bool:
     return any(_defaults_used(net))
 
 
-def assumptions(net: pandapowerNet) -> Iterator[str]:
-    """What the indices take for granted in this net."""
+def assumptions(grid: Grid, closed: Mask) -> Iterator[str]:
+    """What the indices take for granted with the devices in these positions."""
+    grid = replace(grid, switching=replace(grid.switching, closed=closed))
+    net, switching = grid.net, after_an_outage(grid)
     if used := [*_defaults_used(net)]:
         yield f"Defaults were used: {'; '.join(used)}."
-    ties = (switch_types(net) == "DS") & (numbers(net.switch, "closed") == 0)
-    ties &= np.isnan(numbers(net.switch, "switchable"))
-    if ties.any():
+    disconnectors = ~switching.closed & (switching.lock == Lock.DISCONNECTOR)
+    if disconnectors.any():
+        named = grid.labels(switching.table[disconnectors], switching.row[disconnectors])
         yield (
-            f"Open disconnectors count as ties, though restore leaves them open: switch "
-            f'{abridged(net.switch.index[ties], 5)}. Set "switchable" to False on any that is none.'
+            f"An open disconnector is no tie, here as in a restoration: {named}. Set "
+            '"switchable" to True on any that may be closed to bring supply back.'
+        )
+    if (dead := switched_off(grid) & (switching.given == DETACHED)).any():
+        yield (
+            "What is switched off at both ends is no tie, here as in a restoration: "
+            f"{grid.branch_labels(dead)}. If it is healthy, close one of its ends."
         )
     if others := [name for name in LOADS if name not in CUSTOMERS and len(net[name])]:
         yield f"Only loads count as customers, and not what is in {', '.join(others)}."

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.runpp import Columns
+from forward_pp.adapter.copies import Columns
 from forward_pp.adapter.tables import names, numbers, rows_named
 from forward_pp.flow.problem import Floats
 from forward_pp.model.generators import Generators

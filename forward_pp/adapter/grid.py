@@ -15,9 +15,10 @@ from forward_pp._words import abridged
 from forward_pp.adapter.checks import net_complaints, set_point_complaints
 from forward_pp.adapter.controllers import find_taps, tap_complaints
 from forward_pp.adapter.conversion import convert
+from forward_pp.adapter.copies import Columns, runs_control, working_copy
 from forward_pp.adapter.devices import find_switching
 from forward_pp.adapter.limits import RATED, LoadFlow, load_mw, measure
-from forward_pp.adapter.runpp import Columns, SolvedNet, runs_control, solve_net, working_copy
+from forward_pp.adapter.runpp import SolvedNet, solve_net
 from forward_pp.adapter.states import STATE_COLUMN, earlier_faults, state_columns
 from forward_pp.adapter.tables import names, numbers
 from forward_pp.engines.balanced.circuit import Circuit, build_circuit

@@ -8,6 +8,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.switch_currents import switch_ka, switch_rating_ka
 from forward_pp.adapter.tables import names, numbers, rows_named, slack_gens
+from forward_pp.adapter.ties import busbars, slack_rows
 from forward_pp.flow.problem import Floats
 from forward_pp.model.network import TOLERANCE
 
@@ -39,6 +40,16 @@ class Breach(NamedTuple):
         element, phase = f"{self.element_type} {self.element_index}", f", phase {self.phase}"
         breach = f"{self.value:.5g} against {self.limit} {self.allowed:.5g}"
         return f"{element}{phase if self.phase else ''}: {breach}"
+
+
+class CriticalBus(NamedTuple):
+    """The bus nearest to its voltage limit, or farthest beyond it. The least is the worst."""
+
+    margin_pu: float  # infinite where no bus has a limit
+    nearness_to_nominal: float  # which then decides
+    row: int
+    vm_pu: float
+    limit_pu: float
 
 
 class Measured(NamedTuple):
@@ -104,16 +115,12 @@ class LoadFlow:
     min_vm_pu: float = np.nan
     max_loading_percent: float = np.nan
     breaches: tuple[Breach, ...] = ()
-    worst_vm_pu: float = np.nan  # the farthest from 1
-    worst_bus: int = 0  # its row
+    departure_pu: float = np.nan  # the largest from 1, at any bus
+    critical_bus: CriticalBus | None = None  # None if only the sources' own buses have supply
     most_loaded: tuple[str, int] = ("line", 0)  # the table and the row
     unbalance: tuple[float, int] = (np.nan, 0)  # the highest in per cent, and its bus's row
     by_phase: bool = False
     max_vm_pu: float = np.nan
-
-    @property
-    def departure_pu(self) -> float:
-        return abs(self.worst_vm_pu - 1)
 
     @property
     def converged(self) -> bool:
@@ -212,7 +219,11 @@ class Limits:
 
     def __init__(self, net: pandapowerNet) -> None:
         band, rating_ka, most_mw = voltage_band(net), switch_rating_ka(net), supply_limit_mw(net)
-        self._net = net
+        self._net, busbar = net, busbars(net)
+        # No switching changes the voltage of a slack's busbar.
+        self._away_from_slacks = ~np.isin(busbar, busbar[slack_rows(net)])
+        is_set = np.c_[band[:, 0] > NO_BAND[0], band[:, 1] < NO_BAND[1]]
+        self._low, self._high = np.where(is_set, band, [-np.inf, np.inf]).T
         # The table, its limit, what that allows, and the unit in which an excess counts.
         self._checks: list[tuple[str, str, Floats, Floats | float]] = [
             ("bus", "min_vm_pu", band[:, 0], -1.0),
@@ -235,7 +246,7 @@ class Limits:
             for check in zip(self._checks, values, strict=True)
             for one in self._breaches(*check)
         ]
-        peaks, (worst, _) = [_peak(own) for own in loadings], _peak(np.abs(vm_pu - 1))
+        peaks = [_peak(own) for own in loadings]
         table = int(np.argmax([value for _, value in peaks]))
         at, most = _peak(unbalance) if unbalance is not None else ((0,), np.nan)
         return LoadFlow(
@@ -244,12 +255,23 @@ class Limits:
             max_vm_pu=float(np.fmax.reduce(vm_pu, axis=None)),
             max_loading_percent=peaks[table][1],
             breaches=tuple(sorted(breaches, key=lambda breach: -breach.excess)),
-            worst_vm_pu=float(vm_pu[worst]),
-            worst_bus=worst[-1],
+            departure_pu=_peak(np.abs(vm_pu - 1))[1],
+            critical_bus=self._critical_bus(np.atleast_2d(vm_pu)),
             most_loaded=(RATED[table], peaks[table][0][-1]),
             unbalance=(most, at[-1]),
             by_phase=vm_pu.ndim > 1,
         )
+
+    def _critical_bus(self, vm_pu: Floats) -> CriticalBus | None:
+        counts = self._away_from_slacks & (vm_pu > 0)
+        if not counts.any():
+            return None
+        below, above = vm_pu - self._low, self._high - vm_pu
+        margin = np.where(counts, np.minimum(below, above), np.inf)
+        nearness = np.where(counts & (margin == margin.min()), -np.abs(vm_pu - 1), np.inf)
+        _, row = at = np.unravel_index(nearness.argmin(), vm_pu.shape)
+        limit = self._low[row] if below[at] < above[at] else self._high[row]
+        return CriticalBus(margin[at], nearness[at], int(row), vm_pu[at], limit)
 
     def _breaches(
         self, check: tuple[str, str, Floats, Floats | float], value: Floats

@@ -1,34 +1,40 @@
-"""Run pandapower on private copies of a net."""
+"""Run pandapower's power flow on a working copy: as the user would, and failing that with help."""
 
-import copy
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower as pp
-import pandas as pd
 from pandapower.auxiliary import ControllerNotConverged, LoadflowNotConverged, pandapowerNet
 from pandapower.pypower.idx_brch import BR_R, BR_STATUS, BR_X
-from pandapower.pypower.idx_bus import CID_P, CID_Q, CZD_P, CZD_Q
 from pandapower.pypower.makeYbus import branch_vectors
+from pandapower.results import reset_results
 
-from forward_pp._errors import ControlError, InputError, RefusalError
-from forward_pp.adapter.controllers import active, copies, culprit, unsettled
+from forward_pp._errors import ControlError, ForwardError, InputError, RefusalError
+from forward_pp.adapter.control_loop import run_controllers
+from forward_pp.adapter.controllers import culprit, unsettled
+from forward_pp.adapter.conversion import dependence
+from forward_pp.adapter.copies import MATRICES, Columns, runs_control, working_copy
 from forward_pp.adapter.limits import LoadFlow, is_three_phase, load_flow_of
 from forward_pp.adapter.quiet import quietly
 from forward_pp.adapter.sparse_3ph import runpp_3ph
-from forward_pp.adapter.tables import BUS_COLUMNS, UNMODELLED_TABLES, numbers, tidy
+from forward_pp.adapter.start_voltages import (
+    Voltages,
+    engine_voltages,
+    on_each_phase,
+    set_as_results,
+)
+from forward_pp.adapter.tables import numbers
+from forward_pp.flow.problem import Floats
 
-# These reuse results that switching makes stale, or would leave dark buses or results unhandled.
-_STALE_OPTIONS = ("recycle", "only_v_results", "check_connectivity")
-_READ_BY_RUNPP = {"bus", "bus_dc", *BUS_COLUMNS, *UNMODELLED_TABLES}
-_NEVER_WRITTEN_TO = ("bus", "line", "switch")  # by pandapower; we replace whole columns
-MATRICES = ("_ppc", "_ppc0", "_ppc1", "_ppc2")
 USUAL_TOLERANCE, LOOSEST_TOLERANCE = 1e-8, 1e-3  # `runpp`'s tolerance_mva
+# The power flow's equations have a second, collapsed solution. One with a bus below the first of
+# these is compared with the engine's. Where the engine has none, the second is the least believed.
+SOUND_VM_PU, COLLAPSED_VM_PU = 0.8, 0.4
+SAME_SOLUTION_PU = 0.02
 
-
-Columns = Mapping[tuple[str, str], Any]  # new values, by table and column
+Options = dict[str, Any]
 
 
 class SolvedNet(NamedTuple):
@@ -46,53 +52,6 @@ def solve_net(
     return SolvedNet(work, load_flow_of(work) if converges(work) else LoadFlow())
 
 
-def runs_control(work: pandapowerNet) -> bool:
-    return bool(work.get("_run_control"))
-
-
-def working_copy(
-    net: pandapowerNet,
-    columns: Columns | None = None,
-    run_control: bool = False,
-    three_phase: bool = False,
-) -> pandapowerNet:
-    """A copy that pandapower may write to, at a small fraction of `deepcopy`'s cost.
-
-    With `run_control`, its power flows run the controllers, and so do those of its own copies.
-    With `three_phase`, they are `runpp_3ph`'s.
-    """
-    work = copy.copy(net)
-    is_users = "_working_copy" not in net
-    work["_run_control"] = controlled = runs_control(net) or (run_control and bool(active(net)))
-    work["_three_phase"] = three_phase or is_three_phase(net)
-    for name, value in net.items():
-        if name == "_pd2ppc_lookups":
-            work[name] = dict(value or {})
-        elif not isinstance(value, pd.DataFrame):
-            continue
-        elif name.startswith("res_"):
-            work[name] = value.iloc[:0].copy() if len(value) else value
-        elif name in UNMODELLED_TABLES:  # out of service, yet `runpp` would add rows, or fail
-            work[name] = value.iloc[:0].copy() if is_users else value
-        elif len(value) or name in BUS_COLUMNS or is_users:  # runpp and the user add rows in place
-            work[name] = value.copy(deep=is_users or controlled or name not in _NEVER_WRITTEN_TO)
-        if is_users and name in _READ_BY_RUNPP:
-            tidy(work[name])
-    work["_working_copy"] = True
-    work.pop("profiles", None)
-    work.update(dict.fromkeys(MATRICES))
-    work["user_pf_options"] = {
-        option: value
-        for option, value in net.get("user_pf_options", {}).items()
-        if option not in _STALE_OPTIONS and not (isinstance(value, str) and value == "results")
-    }
-    if controlled:
-        work.controller["object"] = copies(net, work)
-    for (name, column), values in (columns or {}).items():
-        work[name][column] = values
-    return work
-
-
 def without_numba(work: pandapowerNet) -> None:
     """For a process that runs few power flows: pandapower compiles for longer than they all take.
 
@@ -104,70 +63,114 @@ def without_numba(work: pandapowerNet) -> None:
 
 
 def converges(work: pandapowerNet) -> bool:
-    """Run `runpp` on a working copy: as the user would, and failing that with some help."""
-    if is_three_phase(work):
-        return _converges_by_phase(work)
-    options, gens = work.user_pf_options, work.gen.index
-    start = working_copy(work) if runs_control(work) else None
-    control = {} if start is None else {"run_control": True}
-    for attempt in _attempts(work, options):
-        work.user_pf_options = attempt
-        try:
-            with quietly():
-                pp.runpp(work, **control)
-            return True
-        except (LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError):
-            work.gen = work.gen.loc[gens]
-            if start is not None:  # the controllers may have moved
-                work.update({name: start[name].copy() for name in ("bus", *BUS_COLUMNS)})
-                work.controller["object"] = copies(start, work)
-        except ControllerNotConverged as error:
-            raise ControlError(unsettled(work)) from error
-        except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
-            if runs_control(work) and (controller := culprit(work, error)):
-                raise InputError(f"{controller} raised {cause}") from error
-            raise RefusalError(f"pandapower's runpp refuses this net: {cause}") from error
-        finally:
-            work.user_pf_options = options
-            _drop_matrices(work)
-    return False
-
-
-def _converges_by_phase(work: pandapowerNet) -> bool:
-    columns = work.trafo.columns
+    """Solve a working copy, with its controllers or by phase if it was made for that."""
     try:
         with quietly():
-            runpp_3ph(work)
-        # It reports success on voltages that are not numbers.
-        at_slacks = work.res_bus_3ph["vm_a_pu"][work.ext_grid["bus"][work.ext_grid["in_service"]]]
-        return bool(at_slacks.notna().any())
-    except (LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError):
+            if runs_control(work):
+                run_controllers(work, _power_flow)
+            else:
+                _power_flow(work)
+    except LoadflowNotConverged:
         return False
+    except ControllerNotConverged as error:
+        raise ControlError(unsettled(work)) from error
+    except ForwardError:
+        raise
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
-        raise RefusalError(f"pandapower's runpp_3ph refuses this net: {cause}") from error
+        if runs_control(work) and (controller := culprit(work, error)):
+            raise InputError(f"{controller} raised {cause}") from error
+        solver = "runpp_3ph" if is_three_phase(work) else "runpp"
+        raise RefusalError(f"pandapower's {solver} refuses this net: {cause}") from error
+    return True
+
+
+def _power_flow(work: pandapowerNet) -> None:
+    """Leave the upper solution in the net, or raise `LoadflowNotConverged`."""
+    start: Voltages | None = None
+
+    def good_start() -> Voltages:
+        nonlocal start
+        start = _good_start(work) if start is None else start
+        return start
+
+    for options in _attempts(work):
+        from_engine = options.get("init") == "results"
+        if from_engine:
+            if not good_start():
+                continue
+            set_as_results(work, good_start())
+        if not _attempt(work, options):
+            continue
+        vm_pu = _vm_pu(work)
+        if from_engine or not (vm_pu < SOUND_VM_PU).any():
+            return
+        if expected := good_start():
+            at_buses = expected.get(("bus_3ph", "_a"), expected["bus", ""])
+            if not (np.abs(at_buses) - vm_pu > SAME_SOLUTION_PU).any():
+                return
+        elif not (vm_pu < COLLAPSED_VM_PU).any():
+            return
+    reset_results(work, "pf_3ph" if is_three_phase(work) else "pf")
+    work["converged"] = False
+    raise LoadflowNotConverged
+
+
+def _attempts(work: pandapowerNet) -> Iterator[Options]:
+    own = work.user_pf_options
+    rest = {key: value for key, value in own.items() if not key.startswith("init")}
+    # The usual start solves a DC power flow, which divides by each line's reactance.
+    starts = [own, *(rest | {"init": init, "max_iteration": 20} for init in ("flat", "results"))]
+    yield from starts
+    floor = rounding_floor(work)
+    for tolerance in (floor, 10 * floor):
+        if own.get("tolerance_mva", USUAL_TOLERANCE) < tolerance <= LOOSEST_TOLERANCE:
+            yield from (start | {"tolerance_mva": tolerance} for start in starts)
+
+
+def _good_start(tried: pandapowerNet) -> Voltages:
+    if not is_three_phase(tried):
+        return engine_voltages(tried)
+    balanced = working_copy(tried)
+    balanced["_three_phase"] = False
+    return on_each_phase(balanced) if converges(balanced) else {}
+
+
+def _attempt(work: pandapowerNet, options: Options) -> bool:
+    own, gens = work.user_pf_options, work.gen.index
+    work.user_pf_options = options
+    try:
+        (_by_phase if is_three_phase(work) else pp.runpp)(work)
+    except (LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError):
+        work.gen = work.gen.loc[gens]
+        return False
+    finally:
+        work.user_pf_options = own
+        _drop_matrices(work)
+    return bool(np.isfinite(_vm_pu(work)).any())  # `runpp_3ph` reports success even if none is
+
+
+def _by_phase(work: pandapowerNet) -> None:
+    columns = work.trafo.columns
+    try:
+        runpp_3ph(work)
     finally:
         if work.get("_ppc0"):  # its matrices have a third of the base power
             first, last = work._pd2ppc_lookups["branch"].get("trafo", (0, 0))
             transformers = work._ppc0["branch"][first:last].copy()
             transformers[:, BR_STATUS] = 1
             work["_zero_admittance"] = 3 * branch_vectors(transformers, last - first)[0]
-        work.update(dict.fromkeys(MATRICES))
         work.trafo = work.trafo[columns]
+        if work.user_pf_options.get("init") == "results":
+            reset_results(work)  # the balanced ones were only the start
 
 
-def _attempts(work: pandapowerNet, options: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    yield options
-    # The default start solves a DC power flow, which divides by each line's reactance.
-    flat = {key: value for key, value in options.items() if not key.startswith("init")}
-    flat |= {"init": "flat", "max_iteration": 20}
-    yield flat
-    floor = rounding_floor(work)
-    for tolerance in (floor, 10 * floor):
-        if options.get("tolerance_mva", USUAL_TOLERANCE) < tolerance <= LOOSEST_TOLERANCE:
-            yield options | {"tolerance_mva": tolerance}
-            yield flat | {"tolerance_mva": tolerance}
+def _vm_pu(solved: pandapowerNet) -> Floats:
+    """At each bus, as the mean of any phases; NaN where there is no supply."""
+    if not is_three_phase(solved):
+        return numbers(solved.res_bus, "vm_pu")
+    vm_pu = np.mean([numbers(solved.res_bus_3ph, f"vm_{phase}_pu") for phase in "abc"], axis=0)
+    return np.where(vm_pu == 0, np.nan, vm_pu)
 
 
 def rounding_floor(tried: pandapowerNet) -> float:
@@ -178,12 +181,9 @@ def rounding_floor(tried: pandapowerNet) -> float:
 
 def _drop_matrices(tried: pandapowerNet) -> None:
     """They take more memory than the net. Keep the little that is read later."""
-    if tried._ppc:
-        impedance = np.hypot(*tried._ppc["branch"][:, [BR_R, BR_X]].real.T)
+    matrices = tried.get("_ppc1") or tried.get("_ppc")
+    if matrices and np.ndim(matrices["branch"]) == 2:  # or pandapower failed before it built them
+        impedance = np.hypot(*matrices["branch"][:, [BR_R, BR_X]].real.T)
         tried["_least_impedance"] = impedance[impedance > 0].min(initial=1.0)
-        tried["_dependence"], tried["_ppc"] = dependence(tried._ppc["bus"]), None
-
-
-def dependence(bus: np.ndarray) -> np.ndarray:
-    """From pandapower's bus matrix: the demand's shares that go with |V| and |V|², as P + jQ."""
-    return bus[:, [CID_P, CZD_P]] + 1j * bus[:, [CID_Q, CZD_Q]]
+        tried["_dependence"] = dependence(matrices["bus"])
+    tried.update(dict.fromkeys(MATRICES))

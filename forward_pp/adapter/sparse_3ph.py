@@ -20,7 +20,8 @@ DENSE_UP_TO = 1_000  # buses
 
 def runpp_3ph(net: pandapowerNet) -> None:
     solver = pp.runpp_3ph if len(net.bus) <= DENSE_UP_TO else _with_sparse_products()
-    solver(net, numba=net.user_pf_options.get("numba", True))
+    options = net.user_pf_options  # `runpp_3ph` reads neither of these two from there
+    solver(net, numba=options.get("numba", True), init=options.get("init", "auto"))
 
 
 @cache

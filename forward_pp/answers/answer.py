@@ -11,11 +11,12 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import DivergenceError, raise_all
 from forward_pp.adapter.checks import net_complaints
+from forward_pp.adapter.copies import Columns, runs_control, working_copy
 from forward_pp.adapter.failures import assumptions
 from forward_pp.adapter.generators import Shares, curtailment, held_back, shares_by_element
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow, is_three_phase
-from forward_pp.adapter.runpp import Columns, SolvedNet, runs_control, solve_net, working_copy
+from forward_pp.adapter.runpp import SolvedNet, solve_net
 from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches, write_back
 from forward_pp.adapter.tables import numbers
 from forward_pp.adapter.three_phase.checks import three_phase_complaints
@@ -23,7 +24,7 @@ from forward_pp.answers.aims import all_figures
 from forward_pp.answers.carried_taps import CarriedTaps, carry_taps
 from forward_pp.answers.dispatch_timing import harm_of_dispatching_first
 from forward_pp.answers.feeders import feeder_table
-from forward_pp.answers.notes import on_search, on_tolerance
+from forward_pp.answers.notes import on_power_flow, on_search
 from forward_pp.answers.outage import OutageSolver, Outcome
 from forward_pp.answers.outage_notes import lines_taken_out
 from forward_pp.answers.outage_plan import outage_plan
@@ -114,7 +115,7 @@ class Answer:
     @property
     def notes(self) -> list[str]:
         """All but those on the plan, which takes time to work out."""
-        general = self.caveat, *on_tolerance(self.grid, self.solved)
+        general = self.caveat, *on_power_flow(self.grid, self.solved)
         return [*self.own_notes, *filter(None, general)]
 
     @cached_property
@@ -187,7 +188,7 @@ class Reconfiguration(Answer):
         return [
             *super().notes,
             *on_search(self.search),
-            *(assumptions(self.grid.net) if assumed else ()),
+            *(assumptions(self.grid, self.closed) if assumed else ()),
         ]
 
     @cached_property

@@ -7,11 +7,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
+
 from forward_pp._errors import InputError
 from forward_pp._words import abridged
+from forward_pp.adapter.copies import Columns, runs_control
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow
-from forward_pp.adapter.runpp import Columns, SolvedNet, runs_control
+from forward_pp.adapter.runpp import SolvedNet
 from forward_pp.adapter.tables import numbers
 from forward_pp.answers.plan import Plan
 
@@ -26,8 +29,14 @@ class CarriedTaps(NamedTuple):
     breaks_the_end: bool = False
 
 
+def may_move_taps(grid: Grid) -> bool:
+    """Whether controllers are run in a net that has taps. One of any class could move them."""
+    positions = (numbers(grid.inputs[name], "tap_pos") for name in TRANSFORMERS)
+    return runs_control(grid.inputs) and any(np.isfinite(own).any() for own in positions)
+
+
 def carry_taps(grid: Grid, plan: Plan, end: SolvedNet, end_powers: Columns) -> CarriedTaps:
-    if not (runs_control(grid.inputs) and plan.devices):
+    if not (may_move_taps(grid) and plan.devices):
         return CarriedTaps()
     lead = "The figures start from the net's own taps, but real taps stay where a step leaves them"
     if len(plan.devices) > MOST_STEPS:

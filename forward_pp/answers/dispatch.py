@@ -10,12 +10,12 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import DivergenceError
 from forward_pp._words import abridged
+from forward_pp.adapter.copies import Columns, working_copy
 from forward_pp.adapter.grid import Grid, adapt
 from forward_pp.adapter.opf.confirmation import Optimum, confirmed_opf
 from forward_pp.adapter.opf.dispatch import dispatch_of
 from forward_pp.adapter.opf.model import Rules
 from forward_pp.adapter.opf.solver import grid_limits_bind, ignored_by_opf, remedy, solve_opf
-from forward_pp.adapter.runpp import Columns, working_copy
 from forward_pp.adapter.tables import numbers
 from forward_pp.answers.answer import Dispatch, Reconfiguration
 from forward_pp.answers.notes import notes_on
@@ -33,6 +33,11 @@ SAME_VOLTAGE_PU = 1e-4
 @dataclass(frozen=True, eq=False)
 class _Optimum(Optimum):
     states: States
+    loses_spares: bool
+
+    @property
+    def holds_limits(self) -> bool:
+        return not (self.broken or self.confirmed.load_flow.breaches)
 
 
 @dataclass(eq=False)
@@ -90,7 +95,14 @@ class Rounds:
             self.divergence = self.divergence or error
             return False
         self.searched.append((dispatch, answer))
-        return self.offer(answer.states, dispatch)
+        states = answer.states
+        if not self.grid.switching.lost_spares(states).any():
+            return self.offer(states, dispatch)
+        # Another dispatch may hold the limits with every spare cable live.
+        is_advance = self.offer(answer.search.runners_up[0], dispatch)
+        return (
+            not (self.best and self.best.holds_limits) and self.offer(states, dispatch)
+        ) or is_advance
 
     def offer(self, states: States, start: Columns) -> bool:
         """Run the OPF of a configuration not yet tried, and keep it if it is the best."""
@@ -110,7 +122,11 @@ class Rounds:
         if found and not found.confirmed.load_flow.converged:
             self.unconfirmed.add(states.tobytes())
             return None
-        return _Optimum(**vars(found), states=states) if found else None
+        if not found:
+            return None
+        loses_spares = bool(self.grid.switching.lost_spares(states).any())
+        optimum = _Optimum(**vars(found), states=states, loses_spares=loses_spares)
+        return optimum if optimum.holds_limits or not loses_spares else None
 
     def grid_at(self, dispatch: Columns) -> Grid:
         """The net with its switches as given, at this dispatch."""
@@ -151,7 +167,7 @@ class Rounds:
             verdict = f"costs {given.cost:.6g}" if given else "does not converge"
             if key in self.unconfirmed:
                 verdict = "gives a dispatch at which runpp does not converge"
-            elif given and (given.broken or given.confirmed.load_flow.breaches):
+            elif given and not given.holds_limits:
                 verdict += ", and runpp finds its dispatch outside the limits"
             yield f"With the switches as given, the OPF {verdict}."
         if best.tightened:
@@ -194,9 +210,11 @@ class Rounds:
 
 
 def _is_better(one: _Optimum, other: _Optimum) -> bool:
-    """By `runpp`: less beyond the OPF's limits, then inside all limits, and only then cheaper."""
+    """By `runpp`: less beyond the OPF's limits, inside all limits, all spares kept, and cheaper."""
     if abs(one.excess - other.excess) > TOLERANCE:
         return one.excess < other.excess
     if bool(one.confirmed.load_flow.breaches) != bool(other.confirmed.load_flow.breaches):
         return not one.confirmed.load_flow.breaches
+    if one.loses_spares != other.loses_spares:
+        return other.loses_spares
     return one.cost < other.cost - WORTHWHILE * abs(other.cost)

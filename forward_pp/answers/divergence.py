@@ -3,14 +3,9 @@
 import numpy as np
 
 from forward_pp._errors import DivergenceError
+from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.runpp import (
-    LOOSEST_TOLERANCE,
-    converges,
-    rounding_floor,
-    solve_net,
-    working_copy,
-)
+from forward_pp.adapter.runpp import LOOSEST_TOLERANCE, converges, rounding_floor, solve_net
 from forward_pp.adapter.tables import numbers, rows_named
 from forward_pp.adapter.three_phase.grid import ThreePhaseGrid
 from forward_pp.engines.balanced.engine import BalancedEngine

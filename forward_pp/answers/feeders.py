@@ -5,9 +5,9 @@ import pandas as pd
 
 from forward_pp.adapter.failures import customers_by_node
 from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.jumpers import length_km
 from forward_pp.adapter.limits import RATED, loss_mw
 from forward_pp.adapter.runpp import SolvedNet
-from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.flow.tree import NONE
 from forward_pp.model.supply import Supply
@@ -40,8 +40,8 @@ def _feeders_of(grid: Grid, states: States) -> tuple[Ints, Ints]:
 
 def _figures(grid: Grid, states: States, solved: SolvedNet) -> pd.DataFrame:
     net, branches, (of_node, of_branch) = solved.net, grid.branches, _feeders_of(grid, states)
-    (vm_pu, loading), length_km = grid.voltages_and_loadings(solved), np.zeros(len(of_branch))
-    length_km[branches.of("line")] = numbers(net.line, "length_km")
+    (vm_pu, loading), km = grid.voltages_and_loadings(solved), np.zeros(len(of_branch))
+    km[branches.of("line")] = length_km(net)
     loss = np.full(len(of_branch), 0.0 if solved.load_flow.converged else np.nan)
     for name in RATED if solved.load_flow.converged else ():
         loss[branches.of(name)[: len(net[name])]] = loss_mw(net, name)
@@ -50,7 +50,7 @@ def _figures(grid: Grid, states: States, solved: SolvedNet) -> pd.DataFrame:
         "load_mw": grid.load_mw,
         "vm_pu": np.where(grid.nodes.is_bus, vm_pu.min(axis=0), np.nan),
     }
-    at_branches = {"length_km": length_km, "loss_mw": loss, "loading": loading}
+    at_branches = {"length_km": km, "loss_mw": loss, "loading": loading}
     nodes = pd.DataFrame(at_nodes).groupby(of_node)
     own = pd.DataFrame(at_branches).groupby(of_branch)
     table = pd.concat(

@@ -7,8 +7,9 @@ import numpy as np
 from forward_pp._words import abridged, counted
 from forward_pp.adapter.devices import HIGH_VOLTAGE_KV
 from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.jumpers import REACTANCE_PU, jumpers
 from forward_pp.adapter.runpp import USUAL_TOLERANCE, SolvedNet
-from forward_pp.adapter.tables import numbers
+from forward_pp.adapter.tables import listed, numbers
 from forward_pp.flow.loops import on_loops
 from forward_pp.flow.problem import Mask
 from forward_pp.model.isolation import energised, switched_off
@@ -44,11 +45,21 @@ def notes_on(grid: Grid, topology: Topology, states: States) -> Iterator[str]:
             f"The plan energises what was dead: {grid.branch_labels(woken)}. Where that is out for "
             'repair, set "switchable" to False on its line or its switches.'
         )
+    if (lost := grid.switching.lost_spares(states)).any():
+        yield (
+            f"Lost as a spare: {grid.branch_labels(lost)}, now open at both ends. The limits were "
+            "met only without its charging current. No restoration will use it, and the "
+            "reliability does not count on it, until one of its ends is closed again."
+        )
     yield from _loops_that_stay(grid, topology)
     if held := _devices_among(grid, grid.switching.lock == Lock.SET_POINT):
         yield f"To keep different voltage set points apart, {held} stays open."
     if not topology.has_choice:
-        yield f"There is no open point to move: {_why_no_choice(grid)}."
+        either_end = np.isfinite(grid.switching.operations[topology.free, 1:CLOSED]).all(axis=1)
+        lead = "There is no open point to move"
+        if either_end.any() or (states != given).any():
+            lead = "There is only one radial way to supply the load"
+        yield f"{lead}: {_why_no_choice(grid)}."
     from_kv, to_kv = grid.nodes.base_kv[grid.branches.ends[grid.branches.of("line")]].T
     if (at_odds := np.abs(from_kv - to_kv) > 0.1 * to_kv).any():
         odd = net.line.index[at_odds]
@@ -97,15 +108,26 @@ def _why_no_choice(grid: Grid) -> str:
     )
 
 
-def on_tolerance(grid: Grid, after: SolvedNet) -> Iterator[str]:
-    asked = grid.net.user_pf_options.get("tolerance_mva", USUAL_TOLERANCE)
-    used = [
-        run.net._options["tolerance_mva"] for run in (grid.given, after) if run.load_flow.converged
-    ]
-    if max(used, default=asked) > asked:
+def on_power_flow(grid: Grid, after: SolvedNet) -> Iterator[str]:
+    """What it takes to repeat the figures with pandapower, beyond a plain call."""
+    own, solver = grid.net.user_pf_options, grid.solver
+    used = [run.net._options for run in (grid.given, after) if run.load_flow.converged]
+    asked = own.get("tolerance_mva", USUAL_TOLERANCE)
+    if (loosest := max((one["tolerance_mva"] for one in used), default=asked)) > asked:
         yield (
-            f"runpp converges only with tolerance_mva={max(used):g}, which was used: "
+            f"{solver} converges only with tolerance_mva={loosest:g}, which was used: "
             f"{grid.branch_label(grid.branches.least_impedance())} has nearly no impedance."
+        )
+    if any(one["init_results"] for one in used):
+        yield (
+            f"From its own start, {solver} finds no solution or a collapsed one, so it was started "
+            'from the voltages of forward-pp\'s own power flow. To repeat it, use init="results".'
+        )
+    if (lines := jumpers(grid.net)).any():
+        yield (
+            "pandapower cannot solve a line without length or impedance, so "
+            f"{listed(grid.net, 'line', lines)} was given a reactance of {REACTANCE_PU:g} p.u. in "
+            "the calculation, and no resistance."
         )
 
 

@@ -107,6 +107,13 @@ def _others(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
             f"The slack at {buses} has no switch in the net, so runpp still shows a voltage there. "
             "Disconnect it upstream."
         )
+    for branch in outcome.outage.branches.tolist():
+        table, row = grid.branches.table[branch], grid.branches.row[branch]
+        if "parallel" in grid.net[table] and (units := grid.net[table]["parallel"].iloc[row]) > 1:
+            yield (
+                f"{grid.label(table, row)} stands for {units:g} in parallel, which share their "
+                "switches, so all of them are out. Give each a row of its own to lose only one."
+            )
     if outcome.pick_up is not outcome.after:
         for breach in outcome.pick_up.worse_than(grid.given.load_flow)[:1]:
             yield f"At pick-up, before the generators return, a limit is broken ({breach})."

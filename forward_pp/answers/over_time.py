@@ -13,7 +13,7 @@ from forward_pp.adapter.profiles import FEW_STEPS, Profiles
 from forward_pp.answers.aims import engine_for
 from forward_pp.answers.answer import OverTime
 from forward_pp.answers.divergence import no_convergence
-from forward_pp.answers.snapshot import Confirmed, caveat_on, choose
+from forward_pp.answers.snapshot import Confirmed, caveat_on, choose, rivals
 from forward_pp.answers.unchecked import unchecked
 from forward_pp.engines.protocol import DEPARTURE, LOADING, LOSS, VIOLATION
 from forward_pp.flow.problem import Floats, Ints
@@ -93,11 +93,11 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
     engines = (grid.engine(states, profiles.loadings(at[None])) for at in checked)
     expected = map(Estimator(grid), (engine.readings for engine in engines))
     actual = (step.load_flow for step in final.steps)
-    if caveat := caveat_on(grid, zip(expected, actual, strict=True)):
-        if len(checked) < steps:
-            not_covered.append(f"the {steps - len(checked)} steps that runpp did not solve")
-        for rival in found.runners_up[: max(2, RUNS_TO_CHOOSE // len(checked))]:
-            candidates.append(confirm(rival, _scan(grid, profiles, rival)))
+    caveat = caveat_on(grid, zip(expected, actual, strict=True))
+    if caveat and len(checked) < steps:
+        not_covered.append(f"the {steps - len(checked)} steps that runpp did not solve")
+    for rival in rivals(grid, found, max(2, RUNS_TO_CHOOSE // len(checked)) if caveat else 0):
+        candidates.append(confirm(rival, _scan(grid, profiles, rival)))
     final, notes = choose(grid, topology, options, initial, candidates)
     scan = scans[final.states.tobytes()]
     if len(failed := np.flatnonzero(np.isnan(scan.loss_mw))):
@@ -153,10 +153,11 @@ def _scan(grid: Grid, profiles: Profiles, states: States) -> _Scan:
 def _over_all(confirmed: Confirmed) -> LoadFlow:
     load_flows = [step.load_flow for step in confirmed.steps]
     most_loaded = max(load_flows, key=lambda one: one.max_loading_percent).most_loaded
-    worst = max(load_flows, key=lambda one: one.departure_pu)
     return LoadFlow(
-        worst_vm_pu=worst.worst_vm_pu,
-        worst_bus=worst.worst_bus,
+        departure_pu=max(one.departure_pu for one in load_flows),
+        critical_bus=min(
+            (one.critical_bus for one in load_flows if one.critical_bus), default=None
+        ),
         most_loaded=most_loaded,
         loss_mw=float(confirmed.figures[LOSS]),
         min_vm_pu=float(np.min([one.min_vm_pu for one in load_flows])),

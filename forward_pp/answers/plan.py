@@ -11,10 +11,10 @@ import pandas as pd
 
 from forward_pp._errors import InputError
 from forward_pp._words import abridged
+from forward_pp.adapter.copies import Columns
 from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow
-from forward_pp.adapter.runpp import Columns
 from forward_pp.answers.location import Location, location
 from forward_pp.engines.protocol import move_to
 from forward_pp.flow.loops import components
@@ -116,12 +116,12 @@ class Plan:
             return []
         supply, units = self._supply(states := self._states(number)), []
         level = components(
-            len(supply.via), branches.ends[(states == CLOSED) & ~branches.is_transformer]
+            len(supply.via), branches.ends[(states == CLOSED) & ~branches.changes_level]
         )
         if np.equal(*level[branches.ends[branch]]):  # they are in parallel already
             return []
         for node in branches.ends[branch].tolist():
-            while supply.via[node] != NONE and not branches.is_transformer[supply.via[node]]:
+            while supply.via[node] != NONE and not branches.changes_level[supply.via[node]]:
                 node = supply.parent[node]
             units += [int(supply.via[node])] * bool(supply.lit[node] and supply.via[node] != NONE)
         return units if len(set(units)) == 2 else []

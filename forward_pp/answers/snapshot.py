@@ -1,6 +1,6 @@
 """The best configuration for one state of load and generation, with `runpp`'s last word on it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
 from forward_pp.search.aim import AIM_STEP, Aim
 from forward_pp.search.objective import Objective, best_of
-from forward_pp.search.optimise import Options, optimise
+from forward_pp.search.optimise import Options, SearchRecord, optimise
 
 
 class Confirmed(NamedTuple):
@@ -64,12 +64,29 @@ def caveat_on(grid: Grid, pairs: Iterable[tuple[LoadFlow, LoadFlow]]) -> str:
 
 
 def best_confirmed(grid: Grid, objective: Objective, candidates: list[Confirmed]) -> Confirmed:
-    """The first that no later one beats."""
-    return best_of(
-        objective,
-        candidates,
-        lambda one: (one.all_figures(objective), grid.switching.count(one.states)),
-    )
+    """Return the best candidate; the earliest wins a tie.
+
+    One that gives up a spare cable counts only if it holds the limits, and no other does.
+    """
+
+    def best(among: list[Confirmed]) -> Confirmed:
+        return best_of(
+            objective,
+            among,
+            lambda one: (one.all_figures(objective), grid.switching.count(one.states)),
+        )
+
+    feasible = [one for one in candidates if one.figures[VIOLATION] == 0]
+    with_spares = [one for one in candidates if not grid.switching.lost_spares(one.states).any()]
+    if feasible and not any(one.figures[VIOLATION] == 0 for one in with_spares):
+        return best(feasible)
+    return best(with_spares)
+
+
+def rivals(grid: Grid, found: SearchRecord, most: int | None) -> Sequence[States]:
+    """So many runners-up; and the best that keeps every spare, if the answer does not."""
+    loses_spares = grid.switching.lost_spares(found.states).any()
+    return found.runners_up[: 1 if loses_spares and most == 0 else most]
 
 
 def choose(
@@ -121,9 +138,9 @@ def best_for_snapshot(
     if not solve:
         expected = Estimator(grid)(grid.engine(found.states).readings)
         pairs = [(expected, candidates[0].steps[0].load_flow)]
-    if caveat := caveat_on(grid, pairs):
-        most = settings.THREE_PHASE_SHORTLIST if is_three_phase(grid.inputs) else None
-        candidates += map(confirm, found.runners_up[:most])
+    caveat = caveat_on(grid, pairs)
+    most = settings.THREE_PHASE_SHORTLIST if is_three_phase(grid.inputs) else None
+    candidates += map(confirm, rivals(grid, found, most if caveat else 0))
     given = Confirmed.of(grid.switching.given, grid.given)
     (states, _, [solved]), notes = choose(grid, topology, options, given, candidates)
     if not solved.load_flow.converged:

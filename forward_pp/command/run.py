@@ -14,13 +14,15 @@ from pandapower.auxiliary import pandapowerNet
 from forward_pp import cases
 from forward_pp._errors import InputError, import_extra, raise_all
 from forward_pp.adapter.checks import net_complaints
+from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.limits import RATED
-from forward_pp.adapter.runpp import without_numba, working_copy
+from forward_pp.adapter.runpp import without_numba
 from forward_pp.adapter.tables import names, texts
 from forward_pp.command.export import as_record, as_rows, reliability_record, write_csv
 from forward_pp.files import NET_SUFFIXES, check_writable, read_net, replacing, write_net
 from forward_pp.files.writing import REPORT_SUFFIXES
 from forward_pp.result import Result, answer_of
+from forward_pp.studies.elements import TABLES
 from forward_pp.studies.outages import outage_study
 from forward_pp.studies.reconfigure import reconfigure
 from forward_pp.studies.reliability import reliability
@@ -168,10 +170,10 @@ def _study(net: pandapowerNet, arguments: Namespace, warn: Callable[[str], None]
         shared["three_phase"] = arguments.three_phase
         shared["objective"] = _objective(arguments.objective)
         return reconfigure(net, method=arguments.method, time_limit=arguments.time_limit, **shared)
-    for table, plural in (("line", "lines"), ("trafo", "trafos"), ("bus", "buses")):
+    for table, plural in TABLES.items():
         shared[plural] = _elements(net, table, getattr(arguments, plural), warn)
-    if not (arguments.lines or arguments.trafos or arguments.buses):
-        raise InputError("name at least one element, with --line, --trafo or --bus")
+    if not any(shared[plural] for plural in TABLES.values()):
+        raise InputError("name at least one element, with --line, --trafo, --trafo3w or --bus")
     return (restore if arguments.command == "restore" else isolate)(net, **shared)
 
 

@@ -1,13 +1,15 @@
 """How often each branch fails, how long its repair and each switching take, and who is hit."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from forward_pp.flow.problem import Floats, Mask
-from forward_pp.model.switching import Lock
+from forward_pp.model.isolation import after_an_outage
+from forward_pp.model.switchgear import protected_ends, undrawn_switches
+from forward_pp.model.switching import CLOSED, DETACHED
 from forward_pp.model.topology import Model
 
 
@@ -30,26 +32,35 @@ class Failures:
 
     def times_h(self, grid: Model) -> Floats:
         """The different switching times that come before the last repair."""
-        times = np.unique(self.switching_h[grid.switching.isolates])
+        times = np.union1d(self.switching_h[grid.switching.isolates], self._opens_h(grid))
         return times[times < self.repair_h[self.rate > 0].max(initial=0.0)]
 
-    def periods(self, grid: Model, protects: Mask, times_h: Floats) -> Iterator[Period]:
-        """The first begins as the protection trips, and the last ends with the repair."""
-        switching = grid.switching
-        may_close = switching.isolates & (switching.lock != Lock.BY_USER)
-        may_close &= ~grid.faulted_earlier[switching.branch]
+    def periods(self, grid: Model, closed: Mask, times_h: Floats) -> Iterator[Period]:
+        """With the devices in these positions, from the tripping of the protection to the repair.
 
-        def by_end(combine: np.ufunc, devices: Mask, hours: Floats, none: float) -> Floats:
-            table = np.full((switching.branch_count, 2), none)
-            for end in range(2):
-                own = devices & (switching.cuts >> end & 1 > 0)
-                combine.at(table[:, end], switching.branch[own], hours[own])
-            return table
-
-        opens_h = by_end(np.minimum, switching.isolates, self.switching_h, np.inf)
-        slowest = np.where(may_close, self.switching_h, np.inf)
-        closes_h = np.maximum(by_end(np.maximum, ~switching.closed, slowest, 0.0), opens_h)
+        They also hold once a search has opened or closed a line, unless that leaves it dead.
+        """
+        switched = replace(grid, switching=replace(grid.switching, closed=closed))
+        protects = protected_ends(grid, switched.switching.given == CLOSED)
+        would_be_open = ~closed | ~grid.switching.positions(np.full(len(self.rate), DETACHED))
+        closing_h = np.where(after_an_outage(switched).operable, self.switching_h, np.inf)
+        closes_h = _by_end(grid, np.maximum, would_be_open, closing_h, 0.0)
+        opens_h = self._opens_h(grid)
         for start, end in zip([-1.0, *times_h], [*times_h, np.inf], strict=True):
             hours = np.minimum(self.repair_h, end) - np.minimum(self.repair_h, max(start, 0.0))
             parts, rate = protects | (opens_h <= start), self.rate * (start < 0)
             yield Period(parts, closes_h <= start, rate, self.rate * hours)
+
+    def _opens_h(self, grid: Model) -> Floats:
+        """m × 2: how soon each end can be opened."""
+        drawn = _by_end(grid, np.minimum, grid.switching.isolates, self.switching_h, np.inf)
+        return np.where(undrawn_switches(grid), self.switching_h[: len(drawn), None], drawn)
+
+
+def _by_end(grid: Model, combine: np.ufunc, devices: Mask, hours: Floats, none: float) -> Floats:
+    switching = grid.switching
+    table = np.full((switching.branch_count, 2), none)
+    for end in range(2):
+        own = devices & (switching.cuts >> end & 1 > 0)
+        combine.at(table[:, end], switching.branch[own], hours[own])
+    return table

@@ -1,12 +1,14 @@
 """Cut a fault off at the nearest switches, and keep dead what was dead before it."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.model.bays import has_breaker, one_per_connection
+from forward_pp.model.switchgear import feeder_heads, undrawn_switches
 from forward_pp.model.switching import (
     CLOSED,
     DETACHED,
@@ -58,18 +60,30 @@ def switched_off(grid: Model) -> Mask:
     )
 
 
-def ready_to_restore(grid: Model) -> Switching:
-    """A standby transformer's breaker may close, and nothing that would energise what is dead."""
+def after_an_outage(grid: Model) -> Switching:
+    """The one rule for which ties count, in a restoration and in the reliability indices.
+
+    It is what a reconfiguration may close, and a standby transformer's breaker too, but nothing
+    that would energise what is dead.
+    """
     switching = grid.switching
     standby = (switching.lock == Lock.TRANSFORMER) & ~switching.closed
     switching = replace(switching, lock=np.where(standby, Lock.FREE, switching.lock))
-    switching = one_per_connection(grid.nodes, grid.branches, switching, even_if_charged=True)
     return switching.locking(dead_branches(grid)[switching.branch], Lock.DEAD)
+
+
+def ready_to_restore(grid: Model) -> Switching:
+    switching = after_an_outage(grid)
+    return one_per_connection(grid.nodes, grid.branches, switching, even_if_charged=True)
 
 
 def isolation_of(grid: Model, faulted: Outage) -> Isolation:
     switching = grid.switching
-    section = _Section(grid, faulted, switching.isolates)
+    section = _Section(grid, faulted, switching.isolates, np.ones_like(grid.nodes.slack))
+    if section.kept_out:  # a breaker that is not drawn opens only if that can keep someone supplied
+        within_reach = grid.reached(switching.closable & ~section.touched)
+        if not within_reach[section.kept_out].all():
+            section = _Section(grid, faulted, switching.isolates, within_reach)
     opened = section.opened()
     breakers = [device for device in opened if switching.breaks_current[device]]
     disconnectors = [device for device in opened if not switching.breaks_current[device]]
@@ -98,7 +112,8 @@ def _deadening(
 ) -> list[int]:
     """The further breakers that must be open while these disconnectors open."""
     switching = grid.switching
-    wider = _Section(grid, faulted, switching.isolates & switching.breaks_current)
+    drawn = switching.isolates & switching.breaks_current
+    wider = _Section(grid, faulted, drawn, np.zeros_like(grid.nodes.slack))
     around = [one for one in wider.opened() if switching.isolates[one] and one not in breakers]
 
     def live(opened: list[int]) -> int:
@@ -120,24 +135,32 @@ def carries_voltage(grid: Model, states: States, lit: Mask, switch: int) -> bool
 
 
 class _Section:
-    """What is faulted, and all that none of the `usable` devices parts from them."""
+    """What is faulted, and all that none of the `usable` devices parts from them.
 
-    def __init__(self, grid: Model, faulted: Outage, usable: Mask) -> None:
+    Breakers that the net does not draw keep out only those nodes that are `worth_keeping`.
+    """
+
+    def __init__(self, grid: Model, faulted: Outage, usable: Mask, worth_keeping: Mask) -> None:
         self.grid, self.switching, self.node_at = grid, grid.switching, grid.branches.ends.ravel()
-        self.usable = usable
+        self.usable, self.worth_keeping = usable, worth_keeping
         self.closed = grid.switching.closed.copy()
         self.inside, self.touched = np.zeros((2, grid.switching.branch_count), bool)
         self.touched[faulted.branches] = True
         self.nodes: list[int] = np.unique(faulted.nodes).tolist()
         self.reached = set(self.nodes)
+        self.kept_out: list[int] = []  # by those breakers
         for branch in faulted.branches.tolist():
-            ends = (2 * branch, 2 * branch + 1)
-            # A transformer always has breakers, even in a net that leaves them out.
-            undrawn = grid.branches.table[branch] == "trafo"
-            undrawn &= not any(len(self._switches(terminal)) for terminal in ends)
-            for terminal in ends:
-                self._leave_by(terminal, by_flag=undrawn or usable[branch])
+            undrawn = grid.branches.is_transformer[branch] and undrawn_switches(grid)[branch].any()
+            for terminal in (2 * branch, 2 * branch + 1):
+                self._leave_by(terminal, by_flag=undrawn or usable[branch], passed=[terminal])
         self._spread()
+
+    @cached_property
+    def _has_undrawn_breaker(self) -> Mask:
+        """Of each terminal."""
+        grid = self.grid
+        heads = feeder_heads(grid, self.switching.given == CLOSED)
+        return ((heads & ~grid.nodes.bay[grid.branches.ends]) | undrawn_switches(grid)).ravel()
 
     def opened(self) -> list[int]:
         return self.switching.distinct(
@@ -156,21 +179,27 @@ class _Section:
                 if self.usable[branch]:
                     self.closed[self.switching.ganged(branch)] = False
                 else:
-                    self._leave_by(terminal ^ 1, by_flag=False)
+                    self._leave_by(terminal ^ 1, by_flag=False, passed=[terminal, terminal ^ 1])
 
-    def _leave_by(self, terminal: int, by_flag: bool) -> None:
+    def _leave_by(self, terminal: int, by_flag: bool, passed: list[int]) -> None:
         """Stop at this end of a branch in the section, or take in the node beyond it.
 
         `by_flag` says that the branch's `in_service` stands in for a breaker that is not drawn.
+        It also does so for one at a terminal that the section has `passed` on this branch.
         """
         branch, node, nodes = terminal // 2, int(self.node_at[terminal]), self.grid.nodes
         self.inside[branch] = True
         was_cut = not self.switching.given[branch] >> terminal % 2 & 1
         if was_cut or node in self.reached or self._open_switch(terminal):
             return
-        if nodes.slack[node] or (
+        stops = nodes.slack[node] or (
             by_flag and not has_breaker(nodes, self.grid.branches, self.switching, node)
-        ):
+        )
+        may_keep_out = not stops and self.worth_keeping[node] and not nodes.bay[node]
+        if may_keep_out and self._has_undrawn_breaker[passed].any():
+            stops = True
+            self.kept_out.append(node)
+        if stops:
             if self.switching.row[branch] >= 0:  # a coupler has no flag
                 self.closed[self.switching.ganged(branch)] = False
         else:

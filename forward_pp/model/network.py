@@ -89,6 +89,7 @@ class Branches:
     resistance: Floats
     shift_degree: Floats  # as in the grid, even where the power flow leaves it out
     ideal: Mask  # the bus-bus switches of no impedance
+    is_regulator: Mask  # the transformers within one voltage level
     stiffest: float  # the greatest admittance of a branch that is not nearly ideal
     own: Complexes  # m × 2: the current into each end is own·V(that end) + mutual·V(other end)
     mutual: Complexes
@@ -108,6 +109,11 @@ class Branches:
     @cached_property
     def is_transformer(self) -> Mask:
         return np.isin(self.table, ("trafo", "trafo3w"))
+
+    @cached_property
+    def changes_level(self) -> Mask:
+        """The transformers between two voltage levels, at which a substation or a feeder begins."""
+        return self.is_transformer & ~self.is_regulator
 
     def least_impedance(self) -> int:
         """The branch that has it, ideal switches aside."""

@@ -7,28 +7,9 @@ import numpy as np
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.model.isolation import Outage
+from forward_pp.model.switchgear import protected_ends
 from forward_pp.model.switching import CLOSED, connected_ends
 from forward_pp.model.topology import Model
-
-
-def protected_ends(grid: Model, closed: Mask) -> Mask:
-    """m × 2: the ends of branches with a circuit breaker or a fuse, with these couplers closed.
-
-    A feeder's head has one, drawn or not: a line's end at a busbar that a slack or a transformer
-    feeds. So has whatever else leaves a slack's busbar.
-    """
-    nodes, branches, switching = grid.nodes, grid.branches, grid.switching
-    busbar = components(len(nodes.slack), branches.ends[branches.is_coupler & closed])
-    transforms = branches.is_transformer & branches.usable
-    at_slack, at_transformer = (
-        np.isin(busbar, busbar[fed])[branches.ends]
-        for fed in (nodes.slack, branches.ends[transforms, 1])
-    )
-    ends = (at_slack & ~branches.is_coupler[:, None]) | (
-        at_transformer & (branches.table == "line")[:, None]
-    )
-    ends[switching.branch[switching.protects], switching.end[switching.protects]] = True
-    return ends
 
 
 class Trip(NamedTuple):

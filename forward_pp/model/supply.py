@@ -56,7 +56,7 @@ class Supply:
         """Of each node: the last line on its way to leave a slack's or a transformer's busbar."""
         is_line, transforms = (
             (self.branches.table == "line").tolist(),
-            self.branches.is_transformer.tolist(),
+            self.branches.changes_level.tolist(),
         )
         heads, at_busbar = [tree.NONE] * len(self.via), self.nodes.slack.tolist()
         for node, parent, via in np.c_[

@@ -147,6 +147,22 @@ class Switching:
         """The open state that takes the fewest changes."""
         return self.operations[:, :CLOSED].argmin(axis=1).astype(np.int8)
 
+    def lost_spares(self, states: States) -> Mask:
+        """The cables that these states switch off at both ends, and that were not so as given.
+
+        No restoration uses such a cable, since it may be out after a fault. A line that is out of
+        service is another matter: where the net has no switches, that is how it draws a tie.
+        """
+        return (states == DETACHED) & (self.given != DETACHED) & self._has_switch
+
+    def budget(self, max_operations: int | None) -> int | None:
+        """None for a budget that cannot bind, as no plan moves a device more than twice."""
+        return (
+            None
+            if max_operations is None or max_operations > 2 * len(self.row)
+            else int(max_operations)
+        )
+
     def count(self, states: States) -> int:
         changed = np.flatnonzero(states != self.given)
         return int(self.operations[changed, states[changed]].sum())

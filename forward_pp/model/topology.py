@@ -32,6 +32,7 @@ class Topology:
     open_state: States  # of each branch, until a search finds a better end to open
     ends_differ: Mask  # the branches for which it matters which end is open
     phase_drop: Floats | None = None  # with three phases, the `drop` of `Voltages`
+    may_lose_spares: bool = False  # whether a search may open a cable at both ends
 
     def closed(self, states: States) -> Mask:
         return states[self.branch] == CLOSED

@@ -8,8 +8,7 @@ from forward_pp import settings
 from forward_pp.engines.protocol import DEPARTURE, ENS, LOADING, LOSS, SAIDI, SAIFI, AimEngine
 from forward_pp.flow.problem import Faults, Floats
 from forward_pp.model.failures import Failures
-from forward_pp.model.protection import protected_ends
-from forward_pp.model.switching import CLOSED
+from forward_pp.model.switching import CLOSED, States
 from forward_pp.model.topology import Model, Topology
 from forward_pp.search.objective import least_loss
 
@@ -46,19 +45,22 @@ class Aim:
         """The problem with operations and interruptions in its cost, in units of loss."""
         unit = self.loss_price(engine.figures) * engine.base_mva
         toll = topology.extra_operations * self.per_operation / unit if self.per_operation else None
-        faults = self._faults(topology, self.failures, unit) if self.failures else None
+        faults = (
+            self._faults(topology, self.failures, engine.states, unit) if self.failures else None
+        )
         problem = replace(topology.problem, toll=toll, faults=faults)
         return replace(topology, problem=problem, ends_differ=topology.ends_differ | bool(faults))
 
-    def _faults(self, topology: Topology, failures: Failures, unit: float) -> Faults:
+    def _faults(self, topology: Topology, failures: Failures, near: States, unit: float) -> Faults:
         """One layer until the first switching, and one for the quicker switches until the last."""
         grid, node, branch = self.grid, topology.node, topology.branch
         share = failures.customers / (failures.customers[node >= 0].sum() or 1.0)
         per_hour = self.prices[SAIDI] * share + self.prices[ENS] * failures.load_mw
         times_h = failures.times_h(grid)
         times_h = np.unique([*times_h[:1], *times_h[-1:]]) if per_hour.any() else times_h[:0]
-        protects = protected_ends(grid, grid.switching.closable)
-        periods = [*failures.periods(grid, protects, times_h)][: max(len(times_h), 1)]
+        periods = [*failures.periods(grid, grid.switching.positions(near), times_h)][
+            : max(len(times_h), 1)
+        ]
         # An open line's faults fall on the end that stays connected, or half on each that may.
         operations = grid.switching.operations[:, 1:CLOSED]
         connected = np.isfinite(operations) & (operations <= operations.min(axis=1)[:, None])

@@ -16,12 +16,12 @@ def best_by_budget(
     topology: Topology, engine_at: Callable[[States], Engine], loadings: Loadings, options: Options
 ) -> list[States]:
     """Up to the options' `max_operations`, by rising operations, each better than the last."""
-    most, count = options.max_operations or 0, topology.switching.count
+    most, count = options.max_operations, topology.switching.count
     found = [topology.nearest_states]
     unlimited = optimise(
         topology, engine_at, loadings, options._replace(max_operations=None)
     ).states
-    if count(unlimited) <= most:
+    if most is None or count(unlimited) <= most:
         most, found = count(unlimited), [unlimited, *found]
     # Moving an open point takes two. The search below looks at what lies between.
     for budget in range(topology.least_operations + 2, most + (count(unlimited) > most), 2):
@@ -30,6 +30,10 @@ def best_by_budget(
             optimise(topology, engine_at, loadings, own, topology.closed(found[-1])).states
         )
 
+    # Those that give up a spare compete only once their limits are confirmed.
+    loses = topology.switching.lost_spares
+    with_losses = [states for states in found if loses(states).any()]
+    found = [topology.states(topology.closed(one)) if loses(one).any() else one for one in found]
     engine = engine_at(found[0])
     search = descent_for(topology, engine, options.objective, most, options.deadline)
     search.explore(found, search.work_for(settings.BINDING))
@@ -41,4 +45,4 @@ def best_by_budget(
     for each in sorted(ranked, key=lambda one: (one.operations, one.rank)):
         if not front or each.rank < front[-1].rank:
             front.append(each)
-    return [each.states for each in front]
+    return sorted([*(each.states for each in front), *with_losses], key=count)

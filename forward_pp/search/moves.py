@@ -39,8 +39,8 @@ def at_every_end(topology: Topology, engine: Engine, moves: Moves) -> tuple[Move
         np.isfinite(topology.switching.operations[opened, :CLOSED])
         & topology.ends_differ[opened, None]
     )
-    # An idle cable stays energised from one end, unless its charging adds to a violation.
-    allowed[:, DETACHED] &= (engine.states[opened] != CLOSED) & engine.strained[opened]
+    is_idle = engine.states[opened] != CLOSED
+    allowed[:, DETACHED] &= is_idle & engine.strained[opened] & topology.may_lose_spares
     allowed[np.arange(len(opened)), moves.states[:, 1]] = True
     source, state = np.nonzero(allowed)
     moves = moves.take(source)

@@ -27,6 +27,7 @@ from forward_pp.search.calibration import within_limits
 from forward_pp.search.finish import finish
 from forward_pp.search.levelling import Levelling
 from forward_pp.search.objective import Objective, least_loss
+from forward_pp.search.spares import giving_up_spares
 
 LAST_MOMENT = 0.1  # seconds: SCIP's clock may stop it this long before ours would
 
@@ -52,7 +53,7 @@ class SearchRecord(NamedTuple):
     stages: list[Stage]  # the last holds the answer
     proved_bound: float | None = None  # SCIP's, on the problem's cost
     cut_short: bool = False
-    runners_up: Sequence[States] = ()
+    runners_up: Sequence[States] = ()  # the first keeps every spare, should the answer lose any
     max_operations: int | None = None
     asked_for_proof: bool = False
 
@@ -77,6 +78,7 @@ def optimise(
         seconds = time.monotonic() - began - sum(stage.seconds for stage in stages)
         stages.append(Stage(name, states, seconds))
 
+    options = options._replace(max_operations=topology.switching.budget(options.max_operations))
     budget = _budget(topology, options.max_operations)
     parts = islands(problem)
     if budget:  # FORWARD builds from nothing, and so knows no budget
@@ -112,10 +114,15 @@ def optimise(
     record("search", topology.states(trees[0]))
 
     def finished(name: str, trees: list[Mask], deadline: float) -> list[States]:
-        objective, most = options.objective, options.max_operations
-        best, *runners_up = finish(
-            corrected, engine, objective, trees, most, deadline, options.warm
-        )
+        def search(topology: Topology, trees: list[Mask]) -> list[States]:
+            objective, most = options.objective, options.max_operations
+            return finish(topology, engine, objective, trees, most, deadline, options.warm)
+
+        best, *runners_up = search(corrected, trees)
+        trees = [corrected.closed(best), *trees]
+        fewer = giving_up_spares(corrected, engine, best, lambda free: search(free, trees)[0])
+        if fewer is not None:
+            best, runners_up = fewer, [best, *runners_up]
         record(name, best)
         return runners_up
 

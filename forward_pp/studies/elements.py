@@ -17,7 +17,12 @@ from forward_pp.flow.problem import Ints
 from forward_pp.model.isolation import Outage
 
 Elements = int | str | Iterable[int | str]
-TABLES = ("line", "trafo", "bus")
+TABLES = {
+    "line": "lines",
+    "trafo": "trafos",
+    "trafo3w": "trafos3w",
+    "bus": "buses",
+}  # and arguments
 
 
 def find_rows(net: Any, table: str, elements: list[Any]) -> tuple[list[int], list[str]]:
@@ -47,10 +52,13 @@ def find_rows(net: Any, table: str, elements: list[Any]) -> tuple[list[int], lis
     return rows, complaints
 
 
-def outage_of(grid: Grid, **rows: Ints | list[int]) -> Outage:
-    """From the positions in each of the TABLES."""
-    branches = [grid.branches.of(name)[rows.get(name, [])] for name in ("line", "trafo")]
-    return Outage(np.concatenate(branches), grid.nodes.of_bus[rows.get("bus", [])])
+def outages_of(grid: Grid, table: str, rows: Ints | list[int]) -> list[Outage]:
+    """An outage for each of these positions in one of the TABLES."""
+    none = np.empty(0, np.int64)
+    if table == "bus":
+        return [Outage(none, node[None]) for node in grid.nodes.of_bus[rows]]
+    windings = grid.branches.of(table).reshape(3 if table == "trafo3w" else 1, -1)
+    return [Outage(branches, none) for branches in windings.T[rows]]
 
 
 def priority_complaints(net: Any) -> Iterator[str]:

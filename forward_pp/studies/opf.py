@@ -6,11 +6,11 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import raise_all
 from forward_pp.adapter.checks import net_complaints
+from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.grid import adapt
 from forward_pp.adapter.opf.checks import opf_complaints, opf_option_complaints, with_plain_dtypes
 from forward_pp.adapter.opf.dispatch import first_guesses
 from forward_pp.adapter.quiet import keeping_filters
-from forward_pp.adapter.runpp import working_copy
 from forward_pp.adapter.states import write_back
 from forward_pp.answers.dispatch import Rounds
 from forward_pp.result import Result

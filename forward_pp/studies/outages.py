@@ -8,14 +8,15 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.grid import Grid, adapt
 from forward_pp.adapter.quiet import keeping_filters
-from forward_pp.adapter.runpp import runs_control
 from forward_pp.adapter.tables import names
+from forward_pp.answers.carried_taps import may_move_taps
 from forward_pp.answers.outage import OutageSolver, Request
 from forward_pp.answers.outage_notes import outage_notes
 from forward_pp.answers.restoration import caveat_before, confirm
 from forward_pp.answers.scenarios import DIFFERS, Row, n_jobs_complaints, tabulate
 from forward_pp.answers.unchecked import unchecked_by_engine
 from forward_pp.flow.options import option_complaints
+from forward_pp.flow.problem import Ints
 from forward_pp.model.isolation import Outage
 from forward_pp.model.protection import Protection
 from forward_pp.studies.elements import (
@@ -23,7 +24,7 @@ from forward_pp.studies.elements import (
     Elements,
     as_list,
     find_rows,
-    outage_of,
+    outages_of,
     priority_complaints,
 )
 
@@ -53,8 +54,10 @@ def outage_study(
 
     Args:
         net: The net before any fault.
-        element: "line", "trafo" or "bus".
-        index: The indices or names of the elements to study; all of them by default.
+        element: "line", "trafo", "trafo3w" or "bus".
+        index: The indices or names of the elements to study; all of them by default. All the
+            transformers are then studied for "trafo": the three-winding ones come last, under
+            labels such as "trafo3w 0".
         n_jobs: The number of processes, as for joblib; -1 uses every core.
         run_control: True makes every figure that of ``runpp(run_control=True)``, from the net's
             own tap positions.
@@ -67,7 +70,8 @@ def outage_study(
         outage could not be worked out; a result's `unchecked` and `notes`, as text; the
         `load_tripped_mw` that the breaker cuts off before the isolation; the generators'
         `curtailed_mw`; and whether `runpp` has `confirmed` the figures, or they are the engine's.
-        It confirms the worst rows and a sample, and every row if it differs on one.
+        It confirms the worst rows and a sample, and every row if it differs on one. Last come
+        the `element_type` and the `element_index`.
 
     Examples:
         >>> import forward_pp as fp
@@ -77,28 +81,43 @@ def outage_study(
     """
     complaints = n_jobs_complaints(n_jobs) + option_complaints(run_control=run_control)
     if not (isinstance(element, str) and element in TABLES):
-        complaints.append(f'element must be "line", "trafo" or "bus", not {element!r}')
+        complaints.append(f'element must be "line", "trafo", "trafo3w" or "bus", not {element!r}')
     elif index is not None:
         chosen, wrong = find_rows(net, element, as_list(index))
         complaints += wrong
     grid = adapt(net, [*complaints, *priority_complaints(net)], run_control)
-    rows = np.arange(len(net[element])) if index is None else pd.unique(np.array(chosen, int))
-    study, faults = _Study(grid), outage_of(grid, **{element: rows})
-    none = np.empty(0, np.int64)
-    outages = [Outage(one[None], none) for one in faults.branches]
-    outages += [Outage(none, one[None]) for one in faults.nodes]
+    tables = [element, "trafo3w"] if element == "trafo" and index is None else [element]
+    rows = {
+        name: np.arange(len(net[name])) if index is None else pd.unique(np.array(chosen, int))
+        for name in tables
+    }
+    study, elements = _Study(grid), _elements(grid.net, rows)
+    outages = [one for name, own in rows.items() for one in outages_of(grid, name, own)]
     areas = list(map(study.solver.areas.hit_by, outages))  # neighbours share their region
     table = tabulate(
         "outages",
-        grid.net[element].index[rows].rename(element),
+        elements.index,
         lambda positions: (partial(study.row, outages[at]) for at in positions),
         COLUMNS,
         n_jobs,
         WORST,
-        np.array(sorted(range(len(rows)), key=areas.__getitem__), np.int64),
+        np.array(sorted(range(len(outages)), key=areas.__getitem__), np.int64),
     )
-    table.insert(0, "name", pd.Series(names(net, element, rows), table.index, object))
-    return table
+    return pd.concat([elements.pop("name"), table, elements], axis=1)
+
+
+def _elements(net: pandapowerNet, rows: dict[str, Ints]) -> pd.DataFrame:
+    """Those of the first table keep their index. Any others get labels, so that none is shared."""
+    first = next(iter(rows))
+    found = [
+        (name, table, index)
+        for table, own in rows.items()
+        for name, index in zip(names(net, table, own), net[table].index[own].tolist(), strict=True)
+    ]
+    labels = [index if table == first else f"{table} {index}" for _, table, index in found]
+    dtypes = {"name": object, "element_type": object, "element_index": "int64"}
+    index = pd.Index(labels, None if labels else "int64", name=first)
+    return pd.DataFrame(found, index, list(dtypes)).astype(dtypes)
 
 
 class _Study:
@@ -115,7 +134,7 @@ class _Study:
             outcome, notes, not_checked = answer.outcome, answer.notes, answer.unchecked
         else:
             notes, not_checked = outage_notes(solver, outcome), self._unchecked
-        if runs_control(solver.grid.inputs):
+        if may_move_taps(solver.grid):
             notes = [*notes, "Taps were not followed from step to step: restore does that."]
         lost_mw, unserved_mw = solver.load_mw(~outcome.spared), solver.load_mw(~outcome.lit)
         return {

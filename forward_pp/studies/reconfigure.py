@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.grid import adapt
 from forward_pp.adapter.profiles import profile_complaints, read_profiles
 from forward_pp.adapter.quiet import keeping_filters
-from forward_pp.adapter.runpp import working_copy
 from forward_pp.adapter.three_phase.grid import adapt_three_phase
 from forward_pp.answers.aims import Prices, as_prices, objective_complaints, objective_of
 from forward_pp.answers.over_time import best_over_time

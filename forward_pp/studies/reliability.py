@@ -100,7 +100,7 @@ def reliability(net: pandapowerNet) -> Reliability:
         share = loads["customers"].to_numpy()[is_live]
         saifi, saidi_h = (share @ own[is_live] / share.sum() for own in (rate, hours))
         caidi_h = saidi_h / saifi
-    notes = [*assumptions(grid.net)]
+    notes = [*assumptions(grid, grid.switching.closed)]
     if (dark := in_service & ~is_live).any():
         notes.append(
             f"Without supply as given, and so not counted: load {abridged(loads.index[dark])}."

@@ -1,5 +1,6 @@
 """After a fault, who can be supplied again, and how? And how is a section freed for work?"""
 
+import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.grid import Grid, adapt
@@ -8,13 +9,14 @@ from forward_pp.answers.outage import OutageSolver, Request
 from forward_pp.answers.planned_work import free_for_work
 from forward_pp.answers.restoration import confirm
 from forward_pp.flow.options import option_complaints
+from forward_pp.model.isolation import Outage
 from forward_pp.result import Result
 from forward_pp.studies.elements import (
     TABLES,
     Elements,
     as_list,
     find_rows,
-    outage_of,
+    outages_of,
     priority_complaints,
 )
 
@@ -25,6 +27,7 @@ def restore(
     lines: Elements = (),
     trafos: Elements = (),
     *,
+    trafos3w: Elements = (),
     buses: Elements = (),
     max_operations: int | None = None,
     seed: int = 0,
@@ -47,6 +50,7 @@ def restore(
         net: The net as it was before the fault.
         lines: The faulted lines, by their indices in `net.line` or by their names.
         trafos: The same for the transformers in `net.trafo`.
+        trafos3w: The same for the three-winding transformers in `net.trafo3w`.
         buses: The same for faulted busbars or stations.
         max_operations: The most changes of state, those that isolate the fault included.
         seed: Varies the order of the search; the same seed gives the same answer.
@@ -64,7 +68,7 @@ def restore(
         [['open', 14], ['close', 35]]
     """
     options = {"seed": seed, "apply": apply, "run_control": run_control}
-    grid, request = _read(net, (lines, trafos, buses), max_operations, options)
+    grid, request = _read(net, (lines, trafos, trafos3w, buses), max_operations, options)
     restoration = confirm(OutageSolver(grid), request)
     if apply:
         restoration.write_to(net)
@@ -77,6 +81,7 @@ def isolate(
     lines: Elements = (),
     trafos: Elements = (),
     *,
+    trafos3w: Elements = (),
     buses: Elements = (),
     max_operations: int | None = None,
     run_control: bool = False,
@@ -97,7 +102,7 @@ def isolate(
         [['close', 35, 0.0], ['open', 14, 0.0]]
     """
     options = {"seed": seed, "apply": apply, "run_control": run_control}
-    grid, request = _read(net, (lines, trafos, buses), max_operations, options)
+    grid, request = _read(net, (lines, trafos, trafos3w, buses), max_operations, options)
     freed = free_for_work(OutageSolver(grid, planned=True), request)
     if apply:
         freed.write_to(net)
@@ -113,6 +118,8 @@ def _read(
         rows[table], wrong = find_rows(net, table, own)
         complaints += wrong
     if not any(named.values()):
-        complaints.append("name at least one element, in lines, trafos or buses")
+        complaints.append("name at least one element, in lines, trafos, trafos3w or buses")
     grid = adapt(net, [*complaints, *priority_complaints(net)], options["run_control"])
-    return grid, Request(outage_of(grid, **rows), max_operations, options["seed"])
+    outages = [one for table, own in rows.items() for one in outages_of(grid, table, own)]
+    outage = Outage._make(map(np.concatenate, zip(*outages, strict=True)))
+    return grid, Request(outage, grid.switching.budget(max_operations), options["seed"])

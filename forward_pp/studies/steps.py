@@ -10,11 +10,12 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import DivergenceError
+from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid, adapt
 from forward_pp.adapter.profiles import Profiles, profile_complaints, read_profiles
 from forward_pp.adapter.quiet import keeping_filters
-from forward_pp.adapter.runpp import SolvedNet, working_copy
+from forward_pp.adapter.runpp import SolvedNet
 from forward_pp.answers.answer import Answer
 from forward_pp.answers.scenarios import DIFFERS, Row, n_jobs_complaints, tabulate
 from forward_pp.answers.snapshot import best_for_snapshot

@@ -1,5 +1,6 @@
 """What does each further operation buy?"""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -19,7 +20,7 @@ from forward_pp.answers.aims import (
     objective_of,
 )
 from forward_pp.answers.divergence import no_convergence
-from forward_pp.answers.notes import notes_on, on_tolerance
+from forward_pp.answers.notes import notes_on, on_power_flow
 from forward_pp.answers.scenarios import Row
 from forward_pp.answers.snapshot import Confirmed, best_confirmed, caveat_on
 from forward_pp.answers.unchecked import unchecked
@@ -28,6 +29,8 @@ from forward_pp.flow.options import count_complaints
 from forward_pp.model.topology import Topology
 from forward_pp.search.budgets import best_by_budget
 from forward_pp.search.optimise import Options, too_few
+
+MOST_ROWS = 1_000  # beyond, budgets that the net has too few switches to use get no rows
 
 
 @keeping_filters()
@@ -38,7 +41,8 @@ def trade_off(
 
     Args:
         net: Operations count from its switch states.
-        max_operations: The largest budget.
+        max_operations: The largest budget. One of over 1,000 that the net could never use is no
+            budget: the rows then end with the last that gains anything, and one for this number.
         objective: As for `reconfigure`.
 
     Returns:
@@ -62,7 +66,8 @@ def trade_off(
     topology, loadings, aim = grid.topology(), grid.nodes.snapshot, objective_of(grid, objective)
     if max_operations < topology.least_operations:
         raise too_few(topology, max_operations)
-    options = Options(max_operations=int(max_operations), objective=aim)
+    budget = grid.switching.budget(max_operations)
+    options = Options(max_operations=budget, objective=aim)
     best, rows, caveat, estimate = None, {}, "", Estimator(grid)
     for states in best_by_budget(
         topology, partial(engine_for, grid, aim, loadings), loadings, options
@@ -76,7 +81,12 @@ def trade_off(
             rows[grid.switching.count(states)] = _row(grid, topology, found, as_prices(objective))
     if best and not best.steps[0].load_flow.converged:
         raise no_convergence(grid, best.states, alone=False)
-    budgets = pd.RangeIndex(topology.least_operations, max_operations + 1, name="max_operations")
+    labels: Sequence[int]
+    if budget is None and max_operations > MOST_ROWS:
+        labels = [*range(topology.least_operations, max(rows) + 1), int(max_operations)]
+    else:
+        labels = range(topology.least_operations, max_operations + 1)
+    budgets = pd.Index(labels, name="max_operations")
     table = pd.DataFrame(
         [rows[max(used for used in rows if used <= each)] for each in budgets], budgets
     )
@@ -85,7 +95,7 @@ def trade_off(
 
 def _row(grid: Grid, topology: Topology, found: Confirmed, prices: dict[str, float]) -> Row:
     closed, [solved] = grid.switching.positions(found.states), found.steps
-    notes = [*notes_on(grid, topology, found.states), *on_tolerance(grid, solved)]
+    notes = [*notes_on(grid, topology, found.states), *on_power_flow(grid, solved)]
     (net, load_flow), reliability = solved, np.full(3, np.nan)
     if complaints := failure_complaints(grid.net):
         notes.append(f"There are no reliability indices, because of {complaints[0]}.")

@@ -23,7 +23,7 @@ def find_substations(grid: Grid) -> Substations:
     joins = branches.is_transformer | (branches.is_coupler & (grid.switching.given == CLOSED))
     site = components(len(nodes.slack), branches.ends[joins])
     feeds = nodes.slack.copy()
-    feeds[branches.ends[branches.is_transformer & branches.usable]] = True
+    feeds[branches.ends[branches.changes_level & branches.usable]] = True
     rows = np.flatnonzero(feeds[nodes.of_bus])
     own = nodes.of_bus[rows]
     rows = rows[np.lexsort((-nodes.base_kv[own], ~nodes.slack[own]))]

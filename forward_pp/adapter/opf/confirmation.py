@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from forward_pp.adapter.copies import Columns, working_copy
 from forward_pp.adapter.limits import RATED
 from forward_pp.adapter.opf.dispatch import dispatch_of
 from forward_pp.adapter.opf.model import Rules
 from forward_pp.adapter.opf.solver import solve_opf, trafo_loading
-from forward_pp.adapter.runpp import Columns, SolvedNet, solve_net, working_copy
+from forward_pp.adapter.runpp import SolvedNet, solve_net
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Floats
 from forward_pp.model.network import TOLERANCE

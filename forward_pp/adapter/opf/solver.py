@@ -18,6 +18,7 @@ from pandapower.opf.validate_opf_input import _check_necessary_opf_parameters
 from pandapower.optimal_powerflow import _optimal_powerflow
 
 from forward_pp._errors import RefusalError
+from forward_pp.adapter.copies import Columns, working_copy
 from forward_pp.adapter.limits import RATED, voltage_band
 from forward_pp.adapter.opf.checks import (
     COST_TABLES,
@@ -30,7 +31,7 @@ from forward_pp.adapter.opf.checks import (
 from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable, energised
 from forward_pp.adapter.opf.model import CorrectedNet, Rules
 from forward_pp.adapter.quiet import quietly
-from forward_pp.adapter.runpp import Columns, converges, working_copy
+from forward_pp.adapter.runpp import converges
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Mask
 

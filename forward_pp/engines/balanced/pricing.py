@@ -134,7 +134,7 @@ def _evaluate(
     while supplied and level != NONE and steps <= MOST_STEPS:
         solved = newton(circuit, operating.states, feeder, system, rows, demand, generation, cold)
         if solved:
-            moved = step_taps(circuit, feeder, rows, level)
+            moved = step_taps(circuit, operating.states, feeder, rows, level)
             level, steps = moved, steps + 1 if moved == level else 1
         elif cold:
             break

@@ -14,6 +14,7 @@ from typing import Any
 from forward_pp.engines.balanced.circuit import Circuit
 from forward_pp.engines.balanced.newton import Feeder, squared
 from forward_pp.flow.tree import NONE
+from forward_pp.model.switching import DETACHED, States
 from forward_pp.runtime.compiled import inner
 
 MOST_STEPS = 30  # pandapower's
@@ -26,7 +27,7 @@ def reset_taps(circuit: Circuit) -> None:
 
 
 @inner
-def step_taps(circuit: Circuit, feeder: Feeder, rows: int, level: int) -> int:
+def step_taps(circuit: Circuit, states: States, feeder: Feeder, rows: int, level: int) -> int:
     """Move the feeder's unsettled taps on the first level from this one that has any.
 
     Gives that level, or NONE once all have settled.
@@ -35,7 +36,8 @@ def step_taps(circuit: Circuit, feeder: Feeder, rows: int, level: int) -> int:
     for index in range(len(circuit.taps)):
         tap = circuit.taps[index]
         in_feeder = feeder.row[tap.node] < rows and feeder.nodes[feeder.row[tap.node]] == tap.node
-        if in_feeder and tap.level >= level and (moved == NONE or moved == tap.level):
+        is_live = in_feeder and states[tap.terminal >> 1] != DETACHED
+        if is_live and tap.level >= level and (moved == NONE or moved == tap.level):
             position = _next_position(tap, abs(feeder.voltage[tap.node]))
             if position != tap.position:
                 _set(circuit, tap, position)

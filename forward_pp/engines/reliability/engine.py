@@ -1,25 +1,21 @@
 """Reliability indices: of one configuration exactly, and of many moves for a search."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from forward_pp import settings
 from forward_pp.engines.protocol import Moves
 from forward_pp.engines.reliability.sections import Graph, graph_of, price
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.failures import Failures, Period
-from forward_pp.model.protection import protected_ends
-from forward_pp.model.switching import CLOSED, States
+from forward_pp.model.switchgear import substation_couplers
+from forward_pp.model.switching import CLOSED, DETACHED, States
 from forward_pp.model.topology import Model
 
 
 def by_node(grid: Model, failures: Failures, closed: Mask) -> Floats:
     """Nodes × 2: interruptions and hours in a year; NaN where there is no supply to lose."""
-    grid = replace(grid, switching=replace(grid.switching, closed=closed))
-    states, graph = grid.switching.given, graph_of(grid, np.zeros((len(grid.load_mw), 2)))
-    protects, total = protected_ends(grid, states == CLOSED), np.zeros((len(grid.load_mw), 2))
-    for period in failures.periods(grid, protects, failures.times_h(grid)):
+    states, graph = grid.switching.states(closed), graph_of(grid, np.zeros((len(grid.load_mw), 2)))
+    total = np.zeros((len(grid.load_mw), 2))
+    for period in failures.periods(grid, closed, failures.times_h(grid)):
         total += _tally(graph, period, states)[0]
     return np.where(grid.lit(states)[:, None], total, np.nan)
 
@@ -50,34 +46,51 @@ def _change(
 class ReliabilityEngine:
     """`indices` as the states change, for configurations that supply all that can be reached."""
 
+    figures: Floats
+    _periods: list[tuple[Period, Floats]]  # each with its tally at the nodes
+
     def __init__(self, grid: Model, failures: Failures, states: States) -> None:
-        reached = grid.reached(grid.switching.closable)
+        branches, switching = grid.branches, grid.switching
+        reached = grid.reached(switching.closable)
         customers = failures.customers * reached
         weights = np.c_[customers / (customers.sum() or 1.0), failures.load_mw * reached]
-        self._graph, self._states = graph_of(grid, weights), states.copy()
-        times_h = failures.times_h(grid)
-        has_all_switches = (
-            len(times_h) and times_h[-1] == failures.switching_h[grid.switching.isolates].max()
-        )
-        if len(times_h) > settings.PERIODS:
-            times_h = np.quantile(times_h, np.arange(1, settings.PERIODS + 1) / settings.PERIODS)
-        periods = [*failures.periods(grid, protected_ends(grid, grid.switching.closable), times_h)]
-        tallies, shares = zip(
-            *(_tally(self._graph, one, self._states) for one in periods), strict=True
-        )
-        self.figures: Floats = np.sum(shares, axis=0)
+        self._grid, self._failures, self._graph = grid, failures, graph_of(grid, weights)
+        self._times_h = failures.times_h(grid)
+        self._moves_breakers = substation_couplers(grid)
+        self._can_be_dead = np.bincount(switching.branch, minlength=len(branches.row)) > 1
         # Once every switch is of use, it no longer matters which were open.
-        self._periods = [*zip(periods, tallies, strict=True)][
-            : len(periods) - bool(has_all_switches)
-        ]
-        self.work = (len(self._periods) - 1) * len(weights) // 4  # those with ties reach everywhere
+        slowest_h = failures.switching_h[switching.isolates].max(initial=0.0)
+        self._changing = len(self._times_h) + (not (self._times_h >= slowest_h).any())
+        self._start_at(states.copy())
+        self.work = (self._changing - 1) * len(weights) // 4  # those with ties reach everywhere
 
     def price(self, moves: Moves) -> Floats:
-        return self.figures + _change(self._graph, self._periods, self._states, moves, keep=False)
+        figures = self.figures + _change(self._graph, self._periods, self._states, moves, False)
+        for move in np.flatnonzero(self._changes_the_periods(moves)).tolist():
+            figures[move] = self._from_scratch(moves.applied(move, self._states))[1]
+        return figures
 
     def switch(self, branches: Ints, states: States) -> None:
         moves = Moves(branches[None], states[None])
-        self.figures = (
-            self.figures + _change(self._graph, self._periods, self._states, moves, True)[0]
-        )
-        self._states[branches] = states
+        if self._changes_the_periods(moves)[0]:
+            self._start_at(moves.applied(0, self._states))
+            return
+        change = _change(self._graph, self._periods, self._states, moves, keep=True)
+        self.figures, self._states[branches] = self.figures + change[0], states
+
+    def _changes_the_periods(self, moves: Moves) -> Mask:
+        """The moves that change which lines are feeder heads, or which ties are dead."""
+        before, after = self._states[moves.branches], moves.states
+        couples = self._moves_breakers[moves.branches] & ((before == CLOSED) != (after == CLOSED))
+        kills = self._can_be_dead[moves.branches] & ((before == DETACHED) != (after == DETACHED))
+        return (couples | kills).any(axis=1)
+
+    def _start_at(self, states: States) -> None:
+        self._states = states
+        self._periods, self.figures = self._from_scratch(states)
+
+    def _from_scratch(self, states: States) -> tuple[list[tuple[Period, Floats]], Floats]:
+        closed = self._grid.switching.positions(states)
+        periods = [*self._failures.periods(self._grid, closed, self._times_h)]
+        tallies, shares = zip(*(_tally(self._graph, one, states) for one in periods), strict=True)
+        return [*zip(periods, tallies, strict=True)][: self._changing], np.sum(shares, axis=0)

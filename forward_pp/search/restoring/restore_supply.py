@@ -54,6 +54,7 @@ def restore_supply(
         starts, is_settled = search.anneal(worth, seed)
         if thorough or topology.is_small or not is_settled:
             search.explore([given, *starts], settings.RESTORING)
+        search.shorten(worth, seed)
         search.choose_ends()
     nearest_miss = None if search.complete else search.nearest_miss()
     everyone = None if search.complete else topology.nearest_states
@@ -125,6 +126,18 @@ class _Restoration(Search):
                 error = np.abs(found.vm_pu - engine.vm_pu[0])[found.vm_pu > 0].max(initial=0.0)
                 return starts, error < MODEL_ERROR
         return starts, False
+
+    def shorten(self, worth: Floats, seed: int) -> None:
+        """Look for as much load in fewer operations, in a search of its own from the given states.
+
+        In this search, the way there would be no gain on the best, and so be given up too soon.
+        """
+        if self.best.operations > 1:
+            move_to(self.engine, given := self.topology.switching.given)
+            fewer = int(self.best.operations) - 1
+            rival = _Restoration(self.topology, self.engine, worth, self._unreachable, fewer, seed)
+            rival.explore([given], settings.RESTORING)
+            self.best = min(self.best, rival.best, key=lambda one: one.rank)
 
     def neighbours(self) -> Moves:
         return restoring(self.topology, self.engine, self.spared | self.complete)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from forward_pp._words import counted
+from forward_pp.adapter.copies import runs_control
 from forward_pp.adapter.limits import NO_BAND, RATED, loading_limit, voltage_band
-from forward_pp.adapter.runpp import runs_control
 from forward_pp.adapter.tables import numbers
 from forward_pp.answers.aims import NAMED
 from forward_pp.answers.answer import Answer, Dispatch, Reconfiguration, Restoration
@@ -25,7 +25,7 @@ def _purpose(answer: Answer) -> Iterator[tuple[str, str]]:
         elements = [(grid.branches.table[one], grid.branches.row[one]) for one in branches]
         elements += [("bus", row) for row in np.flatnonzero(np.isin(grid.nodes.of_bus, nodes))]
         named = (grid.label_and_name(*element) for element in elements)
-        yield "Work on" if answer.solver.planned else "Fault on", ", ".join(named)
+        yield "Work on" if answer.solver.planned else "Fault on", ", ".join(dict.fromkeys(named))
     elif isinstance(answer, Reconfiguration):
         budget = answer.search.max_operations
         within = "" if budget is None else f", within {counted(budget, 'operation')}"

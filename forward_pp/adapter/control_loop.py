@@ -1,0 +1,140 @@
+"""Run pandapower's controllers so that one whose bus or element has no supply does nothing.
+
+pandapower gives such a bus a voltage that is not a number, and many controllers then never settle,
+or write that number into the net. Any class may be in use, so this goes by what they do to the net.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+from pandapower.control.run_control import ctrl_variables_default, run_control
+
+from forward_pp.adapter.tables import BUS_COLUMNS, numbers, rows_named
+
+Tables = dict[str, pd.DataFrame]
+
+BUS_ATTRIBUTES = ("bus", "buses", "bus_idx", "bus_index")  # how controllers' names for a bus end
+IDLE_ROUNDS = 2  # in the first, one controller may only have changed another's set point
+SETTLED = 1e-6  # MW, Mvar or steps, as for pandapower's own controllers
+
+
+def run_controllers(work: pandapowerNet, power_flow: Callable[[pandapowerNet], None]) -> None:
+    """As `runpp(run_control=True)`, with this power flow between the controllers' steps."""
+    variables, start = ctrl_variables_default(work), _inputs(work)
+    variables["run"] = lambda net, **_: power_flow(net)
+    variables["controller_order"] = [
+        [(_Level([controller for controller, _ in level], start), work)]
+        for level in variables["controller_order"]
+    ]
+    run_control(work, variables)
+    if not len(work.res_bus):  # no controller has asked for a power flow
+        power_flow(work)
+
+
+class _Level:
+    """The controllers of one level, which pandapower runs as if they were one."""
+
+    def __init__(self, controllers: list[Any], start: Tables) -> None:
+        self.controllers, self.start, self.idle_rounds = controllers, start, 0
+
+    def initialize_control(self, net: pandapowerNet) -> None:
+        for controller in self.controllers:
+            controller.initialize_control(net)
+
+    def level_reset(self, net: pandapowerNet) -> None:
+        for controller in self.controllers:
+            controller.level_reset(net)
+
+    def finalize_control(self, net: pandapowerNet) -> None:
+        for controller in self.controllers:
+            controller.finalize_control(net)
+
+    def is_converged(self, net: pandapowerNet) -> bool:
+        """Make one round of steps, and say whether it was needless."""
+        if not _has_dark_parts(net):
+            return all([_step(controller, net) for controller in self.controllers])  # noqa: C419
+        before, settled = _inputs(net), True
+        dark_buses = net.res_bus.index[np.isnan(numbers(net.res_bus, "vm_pu"))]
+        for controller in self.controllers:
+            if not _sees_only(controller, dark_buses):
+                settled &= _step_beside_dark_buses(controller, net)
+        has_changed = any([*self._undo_what_is_void(net, before)])
+        self.idle_rounds = 0 if has_changed else self.idle_rounds + 1
+        return settled or self.idle_rounds >= IDLE_ROUNDS
+
+    def control_step(self, net: pandapowerNet) -> None:
+        """`is_converged` has made the steps."""
+
+    def _undo_what_is_void(self, net: pandapowerNet, before: Tables) -> Iterator[bool]:
+        """Take back what was set at dark elements, or is no number. Yield whether more changed."""
+        for name, old in before.items():
+            table, start, is_dark = net[name], self.start[name], _dark(net, name)
+            if not table.index.equals(start.index):  # a controller has added or removed rows
+                yield not table.equals(old)
+                continue
+            for column in start.columns.intersection(table.columns):
+                if table[column].equals(start[column]) and old[column].equals(start[column]):
+                    continue
+                was = numbers(old, column)
+                is_void = np.isfinite(was) & ~np.isfinite(numbers(table, column))
+                table[column] = (
+                    table[column].mask(is_void, old[column]).mask(is_dark, start[column])
+                )
+                yield not np.allclose(numbers(table, column), was, atol=SETTLED, equal_nan=True)
+
+
+def _step(controller: Any, net: pandapowerNet) -> bool:
+    """Whether the controller had settled; if not, it has now made a step."""
+    if not (settled := bool(controller.is_converged(net))):
+        controller.control_step(net)
+    return settled
+
+
+def _step_beside_dark_buses(controller: Any, net: pandapowerNet) -> bool:
+    """One that raises on a voltage that is no number is shown 1 p.u. in its place."""
+    try:
+        return _step(controller, net)
+    except Exception:
+        results, net.res_bus = net.res_bus, net.res_bus.fillna({"vm_pu": 1.0}).fillna(0.0)
+        try:
+            return _step(controller, net)
+        finally:
+            net.res_bus = results
+
+
+def _sees_only(controller: Any, buses: pd.Index) -> bool:
+    """Whether it names the buses that it measures, and they are all among these."""
+    named = [value for name, value in vars(controller).items() if name.endswith(BUS_ATTRIBUTES)]
+    if str(getattr(controller, "input_element", "")) == "res_bus":
+        named.append(getattr(controller, "input_element_index", None))
+    own = [one for one in map(np.ravel, named) if one.size and one.dtype.kind in "iu"]
+    return bool(own) and bool(np.isin(np.concatenate(own), buses).all())
+
+
+def _inputs(net: pandapowerNet) -> Tables:
+    return {name: net[name].copy() for name in BUS_COLUMNS if len(net[name])}
+
+
+def _has_dark_parts(net: pandapowerNet) -> bool:
+    """False also before the first power flow, which some controllers do without."""
+    vm_pu, transformers = numbers(net.res_bus, "vm_pu"), ("trafo", "trafo3w")
+    return bool(len(vm_pu)) and bool(
+        np.isnan(vm_pu).any()
+        or any(_dark(net, name).any() for name in transformers if len(net[name]))
+    )
+
+
+def _dark(net: pandapowerNet, name: str) -> np.ndarray:
+    """The elements without voltage. A line or a switch is never among them: it may bring supply."""
+    if name in ("trafo", "trafo3w"):
+        results = net[f"res_{name}"].reindex(net[name].index)
+        sides = [column.removesuffix("_bus") for column in BUS_COLUMNS[name]]
+        voltages = [numbers(results, f"vm_{side}_pu") for side in sides]
+    elif name != "switch" and BUS_COLUMNS[name] == ("bus",):
+        voltages = [numbers(net.res_bus, "vm_pu")[rows_named(net, name, "bus")]]
+    else:
+        return np.zeros(len(net[name]), bool)
+    return np.logical_and.reduce(np.isnan(voltages))

@@ -1,0 +1,76 @@
+"""The breakers that every real grid has, whether or not the net draws them."""
+
+import numpy as np
+
+from forward_pp.flow.loops import components
+from forward_pp.flow.problem import Ints, Mask
+from forward_pp.model.topology import Model
+
+
+def feeder_heads(grid: Model, closed: Mask) -> Mask:
+    """m × 2: the ends at which a feeder leaves a substation, with these couplers closed.
+
+    That is a line's or a regulator's end at a busbar that a slack or a transformer feeds, and the
+    end of whatever else leaves a slack's busbar. A regulator on such a busbar feeds one too.
+    """
+    branches, sources = grid.branches, _sources(grid)
+    couplers = branches.is_coupler & (closed | _in_line_bays(grid))
+    regulators = branches.is_regulator & branches.usable
+    return (
+        (_joined(grid, grid.nodes.slack, couplers) & ~branches.is_coupler[:, None])
+        | (_joined(grid, sources, couplers) & regulators[:, None])
+        | (_joined(grid, sources, couplers | regulators) & (branches.table == "line")[:, None])
+    )
+
+
+def substation_couplers(grid: Model) -> Mask:
+    """The couplers whose positions can change the feeder heads."""
+    branches = grid.branches
+    at_sources = _joined(grid, _sources(grid), branches.is_coupler | branches.is_regulator)
+    return branches.is_coupler & at_sources[:, 0] & ~_in_line_bays(grid)
+
+
+def protected_ends(grid: Model, closed: Mask) -> Mask:
+    """m × 2: the ends with a circuit breaker or a fuse. A feeder's head has one, drawn or not."""
+    switching, ends = grid.switching, feeder_heads(grid, closed)
+    ends[switching.branch[switching.protects], switching.end[switching.protects]] = True
+    return ends
+
+
+def undrawn_switches(grid: Model) -> Mask:
+    """m × 2: the terminals of the transformers for which the net draws no switch at all.
+
+    Such a transformer can be disconnected all the same, but a regulator cannot.
+    """
+    branches, switching = grid.branches, grid.switching
+    undrawn, switched = (
+        branches.changes_level & branches.usable,
+        switching.branch[len(branches.row) :],
+    )
+    for table in ("trafo", "trafo3w"):
+        own = branches.table == table
+        undrawn[own] &= ~np.isin(branches.row[own], branches.row[switched[own[switched]]])
+    return undrawn[:, None] & branches.counted  # which a star point is not
+
+
+def _sources(grid: Model) -> Mask:
+    """The slacks, and the nodes that a transformer feeds from a higher level."""
+    branches, sources = grid.branches, grid.nodes.slack.copy()
+    sources[branches.ends[branches.changes_level & branches.usable, 1]] = True
+    return sources
+
+
+def _in_line_bays(grid: Model) -> Mask:
+    """The couplers that lead only to a line, which stays a feeder's head while they are open."""
+    branches, at_bay = grid.branches, grid.nodes.bay[grid.branches.ends]
+    if not at_bay.any():
+        return at_bay[:, 0]
+    line_ends = branches.ends[at_bay & (branches.table == "line")[:, None]]
+    in_bays = _joined(grid, line_ends, branches.is_coupler & at_bay.all(axis=1))
+    return branches.is_coupler & in_bays.any(axis=1)
+
+
+def _joined(grid: Model, nodes: Mask | Ints, by: Mask) -> Mask:
+    """m × 2: the ends of branches that are joined to one of these nodes by these branches."""
+    busbar = components(len(grid.nodes.slack), grid.branches.ends[by])
+    return np.isin(busbar, busbar[nodes])[grid.branches.ends]
