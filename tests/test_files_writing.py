@@ -132,6 +132,13 @@ def test_failure_leaves_the_old_file_and_no_litter(tmp_path, failure, raised):
     assert path.read_text() == "old"
 
 
+def test_failure_of_a_writer_within_names_the_users_file(tmp_path):
+    path = tmp_path / "report.html"
+    with pytest.raises(ForwardError) as caught, replacing(path) as outer, replacing(outer):
+        raise OSError(28, "No space left")
+    assert str(caught.value) == f"{path}: cannot be written: No space left"
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and links")
 def test_replacing_keeps_permissions_and_links(tmp_path):
     old, link, new, usual = (tmp_path / f"{name}.csv" for name in ("old", "link", "new", "usual"))

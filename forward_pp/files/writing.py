@@ -70,6 +70,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
         os.replace(temporary, target)
     except OSError as error:
         raise InputError(f"{file}: cannot be written: {error.strerror or error}") from error
+    except InputError as error:  # from a writer that was handed the temporary path
+        raise InputError(str(error).replace(str(temporary), str(file))) from error.__cause__
     finally:
         with suppress(OSError):
             temporary.unlink()
