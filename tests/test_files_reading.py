@@ -126,7 +126,7 @@ def test_workbook_edited_in_a_spreadsheet(clean, expected, tmp_path):
     [
         ((3, "in_service"), None, r"sheet line, row 4 \(empty\): in_service must be TRUE or"),
         ((3, "in_service"), "FALSCH", "'FALSCH'.* must be TRUE or FALSE"),
-        ((3, "length_km"), "1,5", r"sheet line, row 4 \('1,5'\): length_km must be a number"),
+        ((3, "length_km"), "2 km", r"sheet line, row 4 \('2 km'\): length_km must be a number"),
         ((5, "length_km"), True, r"sheet line, row 7 \(True\): length_km must be a number"),
         ((3, "max_i_ka"), "=2*3", r"row 4 \('=2\*3 \(no value stored\)'\): max_i_ka must be"),
         ((3, "to_bus"), 1.5, r"row 4 \(1.5\): to_bus must be a whole number"),
@@ -134,7 +134,7 @@ def test_workbook_edited_in_a_spreadsheet(clean, expected, tmp_path):
         ((3, "to_bus"), None, r"row 4 \(empty\): to_bus must be a whole number"),
         ((3, "geo"), "north", r"row 4 \('north'\): geo must be JSON"),
         ((3, None), 0, r"row 4 \(0\): this index appears twice"),
-        ((3, None), "L1", r"row 4 \('L1'\): the index in the first column must be a whole"),
+        ((3, None), "L1", r"row 4 \('L1'\): the index must be a whole"),
         ((1, "length_km"), "length", "the column length_km is missing"),
         ((1, "length_km"), "df", "column df appears twice"),
     ],
@@ -183,7 +183,7 @@ def test_what_is_no_file(tmp_path):
 
 def test_frequency_must_be_a_number(clean, tmp_path):
     text = json.loads((clean / "net.json").read_bytes())
-    text["_object"]["f_hz"] = "50"
+    text["_object"]["f_hz"] = "-50"
     (tmp_path / "net.json").write_text(json.dumps(text))
     with pytest.raises(ForwardError, match="f_hz must be a positive number"):
         read_net(tmp_path / "net.json")

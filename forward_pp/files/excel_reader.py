@@ -9,33 +9,26 @@ import io
 import json
 import re
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, suppress
-from functools import partial
 from typing import Any
 from xml.etree import ElementTree
 
-import numpy as np
 import openpyxl
 import pandapower as pp
 import pandas as pd
-from openpyxl.utils import get_column_letter
 from openpyxl.utils.escape import unescape
 from pandapower.io_utils import from_dict_of_dfs
 
-from forward_pp._errors import InputError, raise_all
+from forward_pp._errors import InputError
 from forward_pp._words import abridged
-from forward_pp.files.failures import MAX_CELLS, check_size, row_complaints
+from forward_pp.files.failures import MAX_CELLS, check_size
 from forward_pp.files.finishing import element_tables, finished, naming_version
 from forward_pp.files.named_objects import check_named_objects, parse_json
+from forward_pp.files.sheet_layout import INDEX, ONE_ROW_SHEETS, Rows, respelt, sheet_table
+from forward_pp.files.sheet_types import Tables, known_columns, settle_types, written_types
 
-_TRUTH = {"true": True, "false": False, "1": True, "0": False, "1.0": True, "0.0": False}
-# Until its cells are checked, a table goes by the sheet's row numbers, and this is its index.
-_FIRST = "the index in the first column"
 _OFFICE_97 = b"\xd0\xcf\x11\xe0"
-
-Tables = dict[str, pd.DataFrame]
-Rows = dict[int, list[Any]]
 
 
 def net_from_excel(data: bytes, notes: list[str]) -> pp.pandapowerNet:
@@ -45,24 +38,34 @@ def net_from_excel(data: bytes, notes: list[str]) -> pp.pandapowerNet:
             f"this workbook is not in the layout that pandapower.to_excel writes: it has no table "
             f"{abridged(missing)}, only {abridged(list(tables)) or 'sheets without one'}"
         )
-    with naming_version(_parameters(tables["parameters"])):
+    for name in tables.keys() & ONE_ROW_SHEETS:
+        tables[name] = _one_row(name, tables[name])
+    parameters = tables["parameters"].iloc[0]
+    with naming_version(parameters):
         for table in tables.values():
             _check_json_cells(table)
-        raise_all(_settle_types(tables, notes))
-        tables["parameters"] = pd.DataFrame([_parameters(tables["parameters"])])
-        for name in tables.keys() - {"parameters"}:
-            tables[name].index = pd.Index(tables[name].pop(_FIRST).tolist())
+        settle_types(tables, notes)
+        for table in tables.values():
+            table.index = pd.Index(table.pop(INDEX).tolist())
+        if "f_hz" not in parameters:
+            notes.append("sheet parameters has no column f_hz, so 50 Hz is assumed")
         geodata = _take_old_geodata(tables)
         net = from_dict_of_dfs(tables)
         net.update(geodata)
         return finished(net, [], notes)
 
 
-def _parameters(table: pd.DataFrame) -> dict[str, Any]:
-    """The net's parameters, which fill one row, or up to pandapower 2.0 one column."""
-    if table.columns[1:].tolist() in (["parameter"], ["parameters"]):
-        return dict(table.to_numpy().tolist())
-    return {name: cells.iloc[0] for name, cells in table.iloc[:, 1:].items() if len(cells)}
+def _one_row(sheet: str, table: pd.DataFrame) -> pd.DataFrame:
+    """Parameters or options, which fill one row, or up to pandapower 2.0 one column."""
+    values = table.drop(columns=INDEX).dropna(how="all")
+    if values.columns.tolist() in (["parameter"], ["parameters"]):
+        values = pd.DataFrame([dict(table.to_numpy().tolist())], ["parameter"], dtype=object)
+    if len(values) > 1:
+        raise InputError(
+            f"sheet {sheet} must have one row of values below its header, but has the rows "
+            f"{abridged(values.index)}"
+        )
+    return (values if len(values) else pd.DataFrame(index=[0])).assign(**{INDEX: 0})
 
 
 def _take_old_geodata(tables: Tables) -> Tables:
@@ -94,13 +97,20 @@ def _tables(data: bytes, notes: list[str]) -> Tables:
     sheets = dict(_sheets(data, data_only=True))
     if has_formulas:
         _show_uncomputed(sheets, data)
-    tables = {}
+    named: dict[str, Rows] = {}
     for title, rows in sheets.items():
-        if (table := _table(title, rows, texts, notes)) is not None:
-            name = _respelt(title.strip(), {*element_tables(), "parameters", "dtypes"})
-            if name in tables:
-                raise InputError(f"sheet {title!r} is a second sheet for the table {name}")
+        name = respelt(title.strip(), {*element_tables(), *ONE_ROW_SHEETS, "dtypes"})
+        if name in named and rows:
+            raise InputError(f"sheet {title!r} is a second sheet for the table {name}")
+        if rows:
+            named[name] = {n: [texts.get(cell, cell) for cell in row] for n, row in rows.items()}
+    tables: Tables = {}
+    written: dict[tuple[str, Any], str] = {}
+    for name in sorted(named, key=lambda name: name != "dtypes"):  # which lists the others' columns
+        table = sheet_table(name, named[name], known_columns(name, written), notes)
+        if table is not None:
             tables[name] = table
+            written = written_types(tables) if name == "dtypes" else written
     return tables
 
 
@@ -142,29 +152,6 @@ def _show_uncomputed(sheets: dict[str, Rows], data: bytes) -> None:
                     sheets[title][number][position] = f"{formula} (no value stored)"
 
 
-def _table(
-    sheet: str, rows: Rows, texts: dict[str, str | None], notes: list[str]
-) -> pd.DataFrame | None:
-    filled: Rows = {}
-    for number, row in rows.items():
-        # A title above the header fills the first cell alone.
-        if any(cell not in (None, "") for cell in row[0 if filled else 1 :]):
-            filled[number] = [texts.get(cell, cell) for cell in row]
-    if not filled:
-        return None
-    top = min(filled)
-    header = [_FIRST, *(c.strip() if isinstance(c, str) else c for c in filled.pop(top)[1:])]
-    named = [i for i, name in enumerate(header) if name not in (None, "")]
-    columns = pd.Index([header[i] for i in named])
-    if repeated := columns[columns.duplicated()].tolist():
-        raise InputError(f"sheet {sheet}, row {top}: column {repeated[0]} appears twice")
-    loose = {i for row in filled.values() for i, cell in enumerate(row) if cell is not None}
-    if letters := [get_column_letter(i + 1) for i in sorted(loose.difference(named))]:
-        notes.append(f"sheet {sheet}: column {abridged(letters)} has no header, and is left out")
-    cells = [[row[i] if i < len(row) else None for i in named] for row in filled.values()]
-    return pd.DataFrame(cells, index=list(filled), columns=columns, dtype=object)
-
-
 def _escaped_texts(archive: zipfile.ZipFile) -> dict[str, str | None]:
     """What openpyxl gives for a text with escapes, such as _x000D_, and what that text is."""
     part = "xl/sharedStrings.xml"
@@ -179,143 +166,3 @@ def _check_json_cells(table: pd.DataFrame) -> None:
         if isinstance(cell, str) and "{" in cell:
             with suppress(json.JSONDecodeError):  # mere text, from which nothing can be built
                 check_named_objects(parse_json(cell))
-
-
-def _settle_types(tables: Tables, notes: list[str]) -> list[str]:
-    """Give each column the type that the workbook, or else pandapower, declares for it."""
-    elements = element_tables()
-    usual = {
-        (name, column): str(dtype)
-        for name, table in elements.items()
-        for column, dtype in table.dtypes.items()
-    } | dict.fromkeys([("parameters", "f_hz"), ("parameters", "sn_mva")], "float64")
-    written = _written_types(tables)
-    declared = usual | written
-    complaints = []
-    for name, table in tables.items():
-        sheet = f"sheet {name},"
-        if name in elements:
-            known = {"switchable", *(column for t, column in declared if t == name)}
-            for column in table.columns:
-                if (spelt := _respelt(column, known)) not in table:
-                    table.rename(columns={column: spelt}, inplace=True)
-            complaints += [
-                f"sheet {name}: the column {column} is missing"
-                for column in elements[name].columns.difference(table.columns)
-                if written.get((name, column), "object") != "object"
-            ]
-        for column in table.columns:
-            dtype = declared.get((name, column), "")
-            if rule := _cell_rule(name, column, dtype, usual.get((name, column), "")):
-                reader, needed = rule
-                table[column], wrong = _read_cells(table[column], reader)
-                complaints += row_complaints(sheet, wrong, f"{column} must be {needed}", _shown)
-            # The options keep a type for each cell, lest a count of iterations become a float.
-            if dtype != "object" and name != "user_pf_options":
-                if not _fits(table[column], dtype):
-                    written.pop((name, column), None)
-                if column != _FIRST:
-                    table[column] = table[column].infer_objects()
-        if name in elements:
-            repeated = table[_FIRST][table[_FIRST].duplicated()].dropna()
-            complaints += row_complaints(sheet, repeated, "this index appears twice", _shown)
-    listed = [(None, *place, dtype) for place, dtype in written.items()]
-    tables["dtypes"] = pd.DataFrame(listed, columns=[_FIRST, "element", "column", "dtype"])
-    notes += [
-        f"sheet dtypes lists the table {name}, but no sheet holds it, so the net has none"
-        for name in dict.fromkeys(name for name, _ in written)
-        if name in elements and name not in tables and not name.startswith("res_")
-    ]
-    return complaints
-
-
-def _written_types(tables: Tables) -> dict[tuple[str, Any], str]:
-    if "dtypes" not in tables:
-        return {}
-    table = tables["dtypes"].rename(columns=lambda name: str(name).lower())
-    if missing := [name for name in ("element", "column", "dtype") if name not in table]:
-        raise InputError(f"sheet dtypes: the column {abridged(missing)} is missing")
-    listed = table[["element", "column", "dtype"]].dropna()
-    listed = listed.map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
-    return {(str(name), column): str(dtype) for name, column, dtype in listed.to_numpy()}
-
-
-def _respelt(name: Any, known: set[str]) -> Any:
-    """Take "In service" for in_service."""
-    spelt = re.sub(r"[\s-]+", "_", str(name).lower())
-    return spelt if name not in known and spelt in known else name
-
-
-def _cell_rule(
-    table: str, column: str, dtype: str, usual: str
-) -> tuple[Callable[[Any], Any], str] | None:
-    """What reads this column's cells, and what they must be."""
-    if column == _FIRST:
-        return (_whole, "a whole number") if table in element_tables() else None
-    if column in ("object", "recycle") or (column == "geo" and table in ("bus", "line")):
-        return _json_text, "JSON"
-    if dtype == "boolean" or column == "switchable":
-        return _truth_or_none, "TRUE or FALSE"
-    if dtype == "bool":
-        return _truth, "TRUE or FALSE"
-    if "int" in usual and re.fullmatch(r"uint\d+", dtype):
-        return partial(_whole, lowest=0), "a whole number, 0 or more"
-    if "int" in usual and re.fullmatch(r"int\d+", dtype):
-        return _whole, "a whole number"
-    is_number = re.fullmatch(r"(u?int|float)\d*", dtype, re.IGNORECASE)
-    return (_number, "a number") if is_number else None
-
-
-def _fits(cells: pd.Series, dtype: str) -> bool:
-    """Whether a cast keeps what was typed since: 80.5 among whole numbers, or an empty cell."""
-    if dtype in ("bool", "str"):
-        return bool(cells.notna().all())
-    if not re.fullmatch(r"u?int\d+", dtype, re.IGNORECASE):
-        return True
-    limits = np.iinfo(dtype.lower())
-    return all(n % 1 == 0 and limits.min <= n <= limits.max for n in cells.dropna())
-
-
-def _read_cells(cells: pd.Series, reader: Callable[[Any], Any]) -> tuple[pd.Series, pd.Series]:
-    """The values, and the cells that have none."""
-    values, wrong = [], []
-    for row, cell in cells.items():
-        try:
-            values.append(reader(cell))
-        except (KeyError, TypeError, ValueError):
-            values.append(None)
-            wrong.append(row)
-    return pd.Series(values, index=cells.index, dtype=object), cells.loc[wrong]
-
-
-def _shown(cell: Any) -> str:
-    return "empty" if cell is None else repr(cell[:80]) if isinstance(cell, str) else str(cell)
-
-
-def _json_text(cell: Any) -> str | None:
-    if cell is None or cell == "NaN":
-        return None
-    json.loads(cell)
-    return cell
-
-
-def _truth(cell: Any) -> bool:
-    return _TRUTH[str(cell).strip().lower()]
-
-
-def _truth_or_none(cell: Any) -> bool | None:
-    return None if cell is None or str(cell).isspace() else _truth(cell)
-
-
-def _number(cell: Any) -> float:
-    if isinstance(cell, bool):
-        raise TypeError
-    if isinstance(cell, int):
-        return cell  # a float would round a long identifier
-    return float("nan" if cell is None or str(cell).isspace() else cell)
-
-
-def _whole(cell: Any, lowest: float = -np.inf) -> int:
-    if (number := _number(cell)) % 1 != 0 or number < lowest:
-        raise ValueError
-    return int(number)

@@ -48,8 +48,8 @@ def naming(path: Path | str, trouble: str) -> Iterator[None]:
 
 
 def row_complaints(
-    table: str, cells: pd.Series, cause: str, show: Callable[[Any], str]
+    table: str, cells: pd.Series, cause: str, show: Callable[[Any], str], noun: str = "row"
 ) -> list[str]:
     """One problem that lists these wrong cells by their row numbers, or none if there are none."""
     rows = [f"{row} ({show(cell)})" for row, cell in cells.items()]
-    return [f"{table} row{'s' * (len(rows) > 1)} {abridged(rows)}: {cause}"] if rows else []
+    return [f"{table} {noun}{'s' * (len(rows) > 1)} {abridged(rows)}: {cause}"] if rows else []

@@ -8,6 +8,7 @@ import pandapower as pp
 
 from forward_pp._errors import ForwardError, InputError
 from forward_pp.files.finishing import finished, naming_version
+from forward_pp.files.json_cells import read_text_cells
 from forward_pp.files.named_objects import check_named_objects, parse_json
 
 
@@ -28,6 +29,10 @@ def net_from_json(text: str, notes: list[str]) -> pp.pandapowerNet:
     # Version 1.5 keeps its version in a table.
     early = entries.get("parameters")
     with naming_version(early.get("parameter", entries) if isinstance(early, dict) else entries):
+        if read_text_cells(entries, notes):
+            if entries is not parsed:
+                parsed["_object"] = entries  # some versions wrote it as text
+            text = json.dumps(parsed)
         check_named_objects(parsed)
         net = pp.from_json_string(text, convert=False)
         if not isinstance(net, pp.pandapowerNet):
