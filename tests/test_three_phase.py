@@ -155,6 +155,24 @@ def test_the_engine_is_close_to_runpp_3ph(table, column, value):
     assert ours.min_vm_pu == pytest.approx(theirs.min_vm_pu, abs=3e-4)
 
 
+def test_a_line_may_join_buses_of_unlike_rated_voltage():
+    net = town(1, 3, 3, 0.5)
+    net.bus.loc[net.line.to_bus[2], "vn_kv"] = 0.416
+    result = fp.reconfigure(net, three_phase=True)
+    assert result.loss_mw == pytest.approx(solved(net)[0])
+    assert not any("runpp_3ph differ" in note for note in result.notes)
+
+
+def test_limits_and_data_that_runpp_3ph_skips_are_named():
+    net = with_band(unbalanced(0))
+    pp.create_sgen(net, 3, 0.2, type="wye", max_p_mw=0.1)
+    pp.set_user_pf_options(net, enforce_p_lims=True)
+    net.line["g0_us_per_km"] = [5.0] + [0.0] * (len(net.line) - 1)
+    skipped, limit = fp.reconfigure(net, three_phase=True).unchecked
+    assert skipped == "g0_us_per_km of line 0, which runpp_3ph ignores"
+    assert limit.endswith("sgen 0 ends beyond its max_p_mw")
+
+
 def test_the_annealer_has_each_phases_voltage():
     grid = adapt_three_phase(with_band(town(1, 3, 3, 0.5)), [])
     topology, engine = grid.topology(), grid.engine(grid.switching.given)
@@ -238,6 +256,25 @@ def test_what_runpp_3ph_would_misread_is_refused():
         fp.reconfigure(net, three_phase=True)
     for words in ("switch 0: runpp_3ph misreads z_ohm", "at a bus that is not", "above vk0"):
         assert words in str(error.value)
+
+
+def test_what_neither_library_can_solve_is_named():
+    net = town(1, 3, 2)
+    net.ext_grid["bus"] = pp.create_bus(net, 20.0)
+    with pytest.raises(fp.ForwardError, match="ext_grid 0 feeds no line or transformer"):
+        fp.reconfigure(net, three_phase=True)
+    net.line.loc[1, "to_bus"] = net.line.from_bus[1]
+    pp.create_switch(net, 1, 1, "b")
+    with pytest.raises(fp.ForwardError, match=r"line 1: both its ends.*\n- switch 0: both"):
+        fp.reconfigure(net, three_phase=True)
+
+
+def test_an_error_of_power_grid_model_becomes_ours():
+    grid = adapt_three_phase(town(1, 3, 2), [])
+    lines = grid.network.components["line"]
+    lines["to_node"] = lines["from_node"]
+    with pytest.raises(fp.ForwardError, match="power-grid-model refuses this net: InvalidBranch"):
+        grid.engine(grid.switching.given)
 
 
 def test_a_bus_that_is_out_of_service_with_its_lines_is_left_out():

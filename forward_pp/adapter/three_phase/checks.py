@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.tables import end_rows, listed, numbers, texts
+from forward_pp.adapter.tables import end_rows, listed, numbers, rows_named, texts
 from forward_pp.flow.problem import Mask
 
 POWERS = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")
@@ -64,6 +64,11 @@ def three_phase_complaints(net: Any) -> Iterator[str]:
                 f"{listed(net, name, rows)}: runpp_3ph gives no results while it is in service at "
                 "a bus that is not; take it out of service too"
             )
+    ends = {name: end_rows(net, name).T for name in ("line", "trafo")}
+    far = np.where(texts(net.switch, "et") == "b", rows_named(net, "switch", "element"), -1)
+    for name, (one, other) in {**ends, "switch": (rows_named(net, "switch", "bus"), far)}.items():
+        if (rows := one == other).any():
+            yield f"{listed(net, name, rows)}: both its ends are at one bus; remove it"
     if len(net.trafo3w):
         units = listed(net, "trafo3w", np.ones(len(net.trafo3w), bool))
         yield f"{units}: runpp_3ph does not model it, even out of service; use two-winding ones"

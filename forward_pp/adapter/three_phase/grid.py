@@ -7,12 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import raise_all
+from forward_pp._errors import InputError, RefusalError, raise_all
 from forward_pp.adapter.checks import net_complaints
+from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.grid import Grid, adapt
-from forward_pp.adapter.runpp import solve_net, working_copy
-from forward_pp.adapter.tables import numbers, rows_named, texts
+from forward_pp.adapter.runpp import solve_net
+from forward_pp.adapter.tables import listed, numbers, rows_named, texts
 from forward_pp.adapter.three_phase.checks import POWERS, three_phase_complaints
+from forward_pp.adapter.ties import busbars, slack_rows
 from forward_pp.engines.three_phase.engine import ThreePhaseEngine
 from forward_pp.engines.three_phase.network import Network, import_library, network_of
 from forward_pp.flow.loops import components
@@ -102,7 +104,16 @@ def adapt_three_phase(net: pandapowerNet, other_complaints: list[str]) -> ThreeP
     import_library()
     balanced = adapt(net)
     inputs = working_copy(balanced.inputs, three_phase=True)
-    given = solve_net(inputs)
+    try:
+        given = solve_net(inputs)
+    except RefusalError as error:
+        busbar, supplied = busbars(inputs), numbers(balanced.net.res_bus, "vm_pu") > 0
+        if supplied.any() and np.isin(busbar[supplied], busbar[slack_rows(inputs)]).all():
+            raise InputError(
+                f"{listed(inputs, 'ext_grid', numbers(inputs.ext_grid, 'in_service') > 0)} feeds "
+                "no line or transformer in the net as given, which runpp_3ph cannot solve"
+            ) from error
+        raise
     impedance, susceptance = _zero_sequence(balanced, given.net["_zero_admittance"])
     phases = Phases(_demand(balanced), impedance, susceptance, _source_impedance(balanced))
     network = network_of(balanced, phases, net.sn_mva, _source_current(balanced))

@@ -1,12 +1,13 @@
 """The grid as power-grid-model's input, and the power flows of any part of it, in batches."""
 
 from dataclasses import dataclass
+from importlib import import_module
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from forward_pp._errors import import_extra
+from forward_pp._errors import RefusalError, import_extra
 from forward_pp.engines.protocol import Moves
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.network import Complexes, Phases
@@ -14,6 +15,9 @@ from forward_pp.model.switching import States
 from forward_pp.model.topology import Model
 
 HZ = 50.0  # any will do, since the charging is given as a susceptance
+# Every node has this voltage, so that the model is in per unit throughout. A line may then join
+# buses whose rated voltages differ, as it may in pandapower.
+VOLT = 1e3
 STIFF = 1e4  # an ideal switch's admittance, and a held voltage's, over that of the stiffest branch
 UNCHANGED = -128  # power-grid-model's mark for a status that an update leaves alone
 UK = 0.05  # any will do, since a transformer's rated power is chosen to give its impedance
@@ -68,14 +72,18 @@ class Network:
             )
             updates[kind]["id"] = count + np.where(is_own, moves.branches, branches[0])
             updates[kind]["from_status"][~is_own] = updates[kind]["to_status"][~is_own] = UNCHANGED
-        model = library.PowerGridModel(data, HZ)
         wanted = {kind: ["i_from", "i_to", "p_from", "p_to"] for kind in own}
-        found = model.calculate_power_flow(
-            symmetric=False,
-            update_data=updates,
-            continue_on_batch_error=True,
-            output_component_types={"node": ["energized", "u_pu", "u_angle"], **wanted},
-        )
+        try:
+            model = library.PowerGridModel(data, HZ)
+            found = model.calculate_power_flow(
+                symmetric=False,
+                update_data=updates,
+                continue_on_batch_error=True,
+                output_component_types={"node": ["energized", "u_pu", "u_angle"], **wanted},
+            )
+        except import_module("power_grid_model.errors").PowerGridError as error:
+            cause = f"{type(error).__name__}: {str(error).splitlines()[0]}"
+            raise RefusalError(f"power-grid-model refuses this net: {cause}") from error
         solved = np.ones(len(moves.states), bool)
         if model.batch_error:
             solved[model.batch_error.failed_scenarios] = False
@@ -89,8 +97,7 @@ class Network:
         for kind, rows in own.items():
             current[:, rows] = np.stack([found[kind]["i_from"], found[kind]["i_to"]], axis=2)
             loss[:, rows] = (found[kind]["p_from"] + found[kind]["p_to"]).sum(axis=2)
-        base_v = 1e3 * grid.nodes.base_kv[grid.branches.ends[part.branches]]
-        current *= (np.sqrt(3) * base_v / self.base_va)[:, :, None]
+        current *= np.sqrt(3) * VOLT / self.base_va
         voltage = found["node"]["u_pu"] * np.exp(1j * found["node"]["u_angle"])
         return Flows(solved, found["node"]["energized"] > 0, voltage, current, loss / self.base_va)
 
@@ -124,7 +131,7 @@ def network_of(grid: Model, phases: Phases, base_mva: float, source_current: Com
     Here all three have it, so the voltage behind it is raised by what that current drops.
     """
     library, nodes, branches = import_library(), grid.nodes, grid.branches
-    count, base_va, base_v = len(nodes.slack), 1e6 * base_mva, 1e3 * nodes.base_kv
+    count, base_va = len(nodes.slack), 1e6 * base_mva
     first_ids = np.cumsum([count, len(branches.row), count])
 
     def component(kind: str, ids: Ints, **columns: Any) -> Any:
@@ -138,7 +145,7 @@ def network_of(grid: Model, phases: Phases, base_mva: float, source_current: Com
     branch = first_ids[0] + np.arange(len(branches.row))
     ends = {"from_node": branches.ends[:, 0], "to_node": branches.ends[:, 1]}
     series, shunt, ratio = _pi_model(grid)
-    ohm = base_v[branches.ends[:, 1]] ** 2 / base_va  # on the second side, as pandapower has it
+    ohm = VOLT**2 / base_va
     farad = 1 / (2 * np.pi * HZ * ohm)
     series0 = np.where(branches.is_coupler, series, phases.zero_impedance)
     # The zero sequence sees one impedance to earth. These windings give it with any clock number.
@@ -147,17 +154,17 @@ def network_of(grid: Model, phases: Phases, base_mva: float, source_current: Com
     winding = library.WindingType
     rated_va = base_va * UK / np.abs(series)
     components = {
-        "node": component("node", node, u_rated=base_v),
+        "node": component("node", node, u_rated=VOLT),
         "line": component(
             "line", branch, **ends, i_n=1.0,
             r1=series.real * ohm, x1=series.imag * ohm, c1=shunt.imag * farad,
-            tan1=np.divide(shunt.real, shunt.imag, np.zeros(len(ohm)), where=shunt.imag != 0),
+            tan1=np.divide(shunt.real, shunt.imag, np.zeros(len(shunt)), where=shunt.imag != 0),
             r0=series0.real * ohm, x0=series0.imag * ohm,
             c0=phases.zero_susceptance * farad, tan0=0.0,
         ),
         "transformer": component(
             "transformer", branch, **ends,
-            u1=base_v[branches.ends[:, 0]] * ratio, u2=base_v[branches.ends[:, 1]], sn=rated_va,
+            u1=VOLT * ratio, u2=VOLT, sn=rated_va,
             uk=UK, pk=series.real / np.abs(series) * UK * rated_va,
             i0=np.abs(shunt) * base_va / rated_va, p0=np.maximum(shunt.real, 0.0) * base_va,
             winding_from=winding.delta, clock=clock,
