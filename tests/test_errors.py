@@ -46,7 +46,7 @@ def test_all_problems_come_at_once_by_table_and_index():
 @pytest.mark.parametrize(
     ("table", "column", "value", "cause"),
     [
-        ("line", "length_km", 0.0, "line 1: length_km is not positive (0.0)"),
+        ("line", "length_km", -1.0, "line 1: length_km is negative (-1.0)"),
         (
             "line",
             "x_ohm_per_km",
@@ -62,6 +62,9 @@ def test_all_problems_come_at_once_by_table_and_index():
         ("switch", "et", pd.NA, "switch 1: et is not"),
         ("switch", "in_ka", "630 A", "switch 1: in_ka is not a number ('630 A')"),
         ("line", "to_bus", 999, "line 1: to_bus is an unknown bus (999)"),
+        ("load", "const_z_p_percent", np.nan, "load 1: const_z_p_percent is empty"),
+        ("load", "const_i_q_percent", 200, "const_i_q_percent add up to more than 100"),
+        ("switch", "z_ohm", np.inf, "switch 1: z_ohm is infinite"),
         ("load", "bus", pd.NA, "load 1: bus is an unknown bus (<NA>)"),
     ],
 )
@@ -87,6 +90,7 @@ def test_numbers_kept_as_objects_or_text_are_numbers():
     "options",
     [
         {"time_limit": 0},
+        {"time_limit": 10**400},
         {"time_limit": float("nan")},
         {"max_operations": 1.5},
         {"max_operations": 2, "method": "forward"},
@@ -97,6 +101,61 @@ def test_numbers_kept_as_objects_or_text_are_numbers():
 )
 def test_a_bad_option_is_named(options):
     assert refusal(ring(), **options).startswith(next(iter(options)))
+
+
+@pytest.mark.parametrize(
+    ("whole", "fraction"), [("uint64", "longdouble"), ("int8", "float16"), ("uint8", "complex")]
+)
+def test_any_numeric_dtype_gives_the_same_answer(whole, fraction):
+    net = with_switches(ring(r=0.5, x=0.25))
+    net.load["q_mvar"] = 0.25
+    expected = fp.reconfigure(net, apply=False).loss_mw
+    for name in ("bus", "line", "switch", "load", "ext_grid"):
+        kinds = {"i": whole, "u": whole, "f": fraction}
+        dtypes = {column: kinds.get(own.kind, own) for column, own in net[name].dtypes.items()}
+        net[name] = net[name].astype(dtypes).set_axis(net[name].index.astype(whole))
+    assert fp.reconfigure(net).loss_mw == pytest.approx(expected)
+
+
+def test_lines_need_no_column_of_ratings():
+    net = ring()
+    del net.line["max_i_ka"]
+    assert "for lack of max_i_ka" in fp.reconfigure(net).unchecked[-1]
+
+
+@pytest.mark.parametrize(
+    ("key", "change", "cause"),
+    [
+        ("f_hz", str, "f_hz must be a positive number, not '50.0'"),
+        ("sn_mva", lambda _: np.nan, "sn_mva must be a positive number, not nan"),
+        ("sn_mva", lambda _: 0, "sn_mva must be a positive number, not 0"),
+        ("user_pf_options", lambda _: None, "user_pf_options must be a dict, not NoneType"),
+        ("user_pf_options", lambda _: {"ac": False}, "ac must be True, not False"),
+        ("user_pf_options", lambda _: {"switch_rx_ratio": "2"}, "switch_rx_ratio must be a number"),
+        ("svc", lambda _: None, "svc: the table is missing"),
+        ("storage", lambda _: pd.DataFrame(), "storage: no column bus, in_service"),
+        ("line", lambda table: table.drop(columns="df"), "line: no column df"),
+        ("line", lambda table: table[[*table, "df"]], "line: the column df occurs more than once"),
+        ("ext_grid", lambda table: table.set_axis([-1]), "ext_grid -1: pandapower needs an index"),
+        ("ext_grid", lambda table: table.set_axis([2**40]), "an index from 0 to 4,294,967,295"),
+    ],
+)
+def test_what_pandapower_could_not_read_is_named(key, change, cause):
+    net = ring()
+    net[key] = change(net[key])
+    with pytest.raises(fp.ForwardError, match=cause):
+        fp.reliability(net)
+
+
+def test_costs_that_cannot_be_read_are_named():
+    net = ring()
+    pp.create_pwl_cost(net, 0, "ext_grid", [[0, 9, 1]])
+    net.pwl_cost["points"] = "0, 9, 1"
+    with pytest.raises(fp.ForwardError, match="pwl_cost 0: points is not a list"):
+        fp.runopp(net)
+    del net["poly_cost"]
+    with pytest.raises(fp.ForwardError, match="poly_cost: the table is missing"):
+        fp.runopp(net)
 
 
 def test_what_is_not_a_net_is_refused():

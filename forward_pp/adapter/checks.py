@@ -1,12 +1,13 @@
 """Find everything wrong with a net before any work starts."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
+from pandapower.network_structure import get_structure_dict
 
 from forward_pp._words import abridged
 from forward_pp.adapter.tables import (
@@ -23,6 +24,18 @@ from forward_pp.adapter.ties import busbars, lines_by_service, slack_rows
 from forward_pp.flow.problem import Mask
 
 UNMODELLED_OPTIONS = ("distributed_slack", "tdpf")
+_OPTIONS: dict[str, tuple[tuple[Any, ...], bool]] = {  # the choices, and whether a number will do
+    "algorithm": (("nr", "iwamoto_nr", "bfsw", "gs", "fdbx", "fdxb", "helm"), False),
+    "init": (("auto", "dc", "flat", "results"), True),
+    "max_iteration": (("auto",), True),
+    "trafo_model": (("t", "pi"), False),
+    "trafo_loading": (("current", "power"), False),
+    "trafo3w_losses": (("hv", "mv", "lv", "star"), False),
+    **dict.fromkeys(("tolerance_mva", "switch_rx_ratio", "delta_q"), ((), True)),
+    # With any other value of these, `runpp` would solve something else than an AC power flow.
+    "ac": ((True,), False),
+    "mode": (("pf",), False),
+}
 NOT_FINITE = "is NaN, infinite or not a number"
 
 _PHASES = "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling"
@@ -57,6 +70,24 @@ _POSITIVE = {
     "motor": "cos_phi efficiency_percent",
     **dict.fromkeys(("ext_grid", "gen", "xward"), "vm_pu"),
 }
+_MAY_BE_EMPTY = {  # but `runpp` fails without the column
+    "line": "df",
+    "trafo3w": "shift_mv_degree shift_lv_degree",
+    "impedance": "gf_pu bf_pu gt_pu bt_pu",
+    "switch": "z_ohm",
+    "gen": "sn_mva slack slack_weight",
+    "load": "const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent",
+    "shunt": "vn_kv",
+    **dict.fromkeys(("ext_grid", "xward"), "slack_weight"),
+}
+_GO_WITH = {  # a table with the first column needs the others
+    "trafo": ("tap_pos", "tap_neutral"),
+    "trafo3w": ("tap_pos", "tap_side", "tap_at_star_point"),
+    "shunt": ("step_dependency_table", "id_characteristic_table"),
+}
+_OTHER_TABLES = [name for name in ("bus_dc", *UNMODELLED_TABLES) if name in get_structure_dict()]
+_LOOKED_UP = ("bus", "ext_grid", "gen")  # by pandapower, in arrays as long as the highest index
+HIGHEST_INDEX = 2**32 - 1
 _LIMITS = {
     "bus": "max_vm_pu",
     "line": "max_loading_percent max_i_ka df",
@@ -76,7 +107,12 @@ def net_complaints(net: Any) -> list[str]:
     if not isinstance(net, pandapowerNet):
         return [f"expected a pandapower net, not {type(net).__name__}; read_net reads files"]
     tables = ("bus", *BUS_COLUMNS)
-    complaints = [complaint for name in tables for complaint in _layout_complaints(net, name)]
+    complaints = [
+        complaint
+        for name in (*tables, *_OTHER_TABLES)
+        for complaint in layout_complaints(net, name, _needed_columns(net, name))
+    ]
+    complaints += _setting_complaints(net)
     if complaints:
         return complaints
     for name in (*tables, *UNMODELLED_TABLES):
@@ -89,7 +125,7 @@ def net_complaints(net: Any) -> list[str]:
     return complaints + [
         f"user_pf_options: {option} is not modelled; turn it off"
         for option in UNMODELLED_OPTIONS
-        if net.get("user_pf_options", {}).get(option)
+        if np.any(net.get("user_pf_options", {}).get(option))
     ]
 
 
@@ -129,27 +165,62 @@ def in_words(table: pd.DataFrame, name: str, findings: Iterable[Finding]) -> Ite
             yield f"{name} {abridged(table.index[rows])}: {cause}" + (shown and f" ({shown})")
 
 
-def _layout_complaints(net: pandapowerNet, name: str) -> Iterator[str]:
+def _setting_complaints(net: pandapowerNet) -> Iterator[str]:
+    for name in ("f_hz", "sn_mva"):
+        if not (_is_amount(value := net.get(name)) and value > 0):
+            yield f"{name} must be a positive number, not {value!r}"
+    if not isinstance(options := net.get("user_pf_options", {}), Mapping):
+        yield f"user_pf_options must be a dict, not {type(options).__name__}"
+        return
+    for name, value in options.items():
+        choices, may_be_number = _OPTIONS.get(name, ((), False))
+        is_choice = isinstance(value, Hashable) and value in choices
+        if name in _OPTIONS and not (is_choice or (may_be_number and _is_amount(value))):
+            allowed = [*map(repr, choices), *["a number from 0 up"] * may_be_number]
+            yield f"user_pf_options: {name} must be {' or '.join(allowed)}, not {value!r}"
+        elif not isinstance(name, str):
+            yield f"user_pf_options: {name!r} is not the name of an option"
+
+
+def _is_amount(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and bool(0 <= value < np.inf)
+
+
+def layout_complaints(net: pandapowerNet, name: str, needed: Iterable[str]) -> Iterator[str]:
+    """What keeps a table from being read at all."""
     table = net.get(name)
     if not isinstance(table, pd.DataFrame):
         yield f"{name}: the table is missing"
         return
-    if not len(table):
-        return
-    needed = [
-        *BUS_COLUMNS.get(name, ()),
-        *(("et", "element", "closed") if name == "switch" else ("in_service",)),
-        *(c for rule in (_FINITE, _NOT_NEGATIVE, _POSITIVE) for c in rule.get(name, "").split()),
-    ]
     if missing := [column for column in needed if column not in table]:
         yield f"{name}: no column {abridged(missing)}"
+    if not table.columns.is_unique:
+        repeated = table.columns[table.columns.duplicated()].unique()
+        yield f"{name}: the column {abridged(repeated)} occurs more than once"
     if not table.index.is_unique:
         repeated = table.index[table.index.duplicated()].unique().tolist()
         yield f"{name} {abridged(repeated)}: the index occurs more than once"
-    if table.index.dtype != np.int64:
-        odd = [repr(one) for one in table.index if not (isinstance(one, Real) and one % 1 == 0)]
-        if odd:
-            yield f"{name} {abridged(odd)}: the index is not a whole number"
+    if table.index.dtype != np.int64 and (
+        odd := [repr(one) for one in table.index if not (isinstance(one, Real) and one % 1 == 0)]
+    ):
+        yield f"{name} {abridged(odd)}: the index is not a whole number"
+    elif name in _LOOKED_UP and len(table):
+        index = table.index.to_numpy(float)
+        if len(odd := table.index[(index < 0) | (index > HIGHEST_INDEX)]):
+            yield f"{name} {abridged(odd)}: pandapower needs an index from 0 to {HIGHEST_INDEX:,}"
+
+
+def _needed_columns(net: pandapowerNet, name: str) -> list[str]:
+    table = net.get(name)
+    if not isinstance(table, pd.DataFrame):
+        return []
+    needed = [*BUS_COLUMNS.get(name, ())]
+    needed += ("et", "element", "closed") if name == "switch" else ("in_service",)
+    for rule in (_FINITE, _NOT_NEGATIVE, _POSITIVE, _MAY_BE_EMPTY) if len(table) else ():
+        needed += rule.get(name, "").split()
+    if len(table) and name in _GO_WITH and _GO_WITH[name][0] in table:
+        needed += _GO_WITH[name][1:]
+    return needed
 
 
 def _findings(net: pandapowerNet, name: str) -> Iterator[Finding]:
@@ -171,6 +242,18 @@ def _findings(net: pandapowerNet, name: str) -> Iterator[Finding]:
         yield finding._replace(rows=finding.rows & used)
     if name == "switch":
         yield from _switch_findings(net)
+    if name == "load" and np.any(net.get("user_pf_options", {}).get("voltage_depend_loads", True)):
+        yield from _share_findings(table)
+
+
+def _share_findings(loads: pd.DataFrame) -> Iterator[Finding]:
+    for power in "pq":
+        columns = [f"const_{kind}_{power}_percent" for kind in "zi"]
+        for column in columns:
+            is_empty = loads[column].isna().to_numpy() & (numbers(loads, "in_service") > 0)
+            yield Finding(is_empty, f"{column} is empty; set it to 0 for constant power")
+        total = numbers(loads, columns[0]) + numbers(loads, columns[1])
+        yield Finding(total > 100, f"{' and '.join(columns)} add up to more than 100")
 
 
 def _flag_findings(table: pd.DataFrame, name: str) -> Iterator[Finding]:
@@ -193,6 +276,8 @@ def _number_findings(table: pd.DataFrame, name: str) -> Iterator[Finding]:
                 yield Finding(values <= 0, f"{column} is not positive", column)
     for column in _LIMITS.get(name, "").split():
         yield Finding(numbers(table, column) <= 0, f"{column} is not positive", column)
+    for column in ("tap_pos", "z_ohm"):
+        yield Finding(np.isinf(numbers(table, column)), f"{column} is infinite")
     for column, dtype in table.dtypes.items():
         if dtype.kind == "O" and holds_numbers(column) and column.startswith(_OPTIONAL):
             is_text = np.isnan(numbers(table, column)) & table[column].notna().to_numpy()

@@ -32,6 +32,8 @@ _FLAGS = {
     *("closed", "in_service", "slack", "tap_at_star_point", "reactive_capability_curve"),
     *("tap_dependency_table", "step_dependency_table"),
 }
+# Others overflow, turn to floats beside int64, or have no kernel in numba.
+_SAFE_INTEGERS = tuple(map(np.dtype, (np.int64, np.int32, np.uint32)))
 _TEXTS = {"name", "geo", "std_type", "zone"}  # no power flow reads them
 # pandapower ends the name of a number's column with its unit.
 _UNITS = (
@@ -50,7 +52,8 @@ def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats
         return np.full(len(table), default)
     values = table[column].to_numpy()
     if values.dtype.kind not in "fiub":
-        values = pd.to_numeric(_objects(table[column]), errors="coerce").astype(float)
+        values = pd.to_numeric(_objects(table[column]), errors="coerce")
+        values = np.where(values.imag == 0, values.real, np.nan).astype(float)
     return np.where(np.isnan(values), default, values).astype(float)
 
 
@@ -101,18 +104,21 @@ def holds_numbers(column: object) -> bool:
 
 def tidy(table: pd.DataFrame) -> None:
     """Undo what `convert_dtypes`, a spreadsheet or an edited cell does to a checked table."""
-    if not isinstance(table.index.dtype, np.dtype) or table.index.dtype.kind != "i":
+    if table.index.dtype != np.int64:
         table.index = table.index.astype(np.int64)
+    if "length_km" in table and "max_i_ka" not in table:  # lines without a rating
+        table["max_i_ka"] = np.nan
     for column, dtype in table.dtypes.items():
         kind = dtype.kind if isinstance(dtype, np.dtype) else "O"
         if column in _INDICES:
-            if kind not in "iu":
+            if dtype not in _SAFE_INTEGERS:
                 table[column] = numbers(table, column).astype(np.int64)
         elif column in _FLAGS:
             if kind != "b":
                 table[column] = numbers(table, column) > 0
-        elif kind == "O" and holds_numbers(column):
-            table[column] = numbers(table, column)
+        elif holds_numbers(column):
+            if dtype not in (np.dtype(float), *_SAFE_INTEGERS):
+                table[column] = numbers(table, column)
         elif kind == "O" and len(table) and column not in _TEXTS and str(column)[:3] != "id_":
             cells = texts(table, column)
             is_number = infer_dtype(cells) in ("floating", "integer", "mixed-integer-float")

@@ -1,5 +1,6 @@
 """Checks of the options that `solve` and the studies share."""
 
+import sys
 from numbers import Integral, Real
 
 import numpy as np
@@ -30,6 +31,8 @@ def option_complaints(
     is_number = isinstance(time_limit, Real) and not isinstance(time_limit, bool)
     if time_limit is not None and not (is_number and time_limit > 0):  # type: ignore[operator]
         complaints.append(f"time_limit must be a positive number of seconds, not {time_limit!r}")
+    elif isinstance(time_limit, int) and time_limit > sys.float_info.max:
+        complaints.append("time_limit is too large for a float; pass None for no limit")
     if max_operations is not None:
         complaints += count_complaints("max_operations", max_operations)
     for name, flag in flags.items():

@@ -13,9 +13,9 @@ from pandapower.auxiliary import pandapowerNet
 from pandapower.pypower.ppoption import OPF_OPTIONS, PDIPM_OPTIONS
 
 from forward_pp._words import abridged
-from forward_pp.adapter.checks import NOT_FINITE, Finding, in_words
+from forward_pp.adapter.checks import NOT_FINITE, Finding, in_words, layout_complaints
+from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable
-from forward_pp.adapter.runpp import working_copy
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Ints, Mask
 
@@ -59,6 +59,10 @@ def opf_option_complaints(options: Mapping[str, Any]) -> Iterator[str]:
 
 def opf_complaints(net: pandapowerNet) -> Iterator[str]:
     """For a net that has passed the checks of a power flow."""
+    needed = {"poly_cost": ["et", "element"], "pwl_cost": ["et", "element", "power_type", "points"]}
+    if unreadable := [one for name in needed for one in layout_complaints(net, name, needed[name])]:
+        yield from unreadable
+        return
     for name in _LIMITS:
         yield from in_words(net[name], name, _limit_findings(net, name))
     for name in COST_TABLES:
@@ -125,3 +129,14 @@ def _cost_findings(net: pandapowerNet, name: str) -> Iterator[Finding]:
     yield Finding(np.asarray(unknown), "et and element name no element")
     for column in _COEFFICIENTS if name == "poly_cost" else ():
         yield Finding(~np.isfinite(numbers(net[name], column)), f"{column} {NOT_FINITE}", column)
+    if name == "pwl_cost":
+        odd = np.array([not _are_segments(points) for points in net.pwl_cost["points"]], bool)
+        yield Finding(odd, "points is not a list of [from, to, cost] numbers", "points")
+
+
+def _are_segments(points: Any) -> bool:
+    try:
+        segments = np.array(points, float)
+    except (TypeError, ValueError):
+        return False
+    return segments.shape[1:] == (3,) and len(segments) > 0 and not np.isnan(segments).any()
