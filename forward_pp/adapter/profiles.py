@@ -100,7 +100,8 @@ def _frame_complaints(net: pandapowerNet, key: Any, frame: Any) -> Iterator[str]
         stride = 1 + SAMPLED_VALUES // len(columns)  # so that no second table of that size is made
         for start in range(0, len(frame), stride):
             if (found := ~np.isfinite(_values(frame.iloc[start : start + stride]))).any():
-                bad, first = bad | found.any(axis=0), min(first, start + found.any(axis=1).argmax())
+                bad |= found.any(axis=0)
+                first = min(first, start + int(found.any(axis=1).argmax()))
         if bad.any():
             elements, step = abridged(columns[bad]), frame.index[first]
             yield f"{table} {elements} is NaN, infinite or not a number, first at step {step}"

@@ -20,7 +20,7 @@ from forward_pp.flow.problem import Floats, Mask
 
 Study = Literal["power flow", "outage", "profiles", "reliability"]
 KNOWN_TABLES = {"bus", "bus_dc", "controller", "protection", *BUS_COLUMNS, *UNMODELLED_TABLES}
-KNOWN_SWITCH_TYPES = ("", "NONE", "NAN", "LS", "LBS", "DS")
+KNOWN_SWITCH_TYPES = ("", "NONE", "NAN", "LS", "LBS", "DS", "FUSE")
 # The current at which one of pandapower's relays or fuses starts to act, and its unit in kA.
 PICK_UPS = {"I_g": 1.0, "I_gg": 1.0, "I_s": 1.0, "rated_i_a": 1e-3, "i_start_a": 1e-3}
 
@@ -62,8 +62,8 @@ def _is_on(net: pandapowerNet, option: str) -> bool:
 
 def _has_unknown_type(net: pandapowerNet, _: pd.DataFrame) -> Mask:
     kinds = switch_types(net)
-    protects = np.char.startswith(kinds, "CB") | np.char.startswith(kinds, "FUSE")
-    return ~np.isin(kinds, KNOWN_SWITCH_TYPES) & ~protects & np.isnan(pick_up_ka(net))
+    is_known = np.isin(kinds, KNOWN_SWITCH_TYPES) | np.char.startswith(kinds, "CB")
+    return ~is_known & np.isnan(pick_up_ka(net))
 
 
 def _has_idle_tap(tap: str) -> Callable[[pandapowerNet, pd.DataFrame], Mask]:
@@ -148,6 +148,14 @@ SETTINGS = [
         ("line",),
         lambda net, table: _differs(table, "g0_us_per_km") & is_three_phase(net),
         "g0_us_per_km of {}, which runpp_3ph ignores",
+    ),
+    Setting(
+        ("line",),
+        lambda net, table: (
+            _differs(table, "temperature_degree_celsius", 20.0)
+            & (_is_on(net, "consider_line_temperature") and is_three_phase(net))
+        ),
+        "the effect of temperature on r0_ohm_per_km of {}, which runpp_3ph ignores",
     ),
     Setting(
         ("load",),

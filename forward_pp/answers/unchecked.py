@@ -18,7 +18,6 @@ from forward_pp.adapter.tables import end_rows, listed, numbers
 from forward_pp.adapter.ties import busbars, slack_rows
 from forward_pp.answers.passed_over import passed_over, pick_up_ka
 from forward_pp.flow.problem import Floats, Mask
-from forward_pp.model.network import Complexes
 
 TOLERANCE = 1e-5  # in the limit's own unit
 RATING_MARGIN = 1.001
@@ -26,7 +25,7 @@ SET_POWERS = ("sgen", "asymmetric_sgen", "storage", "load")  # which no switchin
 _P_AND_Q = [f"{side}_{power}" for power in ("p_mw", "q_mvar") for side in ("max", "min")]
 _TAPS = ["tap_min", "tap_max"]
 # The limits that no search holds, by kind and table. Each is named where an answer passes it.
-NOT_HELD = {
+NOT_HELD: dict[str, dict[str, Sequence[str]]] = {
     "power limits": {
         **dict.fromkeys(("ext_grid", "load"), _P_AND_Q),
         **dict.fromkeys(("gen", "sgen", "storage"), (*_P_AND_Q, "sn_mva")),
@@ -215,7 +214,7 @@ def _apparent_mva(table: pd.DataFrame, where: str) -> Floats:
     return np.hypot(numbers(table, f"p_{where}_mw"), numbers(table, f"q_{where}_mvar"))
 
 
-def _part(power: Complexes, limit: str) -> Floats:
+def _part(power: np.ndarray, limit: str) -> Floats:
     return {"mw": power.real, "mvar": power.imag, "mva": np.abs(power)}[limit.split("_")[-1]]
 
 
