@@ -66,7 +66,8 @@ def three_phase_complaints(net: Any) -> Iterator[str]:
             )
     ends = {name: end_rows(net, name).T for name in ("line", "trafo")}
     far = np.where(texts(net.switch, "et") == "b", rows_named(net, "switch", "element"), -1)
-    for name, (one, other) in {**ends, "switch": (rows_named(net, "switch", "bus"), far)}.items():
+    ends["switch"] = np.array([rows_named(net, "switch", "bus"), far])
+    for name, (one, other) in ends.items():
         if (rows := one == other).any():
             yield f"{listed(net, name, rows)}: both its ends are at one bus; remove it"
     if len(net.trafo3w):
