@@ -11,6 +11,7 @@ import pandapower.networks as pn
 import pandapower.topology as top
 import pandas as pd
 import simbench
+from pandapower.control.controller.DERController import DERController, QModelQVCurve, QVCurve
 
 import forward_pp as fp
 
@@ -104,6 +105,25 @@ def open_ring(buses=6, tie=None, **line):
 
 def with_band(net, low=0.9, high=1.1):
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = low, high
+    return net
+
+
+def add_regulator(net, bus, vk_percent=0.01, tap=0):
+    """A step voltage regulator of 32 steps, from this bus to a new one, which is returned."""
+    kv = net.bus.vn_kv[bus]
+    pp.create_transformer_from_parameters(
+        net, bus, behind := pp.create_bus(net, kv), 10.0, kv, kv, vk_percent / 2, vk_percent, 0, 0,
+        tap_side="lv", tap_neutral=0, tap_min=-16, tap_max=16, tap_step_percent=0.625, tap_pos=tap,
+        tap_changer_type="Ratio",
+    )  # fmt: skip
+    return behind
+
+
+def with_q_of_v(net, buses, p_mw=1.0, **options):
+    """A plant at each of these buses, whose reactive power one controller sets by its voltage."""
+    plants = pp.create_sgens(net, buses, p_mw, sn_mva=1.2 * p_mw)
+    curve = QVCurve([0, 0.96, 1.04, 2], [0.3, 0.3, -0.3, -0.3])
+    DERController(net, plants, q_model=QModelQVCurve(curve), **options)
     return net
 
 

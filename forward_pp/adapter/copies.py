@@ -15,7 +15,7 @@ from forward_pp.adapter.limits import is_three_phase
 from forward_pp.adapter.tables import BUS_COLUMNS, UNMODELLED_TABLES, tidy
 
 # These reuse results that switching makes stale, or would leave dark buses or results unhandled.
-_STALE_OPTIONS = ("recycle", "only_v_results", "check_connectivity")
+_STALE_OPTIONS = ("recycle", "only_v_results", "init_results", "check_connectivity")
 _READ_BY_RUNPP = {"bus", "bus_dc", *BUS_COLUMNS, *UNMODELLED_TABLES}
 _NEVER_WRITTEN_TO = ("bus", "line", "switch")  # by pandapower; we replace whole columns
 MATRICES = ("_ppc", "_ppc0", "_ppc1", "_ppc2")

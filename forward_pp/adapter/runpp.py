@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandapower as pp
+from pandapower import auxiliary
 from pandapower.auxiliary import ControllerNotConverged, LoadflowNotConverged, pandapowerNet
 from pandapower.pypower.idx_brch import BR_R, BR_STATUS, BR_X
 from pandapower.pypower.makeYbus import branch_vectors
@@ -27,6 +28,7 @@ from forward_pp.adapter.start_voltages import (
 )
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Floats
+from forward_pp.runtime.compiled import cache_if_possible
 
 USUAL_TOLERANCE, LOOSEST_TOLERANCE = 1e-8, 1e-3  # `runpp`'s tolerance_mva
 # The power flow's equations have a second, collapsed solution. One with a bus below the first of
@@ -35,6 +37,10 @@ SOUND_VM_PU, COLLAPSED_VM_PU = 0.8, 0.4
 SAME_SOLUTION_PU = 0.02
 
 Options = dict[str, Any]
+
+# pandapower caches kernels too, and would raise on a full disk.
+for _kernel in ("get_values", "set_elements_oos", "set_isolated_buses_oos"):
+    cache_if_possible(getattr(auxiliary, _kernel, None))
 
 
 class SolvedNet(NamedTuple):

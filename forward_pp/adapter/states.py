@@ -105,4 +105,4 @@ def _is_fresh(name: str, solved: pandapowerNet, net: pandapowerNet) -> bool:
     if not name.startswith("res_") or not isinstance(solved[name], pd.DataFrame):
         return False
     element = name[4:].removesuffix("_3ph") if is_three_phase(solved) else name[4:]
-    return len(solved[name]) > 0 or (element in net and len(net.get(name, ())) > 0)
+    return len(solved[name]) > 0 or (element in net and np.size(net.get(name, ())) > 0)

@@ -28,6 +28,7 @@ from forward_pp.answers.notes import on_power_flow, on_search
 from forward_pp.answers.outage import OutageSolver, Outcome
 from forward_pp.answers.outage_notes import lines_taken_out
 from forward_pp.answers.outage_plan import outage_plan
+from forward_pp.answers.passed_over import passed_over
 from forward_pp.answers.plan import Plan
 from forward_pp.answers.reclosing import Reclosing, reclosing
 from forward_pp.answers.sequence import in_order
@@ -319,6 +320,10 @@ class Restoration(Answer):
     @property
     def unserved(self) -> pd.DataFrame:
         return self.grid.unserved(self.outcome.lit)
+
+    @property
+    def unchecked(self) -> tuple[str, ...]:
+        return *super().unchecked, *passed_over(self.grid.net, "outage")
 
     @property
     def operations(self) -> int:

@@ -14,7 +14,7 @@ from forward_pp.answers.aims import engine_for
 from forward_pp.answers.answer import OverTime
 from forward_pp.answers.divergence import no_convergence
 from forward_pp.answers.snapshot import Confirmed, caveat_on, choose, rivals
-from forward_pp.answers.unchecked import unchecked
+from forward_pp.answers.unchecked import unchecked, unchecked_over_time
 from forward_pp.engines.protocol import DEPARTURE, LOADING, LOSS, VIOLATION
 from forward_pp.flow.problem import Floats, Ints
 from forward_pp.model.network import TOLERANCE
@@ -125,7 +125,11 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
         figures=(_over_all(initial), _over_all(final)),
         breach_steps=labels.repeat(breaches).tolist(),
         steps_in_breach=int((scan.violation > 0).sum()),
-        unchecked_at_steps=(*unchecked(*(step.net for step in final.steps)), *not_covered),
+        unchecked_at_steps=(
+            *unchecked(*(step.net for step in final.steps)),
+            *unchecked_over_time(grid.net, profiles),
+            *not_covered,
+        ),
     )
 
 

@@ -116,4 +116,6 @@ def _return_by_runpp(
         if low == high:
             break
         part = (low + high) / 2
+    if after is pick_up and (shares != outcome.pick_up_shares).any():
+        after = _runpp(solver, outcome.closed, shares)  # or the net would be left with those shares
     return replace(outcome, shares=shares), _Solved(pick_up, after)

@@ -8,7 +8,7 @@ import numpy as np
 
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.isolation import after_an_outage
-from forward_pp.model.switchgear import protected_ends, undrawn_switches
+from forward_pp.model.switchgear import assumed_switches, protected_ends
 from forward_pp.model.switching import CLOSED, DETACHED
 from forward_pp.model.topology import Model
 
@@ -54,7 +54,9 @@ class Failures:
     def _opens_h(self, grid: Model) -> Floats:
         """m × 2: how soon each end can be opened."""
         drawn = _by_end(grid, np.minimum, grid.switching.isolates, self.switching_h, np.inf)
-        return np.where(undrawn_switches(grid), self.switching_h[: len(drawn), None], drawn)
+        return np.where(
+            assumed_switches(grid) & np.isinf(drawn), self.switching_h[: len(drawn), None], drawn
+        )
 
 
 def _by_end(grid: Model, combine: np.ufunc, devices: Mask, hours: Floats, none: float) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.model.bays import has_breaker, one_per_connection
-from forward_pp.model.switchgear import feeder_heads, undrawn_switches
+from forward_pp.model.switchgear import assumed_switches, bare_transformers
 from forward_pp.model.switching import (
     CLOSED,
     DETACHED,
@@ -150,17 +150,15 @@ class _Section:
         self.reached = set(self.nodes)
         self.kept_out: list[int] = []  # by those breakers
         for branch in faulted.branches.tolist():
-            undrawn = grid.branches.is_transformer[branch] and undrawn_switches(grid)[branch].any()
+            is_bare = grid.branches.is_transformer[branch] and bare_transformers(grid)[branch]
             for terminal in (2 * branch, 2 * branch + 1):
-                self._leave_by(terminal, by_flag=undrawn or usable[branch], passed=[terminal])
+                self._leave_by(terminal, by_flag=is_bare or usable[branch], passed=[terminal])
         self._spread()
 
     @cached_property
     def _has_undrawn_breaker(self) -> Mask:
         """Of each terminal."""
-        grid = self.grid
-        heads = feeder_heads(grid, self.switching.given == CLOSED)
-        return ((heads & ~grid.nodes.bay[grid.branches.ends]) | undrawn_switches(grid)).ravel()
+        return assumed_switches(self.grid).ravel()
 
     def opened(self) -> list[int]:
         return self.switching.distinct(

@@ -37,20 +37,26 @@ def protected_ends(grid: Model, closed: Mask) -> Mask:
     return ends
 
 
-def undrawn_switches(grid: Model) -> Mask:
-    """m × 2: the terminals of the transformers for which the net draws no switch at all.
+def assumed_switches(grid: Model) -> Mask:
+    """m × 2: the ends that can be opened even if the net draws no switch there.
 
-    Such a transformer can be disconnected all the same, but a regulator cannot.
+    They are the same in every configuration: wherever a feeder could begin, and at the terminals of
+    a bare transformer.
     """
-    branches, switching = grid.branches, grid.switching
-    undrawn, switched = (
-        branches.changes_level & branches.usable,
-        switching.branch[len(branches.row) :],
-    )
+    branches = grid.branches
+    heads = feeder_heads(grid, branches.is_coupler) & ~grid.nodes.bay[branches.ends]
+    return heads | (bare_transformers(grid)[:, None] & branches.counted)  # not at a star point
+
+
+def bare_transformers(grid: Model) -> Mask:
+    """Those drawn with no switch at all, which have some nonetheless. A regulator has none."""
+    branches = grid.branches
+    bare = branches.changes_level & branches.usable
+    switched = grid.switching.branch[len(bare) :]
     for table in ("trafo", "trafo3w"):
         own = branches.table == table
-        undrawn[own] &= ~np.isin(branches.row[own], branches.row[switched[own[switched]]])
-    return undrawn[:, None] & branches.counted  # which a star point is not
+        bare[own] &= ~np.isin(branches.row[own], branches.row[switched[own[switched]]])
+    return bare
 
 
 def _sources(grid: Model) -> Mask:

@@ -12,6 +12,7 @@ from forward_pp.adapter.tables import names
 from forward_pp.answers.carried_taps import may_move_taps
 from forward_pp.answers.outage import OutageSolver, Request
 from forward_pp.answers.outage_notes import outage_notes
+from forward_pp.answers.passed_over import passed_over
 from forward_pp.answers.restoration import caveat_before, confirm
 from forward_pp.answers.scenarios import DIFFERS, Row, n_jobs_complaints, tabulate
 from forward_pp.answers.unchecked import unchecked_by_engine
@@ -124,7 +125,7 @@ class _Study:
     def __init__(self, grid: Grid) -> None:
         self.solver, self._protection = OutageSolver(grid), Protection(grid)
         self._trusts_engine = not caveat_before(self.solver)
-        self._unchecked = tuple(unchecked_by_engine(grid.net))
+        self._unchecked = *unchecked_by_engine(grid.net), *passed_over(grid.net, "outage")
 
     def row(self, outage: Outage, by_runpp: bool) -> Row:
         solver, request, answer = self.solver, Request(outage), None

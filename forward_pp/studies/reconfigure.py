@@ -115,7 +115,7 @@ def reconfigure(
     )
 
     deadline = _deadline(began, time_limit)
-    options = Options(method, weight, max_operations, deadline, seed)
+    options = Options(method, weight, max_operations, deadline, int(seed))
     if profiles is None:
         answer = best_for_snapshot(grid, options._replace(objective=objective_of(grid, objective)))
     else:

@@ -16,6 +16,7 @@ from forward_pp.adapter.failures import (
 )
 from forward_pp.adapter.grid import adapt
 from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.answers.passed_over import passed_over
 from forward_pp.engines.reliability.engine import by_node
 
 
@@ -107,6 +108,7 @@ def reliability(net: pandapowerNet) -> Reliability:
         )
     if not share.sum():
         notes.append("The loads that have supply have no customers, so there is no average one.")
+    notes += [f"Not checked: {what}." for what in passed_over(grid.net, "reliability")]
     notes.append("Limits are not checked after a fault: outage_study does that.")
     ens_mwh = float(loads["ens_mwh"].sum())
     return Reliability(float(saifi), float(saidi_h), float(caidi_h), ens_mwh, loads, tuple(notes))

@@ -122,4 +122,4 @@ def _read(
     grid = adapt(net, [*complaints, *priority_complaints(net)], options["run_control"])
     outages = [one for table, own in rows.items() for one in outages_of(grid, table, own)]
     outage = Outage._make(map(np.concatenate, zip(*outages, strict=True)))
-    return grid, Request(outage, grid.switching.budget(max_operations), options["seed"])
+    return grid, Request(outage, grid.switching.budget(max_operations), int(options["seed"]))

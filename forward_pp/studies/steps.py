@@ -17,9 +17,10 @@ from forward_pp.adapter.profiles import Profiles, profile_complaints, read_profi
 from forward_pp.adapter.quiet import keeping_filters
 from forward_pp.adapter.runpp import SolvedNet
 from forward_pp.answers.answer import Answer
+from forward_pp.answers.passed_over import passed_over
 from forward_pp.answers.scenarios import DIFFERS, Row, n_jobs_complaints, tabulate
 from forward_pp.answers.snapshot import best_for_snapshot
-from forward_pp.answers.unchecked import unchecked_by_engine
+from forward_pp.answers.unchecked import unchecked_by_engine, unchecked_over_time
 from forward_pp.model.switching import States
 from forward_pp.search.optimise import Options, optimise
 
@@ -80,7 +81,7 @@ def reconfigure_steps(
 class _Study:
     def __init__(self, grid: Grid, series: Profiles) -> None:
         self._grid, self._estimator = grid, Estimator(grid)
-        self._unchecked = tuple(unchecked_by_engine(grid.net))
+        self._unchecked = *unchecked_by_engine(grid.net), *unchecked_over_time(grid.net, series)
         mean = replace(grid, nodes=grid.nodes.under(series.mean().loadings(np.arange(1))))
         found = optimise(mean.topology(), mean.engine, mean.nodes.snapshot, Options())
         self._start = found.states
@@ -95,7 +96,8 @@ class _Study:
         answer = best_for_snapshot(grid, Options(), self._start)
         before = self._estimator(grid.engine(grid.switching.given).readings)
         differs = bool(answer.caveat) or not before.agrees_with(answer.before)
-        return {**self._row(answer, answer.unchecked, confirmed=True), DIFFERS: differs}
+        not_checked = *answer.unchecked, *passed_over(self._grid.net, "profiles")
+        return {**self._row(answer, not_checked, confirmed=True), DIFFERS: differs}
 
     def _by_engine(self, step: Profiles) -> Answer:
         grid, loadings = self._grid, step.loadings(np.arange(1))

@@ -1,6 +1,5 @@
 """What does each further operation buy?"""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -81,12 +80,13 @@ def trade_off(
             rows[grid.switching.count(states)] = _row(grid, topology, found, as_prices(objective))
     if best and not best.steps[0].load_flow.converged:
         raise no_convergence(grid, best.states, alone=False)
-    labels: Sequence[int]
-    if budget is None and max_operations > MOST_ROWS:
-        labels = [*range(topology.least_operations, max(rows) + 1), int(max_operations)]
-    else:
-        labels = range(topology.least_operations, max_operations + 1)
-    budgets = pd.Index(labels, name="max_operations")
+    first, most = topology.least_operations, int(max_operations)
+    budgets: pd.Index = pd.RangeIndex(first, min(most, max(MOST_ROWS, budget or 0)) + 1)
+    if most not in budgets:
+        budgets = pd.Index(
+            [*range(first, max(rows) + 1), most], "int64" if most < 2**63 else object
+        )
+    budgets.name = "max_operations"
     table = pd.DataFrame(
         [rows[max(used for used in rows if used <= each)] for each in budgets], budgets
     )

@@ -13,7 +13,7 @@ from forward_pp.model.network import NO_VIOLATION, WATT
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.model.topology import Model, Topology
 from forward_pp.search.explore import Search
-from forward_pp.search.moves import end_changes, restoring
+from forward_pp.search.moves import branch_exchanges, end_changes, restoring
 from forward_pp.search.objective import best_first, most_load
 from forward_pp.search.restoring.annealing import annealed
 from forward_pp.search.restoring.closings import closings_alone
@@ -128,16 +128,28 @@ class _Restoration(Search):
         return starts, False
 
     def shorten(self, worth: Floats, seed: int) -> None:
-        """Look for as much load in fewer operations, in a search of its own from the given states.
+        """Look for as much load in fewer operations, which the annealer counts for little.
 
-        In this search, the way there would be no gain on the best, and so be given up too soon.
+        A search of its own starts from the given states. Within this one, the way from there would
+        be no gain on the best, and so be given up too soon.
         """
-        if self.best.operations > 1:
+        self._undo_needless_exchanges()
+        # With all the load back, each opening that is saved saves a closing too.
+        if (fewer := int(self.best.operations) - 1 - self.complete) > 0:
             move_to(self.engine, given := self.topology.switching.given)
-            fewer = int(self.best.operations) - 1
             rival = _Restoration(self.topology, self.engine, worth, self._unreachable, fewer, seed)
             rival.explore([given], settings.RESTORING)
             self.best = min(self.best, rival.best, key=lambda one: one.rank)
+
+    def _undo_needless_exchanges(self) -> None:
+        topology, given, earlier = self.topology, self.topology.switching.given, None
+        while self.best is not earlier and self.best.operations > 2:
+            move_to(self.engine, (earlier := self.best).states)
+            closed, section = topology.closed(earlier.states), topology.section(earlier.states)
+            is_lit = (section[topology.problem.ends] == 0).all(axis=1)
+            opened = np.flatnonzero(topology.closed(given) & ~closed & is_lit)
+            moves = branch_exchanges(topology, closed, opened)[0]
+            self.consider(*self.price(moves.take(given[moves.branches[:, 1]] != CLOSED), math.inf))
 
     def neighbours(self) -> Moves:
         return restoring(self.topology, self.engine, self.spared | self.complete)
