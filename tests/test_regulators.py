@@ -103,6 +103,11 @@ def test_three_phases(trouble):
     assert net.res_bus_3ph.vm_b_pu.min() == pytest.approx(balanced.min_vm_pu, abs=1e-5)
     assert net.res_bus.empty
 
+    pp.create_asymmetric_load(net, 2, p_a_mw=0.5)
+    result = fp.reconfigure(net, three_phase=True)
+    supplied = net.res_ext_grid_3ph[["p_a_mw", "p_b_mw", "p_c_mw"]].sum(axis=1)[0]
+    assert supplied == pytest.approx(5.5 + result.loss_mw, abs=1e-5)
+
 
 def test_a_regulator_is_no_substation_and_has_no_breaker():
     net = regulated_ring(vk_percent=4.0, tap=0)

@@ -19,6 +19,9 @@ from forward_pp.model.switching import connected_ends
 
 Voltages = dict[tuple[str, str], Complexes]  # by the table, and the part of its columns' names
 
+# `runpp_3ph` stops once the positive sequence fits, so from an exact start it would stop at once.
+OFF_THE_SOLUTION = 0.999
+
 # Where `init="results"` reads the voltage of an open end or an inner node: the winding and its end.
 _TERMINALS = {
     "line": {"_from": (0, 0), "_to": (0, 1)},
@@ -54,7 +57,7 @@ def on_each_phase(balanced: pandapowerNet) -> Voltages:
     def found(name: str, part: str) -> Complexes:
         results = balanced[f"res_{name}"]
         turn: Complexes = np.exp(1j * np.radians(numbers(results, f"va{part}_degree")))
-        return turn * numbers(results, f"vm{part}_pu")
+        return turn * numbers(results, f"vm{part}_pu") * OFF_THE_SOLUTION
 
     at_buses = found("bus", "")
     voltages = {
