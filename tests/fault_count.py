@@ -31,7 +31,9 @@ def _connections(net):
                     protects = is_head or own.type.item() in ("CB", "fuse")
                     yield bus, (table, index), own.closed.item(), own.hours.item(), protects
                 else:
-                    hours = 1.0 if table == "line" and net.switch.empty else None
+                    is_bare = not ((switches.et == table[0]) & (switches.element == index)).any()
+                    by_service = net.switch.empty if table == "line" else is_bare
+                    hours = 1.0 if by_service else None
                     yield bus, (table, index), element.in_service, hours, is_head
 
 
