@@ -4,14 +4,16 @@ pandapower gives such a bus a voltage that is not a number, and many controllers
 or write that number into the net. Any class may be in use, so this goes by what they do to the net.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower.auxiliary import pandapowerNet
+from pandapower.auxiliary import ControllerNotConverged, pandapowerNet
 from pandapower.control.run_control import ctrl_variables_default, run_control
 
+from forward_pp._errors import ControlError
+from forward_pp.adapter.controllers import unsettled
 from forward_pp.adapter.tables import BUS_COLUMNS, numbers, rows_named
 
 Tables = dict[str, pd.DataFrame]
@@ -25,11 +27,13 @@ def run_controllers(work: pandapowerNet, power_flow: Callable[[pandapowerNet], N
     """As `runpp(run_control=True)`, with this power flow between the controllers' steps."""
     variables, start = ctrl_variables_default(work), _inputs(work)
     variables["run"] = lambda net, **_: power_flow(net)
-    variables["controller_order"] = [
-        [(_Level([controller for controller, _ in level], start), work)]
-        for level in variables["controller_order"]
-    ]
-    run_control(work, variables)
+    levels = [_Level([one for one, _ in level], start) for level in variables["controller_order"]]
+    variables["controller_order"] = [[(level, work)] for level in levels]
+    try:
+        run_control(work, variables)
+    except ControllerNotConverged as error:
+        moving = [one for level in levels for one in level.moving]
+        raise ControlError(unsettled(work, moving)) from error
     if not len(work.res_bus):  # no controller has asked for a power flow
         power_flow(work)
 
@@ -39,6 +43,7 @@ class _Level:
 
     def __init__(self, controllers: list[Any], start: Tables) -> None:
         self.controllers, self.start, self.idle_rounds = controllers, start, 0
+        self.moving: list[Any] = []  # in the last round
 
     def initialize_control(self, net: pandapowerNet) -> None:
         for controller in self.controllers:
@@ -55,25 +60,27 @@ class _Level:
     def is_converged(self, net: pandapowerNet) -> bool:
         """Make one round of steps, and say whether it was needless."""
         if not _has_dark_parts(net):
-            return all([_step(controller, net) for controller in self.controllers])  # noqa: C419
-        before, settled = _inputs(net), True
-        dark_buses = net.res_bus.index[np.isnan(numbers(net.res_bus, "vm_pu"))]
-        for controller in self.controllers:
-            if not _sees_only(controller, dark_buses):
-                settled &= _step_beside_dark_buses(controller, net)
-        has_changed = any([*self._undo_what_is_void(net, before)])
+            self.moving = [one for one in self.controllers if not _step(one, net)]
+            return not self.moving
+        before, dark_buses = _inputs(net), net.res_bus.index[net.res_bus["vm_pu"].isna()]
+        at_work = [one for one in self.controllers if not _sees_only(one, dark_buses)]
+        self.moving = [one for one in at_work if not _step_beside_dark_buses(one, net)]
+        has_changed = self._undo_what_is_void(net, before)
         self.idle_rounds = 0 if has_changed else self.idle_rounds + 1
-        return settled or self.idle_rounds >= IDLE_ROUNDS
+        if self.idle_rounds >= IDLE_ROUNDS:
+            self.moving = []
+        return not self.moving
 
     def control_step(self, net: pandapowerNet) -> None:
         """`is_converged` has made the steps."""
 
-    def _undo_what_is_void(self, net: pandapowerNet, before: Tables) -> Iterator[bool]:
-        """Take back what was set at dark elements, or is no number. Yield whether more changed."""
+    def _undo_what_is_void(self, net: pandapowerNet, before: Tables) -> bool:
+        """Take back what was set at dark elements, or is no number. Say whether more changed."""
+        has_changed = False
         for name, old in before.items():
             table, start, is_dark = net[name], self.start[name], _dark(net, name)
             if not table.index.equals(start.index):  # a controller has added or removed rows
-                yield not table.equals(old)
+                has_changed |= not table.equals(old)
                 continue
             for column in start.columns.intersection(table.columns):
                 if table[column].equals(start[column]) and old[column].equals(start[column]):
@@ -83,7 +90,10 @@ class _Level:
                 table[column] = (
                     table[column].mask(is_void, old[column]).mask(is_dark, start[column])
                 )
-                yield not np.allclose(numbers(table, column), was, atol=SETTLED, equal_nan=True)
+                has_changed |= not np.allclose(
+                    numbers(table, column), was, atol=SETTLED, equal_nan=True
+                )
+        return has_changed
 
 
 def _step(controller: Any, net: pandapowerNet) -> bool:

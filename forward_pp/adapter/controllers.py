@@ -56,9 +56,9 @@ def tap_complaints(net: pandapowerNet) -> Iterator[str]:
                 yield f"{where}: controller {index} moves its tap, but {abridged(missing)} is empty"
 
 
-def unsettled(tried: pandapowerNet) -> str:
-    """The error for a net on which pandapower has given up running the controllers."""
-    restless = {index: one for index, one in active(tried).items() if not one.is_converged(tried)}
+def unsettled(tried: pandapowerNet, moving: list[Any]) -> str:
+    """The error for a net on which pandapower has given up, while these controllers still moved."""
+    restless = {index: one for index, one in active(tried).items() if id(one) in map(id, moving)}
     labels = [label(*each) for each in (restless or active(tried)).items()]
     message = f"{abridged(labels)} does not settle in runpp(run_control=True)"
     for controller in restless.values():

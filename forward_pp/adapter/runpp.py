@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandapower as pp
 from pandapower import auxiliary
-from pandapower.auxiliary import ControllerNotConverged, LoadflowNotConverged, pandapowerNet
+from pandapower.auxiliary import LoadflowNotConverged, pandapowerNet
 from pandapower.pypower.idx_brch import BR_R, BR_STATUS, BR_X
 from pandapower.pypower.makeYbus import branch_vectors
 from pandapower.results import reset_results
 
-from forward_pp._errors import ControlError, ForwardError, InputError, RefusalError
+from forward_pp._errors import ForwardError, InputError, RefusalError
 from forward_pp.adapter.control_loop import run_controllers
-from forward_pp.adapter.controllers import culprit, unsettled
+from forward_pp.adapter.controllers import culprit
 from forward_pp.adapter.conversion import dependence
 from forward_pp.adapter.copies import MATRICES, Columns, runs_control, working_copy
 from forward_pp.adapter.limits import LoadFlow, is_three_phase, load_flow_of
@@ -78,8 +78,6 @@ def converges(work: pandapowerNet) -> bool:
                 _power_flow(work)
     except LoadflowNotConverged:
         return False
-    except ControllerNotConverged as error:
-        raise ControlError(unsettled(work)) from error
     except ForwardError:
         raise
     except Exception as error:

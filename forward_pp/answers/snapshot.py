@@ -1,5 +1,6 @@
 """The best configuration for one state of load and generation, with `runpp`'s last word on it."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -33,6 +34,10 @@ class Confirmed(NamedTuple):
     @classmethod
     def of(cls, states: States, solved: SolvedNet) -> "Confirmed":
         return cls(states, solved.load_flow.figures, [solved])
+
+    @property
+    def holds_limits(self) -> bool:
+        return self.figures[VIOLATION] == 0 and not math.isnan(self.figures[LOSS])
 
     def all_figures(self, objective: Objective) -> Floats:
         return all_figures(
@@ -76,9 +81,9 @@ def best_confirmed(grid: Grid, objective: Objective, candidates: list[Confirmed]
             lambda one: (one.all_figures(objective), grid.switching.count(one.states)),
         )
 
-    feasible = [one for one in candidates if one.figures[VIOLATION] == 0]
+    feasible = [one for one in candidates if one.holds_limits]
     with_spares = [one for one in candidates if not grid.switching.lost_spares(one.states).any()]
-    if feasible and not any(one.figures[VIOLATION] == 0 for one in with_spares):
+    if feasible and not any(one.holds_limits for one in with_spares):
         return best(feasible)
     return best(with_spares)
 
