@@ -68,6 +68,8 @@ SEARCH_SHARE = 0.7  # of a time limit; the rest is kept for the AC finish
 # Aims other than the loss.
 
 TIE_BREAK = 1e-3  # the loss's weight in an aim that does not price it
+# Each switching time that a search tells apart costs a pass over the grid, and a table of its size.
+PERIODS_TIMES_NODES, FEWEST_PERIODS = 200_000, 4
 # For a peak loading: how often the loaded edges are made dearer, by which share of the whole cost,
 # and how sharply that falls on those near the peak. Much sharper, and two peaks take turns.
 BURDENING_ROUNDS, BURDEN_GROWTH, NEARNESS_POWER = 30, 0.4, 6

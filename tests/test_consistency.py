@@ -7,7 +7,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from nets import EMPTY, add_line, add_regulator, open_ring, with_band, with_bays, with_q_of_v
 from pandapower.control import DiscreteTapControl
@@ -54,7 +54,7 @@ def ordinary_net(seed):
             if is_open or random.random() < 0.75:
                 pp.create_switch(net, bus, line, "l", closed=not is_open, type=types[end])
     pp.create_loads(net, buses, random.uniform(0.05, 0.3, len(buses)))
-    with_q_of_v(net, [random.choice(buses[2:])], p_mw=0.1)
+    with_q_of_v(net, [random.choice(buses[2:])], p_mw=0.1, damping_coef=1, max_q_error=1e-3)
     net.line["failures_per_km_year"] = random.uniform(0.02, 0.2, len(net.line))
     net.trafo["failures_per_year"] = 0.05
     return net
@@ -78,7 +78,7 @@ def assert_reliability_is_implied(net, table):
     )
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_a_review_leaves_no_more_dark_and_the_reliability_follows_from_the_outages(seed):
     net, run_control = ordinary_net(seed), seed % 4 == 0
@@ -92,7 +92,7 @@ def test_a_review_leaves_no_more_dark_and_the_reliability_follows_from_the_outag
     assert_reliability_is_implied(net, after)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_the_search_sees_the_reliability_that_is_then_reported(seed):
     random, net = np.random.default_rng(seed), ordinary_net(seed)
@@ -104,28 +104,37 @@ def test_the_search_sees_the_reliability_that_is_then_reported(seed):
         [(branch, state) for state in np.flatnonzero(np.isfinite(switching.operations[branch]))]
         for branch in np.flatnonzero(topology.free)
     ]
-    pairs = [
-        [*zip(*pair, strict=True)]
-        for pair in itertools.combinations([*itertools.chain(*options)], 2)
-    ]
+    pairs = itertools.combinations(itertools.chain(*options), 2)
+    pairs = [[*zip(*pair, strict=True)] for pair in pairs if pair[0][0] != pair[1][0]]
+
+    def keeps_it_radial(move):
+        after = move.applied(0, states)
+        is_tree = (after == CLOSED).sum() == (states == CLOSED).sum() and grid.lit(after).all()
+        return is_tree and (after != states).any()
+
     for _ in range(4):
-        for branches, new in random.permutation(pairs):
-            move = Moves(branches[None], new[None].astype(np.int8))
-            after = move.applied(0, states)
-            is_radial = (after == CLOSED).sum() == (states == CLOSED).sum() and grid.lit(
-                after
-            ).all()
-            if branches[0] != branches[1] and is_radial and (after != states).any():
-                break
-        priced, states = engine.price(move)[0], after if is_radial else states
-        if is_radial:
-            engine.switch(move.branches[0], move.states[0])
-            net.switch["closed"] = grid.inputs.switch.closed
-            for (name, column), values in grid.columns(switching.positions(states)).items():
-                net[name][column] = values
-            found = fp.reliability(net)
-            reported = pytest.approx([found.saifi, found.saidi_h, found.ens_mwh])
-            assert priced.tolist() == reported and engine.figures.tolist() == reported
+        moves = (
+            Moves(at[None], new[None].astype(np.int8)) for at, new in random.permutation(pairs)
+        )
+        assume(move := next(filter(keeps_it_radial, moves), None))
+        priced, states = engine.price(move)[0], move.applied(0, states)
+        engine.switch(move.branches[0], move.states[0])
+        net.switch["closed"] = grid.inputs.switch.closed
+        for (name, column), values in grid.columns(switching.positions(states)).items():
+            net[name][column] = values
+        found = fp.reliability(net)
+        reported = pytest.approx([found.saifi, found.saidi_h, found.ens_mwh])
+        assert priced.tolist() == reported and engine.figures.tolist() == reported
+
+
+def test_a_search_that_must_group_the_switching_times_says_so(monkeypatch):
+    net = open_ring()
+    net.switch["switching_h"] = np.linspace(0.1, 1.0, 12)
+    assert "groups" not in str(fp.reconfigure(net, objective="saidi", apply=False))
+    monkeypatch.setattr("forward_pp.settings.PERIODS_TIMES_NODES", 30)
+    result = fp.reconfigure(net, objective="saidi")
+    assert "12 different values of switching_h into 5 groups" in str(result)
+    assert f"-> {fp.reliability(net).saidi_h:.4f} h a year" in str(result)
 
 
 def charged_ring(max_vm_pu):

@@ -111,6 +111,22 @@ def test_a_controller_that_raises_for_another_reason_is_still_named():
         fp.restore(net, buses=[1], run_control=True)
 
 
+def test_a_spare_bus_does_not_excuse_a_controller_that_never_settles():
+    net = open_ring()
+    pp.create_bus(net, 20.0, in_service=False)
+    HomeMade(net, lambda vm_pu: 0.0).is_converged = lambda net: False
+    with pytest.raises(fp.ForwardError, match="does not settle"):
+        fp.reconfigure(net, run_control=True)
+
+
+def test_a_controller_may_add_the_first_row_of_a_table():
+    net = open_ring()
+    adder = HomeMade(net, abs, measured=4, plant_at=4)
+    adder.is_converged = lambda net: len(net.shunt) > 0
+    adder.control_step = lambda net: pp.create_shunt(net, 4, -0.1)
+    assert fp.restore(net, buses=[2], run_control=True, apply=False).unserved_mw == 1.0
+
+
 def test_data_is_shared_among_the_power_flows_and_state_is_not():
     net, table = open_ring(), pd.DataFrame(np.ones((20_000, 2)))
     control.ConstControl(net, "load", "p_mw", [0], profile_name=[0], data_source=DFData(table))

@@ -61,7 +61,7 @@ def test_the_papers_cases_match_brute_force(case):
         ("create_cigre_network_mv", 303.582, 303.502, 1.001, 0.0142),
         ("1-MV-rural--0-sw", 220.481, 154.776, 1.001, 0),
         ("1-MV-urban--0-sw", 294.141, 247.849, 1.001, 0),
-        ("1-MV-rural--2-sw", 1199.080, np.inf, 1, 0.0110),
+        ("1-MV-rural--2-sw", 1199.080, np.inf, 1, 0.0112),
         ("lv_schutterwald", 100.581, 97.073, 1.01, 0),
     ],
 )

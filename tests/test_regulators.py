@@ -20,7 +20,7 @@ def regulated_ring(vk_percent=0.01, tap=8):
     return net
 
 
-def solved_gently(net, solver=pp.runpp):
+def solved_gently(net):
     """pandapower's own answer, with the regulator's impedance lowered to its value in steps."""
     net, own = copy.deepcopy(net), net.trafo.vk_percent
     for number, floor in enumerate((3, 0.3, 0.03, 0)):

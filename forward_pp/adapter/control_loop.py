@@ -78,7 +78,7 @@ class _Level:
         """Take back what was set at dark elements, or is no number. Say whether more changed."""
         has_changed = False
         for name, old in before.items():
-            table, start, is_dark = net[name], self.start[name], _dark(net, name)
+            table, start, is_dark = net[name], self.start.get(name, old[:0]), _dark(net, name)
             if not table.index.equals(start.index):  # a controller has added or removed rows
                 has_changed |= not table.equals(old)
                 continue
@@ -129,11 +129,14 @@ def _inputs(net: pandapowerNet) -> Tables:
 
 
 def _has_dark_parts(net: pandapowerNet) -> bool:
-    """False also before the first power flow, which some controllers do without."""
-    vm_pu, transformers = numbers(net.res_bus, "vm_pu"), ("trafo", "trafo3w")
-    return bool(len(vm_pu)) and bool(
-        np.isnan(vm_pu).any()
-        or any(_dark(net, name).any() for name in transformers if len(net[name]))
+    """Whether anything in service is dark. Nothing is before the first power flow."""
+    if not len(vm_pu := numbers(net.res_bus, "vm_pu")):
+        return False
+    tables = ("bus", *BUS_COLUMNS) if np.isnan(vm_pu).any() else ("trafo", "trafo3w")
+    return any(
+        (_dark(net, name) & (numbers(net[name], "in_service") > 0)).any()
+        for name in tables
+        if len(net[name])
     )
 
 
@@ -143,6 +146,8 @@ def _dark(net: pandapowerNet, name: str) -> np.ndarray:
         results = net[f"res_{name}"].reindex(net[name].index)
         sides = [column.removesuffix("_bus") for column in BUS_COLUMNS[name]]
         voltages = [numbers(results, f"vm_{side}_pu") for side in sides]
+    elif name == "bus":
+        voltages = [numbers(net.res_bus, "vm_pu")]
     elif name != "switch" and BUS_COLUMNS[name] == ("bus",):
         voltages = [numbers(net.res_bus, "vm_pu")[rows_named(net, name, "bus")]]
     else:

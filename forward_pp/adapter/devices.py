@@ -3,6 +3,7 @@
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from forward_pp.adapter.protection import clears_faults
 from forward_pp.adapter.switch_currents import sharing_current, switch_rating_ka
 from forward_pp.adapter.tables import SWITCHED, end_rows, numbers, rows_named, switch_types, texts
 from forward_pp.adapter.ties import ties_are_lines
@@ -55,7 +56,7 @@ def find_switching(net: pandapowerNet, nodes: Nodes, branches: Branches) -> Swit
         lock=np.select(list(locks.values()), list(locks), Lock.FREE),
         isolates=is_device & branches.usable[branch],
         breaks_current=~disconnector,
-        protects=of_switches(_protecting(net, kinds), False),
+        protects=of_switches(clears_faults(net), False),
         rating=of_switches(_ratings(net, nodes), np.inf),
     )
     by_default = ~(choice > 0) & ~(line_choice[branch] > 0)
@@ -83,19 +84,6 @@ def _place_switches(net: pandapowerNet, branches: Branches) -> tuple[Ints, Ints]
         branch[rows] = branches.of(name)[element + winding]
         cuts[rows] = np.where(terminal == 0, AT_FIRST, AT_SECOND)
     return branch, cuts
-
-
-def _protecting(net: pandapowerNet, kinds: np.ndarray) -> Mask:
-    """The switches that clear a fault: by their devices in net.protection, or else by their type.
-
-    pandapower's relays take types such as "CB_DTOC".
-    """
-    by_type = np.char.startswith(kinds, "CB") | (kinds == "FUSE")
-    if not len(devices := net.get("protection", ())):
-        return by_type
-    at = np.array([getattr(one, "switch_index", None) for one in texts(devices, "object")])
-    in_service = numbers(devices, "in_service", 1.0) > 0
-    return np.where(net.switch.index.isin(at), net.switch.index.isin(at[in_service]), by_type)
 
 
 def _ratings(net: pandapowerNet, nodes: Nodes) -> Floats:

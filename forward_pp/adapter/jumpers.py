@@ -10,13 +10,17 @@ REACTANCE_PU = 1e-6  # with much less, rounding would keep `runpp` from settling
 NO_LENGTH_KM = 1e-12  # pandapower multiplies by the length, so it cannot be 0
 
 
+def lacks_impedance(net: pandapowerNet) -> Mask:
+    """Of each line, as the user gave it."""
+    length, r, x = (numbers(net.line, one) for one in ("length_km", "r_ohm_per_km", "x_ohm_per_km"))
+    return (length == 0) | ((r == 0) & (x == 0))
+
+
 def give_jumpers_an_impedance(work: pandapowerNet) -> None:
     """Give each a slight reactance and no resistance, so that it joins its buses without loss."""
-    line = work.line
-    length = numbers(line, "length_km")
-    is_ideal = (numbers(line, "r_ohm_per_km") == 0) & (numbers(line, "x_ohm_per_km") == 0)
-    if not (is_jumper := is_ideal | (length == 0)).any():
+    if not (is_jumper := lacks_impedance(work)).any():
         return
+    line, length = work.line, numbers(work.line, "length_km")
     line["length_km"] = length = np.where(length == 0, NO_LENGTH_KM, length)
     reactance = _reactance_ohm(work) / length
     for quantity in ("r", "r0", "x", "x0"):

@@ -43,13 +43,9 @@ class Breach(NamedTuple):
 
 
 class CriticalBus(NamedTuple):
-    """The bus nearest to its voltage limit, or farthest beyond it. The least is the worst."""
-
-    margin_pu: float  # infinite where no bus has a limit
-    nearness_to_nominal: float  # which then decides
     row: int
     vm_pu: float
-    limit_pu: float
+    limit_pu: float  # infinite where no bus has a limit
 
 
 class Measured(NamedTuple):
@@ -116,7 +112,6 @@ class LoadFlow:
     max_loading_percent: float = np.nan
     breaches: tuple[Breach, ...] = ()
     departure_pu: float = np.nan  # the largest from 1, at any bus
-    critical_bus: CriticalBus | None = None  # None if only the sources' own buses have supply
     most_loaded: tuple[str, int] = ("line", 0)  # the table and the row
     unbalance: tuple[float, int] = (np.nan, 0)  # the highest in per cent, and its bus's row
     by_phase: bool = False
@@ -209,9 +204,27 @@ def measure(solved: pandapowerNet) -> Measured:
         loss_mw=float(sum(loss.sum() for loss in losses)),
         vm_pu=numbers(solved.res_bus, "vm_pu"),
         loading_percent=[numbers(solved[f"res_{name}"], "loading_percent") for name in RATED],
-        switch_ka=switch_ka(solved),
+        switch_ka=switch_ka(solved, np.isfinite(switch_rating_ka(solved))),
         gen_mw=numbers(solved.res_gen, "p_mw"),
     )
+
+
+def critical_bus(*solved: pandapowerNet) -> CriticalBus | None:
+    """The bus nearest to its voltage limit or farthest beyond it; without limits, from 1 p.u.
+
+    No switching changes the voltage of a slack's busbar, so that does not count.
+    """
+    net, vm_pu = solved[0], np.vstack([measure(each).vm_pu for each in solved])
+    busbar, (low, high) = busbars(net), voltage_band(net).T
+    counts = ~np.isin(busbar, busbar[slack_rows(net)]) & (vm_pu > 0)
+    if not counts.any():
+        return None
+    low, high = np.where(low > NO_BAND[0], low, -np.inf), np.where(high < NO_BAND[1], high, np.inf)
+    margin = np.where(counts, np.minimum(vm_pu - low, high - vm_pu), np.inf)
+    departure = np.where(counts & (margin == margin.min()), np.abs(vm_pu - 1), -1.0)
+    _, row = at = np.unravel_index(departure.argmax(), vm_pu.shape)
+    is_low = vm_pu[at] - low[row] < high[row] - vm_pu[at]
+    return CriticalBus(int(row), vm_pu[at], low[row] if is_low else high[row])
 
 
 class Limits:
@@ -219,11 +232,7 @@ class Limits:
 
     def __init__(self, net: pandapowerNet) -> None:
         band, rating_ka, most_mw = voltage_band(net), switch_rating_ka(net), supply_limit_mw(net)
-        self._net, busbar = net, busbars(net)
-        # No switching changes the voltage of a slack's busbar.
-        self._away_from_slacks = ~np.isin(busbar, busbar[slack_rows(net)])
-        is_set = np.c_[band[:, 0] > NO_BAND[0], band[:, 1] < NO_BAND[1]]
-        self._low, self._high = np.where(is_set, band, [-np.inf, np.inf]).T
+        self._net = net
         # The table, its limit, what that allows, and the unit in which an excess counts.
         self._checks: list[tuple[str, str, Floats, Floats | float]] = [
             ("bus", "min_vm_pu", band[:, 0], -1.0),
@@ -256,22 +265,10 @@ class Limits:
             max_loading_percent=peaks[table][1],
             breaches=tuple(sorted(breaches, key=lambda breach: -breach.excess)),
             departure_pu=_peak(np.abs(vm_pu - 1))[1],
-            critical_bus=self._critical_bus(np.atleast_2d(vm_pu)),
             most_loaded=(RATED[table], peaks[table][0][-1]),
             unbalance=(most, at[-1]),
             by_phase=vm_pu.ndim > 1,
         )
-
-    def _critical_bus(self, vm_pu: Floats) -> CriticalBus | None:
-        counts = self._away_from_slacks & (vm_pu > 0)
-        if not counts.any():
-            return None
-        below, above = vm_pu - self._low, self._high - vm_pu
-        margin = np.where(counts, np.minimum(below, above), np.inf)
-        nearness = np.where(counts & (margin == margin.min()), -np.abs(vm_pu - 1), np.inf)
-        _, row = at = np.unravel_index(nearness.argmin(), vm_pu.shape)
-        limit = self._low[row] if below[at] < above[at] else self._high[row]
-        return CriticalBus(margin[at], nearness[at], int(row), vm_pu[at], limit)
 
     def _breaches(
         self, check: tuple[str, str, Floats, Floats | float], value: Floats

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +41,8 @@ Options = dict[str, Any]
 
 # pandapower caches kernels too, and would raise on a full disk.
 for _kernel in ("get_values", "set_elements_oos", "set_isolated_buses_oos"):
-    cache_if_possible(getattr(auxiliary, _kernel, None))
+    if hasattr(auxiliary, _kernel):
+        cache_if_possible(getattr(auxiliary, _kernel))
 
 
 class SolvedNet(NamedTuple):
@@ -91,13 +93,7 @@ def converges(work: pandapowerNet) -> bool:
 
 def _power_flow(work: pandapowerNet) -> None:
     """Leave the upper solution in the net, or raise `LoadflowNotConverged`."""
-    start: Voltages | None = None
-
-    def good_start() -> Voltages:
-        nonlocal start
-        start = _good_start(work) if start is None else start
-        return start
-
+    good_start = cache(partial(_good_start, work))
     for options in _attempts(work):
         from_engine = options.get("init") == "results"
         if from_engine:

@@ -19,14 +19,16 @@ def switch_rating_ka(net: pandapowerNet) -> Floats:
 def sharing_current(net: pandapowerNet) -> Mask:
     """The rated switches on a closed loop of no impedance, whose currents are unknown."""
     rated = np.isfinite(switch_rating_ka(net))
-    return (
-        rated & loops_among(fusing(net), len(net.bus), coupler_rows(net)) if rated.any() else rated
-    )
+    return rated & _on_ideal_loops(net) if rated.any() else rated
 
 
-def switch_ka(solved: pandapowerNet) -> Floats:
-    """For each row of net.switch; NaN where it is not needed or cannot be known."""
-    rated = np.isfinite(switch_rating_ka(solved)) & (numbers(solved.switch, "closed") > 0)
+def _on_ideal_loops(net: pandapowerNet) -> Mask:
+    return loops_among(fusing(net), len(net.bus), coupler_rows(net))
+
+
+def switch_ka(solved: pandapowerNet, wanted: Mask) -> Floats:
+    """For each row of net.switch; NaN where it is not wanted or cannot be known."""
+    rated = wanted & (numbers(solved.switch, "closed") > 0)
     current = np.where(rated, numbers(solved.res_switch, "i_ka"), np.nan)
     if not rated.any():
         return current
@@ -36,7 +38,7 @@ def switch_ka(solved: pandapowerNet) -> Floats:
         sides = [numbers(solved.res_trafo3w, f"i_{side}_ka") for side in ("hv", "mv", "lv")]
         current[ours] = np.array(sides)[at.argmax(axis=1), unit]
     if (ours := rated & fusing(solved)).any():
-        current[ours] = np.where(sharing_current(solved), np.nan, _fused_ka(solved))[ours]
+        current[ours] = np.where(_on_ideal_loops(solved), np.nan, _fused_ka(solved))[ours]
     return current
 
 

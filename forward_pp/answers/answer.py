@@ -15,7 +15,7 @@ from forward_pp.adapter.copies import Columns, runs_control, working_copy
 from forward_pp.adapter.failures import assumptions
 from forward_pp.adapter.generators import Shares, curtailment, held_back, shares_by_element
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.limits import Breach, LoadFlow, is_three_phase
+from forward_pp.adapter.limits import Breach, CriticalBus, LoadFlow, critical_bus, is_three_phase
 from forward_pp.adapter.runpp import SolvedNet, solve_net
 from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches, write_back
 from forward_pp.adapter.tables import numbers
@@ -24,7 +24,7 @@ from forward_pp.answers.aims import all_figures
 from forward_pp.answers.carried_taps import CarriedTaps, carry_taps
 from forward_pp.answers.dispatch_timing import harm_of_dispatching_first
 from forward_pp.answers.feeders import feeder_table
-from forward_pp.answers.notes import on_power_flow, on_search
+from forward_pp.answers.notes import on_power_flow, on_search, on_switching_times
 from forward_pp.answers.outage import OutageSolver, Outcome
 from forward_pp.answers.outage_notes import lines_taken_out
 from forward_pp.answers.outage_plan import outage_plan
@@ -69,6 +69,10 @@ class Answer:
         return table.astype(
             {"element_index": int, "allowed": float, "value": float, "excess": float}
         )
+
+    @property
+    def critical_bus(self) -> CriticalBus | None:
+        return critical_bus(self.solved.net)
 
     @cached_property
     def states(self) -> States:
@@ -185,12 +189,10 @@ class Reconfiguration(Answer):
 
     @property
     def notes(self) -> list[str]:
-        assumed = isinstance(self.objective, Aim) and self.objective.failures
-        return [
-            *super().notes,
-            *on_search(self.search),
-            *(assumptions(self.grid, self.closed) if assumed else ()),
-        ]
+        notes, grid = [*super().notes, *on_search(self.search)], self.grid
+        if isinstance(self.objective, Aim) and (failures := self.objective.failures):
+            notes += [*assumptions(grid, self.closed), *on_switching_times(grid, failures)]
+        return notes
 
     @cached_property
     def side_effects(self) -> list[str]:
@@ -244,6 +246,11 @@ class OverTime(Reconfiguration):
     breach_steps: list[Hashable]  # the step of each of the breaches after
     steps_in_breach: int  # checked or not
     unchecked_at_steps: tuple[str, ...]
+    critical_bus_at_steps: CriticalBus | None
+
+    @property
+    def critical_bus(self) -> CriticalBus | None:
+        return self.critical_bus_at_steps
 
     @property
     def before(self) -> LoadFlow:

@@ -12,6 +12,7 @@ from forward_pp.adapter.runpp import USUAL_TOLERANCE, SolvedNet
 from forward_pp.adapter.tables import listed, numbers
 from forward_pp.flow.loops import on_loops
 from forward_pp.flow.problem import Mask
+from forward_pp.model.failures import Failures
 from forward_pp.model.isolation import energised, switched_off
 from forward_pp.model.switching import CLOSED, Lock, States
 from forward_pp.model.topology import Topology
@@ -119,15 +120,25 @@ def on_power_flow(grid: Grid, after: SolvedNet) -> Iterator[str]:
             f"{grid.branch_label(grid.branches.least_impedance())} has nearly no impedance."
         )
     if any(one["init_results"] for one in used):
+        start = 'forward-pp\'s own power flow. To repeat it, use init="results"'
         yield (
             f"From its own start, {solver} finds no solution or a collapsed one, so it was started "
-            'from the voltages of forward-pp\'s own power flow. To repeat it, use init="results".'
+            f"from the voltages of {'balanced runpp' if after.load_flow.by_phase else start}."
         )
     if (lines := jumpers(grid.net)).any():
         yield (
             "pandapower cannot solve a line without length or impedance, so "
             f"{listed(grid.net, 'line', lines)} was given a reactance of {REACTANCE_PU:g} p.u. in "
             "the calculation, and no resistance."
+        )
+
+
+def on_switching_times(grid: Grid, failures: Failures) -> Iterator[str]:
+    groups, times = len(failures.searched_times_h(grid)), len(failures.times_h(grid))
+    if groups < times:
+        yield (
+            f"In so large a net, the search put the {times} different values of switching_h into "
+            f"{groups} groups. The indices that are reported use the exact values."
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from forward_pp._words import abridged
 from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.limits import LoadFlow
+from forward_pp.adapter.limits import LoadFlow, critical_bus
 from forward_pp.adapter.profiles import FEW_STEPS, Profiles
 from forward_pp.answers.aims import engine_for
 from forward_pp.answers.answer import OverTime
@@ -121,6 +121,7 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
         objective=options.objective,
         loadings=loadings,
         steps=steps,
+        critical_bus_at_steps=critical_bus(*(step.net for step in final.steps)),
         checked=labels.tolist(),
         figures=(_over_all(initial), _over_all(final)),
         breach_steps=labels.repeat(breaches).tolist(),
@@ -159,9 +160,6 @@ def _over_all(confirmed: Confirmed) -> LoadFlow:
     most_loaded = max(load_flows, key=lambda one: one.max_loading_percent).most_loaded
     return LoadFlow(
         departure_pu=max(one.departure_pu for one in load_flows),
-        critical_bus=min(
-            (one.critical_bus for one in load_flows if one.critical_bus), default=None
-        ),
         most_loaded=most_loaded,
         loss_mw=float(confirmed.figures[LOSS]),
         min_vm_pu=float(np.min([one.min_vm_pu for one in load_flows])),

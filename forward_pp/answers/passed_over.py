@@ -8,6 +8,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.limits import RATED, is_three_phase
+from forward_pp.adapter.protection import is_breaker_or_fuse, pick_up_ka
 from forward_pp.adapter.tables import (
     BUS_COLUMNS,
     UNMODELLED_TABLES,
@@ -20,9 +21,7 @@ from forward_pp.flow.problem import Floats, Mask
 
 Study = Literal["power flow", "outage", "profiles", "reliability"]
 KNOWN_TABLES = {"bus", "bus_dc", "controller", "protection", *BUS_COLUMNS, *UNMODELLED_TABLES}
-KNOWN_SWITCH_TYPES = ("", "NONE", "NAN", "LS", "LBS", "DS", "FUSE")
-# The current at which one of pandapower's relays or fuses starts to act, and its unit in kA.
-PICK_UPS = {"I_g": 1.0, "I_gg": 1.0, "I_s": 1.0, "rated_i_a": 1e-3, "i_start_a": 1e-3}
+KNOWN_SWITCH_TYPES = ("", "NONE", "NAN", "LS", "LBS", "DS")
 
 
 class Setting(NamedTuple):
@@ -30,22 +29,6 @@ class Setting(NamedTuple):
     is_set: Callable[[pandapowerNet, pd.DataFrame], Mask]
     words: str  # with a place for the elements
     studies: tuple[Study, ...] = ("power flow",)
-
-
-def pick_up_ka(net: pandapowerNet) -> Floats:
-    """The lowest setting at each switch: NaN without a device, infinite if none can be read."""
-    lowest, devices = np.full(len(net.switch), np.nan), net.get("protection")
-    if isinstance(devices, pd.DataFrame):
-        for device in texts(devices, "object")[numbers(devices, "in_service", 1.0) > 0]:
-            settings = (
-                value * unit
-                for name, unit in PICK_UPS.items()
-                if isinstance(value := getattr(device, name, None), int | float | np.number)
-                and value > 0
-            )
-            at = net.switch.index == getattr(device, "switch_index", None)
-            lowest[at] = np.fmin(lowest[at], min(map(float, settings), default=np.inf))
-    return lowest
 
 
 def _has(*columns: str) -> Callable[[pandapowerNet, pd.DataFrame], Mask]:
@@ -62,7 +45,7 @@ def _is_on(net: pandapowerNet, option: str) -> bool:
 
 def _has_unknown_type(net: pandapowerNet, _: pd.DataFrame) -> Mask:
     kinds = switch_types(net)
-    is_known = np.isin(kinds, KNOWN_SWITCH_TYPES) | np.char.startswith(kinds, "CB")
+    is_known = np.isin(kinds, KNOWN_SWITCH_TYPES) | is_breaker_or_fuse(kinds)
     return ~is_known & np.isnan(pick_up_ka(net))
 
 

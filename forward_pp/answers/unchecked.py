@@ -1,6 +1,5 @@
 """What a net has, or lacks, that a verdict on its limits does not cover."""
 
-import copy
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -13,13 +12,14 @@ from forward_pp.adapter.copies import runs_control
 from forward_pp.adapter.generators import power_mva
 from forward_pp.adapter.limits import NO_BAND, is_three_phase, voltage_band
 from forward_pp.adapter.profiles import Profiles
+from forward_pp.adapter.protection import pick_up_ka
 from forward_pp.adapter.switch_currents import sharing_current, switch_ka, switch_rating_ka
 from forward_pp.adapter.tables import end_rows, listed, numbers
 from forward_pp.adapter.ties import busbars, slack_rows
-from forward_pp.answers.passed_over import passed_over, pick_up_ka
+from forward_pp.answers.passed_over import passed_over
 from forward_pp.flow.problem import Floats, Mask
 
-TOLERANCE = 1e-5  # in the limit's own unit
+LIMIT_TOLERANCE = 1e-5  # in the limit's own unit
 RATING_MARGIN = 1.001
 SET_POWERS = ("sgen", "asymmetric_sgen", "storage", "load")  # which no switching changes
 _P_AND_Q = [f"{side}_{power}" for power in ("p_mw", "q_mvar") for side in ("max", "min")]
@@ -92,10 +92,10 @@ def unchecked_over_time(net: pandapowerNet, profiles: Profiles) -> Iterator[str]
                 for power in ("p_mw", "q_mvar")
             )
             corners = (p_mw[:, None] + 1j * q_mvar) * numbers(table, "scaling")
-            passed = [_passes(table, limit, _part(corners, limit)) for limit in limits]
+            passed = [_exceeds(table, limit, _part(corners, limit)) for limit in limits]
             if (rows := np.any(passed, axis=(0, 1, 2))).any():
                 yield (
-                    f"{kind} of {listed(net, name, rows)}, which the profiles may pass in load "
+                    f"{kind} of {listed(net, name, rows)}, which the profiles may exceed in load "
                     "cases that runpp did not solve"
                 )
 
@@ -178,18 +178,18 @@ def _beyond(solved: pandapowerNet, name: str, limit: str) -> Mask:
     table = solved[name]
     if np.isnan(numbers(table, limit)).all():
         return np.zeros(len(table), bool)
-    beyond = _passes(table, limit, _limited(solved, name, limit))
+    beyond = _exceeds(table, limit, _limited(solved, name, limit))
     if (name, limit) == ("gen", "max_p_mw"):
         beyond &= ~(numbers(table, "slack") > 0)  # that one is held
     return beyond & _supplied(solved)[end_rows(solved, name)[:, 0]]
 
 
-def _passes(table: pd.DataFrame, limit: str, value: Floats) -> Mask:
+def _exceeds(table: pd.DataFrame, limit: str, value: Floats) -> Mask:
     allowed = numbers(table, limit)
     if limit.startswith("sn_"):  # converters write 0 for no rating, and round the others
         allowed = np.where(allowed > 0, allowed * RATING_MARGIN, np.nan)
     excess = (value - allowed) * (-1 if "min" in limit else 1)
-    return (excess > TOLERANCE) & (numbers(table, "in_service") > 0)
+    return (excess > LIMIT_TOLERANCE) & (numbers(table, "in_service") > 0)
 
 
 def _limited(solved: pandapowerNet, name: str, limit: str) -> Floats:
@@ -226,8 +226,4 @@ def _supplied(net: pandapowerNet) -> Mask:
 
 def _picks_up(solved: pandapowerNet) -> Mask:
     setting_ka = pick_up_ka(solved)
-    if not np.isfinite(setting_ka).any():
-        return np.zeros(len(setting_ka), bool)
-    rated = copy.copy(solved)  # only a switch with a rating is given a current
-    rated.switch = solved.switch.assign(in_ka=setting_ka)
-    return switch_ka(rated) > setting_ka
+    return switch_ka(solved, np.isfinite(setting_ka)) > setting_ka

@@ -120,7 +120,7 @@ def _index_column(sheet: str, header: list[Any], body: Rows, known: Collection[A
     ]
     if sheet == "dtypes" or sheet in ONE_ROW_SHEETS:  # their index means nothing
         found = [i for i in found if _INDEX_HEADER.fullmatch(_plain(names[i]))] or [
-            i for i in found if _whole(body[min(body)][i]) == 0
+            i for i in found if _as_whole_number(body[min(body)][i]) == 0
         ]
         return found[:1]
     if not known and not sheet.endswith("_profiles"):  # somebody's notes
@@ -129,7 +129,9 @@ def _index_column(sheet: str, header: list[Any], body: Rows, known: Collection[A
         found = [i for i in found if i == first or header[i] != ""]  # as pandapower lays it out
     found = found or [i for i in used if _plain(names[i]) == "id" and names[i] not in known]
     by_name = sheet.endswith("_std_types")
-    labels = {i: [row[i] if by_name else _whole(row[i]) for row in body.values()] for i in found}
+    labels = {
+        i: [row[i] if by_name else _as_whole_number(row[i]) for row in body.values()] for i in found
+    }
     likely = [i for i in found if 2 * sum(cell is not None for cell in labels[i]) > filled[i]]
     if any(labels[i] != labels[likely[0]] for i in likely):
         raise InputError(
@@ -145,7 +147,7 @@ def _index_column(sheet: str, header: list[Any], body: Rows, known: Collection[A
     return likely or [min(found, key=lambda i: header[i] != "")]
 
 
-def _whole(cell: Any) -> float | None:
+def _as_whole_number(cell: Any) -> float | None:
     number = min(readings(cell).values(), default=None) if isinstance(cell, str) else cell
     is_whole = isinstance(number, int | float) and number % 1 == 0
     return number if is_whole and not isinstance(number, bool) else None
@@ -155,7 +157,7 @@ def _refuse_rows_above(sheet: str, rows: Rows, top: int, index: list[int]) -> No
     """Sorting a sheet with its header leaves elements where they would pass for a title."""
     for number, row in rows.items():
         is_candidate = number < top and len(row) - row.count(None) > 2
-        if is_candidate and any(_whole(row[i]) is not None for i in index):
+        if is_candidate and any(_as_whole_number(row[i]) is not None for i in index):
             raise InputError(
                 f"sheet {sheet}: row {number} looks like a row of the table, but is above the "
                 f"header in row {top}. Move it below the header, or delete it"

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from forward_pp import settings
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.isolation import after_an_outage
 from forward_pp.model.switchgear import assumed_switches, protected_ends
@@ -34,6 +35,12 @@ class Failures:
         """The different switching times that come before the last repair."""
         times = np.union1d(self.switching_h[grid.switching.isolates], self._opens_h(grid))
         return times[times < self.repair_h[self.rate > 0].max(initial=0.0)]
+
+    def searched_times_h(self, grid: Model) -> Floats:
+        """The same, unless the grid is so large and they are so many that they must be grouped."""
+        times = self.times_h(grid)
+        most = max(settings.PERIODS_TIMES_NODES // len(self.load_mw), settings.FEWEST_PERIODS)
+        return times if len(times) <= most else np.quantile(times, np.arange(1, most + 1) / most)
 
     def periods(self, grid: Model, closed: Mask, times_h: Floats) -> Iterator[Period]:
         """With the devices in these positions, from the tripping of the protection to the repair.

@@ -32,7 +32,7 @@ def best_by_budget(
 
     # Those that give up a spare compete only once their limits are confirmed.
     loses = topology.switching.lost_spares
-    with_losses = [states for states in found if loses(states).any()]
+    without_spares = [states for states in found if loses(states).any()]
     found = [topology.states(topology.closed(one)) if loses(one).any() else one for one in found]
     engine = engine_at(found[0])
     search = descent_for(topology, engine, options.objective, most, options.deadline)
@@ -45,4 +45,4 @@ def best_by_budget(
     for each in sorted(ranked, key=lambda one: (one.operations, one.rank)):
         if not front or each.rank < front[-1].rank:
             front.append(each)
-    return sorted([*(each.states for each in front), *with_losses], key=count)
+    return sorted([*(each.states for each in front), *without_spares], key=count)

@@ -17,12 +17,12 @@ from forward_pp.flow.problem import Ints
 from forward_pp.model.isolation import Outage
 
 Elements = int | str | Iterable[int | str]
-TABLES = {
+TABLES = {  # each with the argument that names its elements
     "line": "lines",
     "trafo": "trafos",
     "trafo3w": "trafos3w",
     "bus": "buses",
-}  # and arguments
+}
 
 
 def find_rows(net: Any, table: str, elements: list[Any]) -> tuple[list[int], list[str]]:

@@ -68,7 +68,7 @@ def extremes(answer: Answer, arrow: str = "->") -> Iterator[str]:
     after, named = answer.after, answer.grid.label_and_name
     if after.max_loading_percent > 0:
         yield f"Most loaded: {named(*after.most_loaded)}"
-    if worst := after.critical_bus:
+    if worst := answer.critical_bus:
         limit = f" (limit {worst.limit_pu:g})" if math.isfinite(worst.limit_pu) else ""
         yield f"Worst voltage: {named('bus', worst.row)}, at {worst.vm_pu:.4f} p.u.{limit}"
     if after.by_phase:

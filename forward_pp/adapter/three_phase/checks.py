@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from forward_pp.adapter.jumpers import lacks_impedance
 from forward_pp.adapter.tables import end_rows, listed, numbers, rows_named, texts
 from forward_pp.flow.problem import Mask
 
@@ -93,10 +94,12 @@ def three_phase_complaints(net: Any) -> Iterator[str]:
 
 
 def _missing_data(net: pandapowerNet) -> Iterator[str]:
-    has_impedance = (numbers(net.line, "length_km") != 0) & (
-        (numbers(net.line, "r_ohm_per_km") != 0) | (numbers(net.line, "x_ohm_per_km") != 0)
-    )
-    needs_data = {"line": has_impedance, "trafo": True, "ext_grid": _in_service(net, "ext_grid")}
+    has_impedance = ~lacks_impedance(net)
+    needs_data = {
+        "line": has_impedance,
+        "trafo": np.ones(len(net.trafo), bool),
+        "ext_grid": _in_service(net, "ext_grid"),
+    }
     for name, columns in NEEDED.items():
         for column, (may_be_zero, meaning) in columns.items():
             values = numbers(net[name], column)

@@ -55,7 +55,7 @@ class ReliabilityEngine:
         customers = failures.customers * reached
         weights = np.c_[customers / (customers.sum() or 1.0), failures.load_mw * reached]
         self._grid, self._failures, self._graph = grid, failures, graph_of(grid, weights)
-        self._times_h = failures.times_h(grid)
+        self._times_h = failures.searched_times_h(grid)
         self._moves_breakers = substation_couplers(grid)
         self._can_be_dead = np.bincount(switching.branch, minlength=len(branches.row)) > 1
         # Once every switch is of use, it no longer matters which were open.
