@@ -92,6 +92,22 @@ def test_a_controller_of_several_plants_goes_on_with_those_that_have_supply(area
     assert net.sgen.q_mvar.tolist() == pytest.approx([0.0, alone.sgen.q_mvar[0]], abs=1e-5)
 
 
+@pytest.mark.parametrize("plants", [[2], [2, 3, 5]])
+def test_a_station_controller_goes_on_while_a_plant_has_tripped(plants):
+    net, count = open_ring(tie=3), len(plants)
+    pp.create_sgens(net, plants, 0.5, sn_mva=5.0)
+    control.BinarySearchControl(
+        net, ctrl_in_service=True, output_element="sgen", output_variable="q_mvar",
+        output_element_index=[*range(count)], output_element_in_service=[True] * count,
+        output_values_distribution=[1] * count, input_element="res_bus", input_variable="vm_pu",
+        input_element_index=[plants[-1]], set_point=0.997, voltage_ctrl=True, bus_idx=plants[-1],
+        control_modus="V_ctrl", tol=1e-6,
+    )  # fmt: skip
+    result = fp.restore(net, lines=[1], run_control=True)
+    assert result.unserved_mw == 0 and result.operations.min_vm_pu.notna().all()
+    assert net.res_bus.vm_pu[plants[-1]] == pytest.approx(0.997, abs=1e-5)
+
+
 def test_the_tap_of_a_transformer_that_is_switched_off_stays_though_its_busbar_is_live():
     net = open_ring(tie=3)
     net.ext_grid["bus"] = high = pp.create_bus(net, 110.0)

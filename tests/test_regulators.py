@@ -120,6 +120,13 @@ def test_a_regulator_is_no_substation_and_has_no_breaker():
         assert step.min_vm_pu == pytest.approx(np.nanmin(switched.res_bus.vm_pu), abs=1e-5)
 
 
+def test_a_controlled_regulator_that_is_fed_backwards_is_named():
+    net = regulated_ring(vk_percent=4.0, tap=0)
+    DiscreteTapControl(net, 0, 0.9, 1.05)
+    notes = fp.outage_study(net, index=[0, 5], run_control=True).notes
+    assert notes.str.contains("regulator trafo 0 is fed from the side").tolist() == [True, False]
+
+
 def test_the_feeders_behind_a_regulator_on_the_busbar_have_their_breakers():
     net = open_ring(tie=2)
     net.ext_grid["bus"] = add_regulator(net, 0, vk_percent=4.0)

@@ -97,6 +97,7 @@ def test_the_transformer_outages_have_it_and_imply_the_reliability(switches, tmp
     assert table.unserved_mw.to_dict() == {0: 0.0, "trafo3w 0": 5.0} and table.index.name == "trafo"
     assert table.loc["trafo3w 0", ["element_type", "element_index"]].tolist() == ["trafo3w", 0]
     assert fp.outage_study(net, element="trafo", index=0).index.equals(pd.Index([0]))
+    assert fp.outage_study(net, element="trafo", index=table.index).equals(table)
     assert fp.outage_study(net, element="trafo3w").unserved_mw.to_dict() == {0: 5.0}
     net.line["failures_per_km_year"], net.trafo3w["failures_per_year"] = 0.0, 0.1
     assert fp.reliability(net).ens_mwh == pytest.approx(0.1 * (3 * 1 + 5 * 5))
@@ -105,6 +106,38 @@ def test_the_transformer_outages_have_it_and_imply_the_reliability(switches, tmp
     assert json.loads(capsys.readouterr().out)["unserved_mw"] == 5.0
     assert main(["outages", file, "--element", "trafo"]) == 0
     assert "trafo3w 0" in capsys.readouterr().out
+
+
+def test_a_transformer_that_is_being_switched_out_is_not_fed_back():
+    net = three_windings((0, 2, 3))
+    net.trafo["shift_degree"] = 150.0  # so the tie cannot close first
+    plan = fp.isolate(net, trafos3w=0, apply=False).operations
+    is_live = [state.res_trafo3w.vm_internal_pu[0] > 0 for _, state in replay(net, plan)]
+    assert is_live == sorted(is_live, reverse=True) and not is_live[-1]
+
+
+@pytest.mark.parametrize(("name", "sign"), [("asymmetric_load", 1), ("asymmetric_sgen", -1)])
+def test_the_opf_counts_asymmetric_powers(name, sign):
+    net, summed = open_ring(), open_ring()
+    getattr(pp, f"create_{name}")(net, 3, 0.3, 0.3, 0.3, q_a_mvar=0.2, scaling=0.5)
+    pp.create_load(summed, 3, sign * 0.45, sign * 0.1)
+    for each in (net, summed):
+        pp.create_poly_cost(each, 0, "ext_grid", 0.0, cp2_eur_per_mw2=10.0)
+        fp.runopp(each)
+    assert net.res_cost == pytest.approx(summed.res_cost, rel=1e-6)
+
+
+def test_a_blown_fuse_is_to_be_replaced():
+    net = open_ring()
+    net.switch.loc[1, "type"] = "fuse"
+    assert "trips switch 1 (a fuse, to be replaced)" in str(fp.restore(net, lines=[3]))
+
+
+def test_reliability_data_that_would_overflow_is_refused():
+    net = open_ring()
+    net.line["failures_per_km_year"] = [0.1, 1e308, 0.1, 0.1, 0.1, 0.1]
+    with pytest.raises(fp.ForwardError, match="line 1: failures_per_km_year is too large"):
+        fp.reliability(net)
 
 
 def test_an_open_point_that_can_change_its_end_is_not_said_to_be_fixed():

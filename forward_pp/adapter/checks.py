@@ -36,6 +36,7 @@ _OPTIONS: dict[str, tuple[tuple[Any, ...], bool]] = {  # the choices, and whethe
     "ac": ((True,), False),
     "mode": (("pf",), False),
 }
+LARGEST_AMOUNT = 1e50  # several are multiplied, which must not overflow
 NOT_FINITE = "is NaN, infinite or not a number"
 
 _PHASES = "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling"
@@ -141,6 +142,8 @@ def amount_complaints(net: Any, name: str, column: str, default: float) -> Itera
                 f"{name} {abridged(net[name].index[bad])}: {column} must be a number from 0 up, or "
                 f"empty for {default:g}, not {abridged(cells[bad].tolist(), 3)}"
             )
+        elif (huge := amount > LARGEST_AMOUNT).any():
+            yield f"{name} {abridged(cells.index[huge])}: {column} is too large to calculate with"
 
 
 def set_point_complaints(net: pandapowerNet) -> Iterator[str]:

@@ -19,6 +19,7 @@ from forward_pp.adapter.tables import BUS_COLUMNS, numbers, rows_named
 Tables = dict[str, pd.DataFrame]
 
 BUS_ATTRIBUTES = ("bus", "buses", "bus_idx", "bus_index")  # how controllers' names for a bus end
+PLANTS = ("sgen", "asymmetric_sgen", "storage")
 IDLE_ROUNDS = 2  # in the first, one controller may only have changed another's set point
 SETTLED = 1e-6  # MW, Mvar or steps, as for pandapower's own controllers
 
@@ -132,7 +133,8 @@ def _has_dark_parts(net: pandapowerNet) -> bool:
     """Whether anything in service is dark. Nothing is before the first power flow."""
     if not len(vm_pu := numbers(net.res_bus, "vm_pu")):
         return False
-    tables = ("bus", *BUS_COLUMNS) if np.isnan(vm_pu).any() else ("trafo", "trafo3w")
+    is_whole = not (np.isnan(vm_pu).any() or any(_has_tripped(net, one).any() for one in PLANTS))
+    tables = ("trafo", "trafo3w") if is_whole else ("bus", *BUS_COLUMNS)
     return any(
         (_dark(net, name) & (numbers(net[name], "in_service") > 0)).any()
         for name in tables
@@ -149,7 +151,13 @@ def _dark(net: pandapowerNet, name: str) -> np.ndarray:
     elif name == "bus":
         voltages = [numbers(net.res_bus, "vm_pu")]
     elif name != "switch" and BUS_COLUMNS[name] == ("bus",):
-        voltages = [numbers(net.res_bus, "vm_pu")[rows_named(net, name, "bus")]]
+        vm_pu = numbers(net.res_bus, "vm_pu")[rows_named(net, name, "bus")]
+        voltages = [np.where(_has_tripped(net, name), np.nan, vm_pu)]
     else:
         return np.zeros(len(net[name]), bool)
     return np.logical_and.reduce(np.isnan(voltages))
+
+
+def _has_tripped(net: pandapowerNet, name: str) -> np.ndarray:
+    """A plant that waits to return after a fault has a `scaling` of 0, and is as good as dark."""
+    return (numbers(net[name], "scaling") == 0) & (name in PLANTS)

@@ -44,7 +44,8 @@ def held_back(net: pandapowerNet, shares: Shares) -> Columns:
     for name in dict.fromkeys(name for name, _ in shares):
         share = np.array([shares.get((name, index), 1.0) for index in net[name].index])
         columns[name, "scaling"] = numbers(net[name], "scaling", 1.0) * share
-        columns[name, "in_service"] = (numbers(net[name], "in_service") > 0) & (share > 0)
+        if name == "gen":  # which would hold its voltage even without power
+            columns[name, "in_service"] = (numbers(net[name], "in_service") > 0) & (share > 0)
     return columns
 
 

@@ -14,6 +14,7 @@ from forward_pp.flow.loops import on_loops
 from forward_pp.flow.problem import Mask
 from forward_pp.model.failures import Failures
 from forward_pp.model.isolation import energised, switched_off
+from forward_pp.model.supply import Supply
 from forward_pp.model.switching import CLOSED, Lock, States
 from forward_pp.model.topology import Topology
 from forward_pp.search.optimise import SearchRecord
@@ -52,6 +53,7 @@ def notes_on(grid: Grid, topology: Topology, states: States) -> Iterator[str]:
             "met only without its charging current. No restoration will use it, and the "
             "reliability does not count on it, until one of its ends is closed again."
         )
+    yield from on_regulators(grid, states)
     yield from _loops_that_stay(grid, topology)
     if held := _devices_among(grid, grid.switching.lock == Lock.SET_POINT):
         yield f"To keep different voltage set points apart, {held} stays open."
@@ -107,6 +109,20 @@ def _why_no_choice(grid: Grid) -> str:
         "no loop has a switch to open but its open point; add a tie or a switch, or set "
         'net.line["switchable"] to True where a line may go out of service'
     )
+
+
+def on_regulators(grid: Grid, states: States) -> Iterator[str]:
+    """Name those that are fed from the bus whose voltage their controller is to hold."""
+    taps = [tap for tap in grid.taps if grid.branches.is_regulator[tap.terminal // 2]]
+    supply = Supply(grid.nodes, grid.branches, states) if taps else None
+    for tap in taps:
+        branch = tap.terminal // 2
+        if supply and (supply.parent[supply.via == branch] == tap.node).any():
+            yield (
+                f"The regulator {grid.branch_label(branch)} is fed from the side that its "
+                "controller measures, so its tap cannot correct that voltage and may run to its "
+                "end stop. If it would be blocked, take the controller out of service and run again."
+            )
 
 
 def on_power_flow(grid: Grid, after: SolvedNet) -> Iterator[str]:

@@ -10,6 +10,7 @@ from forward_pp._words import abridged
 from forward_pp.adapter.generators import find_generators
 from forward_pp.adapter.grid import Grid
 from forward_pp.answers.binding import LIMIT, LOCK, SECTION
+from forward_pp.answers.notes import on_regulators
 from forward_pp.answers.outage import OutageSolver, Outcome
 from forward_pp.flow.problem import Mask
 from forward_pp.model.network import WATT
@@ -107,6 +108,8 @@ def _others(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
             f"The slack at {buses} has no switch in the net, so runpp still shows a voltage there. "
             "Disconnect it upstream."
         )
+    if grid.taps:
+        yield from on_regulators(grid, grid.switching.states(outcome.closed))
     for branch in outcome.outage.branches.tolist():
         table, row = grid.branches.table[branch], grid.branches.row[branch]
         if "parallel" in grid.net[table] and (units := grid.net[table]["parallel"].iloc[row]) > 1:

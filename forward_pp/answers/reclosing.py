@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.tables import switch_types
 from forward_pp.answers.outage import OutageSolver, Outcome
 from forward_pp.model.protection import Protection
 from forward_pp.model.switching import connected_ends
@@ -45,7 +46,8 @@ def _to_reclose(grid: Grid, outcome: Outcome, breakers: list[list[int]]) -> Iter
         if not live[branch, end] or np.isin(drawn, outcome.isolating).any():
             continue
         if len(drawn):
-            yield grid.label("switch", switching.row[drawn[0]])
+            is_fuse = switch_types(grid.net)[row := switching.row[drawn[0]]] == "FUSE"
+            yield grid.label("switch", row) + (" (a fuse, to be replaced)" if is_fuse else "")
         else:
             bus = int(np.argmax(grid.nodes.of_bus == grid.branches.ends[branch, end]))
             yield f"the breaker of {grid.branch_label(branch)} at {grid.label('bus', bus)}"

@@ -44,7 +44,9 @@ def order_transfers(
     start = topology.switching.given
     unsafe = may_short(topology.nodes, topology.branches, start, target)
     ends_lit = np.r_[topology.section(target) == 0, False][topology.node]
-    engine = engine_with((BARE_NODE + load / (load.sum() or 1.0)) * ends_lit)
+    # Those that end dark count for still less: enough that no transfer cuts them off and back in.
+    ends_dark = BARE_NODE / 4 / max((~ends_lit).sum(), 1)
+    engine = engine_with(np.where(ends_lit, BARE_NODE + load / (load.sum() or 1.0), ends_dark))
 
     def must_not_close(branches: Ints) -> Mask:
         if not (unsafe and len(branches)):

@@ -1,6 +1,8 @@
 """What does the loss of each line, transformer or bus cost, and how much of it comes back?"""
 
+import re
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,9 +58,8 @@ def outage_study(
     Args:
         net: The net before any fault.
         element: "line", "trafo", "trafo3w" or "bus".
-        index: The indices or names of the elements to study; all of them by default. All the
-            transformers are then studied for "trafo": the three-winding ones come last, under
-            labels such as "trafo3w 0".
+        index: The indices or names of the elements to study; all of them by default. For "trafo"
+            the three-winding transformers come last, under labels such as "trafo3w 0".
         n_jobs: The number of processes, as for joblib; -1 uses every core.
         run_control: True makes every figure that of ``runpp(run_control=True)``, from the net's
             own tap positions.
@@ -81,16 +82,21 @@ def outage_study(
         0.4 0.4 no other supply
     """
     complaints = n_jobs_complaints(n_jobs) + option_complaints(run_control=run_control)
+    wanted: dict[str, Any] = {}  # by table, the elements to study, or None for all
     if not (isinstance(element, str) and element in TABLES):
         complaints.append(f'element must be "line", "trafo", "trafo3w" or "bus", not {element!r}')
-    elif index is not None:
-        chosen, wrong = find_rows(net, element, as_list(index))
-        complaints += wrong
+    elif index is None:
+        wanted = dict.fromkeys([element, "trafo3w"] if element == "trafo" else [element])
+    else:
+        wanted = _by_table(element, as_list(index))
+    found = {name: find_rows(net, name, own) for name, own in wanted.items() if own is not None}
+    complaints += [one for _, wrong in found.values() for one in wrong]
     grid = adapt(net, [*complaints, *priority_complaints(net)], run_control)
-    tables = [element, "trafo3w"] if element == "trafo" and index is None else [element]
     rows = {
-        name: np.arange(len(net[name])) if index is None else pd.unique(np.array(chosen, int))
-        for name in tables
+        name: pd.unique(np.array(found[name][0], int))
+        if name in found
+        else np.arange(len(net[name]))
+        for name in wanted
     }
     study, elements = _Study(grid), _elements(grid.net, rows)
     outages = [one for name, own in rows.items() for one in outages_of(grid, name, own)]
@@ -105,6 +111,17 @@ def outage_study(
         np.array(sorted(range(len(outages)), key=areas.__getitem__), np.int64),
     )
     return pd.concat([elements.pop("name"), table, elements], axis=1)
+
+
+def _by_table(element: str, index: list[Any]) -> dict[str, list[Any]]:
+    """Among transformers, a label such as "trafo3w 0" stands for a three-winding one."""
+    wanted: dict[str, list[Any]] = {element: []}
+    for one in index:
+        if element == "trafo" and (label := re.fullmatch(r"trafo3w (\d+)", str(one))):
+            wanted.setdefault("trafo3w", []).append(int(label[1]))
+        else:
+            wanted[element].append(one)
+    return wanted
 
 
 def _elements(net: pandapowerNet, rows: dict[str, Ints]) -> pd.DataFrame:

@@ -5,9 +5,10 @@ from typing import Any, Literal
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 from pandapower.pypower.idx_brch import F_BUS, RATE_A, T_BUS, TAP
-from pandapower.pypower.idx_bus import BASE_KV, VM, VMAX, VMIN
+from pandapower.pypower.idx_bus import BASE_KV, PD, QD, VM, VMAX, VMIN
 
 from forward_pp.adapter.conversion import rating_mva
+from forward_pp.adapter.generators import power_mva
 from forward_pp.adapter.limits import NO_BAND, RATED, voltage_band
 from forward_pp.adapter.switch_currents import switch_rating_ka
 from forward_pp.adapter.tables import numbers
@@ -26,6 +27,7 @@ class CorrectedNet(pandapowerNet):
         if name == "_ppc_opf":
             self._options["trafo_loading"] = self["_trafo_loading"]
             _set_bands(self, value["bus"])
+            _add_asymmetric_powers(self, value["bus"])
             if self["_rules"] != "pandapower":
                 _hold_xwards(self, value["bus"])
                 rated = self["_rules"] == "runpp"
@@ -45,6 +47,16 @@ def _set_bands(net: pandapowerNet, bus: Floats) -> None:
     np.minimum.at(high, node[lit], band[:, 1])
     possible = low <= high  # a source's set point stays, even outside the band
     bus[possible, VMIN], bus[possible, VMAX] = low[possible], high[possible]
+
+
+def _add_asymmetric_powers(net: pandapowerNet, bus: Floats) -> None:
+    """`runpp` takes the sum of their phases, but pandapower's OPF leaves them out."""
+    for name, sign in (("asymmetric_load", 1), ("asymmetric_sgen", -1)):
+        node = net._pd2ppc_lookups["bus"][numbers(net[name], "bus").astype(np.int64)]
+        counts = (numbers(net[name], "in_service") > 0) & (node >= 0) & (node < len(bus))
+        demand = sign * power_mva(net[name])[counts]
+        np.add.at(bus[:, PD], node[counts], demand.real)
+        np.add.at(bus[:, QD], node[counts], demand.imag)
 
 
 def _hold_xwards(net: pandapowerNet, bus: Floats) -> None:
