@@ -127,6 +127,7 @@ RESTORING_WEIGHTS = (1.0, 10.0)  # the same, against all the load that is out
 # It ends after twice the work that its best took, and this much more: less once all load is back.
 RESTORING_PATIENCE, PATIENCE_WHEN_COMPLETE = 250_000, 100_000
 
+SHORTENING_PATIENCE = 20_000  # the same, for fewer operations than the annealer's answer has
 CLOSINGS_COMPARED = 256  # sets of ties, one for each dark section; more are left to the annealer
 CURTAILING_ROUNDS = 6  # of linear programmes; three usually settle
 CURTAILING_HALVINGS = 10  # where they do not, or `runpp` has to find the share

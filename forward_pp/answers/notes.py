@@ -121,7 +121,7 @@ def on_regulators(grid: Grid, states: States) -> Iterator[str]:
             yield (
                 f"The regulator {grid.branch_label(branch)} is fed from the side that its "
                 "controller measures, so its tap cannot correct that voltage and may run to its "
-                "end stop. If it would be blocked, take the controller out of service and run again."
+                "end stop. If it would be blocked, take the controller out of service."
             )
 
 

@@ -85,6 +85,8 @@ def _by_closing(
 
 
 class _Restoration(Search):
+    patience = settings.RESTORING_PATIENCE
+
     def __init__(
         self,
         topology: Topology,
@@ -138,6 +140,7 @@ class _Restoration(Search):
         if (fewer := int(self.best.operations) - 1 - self.complete) > 0:
             move_to(self.engine, given := self.topology.switching.given)
             rival = _Restoration(self.topology, self.engine, worth, self._unreachable, fewer, seed)
+            rival.patience = settings.SHORTENING_PATIENCE
             rival.explore([given], settings.RESTORING)
             self.best = min(self.best, rival.best, key=lambda one: one.rank)
 
@@ -174,7 +177,9 @@ class _Restoration(Search):
         return self.operations_allowed() - 1
 
     def has_stalled(self) -> bool:
-        patience = settings.PATIENCE_WHEN_COMPLETE if self.complete else settings.RESTORING_PATIENCE
+        patience = min(
+            self.patience, settings.PATIENCE_WHEN_COMPLETE if self.complete else math.inf
+        )
         return self.work > 2 * self.work_to_best + patience
 
     def choose_ends(self) -> None:
