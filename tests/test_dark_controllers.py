@@ -143,6 +143,15 @@ def test_a_controller_may_add_the_first_row_of_a_table():
     assert fp.restore(net, buses=[2], run_control=True, apply=False).unserved_mw == 1.0
 
 
+def test_a_controller_may_scale_its_plant_to_nothing():
+    net = open_ring()
+    curtailer = HomeMade(net, abs)
+    curtailer.is_converged = lambda net: net.sgen.scaling[0] == 0
+    curtailer.control_step = lambda net: net.sgen.update({"scaling": [0.0]})
+    fp.reconfigure(net, run_control=True)
+    assert net.sgen.scaling[0] == net.res_sgen.p_mw[0] == 0
+
+
 def test_data_is_shared_among_the_power_flows_and_state_is_not():
     net, table = open_ring(), pd.DataFrame(np.ones((20_000, 2)))
     control.ConstControl(net, "load", "p_mw", [0], profile_name=[0], data_source=DFData(table))

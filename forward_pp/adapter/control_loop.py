@@ -83,6 +83,7 @@ class _Level:
             if not table.index.equals(start.index):  # a controller has added or removed rows
                 has_changed |= not table.equals(old)
                 continue
+            is_dark |= _has_tripped(start, name) & _has_tripped(table, name)
             for column in start.columns.intersection(table.columns):
                 if table[column].equals(start[column]) and old[column].equals(start[column]):
                     continue
@@ -133,8 +134,9 @@ def _has_dark_parts(net: pandapowerNet) -> bool:
     """Whether anything in service is dark. Nothing is before the first power flow."""
     if not len(vm_pu := numbers(net.res_bus, "vm_pu")):
         return False
-    is_whole = not (np.isnan(vm_pu).any() or any(_has_tripped(net, one).any() for one in PLANTS))
-    tables = ("trafo", "trafo3w") if is_whole else ("bus", *BUS_COLUMNS)
+    if any(_has_tripped(net[name], name).any() for name in PLANTS):
+        return True
+    tables = ("bus", *BUS_COLUMNS) if np.isnan(vm_pu).any() else ("trafo", "trafo3w")
     return any(
         (_dark(net, name) & (numbers(net[name], "in_service") > 0)).any()
         for name in tables
@@ -151,13 +153,12 @@ def _dark(net: pandapowerNet, name: str) -> np.ndarray:
     elif name == "bus":
         voltages = [numbers(net.res_bus, "vm_pu")]
     elif name != "switch" and BUS_COLUMNS[name] == ("bus",):
-        vm_pu = numbers(net.res_bus, "vm_pu")[rows_named(net, name, "bus")]
-        voltages = [np.where(_has_tripped(net, name), np.nan, vm_pu)]
+        voltages = [numbers(net.res_bus, "vm_pu")[rows_named(net, name, "bus")]]
     else:
         return np.zeros(len(net[name]), bool)
     return np.logical_and.reduce(np.isnan(voltages))
 
 
-def _has_tripped(net: pandapowerNet, name: str) -> np.ndarray:
+def _has_tripped(table: pd.DataFrame, name: str) -> np.ndarray:
     """A plant that waits to return after a fault has a `scaling` of 0, and is as good as dark."""
-    return (numbers(net[name], "scaling") == 0) & (name in PLANTS)
+    return (numbers(table, "scaling") == 0) & (name in PLANTS)
