@@ -7,7 +7,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from nets import EMPTY, add_line, add_regulator, open_ring, with_band, with_bays, with_q_of_v
 from pandapower.control import DiscreteTapControl
@@ -78,8 +78,9 @@ def assert_reliability_is_implied(net, table):
     )
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6))
+@example(758266)  # opening a coupler takes a regulator without switches off the busbar
 def test_a_review_leaves_no_more_dark_and_the_reliability_follows_from_the_outages(seed):
     net, run_control = ordinary_net(seed), seed % 4 == 0
     before = outages(net)

@@ -90,7 +90,8 @@ def test_a_breaker_that_trips_is_operated_by_the_plan_or_named_for_reclosing(see
         pp.runpp(tripped)
         name = "the breaker of line 0 at bus 0"
         if net.switch.type[breaker] != "LBS":
-            name = f"switch {breaker}"
+            is_fuse = net.switch.type[breaker] == "fuse"
+            name = f"switch {breaker}" + (" (a fuse, to be replaced)" if is_fuse else "")
         lost_mw = net.load.p_mw.sum() - tripped.res_load.p_mw.sum()
         note = f"trips {name}, with {lost_mw:.4g} MW. Reclose there after step 2,"
         is_a_step = breaker in result.operations.element_index.values[:2]

@@ -127,12 +127,6 @@ def test_the_opf_counts_asymmetric_powers(name, sign):
     assert net.res_cost == pytest.approx(summed.res_cost, rel=1e-6)
 
 
-def test_a_blown_fuse_is_to_be_replaced():
-    net = open_ring()
-    net.switch.loc[1, "type"] = "fuse"
-    assert "trips switch 1 (a fuse, to be replaced)" in str(fp.restore(net, lines=[3]))
-
-
 def test_reliability_data_that_would_overflow_is_refused():
     net = open_ring()
     net.line["failures_per_km_year"] = [0.1, 1e308, 0.1, 0.1, 0.1, 0.1]

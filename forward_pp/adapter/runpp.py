@@ -121,6 +121,8 @@ def _attempts(work: pandapowerNet) -> Iterator[Options]:
     rest = {key: value for key, value in own.items() if not key.startswith("init")}
     # The usual start solves a DC power flow, which divides by each line's reactance.
     starts = [own, *(rest | {"init": init, "max_iteration": 20} for init in ("flat", "results"))]
+    if len(work.res_bus) and work._options["init_results"]:  # as before the controllers' last step
+        starts.reverse()
     yield from starts
     floor = rounding_floor(work)
     for tolerance in (floor, 10 * floor):
