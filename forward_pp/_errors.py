@@ -36,12 +36,12 @@ class ControlError(ForwardError):
     """The controllers do not settle."""
 
 
-def raise_all(complaints: Sequence[str]) -> None:
+def raise_all(errors: Sequence[str]) -> None:
     """Raise one error that lists every complaint, if there is any."""
-    if len(complaints) == 1:
-        raise InputError(complaints[0])
-    if complaints:
-        raise InputError("\n- ".join([f"{len(complaints)} problems:", *complaints]))
+    if len(errors) == 1:
+        raise InputError(errors[0])
+    if errors:
+        raise InputError("\n- ".join([f"{len(errors)} problems:", *errors]))
 
 
 def import_extra(module: str, extra: str, needed_for: str) -> ModuleType:

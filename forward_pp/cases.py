@@ -121,16 +121,14 @@ def watts_strogatz(buses: int, sources: int, seed: int) -> pp.pandapowerNet:
 
 
 def _check_arguments(buses: int, sources: int, seed: int) -> None:
-    complaints = [
+    errors = [
         f"{name} must be a whole number of at least {least}, not {value!r}"
         for name, value, least in (("buses", buses, 5), ("sources", sources, 1), ("seed", seed, 0))
         if not is_count(value) or value < least
     ]
-    if not complaints and sources >= buses:
-        complaints.append(
-            f"sources ({sources}) must be fewer than buses ({buses}), to leave a load"
-        )
-    raise_all(complaints)
+    if not errors and sources >= buses:
+        errors.append(f"sources ({sources}) must be fewer than buses ({buses}), to leave a load")
+    raise_all(errors)
 
 
 def _stored(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:

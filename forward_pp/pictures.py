@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import import_extra, raise_all
-from forward_pp.adapter.checks import net_complaints
+from forward_pp.adapter.checks import net_errors
 from forward_pp.adapter.grid import adapt
 from forward_pp.adapter.states import mismatches
 from forward_pp.result import Result, answer_of
@@ -108,21 +108,21 @@ def _checked_scene(net: Any, result: Any, ax: Any, color_by: Any = None) -> Scen
     import_extra("matplotlib", "plot", "Plotting")
     from matplotlib.axes import Axes
 
-    complaints = []
+    errors = []
     if not isinstance(ax, Axes | None):
-        complaints.append(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
+        errors.append(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
     if not (color_by is None or (isinstance(color_by, str) and color_by in COLOR_BY)):
         choices = ", ".join(map(repr, COLOR_BY))
-        complaints.append(f"color_by must be one of {choices}, not {color_by!r}")
+        errors.append(f"color_by must be one of {choices}, not {color_by!r}")
     if not isinstance(result, Result | None):
         kind = type(result).__name__
-        complaints.append(f"result must be a Result, such as reconfigure returns, not {kind}")
+        errors.append(f"result must be a Result, such as reconfigure returns, not {kind}")
     if not isinstance(result, Result):
-        return scene_of_grid(adapt(net, complaints))
-    raise_all(complaints + net_complaints(net))
+        return scene_of_grid(adapt(net, errors))
+    raise_all(errors + net_errors(net))
     studied = answer_of(result).grid.net
-    complaints = mismatches(net, studied)
+    errors = mismatches(net, studied)
     if len(net.bus.index.symmetric_difference(studied.bus.index)):
-        complaints.append("bus: the table's elements are not those of the net that was studied")
-    raise_all(complaints)
+        errors.append("bus: the table's elements are not those of the net that was studied")
+    raise_all(errors)
     return scene_of_answer(answer_of(result))

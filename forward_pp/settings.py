@@ -62,7 +62,7 @@ FROM_A_GOOD_START = Effort(streams=2, limited_runs=0)  # which the others would 
 WITH_LIMITS = Effort(limited_runs=2)  # the AC finish takes them further
 CALIBRATIONS = 5  # searches under limits, each on the model made exact at the last one's answer
 FRUITLESS_CALIBRATIONS = 2  # after so many, the limits are probably out of reach
-TELLING_LOADING = 0.3  # of its limit: a lighter one says too little about a branch's model
+MIN_CALIBRATION_LOADING = 0.3  # of its limit: a lighter one says too little about a branch's model
 SEARCH_SHARE = 0.7  # of a time limit; the rest is kept for the AC finish
 
 # Aims other than the loss.
@@ -112,10 +112,12 @@ class Allowance(NamedTuple):
 PLAUSIBLE_ERROR = 0.1  # the lossless model's largest likely error in a move's price
 DESCENT_ROUNDS, EXPLORATIONS = 30, 4  # at most; both usually end at their first without a gain
 DESCENT = Allowance(20_000, 1)  # for one round, which prices the likeliest moves first
-STRAINED_DESCENT = Allowance(100_000, 40)  # the loss says little about which move mends a limit
+DESCENT_WITH_VIOLATION = Allowance(
+    100_000, 40
+)  # the loss says little about which move mends a limit
 EXPLORING = Allowance(8_000)  # the annealer has left little to find
 EXPLORING_AN_AIM = Allowance(150_000)  # whose model it knows less well
-FORESIGHT = 400_000  # for the moves whose reliability is worked out before any is priced
+SCREENING_WORK = 400_000  # for the moves whose reliability is worked out before any is priced
 FEW_NODES, EXPLORING_ALL = 25, Allowance(30_000)  # on so small a net, most configurations
 BINDING = Allowance(900_000, 40)  # where limits or a budget bind, which the annealer sees poorly
 # What a unit of violation weighs against the loss, in each order of search. A slight violation is
@@ -158,4 +160,4 @@ FEEDING_REACH = 1.1  # over 1, so that some moves pick up a whole section
 PLANS_TRIED = 8  # for planned work, each without a tie that the last could not close first
 TRANSFERS_COMPARED = 24  # at each step of a plan, which keeps a long plan linear
 FEW_TRANSFERS = 2  # in a first try, which stands if none of its steps needs care
-RETREATS = 200  # from steps after which every way on breaks a limit
+MAX_BACKTRACKS = 200  # from steps after which every way on breaks a limit

@@ -7,9 +7,11 @@ from forward_pp.engines.protocol import VIOLATION
 
 
 class RunppEngine:
-    def __init__(self, grid, states, worth=None):
+    def __init__(self, grid, states, weighted_load=None):
         self.grid, self.states, self._solved = grid, states.copy(), {}
-        self.worth = np.where(grid.nodes.slack, 0.0, 1.0 if worth is None else worth)
+        self.weighted_load = np.where(
+            grid.nodes.slack, 0.0, 1.0 if weighted_load is None else weighted_load
+        )
 
     def _solve(self, states):
         if (key := states.tobytes()) not in self._solved:
@@ -18,18 +20,18 @@ class RunppEngine:
 
     def _figures(self, states):
         net, load_flow = self._solve(states)
-        dark = self.worth[~self.grid.lit(states)].sum()
+        dark = self.weighted_load[~self.grid.supplied(states)].sum()
         if not load_flow.converged:
             return np.array([dark, 100.0, 0.0])
         return np.array([dark, load_flow.violation, load_flow.loss_mw / net.sn_mva])
 
     @property
-    def figures(self):
+    def metrics(self):
         return self._figures(self.states)
 
     @property
     def vm_pu(self):
-        vm_pu = np.zeros((1, len(self.worth)))
+        vm_pu = np.zeros((1, len(self.weighted_load)))
         vm_pu[0, self.grid.nodes.of_bus] = self._solve(self.states).net.res_bus.vm_pu.fillna(0)
         return vm_pu
 
@@ -42,15 +44,15 @@ class RunppEngine:
         return loading
 
     @property
-    def strained(self):
-        return np.full(len(self.states), self.figures[VIOLATION] > 0)
+    def on_violated_feeder(self):
+        return np.full(len(self.states), self.metrics[VIOLATION] > 0)
 
-    def price(self, moves):
+    def evaluate(self, moves):
         after = (moves.applied(move, self.states) for move in range(len(moves.states)))
         return np.array([self._figures(states) for states in after]).reshape(-1, 3)
 
     def work(self, moves):
-        return np.full(len(moves.states), len(self.worth))
+        return np.full(len(moves.states), len(self.weighted_load))
 
     def switch(self, branches, states):
         self.states[branches] = states

@@ -100,7 +100,10 @@ def test_the_search_sees_the_reliability_that_is_then_reported(seed):
     net.switch["switching_h"] = random.uniform(0, 2, len(net.switch))
     grid = adapt(net)
     topology, switching = grid.topology(), grid.switching
-    engine, states = ReliabilityEngine(grid, find_failures(grid), switching.given), switching.given
+    engine, states = (
+        ReliabilityEngine(grid, find_failures(grid), switching.initial_states),
+        switching.initial_states,
+    )
     options = [
         [(branch, state) for state in np.flatnonzero(np.isfinite(switching.operations[branch]))]
         for branch in np.flatnonzero(topology.free)
@@ -110,7 +113,7 @@ def test_the_search_sees_the_reliability_that_is_then_reported(seed):
 
     def keeps_it_radial(move):
         after = move.applied(0, states)
-        is_tree = (after == CLOSED).sum() == (states == CLOSED).sum() and grid.lit(after).all()
+        is_tree = (after == CLOSED).sum() == (states == CLOSED).sum() and grid.supplied(after).all()
         return is_tree and (after != states).any()
 
     for _ in range(4):
@@ -118,14 +121,14 @@ def test_the_search_sees_the_reliability_that_is_then_reported(seed):
             Moves(at[None], new[None].astype(np.int8)) for at, new in random.permutation(pairs)
         )
         assume(move := next(filter(keeps_it_radial, moves), None))
-        priced, states = engine.price(move)[0], move.applied(0, states)
+        priced, states = engine.evaluate(move)[0], move.applied(0, states)
         engine.switch(move.branches[0], move.states[0])
         net.switch["closed"] = grid.inputs.switch.closed
         for (name, column), values in grid.columns(switching.positions(states)).items():
             net[name][column] = values
         found = fp.reliability(net)
         reported = pytest.approx([found.saifi, found.saidi_h, found.ens_mwh])
-        assert priced.tolist() == reported and engine.figures.tolist() == reported
+        assert priced.tolist() == reported and engine.metrics.tolist() == reported
 
 
 def test_a_search_that_must_group_the_switching_times_says_so(monkeypatch):

@@ -147,7 +147,7 @@ def test_the_compiled_power_flow_agrees_with_runpp(options, seed):
     net, random = everything(seed), np.random.default_rng(seed)
     pp.set_user_pf_options(net, **options)
     grid = adapt(net)
-    engine = grid.engine(grid.switching.given)
+    engine = grid.engine(grid.switching.initial_states)
     for _ in range(3):
         closed = grid.switching.closed | grid.switching.operable
         closed &= ~grid.switching.operable | (random.random(len(closed)) > 0.15)
@@ -156,16 +156,16 @@ def test_the_compiled_power_flow_agrees_with_runpp(options, seed):
         if load_flow.converged:
             vm_pu = solved.res_bus.vm_pu.fillna(0).to_numpy()
             assert engine.vm_pu[0, grid.nodes.of_bus] == pytest.approx(vm_pu, abs=1e-6)
-            assert engine.figures[2] == pytest.approx(runpp_loss(solved), rel=1e-5, abs=1e-8)
-            assert engine.figures[1] == pytest.approx(runpp_violation(solved), abs=1e-4)
+            assert engine.metrics[2] == pytest.approx(runpp_loss(solved), rel=1e-5, abs=1e-8)
+            assert engine.metrics[1] == pytest.approx(runpp_violation(solved), abs=1e-4)
 
 
 @pytest.mark.parametrize("name", ["example_multivoltage", "case118", "1-MV-urban--2-sw"])
 def test_the_compiled_power_flow_agrees_with_runpp_on_published_nets(named, name):
     net = named(name)
     grid = adapt(net)
-    engine = grid.engine(grid.switching.given)
-    assert engine.figures[2] * net.sn_mva == pytest.approx(runpp_loss(net), rel=1e-6)
+    engine = grid.engine(grid.switching.initial_states)
+    assert engine.metrics[2] * net.sn_mva == pytest.approx(runpp_loss(net), rel=1e-6)
     assert engine.vm_pu[0, grid.nodes.of_bus] == pytest.approx(net.res_bus.vm_pu.values, abs=1e-6)
 
 

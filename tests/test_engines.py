@@ -19,7 +19,9 @@ from forward_pp.search.ordering import order_transfers
 from forward_pp.search.restoring.restore_supply import restore_supply
 
 ENGINES = {
-    "balanced": lambda grid, states, worth=None: grid.engine(states, worth=worth),
+    "balanced": lambda grid, states, weighted_load=None: grid.engine(
+        states, weighted_load=weighted_load
+    ),
     "runpp": RunppEngine,
 }
 
@@ -43,20 +45,20 @@ def truth(net, states):
 
 def test_a_move_costs_what_it_was_priced_at_and_pricing_changes_nothing(make, net):
     grid = adapt(net)
-    given, lines = grid.switching.given, np.arange(len(net.line))
+    given, lines = grid.switching.initial_states, np.arange(len(net.line))
     engine = make(grid, given, grid.load_mw)
     flipped = np.where(given == CLOSED, DETACHED, CLOSED).astype(np.int8)
     moves = Moves(np.c_[lines, lines], np.c_[flipped, flipped])
-    prices = engine.price(moves)
-    assert engine.figures == pytest.approx(truth(net, given), abs=1e-6)
+    prices = engine.evaluate(moves)
+    assert engine.metrics == pytest.approx(truth(net, given), abs=1e-6)
     assert (engine.work(moves) > 0).all()
     for move, price in enumerate(prices):
         move_to(engine, states := moves.applied(move, given))
-        assert engine.figures == pytest.approx(price, abs=1e-8)
+        assert engine.metrics == pytest.approx(price, abs=1e-8)
         assert price == pytest.approx(truth(net, states), abs=1e-6)
-        assert (engine.vm_pu[0] > 0).tolist() == grid.lit(states).tolist()
-        assert engine.strained.any() == (price[VIOLATION] > 1e-7)
-        assert engine.strained[engine.loading > 1].all()
+        assert (engine.vm_pu[0] > 0).tolist() == grid.supplied(states).tolist()
+        assert engine.on_violated_feeder.any() == (price[VIOLATION] > 1e-7)
+        assert engine.on_violated_feeder[engine.loading > 1].all()
 
 
 def test_the_search_finds_the_best_configuration(make, net):
@@ -84,17 +86,19 @@ def test_restoration_brings_back_the_most_load(make, net):
     switching = isolation_of(
         replace(grid, switching=ready_to_restore(grid)), Outage(np.array([1]), np.array([], int))
     ).switching
-    engine = make(grid, switching.given, grid.load_mw)
+    engine = make(grid, switching.initial_states, grid.load_mw)
     best = restore_supply(replace(grid, switching=switching), engine, grid.load_mw, None, 0).best
     solved = brute_force.solve_all(net, brute_force.forests(net, without=1))
-    spared = brute_force.lit_buses(net, solved.closed)[:, grid.lit(switching.given)].all(axis=1)
+    spared = brute_force.lit_buses(net, solved.closed)[
+        :, grid.supplied(switching.initial_states)
+    ].all(axis=1)
     least = solved.unserved_mw[spared & (solved.violation == 0)].min()
     assert truth(net, best)[[UNSERVED, VIOLATION]] == pytest.approx([least, 0])
 
 
 def test_a_plan_reaches_its_target_and_leaves_nobody_dark(make, net):
     grid = adapt(net)
-    topology, states = grid.topology(), grid.switching.given.copy()
+    topology, states = grid.topology(), grid.switching.initial_states.copy()
     target = topology.states(
         max(brute_force.spanning_trees(net), key=lambda tree: tree[-2:].sum())[topology.branch]
     )
@@ -103,7 +107,7 @@ def test_a_plan_reaches_its_target_and_leaves_nobody_dark(make, net):
     ):
         states[list(transfer.branches)] = target[list(transfer.branches)]
         assert truth(net, states)[UNSERVED] == 0
-    assert (states == target).all() and (target != grid.switching.given).any()
+    assert (states == target).all() and (target != grid.switching.initial_states).any()
 
 
 @pytest.mark.parametrize(

@@ -91,11 +91,11 @@ def test_the_engine_prices_each_move_as_it_turns_out(seed):
     net.load["scaling"] = 0.2
     grid = adapt(net)
     aim, topology = objective_of(grid, dict.fromkeys(NAMES, 1.0)), grid.topology()
-    engine = engine_for(grid, aim, grid.nodes.snapshot, start := grid.switching.given)
+    engine = engine_for(grid, aim, grid.nodes.snapshot, start := grid.switching.initial_states)
     moves, _ = reconfiguring(topology, engine, np.ones(len(start), bool))
-    for move, priced in enumerate(engine.price(moves)):
+    for move, priced in enumerate(engine.evaluate(moves)):
         move_to(engine, states := moves.applied(move, start))
-        assert priced == pytest.approx(engine.figures, abs=1e-7)
+        assert priced == pytest.approx(engine.metrics, abs=1e-7)
         assert priced[SAIFI : ENS + 1] == pytest.approx(
             indices(grid, aim.failures, grid.switching.positions(states))
         )
@@ -111,7 +111,7 @@ def test_the_annealer_alone_finds_the_least_interruptions_among_reclosers(seed):
     aim = objective_of(grid, {"saifi": 1.0, "operations": 0.002})
     problem = aim.priced(
         topology := grid.topology(),
-        engine_for(grid, aim, grid.nodes.snapshot, grid.switching.given),
+        engine_for(grid, aim, grid.nodes.snapshot, grid.switching.initial_states),
     ).problem
     breaker = problem.faults.breaker | (random.random(problem.faults.breaker.shape) < 0.25)
     problem = replace(
@@ -178,11 +178,11 @@ def test_with_profiles_the_peak_is_over_all_steps(objective, steps):
     trees, peaks = brute_force.spanning_trees(net), []
     for closed in trees:
         grid = adapt(copy.deepcopy(net))
-        loadings = [
+        injections = [
             grid.nodes.snapshot._replace(demand=np.r_[0, row + 1j * net.load.q_mvar][None])
             for row in p_mw.values
         ]
-        engines = [grid.engine(np.where(closed, 3, 0).astype(np.int8), one) for one in loadings]
+        engines = [grid.engine(np.where(closed, 3, 0).astype(np.int8), one) for one in injections]
         peaks.append(
             max(
                 one.of_rating.max() if objective == "loading" else 1 - one.vm_pu.min()

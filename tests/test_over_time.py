@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from nets import assert_radial_and_supplied, assert_same_tables, random_net, ring, runpp_loss
 
 import forward_pp as fp
-from forward_pp.adapter.profiles import profile_complaints
+from forward_pp.adapter.profiles import profile_errors
 
 
 def at_step(net, profiles, step):
@@ -131,7 +131,7 @@ def test_steps_are_called_unlike_only_where_their_labels_differ():
             other_key: pd.DataFrame(0.1, labels, [0]),
             ("load", "p_mw"): pd.DataFrame(1.0, range(3), [0]),
         }
-        return profile_complaints(ring(), profiles)
+        return profile_errors(ring(), profiles)
 
     (unknown,) = complaints(("heat_pump", "p_mw"), [*"abc"])
     assert unknown.startswith("profiles[('heat_pump', 'p_mw')]: only these can vary")
@@ -164,7 +164,7 @@ def test_profiles_have_a_size_limit_far_above_ten_years():
         with pytest.raises(fp.ForwardError, match="10,000,000 steps and 10,000,000,000 values"):
             fp.reconfigure_steps(net, flat(*shape))
     pp.create_loads(net, [1] * 2000, 0.0)
-    assert profile_complaints(net, flat(350_640, 2000)) == []
+    assert profile_errors(net, flat(350_640, 2000)) == []
 
 
 def test_a_step_without_a_solution_is_named():

@@ -150,7 +150,10 @@ def test_the_engine_is_close_to_runpp_3ph(table, column, value):
     pp.create_switch(net, 1, far := pp.create_bus(net, 0.4), "b")
     pp.create_asymmetric_sgen(net, far, p_b_mw=0.004)
     grid = adapt_three_phase(net, [])
-    ours, theirs = Estimator(grid)(grid.engine(grid.switching.given).readings), grid.given.load_flow
+    ours, theirs = (
+        Estimator(grid)(grid.engine(grid.switching.initial_states).readings),
+        grid.base_case.load_flow,
+    )
     assert ours.loss_mw == pytest.approx(theirs.loss_mw, rel=2e-3)
     assert ours.min_vm_pu == pytest.approx(theirs.min_vm_pu, abs=3e-4)
 
@@ -175,7 +178,7 @@ def test_limits_and_data_that_runpp_3ph_skips_are_named():
 
 def test_the_annealer_has_each_phases_voltage():
     grid = adapt_three_phase(with_band(town(1, 3, 3, 0.5)), [])
-    topology, engine = grid.topology(), grid.engine(grid.switching.given)
+    topology, engine = grid.topology(), grid.engine(grid.switching.initial_states)
     model = calibrated(topology, engine, Ceilings())
     modelled = 1 + voltages_of(model, topology.closed(engine.states))[:, topology.node]
     assert np.ptp(engine.phase_vm_pu, axis=0).max() > 0.01
@@ -185,7 +188,7 @@ def test_the_annealer_has_each_phases_voltage():
 
 def test_a_large_grid_is_priced_area_by_area(monkeypatch):
     grid = adapt_three_phase(town(3, 3, 2, 0.3), [])
-    start, whole = grid.switching.given, grid.engine(grid.switching.given)
+    start, whole = grid.switching.initial_states, grid.engine(grid.switching.initial_states)
     monkeypatch.setattr(settings, "SOLVED_WHOLE", 10)
     local = grid.engine(start)
     moves, _ = reconfiguring(grid.topology(), local, np.ones(len(start), bool))
@@ -193,7 +196,7 @@ def test_a_large_grid_is_priced_area_by_area(monkeypatch):
     assert (local.work(moves) < whole.work(moves)).all()
     for move, priced in enumerate(local.price(moves)):
         move_to(local, moves.applied(move, start))
-        assert local.figures == pytest.approx(priced, abs=1e-7)
+        assert local.metrics == pytest.approx(priced, abs=1e-7)
     assert local.price(moves.take([0])).shape == (1, 3)
     move_to(local, start)
     assert local.price(moves)[:, LOSS] == pytest.approx(whole.price(moves)[:, LOSS], rel=0.01)
@@ -274,7 +277,7 @@ def test_an_error_of_power_grid_model_becomes_ours():
     lines = grid.network.components["line"]
     lines["to_node"] = lines["from_node"]
     with pytest.raises(fp.ForwardError, match="power-grid-model refuses this net: InvalidBranch"):
-        grid.engine(grid.switching.given)
+        grid.engine(grid.switching.initial_states)
 
 
 def test_a_bus_that_is_out_of_service_with_its_lines_is_left_out():

@@ -103,34 +103,32 @@ class Finding(NamedTuple):
     column: str = ""  # whose values show what is wrong
 
 
-def net_complaints(net: Any) -> list[str]:
+def net_errors(net: Any) -> list[str]:
     """One message for each kind of fault, naming the table and the indices."""
     if not isinstance(net, pandapowerNet):
         return [f"expected a pandapower net, not {type(net).__name__}; read_net reads files"]
     tables = ("bus", *BUS_COLUMNS)
-    complaints = [
+    errors = [
         complaint
         for name in (*tables, *_OTHER_TABLES)
-        for complaint in layout_complaints(net, name, _needed_columns(net, name))
+        for complaint in layout_errors(net, name, _needed_columns(net, name))
     ]
-    complaints += _setting_complaints(net)
-    if complaints:
-        return complaints
+    errors += _setting_errors(net)
+    if errors:
+        return errors
     for name in (*tables, *UNMODELLED_TABLES):
         if name in net and len(net[name]):
-            complaints += in_words(net[name], name, _findings(net, name))
+            errors += in_words(net[name], name, _findings(net, name))
     if not len(slack_rows(net)):
-        complaints.append(
-            "no slack: put an ext_grid, or a gen with slack=True, on a bus in service"
-        )
-    return complaints + [
+        errors.append("no slack: put an ext_grid, or a gen with slack=True, on a bus in service")
+    return errors + [
         f"user_pf_options: {option} is not modelled; turn it off"
         for option in UNMODELLED_OPTIONS
         if np.any(net.get("user_pf_options", {}).get(option))
     ]
 
 
-def amount_complaints(net: Any, name: str, column: str, default: float) -> Iterator[str]:
+def amount_errors(net: Any, name: str, column: str, default: float) -> Iterator[str]:
     """For a column that users add, and that only some studies read."""
     if isinstance(net, pandapowerNet) and column in net.get(name, ()):
         cells, amount = net[name][column], numbers(net[name], column)
@@ -146,7 +144,7 @@ def amount_complaints(net: Any, name: str, column: str, default: float) -> Itera
             yield f"{name} {abridged(cells.index[huge])}: {column} is too large to calculate with"
 
 
-def set_point_complaints(net: pandapowerNet) -> Iterator[str]:
+def set_point_errors(net: pandapowerNet) -> Iterator[str]:
     """Name the sources that are on one busbar, but hold different voltages."""
     busbar = busbars(net)
     first: dict[tuple[str, int], tuple[str, float]] = {}
@@ -168,7 +166,7 @@ def in_words(table: pd.DataFrame, name: str, findings: Iterable[Finding]) -> Ite
             yield f"{name} {abridged(table.index[rows])}: {cause}" + (shown and f" ({shown})")
 
 
-def _setting_complaints(net: pandapowerNet) -> Iterator[str]:
+def _setting_errors(net: pandapowerNet) -> Iterator[str]:
     for name in ("f_hz", "sn_mva"):
         if not (_is_amount(value := net.get(name)) and value > 0):
             yield f"{name} must be a positive number, not {value!r}"
@@ -189,7 +187,7 @@ def _is_amount(value: Any) -> bool:
     return isinstance(value, int | float | np.integer | np.floating) and bool(0 <= value < np.inf)
 
 
-def layout_complaints(net: pandapowerNet, name: str, needed: Iterable[str]) -> Iterator[str]:
+def layout_errors(net: pandapowerNet, name: str, needed: Iterable[str]) -> Iterator[str]:
     """What keeps a table from being read at all."""
     table = net.get(name)
     if not isinstance(table, pd.DataFrame):

@@ -60,12 +60,12 @@ class _Level:
 
     def is_converged(self, net: pandapowerNet) -> bool:
         """Make one round of steps, and say whether it was needless."""
-        if not _has_dark_parts(net):
+        if not _has_unsupplied_parts(net):
             self.moving = [one for one in self.controllers if not _step(one, net)]
             return not self.moving
-        before, dark_buses = _inputs(net), net.res_bus.index[net.res_bus["vm_pu"].isna()]
-        at_work = [one for one in self.controllers if not _sees_only(one, dark_buses)]
-        self.moving = [one for one in at_work if not _step_beside_dark_buses(one, net)]
+        before, unsupplied_buses = _inputs(net), net.res_bus.index[net.res_bus["vm_pu"].isna()]
+        at_work = [one for one in self.controllers if not _sees_only(one, unsupplied_buses)]
+        self.moving = [one for one in at_work if not _step_beside_unsupplied_buses(one, net)]
         has_changed = self._undo_what_is_void(net, before)
         self.idle_rounds = 0 if has_changed else self.idle_rounds + 1
         if self.idle_rounds >= IDLE_ROUNDS:
@@ -79,18 +79,22 @@ class _Level:
         """Take back what was set at dark elements, or is no number. Say whether more changed."""
         has_changed = False
         for name, old in before.items():
-            table, start, is_dark = net[name], self.start.get(name, old[:0]), _dark(net, name)
+            table, start, is_unsupplied = (
+                net[name],
+                self.start.get(name, old[:0]),
+                _unsupplied(net, name),
+            )
             if not table.index.equals(start.index):  # a controller has added or removed rows
                 has_changed |= not table.equals(old)
                 continue
-            is_dark |= _has_tripped(start, name) & _has_tripped(table, name)
+            is_unsupplied |= _has_tripped(start, name) & _has_tripped(table, name)
             for column in start.columns.intersection(table.columns):
                 if table[column].equals(start[column]) and old[column].equals(start[column]):
                     continue
                 was = numbers(old, column)
                 is_void = np.isfinite(was) & ~np.isfinite(numbers(table, column))
                 table[column] = (
-                    table[column].mask(is_void, old[column]).mask(is_dark, start[column])
+                    table[column].mask(is_void, old[column]).mask(is_unsupplied, start[column])
                 )
                 has_changed |= not np.allclose(
                     numbers(table, column), was, atol=SETTLED, equal_nan=True
@@ -105,7 +109,7 @@ def _step(controller: Any, net: pandapowerNet) -> bool:
     return settled
 
 
-def _step_beside_dark_buses(controller: Any, net: pandapowerNet) -> bool:
+def _step_beside_unsupplied_buses(controller: Any, net: pandapowerNet) -> bool:
     """One that raises on a voltage that is no number is shown 1 p.u. in its place."""
     try:
         return _step(controller, net)
@@ -130,7 +134,7 @@ def _inputs(net: pandapowerNet) -> Tables:
     return {name: net[name].copy() for name in BUS_COLUMNS if len(net[name])}
 
 
-def _has_dark_parts(net: pandapowerNet) -> bool:
+def _has_unsupplied_parts(net: pandapowerNet) -> bool:
     """Whether anything in service is dark. Nothing is before the first power flow."""
     if not len(vm_pu := numbers(net.res_bus, "vm_pu")):
         return False
@@ -138,13 +142,13 @@ def _has_dark_parts(net: pandapowerNet) -> bool:
         return True
     tables = ("bus", *BUS_COLUMNS) if np.isnan(vm_pu).any() else ("trafo", "trafo3w")
     return any(
-        (_dark(net, name) & (numbers(net[name], "in_service") > 0)).any()
+        (_unsupplied(net, name) & (numbers(net[name], "in_service") > 0)).any()
         for name in tables
         if len(net[name])
     )
 
 
-def _dark(net: pandapowerNet, name: str) -> np.ndarray:
+def _unsupplied(net: pandapowerNet, name: str) -> np.ndarray:
     """The elements without voltage. A line or a switch is never among them: it may bring supply."""
     if name in ("trafo", "trafo3w"):
         results = net[f"res_{name}"].reindex(net[name].index)

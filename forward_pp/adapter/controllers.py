@@ -33,7 +33,7 @@ def label(index: int, controller: Any) -> str:
     return kind
 
 
-def tap_complaints(net: pandapowerNet) -> Iterator[str]:
+def tap_errors(net: pandapowerNet) -> Iterator[str]:
     """Name the taps that a controller would move to no effect."""
     for index, controller in active(net).items():
         for element in _elements(controller) if isinstance(controller, TrafoController) else ():

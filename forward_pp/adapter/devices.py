@@ -106,7 +106,7 @@ def _high_voltage_mesh(nodes: Nodes, branches: Branches, switching: Switching) -
     kv, count = nodes.base_kv[branches.ends], len(nodes.slack)
     transforms = branches.is_transformer & branches.usable
     steps_down = transforms & (kv[:, 0] > HIGH_VOLTAGE_KV) & (kv[:, 1] < 0.9 * kv[:, 0])
-    high = (switching.given == CLOSED) & (kv.min(axis=1) > HIGH_VOLTAGE_KV)
+    high = (switching.initial_states == CLOSED) & (kv.min(axis=1) > HIGH_VOLTAGE_KV)
     if not (steps_down.any() and high.any()):
         return np.zeros(len(kv), bool)
     component = components(count, branches.ends[high])
@@ -119,8 +119,8 @@ def _clashing(nodes: Nodes, branches: Branches, switching: Switching) -> Mask:
     clashing = np.zeros(len(branches.row), bool)
     if not (nodes.setpoint[~nodes.slack].any() and branches.ideal.any()):
         return clashing
-    busbars = Busbars(nodes, branches, switching.given)
-    closable = switching.closable & (switching.given != CLOSED)
+    busbars = Busbars(nodes, branches, switching.initial_states)
+    closable = switching.closable & (switching.initial_states != CLOSED)
     for coupler in np.flatnonzero(branches.ideal & closable).tolist():
         # A bus may move from one slack to another, since the coupler that it leaves opens.
         if not busbars.joins_slacks(coupler):

@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._words import abridged
-from forward_pp.adapter.checks import amount_complaints
+from forward_pp.adapter.checks import amount_errors
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.jumpers import length_km
 from forward_pp.adapter.limits import LOADS, demand_mw
@@ -30,10 +30,8 @@ DEFAULTS = {
 }
 
 
-def failure_complaints(net: Any) -> list[str]:
-    return [
-        one for key, default in DEFAULTS.items() for one in amount_complaints(net, *key, default)
-    ]
+def failure_errors(net: Any) -> list[str]:
+    return [one for key, default in DEFAULTS.items() for one in amount_errors(net, *key, default)]
 
 
 def _column(net: pandapowerNet, name: str, column: str) -> np.ndarray:
@@ -120,7 +118,7 @@ def assumptions(grid: Grid, closed: Mask) -> Iterator[str]:
             f"An open disconnector is no tie, here as in a restoration: {named}. Set "
             '"switchable" to True on any that may be closed to bring supply back.'
         )
-    if (dead := switched_off(grid) & (switching.given == DETACHED)).any():
+    if (dead := switched_off(grid) & (switching.initial_states == DETACHED)).any():
         yield (
             "What is switched off at both ends is no tie, here as in a restoration: "
             f"{grid.branch_labels(dead)}. If it is healthy, close one of its ends."

@@ -12,8 +12,8 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import ControlError, RefusalError, raise_all
 from forward_pp._words import abridged
-from forward_pp.adapter.checks import net_complaints, set_point_complaints
-from forward_pp.adapter.controllers import find_taps, tap_complaints
+from forward_pp.adapter.checks import net_errors, set_point_errors
+from forward_pp.adapter.controllers import find_taps, tap_errors
 from forward_pp.adapter.conversion import convert
 from forward_pp.adapter.copies import Columns, runs_control, working_copy
 from forward_pp.adapter.devices import find_switching
@@ -28,7 +28,7 @@ from forward_pp.engines.protocol import Readings
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.generators import Generators
-from forward_pp.model.network import Complexes, Loadings, TapChanger
+from forward_pp.model.network import Complexes, Injections, TapChanger
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Model
 
@@ -38,14 +38,14 @@ class Grid(Model):
     """The model, with its net and its two power flows. Shares no table with the user's net."""
 
     inputs: pandapowerNet  # from which every power flow starts
-    given: SolvedNet  # where controllers are run, as they leave it
+    base_case: SolvedNet  # where controllers are run, as they leave it
     taps: list[TapChanger]
     other_controllers: list[str]  # those that are run, but that the engine does not follow
     solver: ClassVar[str] = "runpp"
 
     @property
     def net(self) -> pandapowerNet:
-        return self.given.net
+        return self.base_case.net
 
     @cached_property
     def circuit(self) -> Circuit:
@@ -54,16 +54,16 @@ class Grid(Model):
     def engine(
         self,
         states: States,
-        loadings: Loadings | None = None,
-        worth: Floats | None = None,
+        injections: Injections | None = None,
+        weighted_load: Floats | None = None,
         guess: Complexes | None = None,
         *,
         peaks: bool = False,
     ) -> BalancedEngine:
         kind = PeakEngine if peaks else BalancedEngine
-        return kind(self.circuit, loadings or self.nodes.snapshot, states, worth, guess)
+        return kind(self.circuit, injections or self.nodes.snapshot, states, weighted_load, guess)
 
-    def tolerating(self, found: Readings) -> "Grid":
+    def with_limits_relaxed_to(self, found: Readings) -> "Grid":
         """The grid with each limit that these readings break moved to where they break it."""
         nodes, branches, switching = self.nodes, self.branches, self.switching
         vm_pu = np.atleast_2d(np.where(found.vm_pu > 0, found.vm_pu, np.nan))
@@ -84,11 +84,11 @@ class Grid(Model):
             switching=switching,
         )
 
-    def under(self, loadings: Loadings, powers: Columns) -> "Grid":
+    def under(self, injections: Injections, powers: Columns) -> "Grid":
         """The grid at one step, given both as a case and as the net's columns."""
         inputs = working_copy(self.inputs, powers)
         return replace(
-            self, nodes=self.nodes.under(loadings), inputs=inputs, given=solve_net(inputs)
+            self, nodes=self.nodes.under(injections), inputs=inputs, base_case=solve_net(inputs)
         )
 
     def columns(self, closed: Mask) -> Columns:
@@ -108,7 +108,7 @@ class Grid(Model):
         """With the devices in these positions, and these powers in place of the net's."""
         columns = {**self.columns(closed), **(powers or {})}
         try:
-            return solve_net(self.inputs, columns) if columns else self.given
+            return solve_net(self.inputs, columns) if columns else self.base_case
         except (RefusalError, ControlError):  # it took the net as given, so the fault is in these
             return SolvedNet(working_copy(self.inputs, columns), LoadFlow())
 
@@ -187,30 +187,28 @@ class Grid(Model):
     def generator_labels(self, generators: Generators, chosen: Mask) -> str:
         return self.labels(generators.table[chosen], generators.row[chosen])
 
-    def unserved(self, lit: Mask) -> pd.DataFrame:
+    def unserved(self, supplied: Mask) -> pd.DataFrame:
         """The buses in service that are not among these nodes, with their names and load."""
-        dark = ~lit[self.nodes.of_bus]
-        rows = np.flatnonzero(dark & self.net.bus["in_service"].to_numpy())
+        unsupplied = ~supplied[self.nodes.of_bus]
+        rows = np.flatnonzero(unsupplied & self.net.bus["in_service"].to_numpy())
         columns = {"name": names(self.net, "bus", rows), "load_mw": load_mw(self.net)[rows]}
         return pd.DataFrame(columns, self.net.bus.index[rows].rename("bus"))
 
 
-def adapt(
-    net: pandapowerNet, other_complaints: Sequence[str] = (), run_control: bool = False
-) -> Grid:
+def adapt(net: pandapowerNet, other_errors: Sequence[str] = (), run_control: bool = False) -> Grid:
     """Raise one error for all that is wrong with the net and the options, or build the grid."""
-    raise_all([*other_complaints, *net_complaints(net)])
+    raise_all([*other_errors, *net_errors(net)])
     inputs = working_copy(net, run_control=run_control)
     if controlled := runs_control(inputs):
-        raise_all([*tap_complaints(inputs)])
+        raise_all([*tap_errors(inputs)])
     try:
         given = solve_net(inputs, in_place=not controlled)  # only controllers change its inputs
     except RefusalError:
-        raise_all([*set_point_complaints(net)])
+        raise_all([*set_point_errors(net)])
         raise
     nodes, branches = convert(given.net)
     switching = find_switching(given.net, nodes, branches)
-    taps, others = find_taps(inputs, given.net, nodes, branches, switching.given)
+    taps, others = find_taps(inputs, given.net, nodes, branches, switching.initial_states)
     faulted = np.zeros(len(branches.row), bool)
     faulted[branches.of("line")] = earlier_faults(inputs)
     return Grid(
@@ -220,7 +218,7 @@ def adapt(
         load_mw=np.bincount(nodes.of_bus, load_mw(given.net), len(nodes.slack)).astype(float),
         faulted_earlier=faulted,
         inputs=inputs,
-        given=given,
+        base_case=given,
         taps=taps,
         other_controllers=others,
     )

@@ -127,7 +127,7 @@ class LoadFlow:
         return sum(breach.excess for breach in self.breaches)
 
     @property
-    def figures(self) -> Floats:
+    def metrics(self) -> Floats:
         """As an engine has them, with nobody dark and the loss in MW."""
         return np.array([0.0, self.violation, self.loss_mw])
 

@@ -14,7 +14,7 @@ from forward_pp.adapter.copies import Columns
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Floats, Ints
-from forward_pp.model.network import Loadings
+from forward_pp.model.network import Injections
 
 # What one unit of each profile adds to a node's demand; a gen's power is kept apart from that.
 DEMAND = {
@@ -29,7 +29,7 @@ SAMPLED_VALUES = 10_000_000
 MOST_STEPS, MOST_VALUES = 10_000_000, 10_000_000_000  # ten years of quarter hours are 350,640 steps
 
 
-def profile_complaints(net: Any, profiles: Any) -> list[str]:
+def profile_errors(net: Any, profiles: Any) -> list[str]:
     """Say how the profiles fail to fit the net."""
     if not isinstance(profiles, Mapping):
         return ['profiles must be a dict such as {("load", "p_mw"): DataFrame of steps × loads}']
@@ -43,19 +43,17 @@ def profile_complaints(net: Any, profiles: Any) -> list[str]:
             f"are {MOST_STEPS:,} steps and {MOST_VALUES:,} values; pass a sample of the steps"
         ]
     causes = [
-        (key, cause)
-        for key, frame in profiles.items()
-        for cause in _frame_complaints(net, key, frame)
+        (key, cause) for key, frame in profiles.items() for cause in _frame_errors(net, key, frame)
     ]
     # A profile that cannot be used is no yardstick for the steps of the others.
     usable = [(key, frame.index) for key, frame in frames.items() if key in KEYS and len(frame)]
-    causes += [(key, cause) for key, own in usable for cause in _step_complaints(own, *usable[0])]
+    causes += [(key, cause) for key, own in usable for cause in _step_errors(own, *usable[0])]
     if not frames and not causes:
         return ["profiles: no profile has a column, so there is nothing to vary"]
     return [f"profiles[{key!r}]: {cause}" for key, cause in causes]
 
 
-def _step_complaints(steps: pd.Index, first_key: Any, first: pd.Index) -> Iterator[str]:
+def _step_errors(steps: pd.Index, first_key: Any, first: pd.Index) -> Iterator[str]:
     if len(steps) != len(first):
         yield f"has {counted(len(steps), 'step')}, but {first_key!r} has {len(first)}"
     elif not steps.equals(first):
@@ -74,7 +72,7 @@ def _filled(profiles: Mapping[Any, Any]) -> dict[Any, pd.DataFrame]:
     return {k: v for k, v in profiles.items() if isinstance(v, pd.DataFrame) and len(v.columns)}
 
 
-def _frame_complaints(net: pandapowerNet, key: Any, frame: Any) -> Iterator[str]:
+def _frame_errors(net: pandapowerNet, key: Any, frame: Any) -> Iterator[str]:
     if not isinstance(frame, pd.DataFrame):
         yield f"expected a DataFrame of steps × elements, not {type(frame).__name__}"
     elif not len(frame.columns):
@@ -133,7 +131,7 @@ class Profiles:
 
     steps: pd.Index
     series: list[_Series]
-    base: Loadings
+    base: Injections
 
     def part(self, steps: Ints) -> "Profiles":
         series = [each._replace(values=each.values[steps]) for each in self.series]
@@ -146,7 +144,7 @@ class Profiles:
             columns[each.key][each.rows] = each.values[step]
         return columns
 
-    def loadings(self, steps: Ints) -> Loadings:
+    def injections(self, steps: Ints) -> Injections:
         """These steps as cases of equal weight, all held to the limits."""
         demand = np.repeat(self.base.demand, len(steps), axis=0)
         generation = np.repeat(self.base.generation, len(steps), axis=0)
@@ -162,7 +160,7 @@ class Profiles:
             else:
                 demand += DEMAND[each.key] * change
         weight = np.full(len(steps), 1 / len(steps))
-        return Loadings(demand, generation, slack_vm_pu, weight, np.ones(len(steps), bool))
+        return Injections(demand, generation, slack_vm_pu, weight, np.ones(len(steps), bool))
 
     def mean(self) -> "Profiles":
         """As one step."""
@@ -186,7 +184,7 @@ class Profiles:
             total += sign * (each.clipped(slice(None)) @ each.to_nodes.sum(axis=1))
         return total
 
-    def typical(self) -> Loadings:
+    def typical(self) -> Injections:
         """A few cases with the steps' mean and main covariance, and so their mean quadratic loss.
 
         They lie on either side of the mean along each principal direction. Being no real steps,
@@ -194,7 +192,7 @@ class Profiles:
         """
         nodes, random = self.base.demand.shape[1], np.random.default_rng(0)
         size = min(len(self.steps), max(500, SAMPLED_VALUES // nodes))
-        sample = self.loadings(np.sort(random.choice(len(self.steps), size, replace=False)))
+        sample = self.injections(np.sort(random.choice(len(self.steps), size, replace=False)))
         points = np.c_[
             sample.demand.real, sample.demand.imag, sample.generation, sample.slack_vm_pu
         ]
@@ -210,11 +208,11 @@ class Profiles:
         cases = np.r_[mean + spread, mean - spread]
         active, reactive, generation, slack_vm_pu = np.split(cases, 4, axis=1)
         weight, limited = np.full(len(cases), 1 / len(cases)), np.zeros(len(cases), bool)
-        return Loadings(active + 1j * reactive, generation, slack_vm_pu, weight, limited)
+        return Injections(active + 1j * reactive, generation, slack_vm_pu, weight, limited)
 
 
 def read_profiles(grid: Grid, profiles: Mapping[Any, Any]) -> Profiles:
-    """Tie profiles that `profile_complaints` has passed to the grid's nodes."""
+    """Tie profiles that `profile_errors` has passed to the grid's nodes."""
     net, frames, series = grid.net, _filled(profiles), []
     for (name, column), frame in frames.items():
         table = net[name]

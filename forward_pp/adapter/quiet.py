@@ -76,7 +76,7 @@ class _Filters:
             self.state["filters"].remove(self.WARNINGS)
 
 
-keeping_filters = _Filters().kept
+preserve_warning_filters = _Filters().kept
 
 
 @contextmanager
@@ -84,7 +84,7 @@ def quietly() -> Iterator[None]:
     """Hush the numerical warnings of attempts whose failure we handle."""
     token = _hushed.set(True)
     try:
-        with keeping_filters(), np.errstate(all="ignore"):
+        with preserve_warning_filters(), np.errstate(all="ignore"):
             yield
     finally:
         _hushed.reset(token)

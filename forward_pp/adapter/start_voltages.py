@@ -36,12 +36,12 @@ def engine_voltages(tried: pandapowerNet) -> Voltages:
     nodes, branches = convert(tried)
     switching = find_switching(tried, nodes, branches)
     circuit = build_circuit(nodes, branches, switching, [])
-    engine = BalancedEngine(circuit, nodes.snapshot, switching.given)
+    engine = BalancedEngine(circuit, nodes.snapshot, switching.initial_states)
     if not engine.solved[0]:
         return {}
     at_ends = engine.voltage[branches.ends]
     if_open = -branches.mutual / branches.own * at_ends[:, ::-1]
-    at_ends = np.where(connected_ends(switching.given), at_ends, if_open)
+    at_ends = np.where(connected_ends(switching.initial_states), at_ends, if_open)
     voltages = {("bus", ""): engine.voltage[nodes.of_bus]}
     for name, terminals in _TERMINALS.items():
         if count := len(tried[name]):

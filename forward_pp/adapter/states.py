@@ -52,7 +52,7 @@ def changed_columns(inputs: pandapowerNet, solved: pandapowerNet) -> Columns:
 
 def mismatches(net: pandapowerNet, studied: pandapowerNet) -> list[str]:
     """Name the tables whose branches or switches differ between two nets."""
-    complaints = []
+    errors = []
     for name in STATE_COLUMN:
         columns = [*BUS_COLUMNS[name], *(("et", "element") if name == "switch" else ())]
         ours, theirs = (
@@ -60,8 +60,8 @@ def mismatches(net: pandapowerNet, studied: pandapowerNet) -> list[str]:
             for table in (net[name].sort_index(), studied[name].sort_index())
         )
         if not all(map(np.array_equal, ours, theirs)):
-            complaints.append(f"{name}: its elements are not those of the net that was studied")
-    return complaints
+            errors.append(f"{name}: its elements are not those of the net that was studied")
+    return errors
 
 
 def write_back(

@@ -9,14 +9,14 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import InputError
-from forward_pp.adapter.failures import failure_complaints, find_failures
+from forward_pp.adapter.failures import failure_errors, find_failures
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
 from forward_pp.engines.combined import CombinedEngine
-from forward_pp.engines.protocol import DEPARTURE, ENS, FIGURES, LOADING, LOSS, SAIDI, SAIFI, Engine
+from forward_pp.engines.protocol import DEPARTURE, ENS, LOADING, LOSS, METRICS, SAIDI, SAIFI, Engine
 from forward_pp.engines.reliability.engine import ReliabilityEngine, indices
 from forward_pp.flow.problem import Floats
-from forward_pp.model.network import Loadings
+from forward_pp.model.network import Injections
 from forward_pp.model.switching import States
 from forward_pp.search.aim import Aim
 from forward_pp.search.objective import Objective, least_loss
@@ -52,24 +52,24 @@ def as_prices(objective: Prices) -> dict[str, float]:
     return {name: float(price) for name, price in prices.items() if price > 0}
 
 
-def objective_complaints(net: Any, objective: Any) -> list[str]:
+def objective_errors(net: Any, objective: Any) -> list[str]:
     choices = ", ".join(map(repr, NAMES))
     if not (objective in NAMES if isinstance(objective, str) else isinstance(objective, Mapping)):
         return [f"objective must be one of {choices}, or a dict of their prices, not {objective!r}"]
-    complaints = []
+    errors = []
     for name, price in () if isinstance(objective, str) else objective.items():
         if name not in NAMES:
-            complaints.append(f"objective: {name!r} is not one of {choices}")
+            errors.append(f"objective: {name!r} is not one of {choices}")
         elif isinstance(price, bool) or not (
             isinstance(price, Real) and 0 <= float(price) < math.inf
         ):
-            complaints.append(
+            errors.append(
                 f"objective: the price of {name!r} must be a number from 0 up, not {price!r}"
             )
-    if not (complaints or as_prices(objective)):
-        complaints.append("objective: at least one price must be above 0")
-    needs_data = not complaints and as_prices(objective).keys() & RELIABILITY
-    return failure_complaints(net) if needs_data else complaints
+    if not (errors or as_prices(objective)):
+        errors.append("objective: at least one price must be above 0")
+    needs_data = not errors and as_prices(objective).keys() & RELIABILITY
+    return failure_errors(net) if needs_data else errors
 
 
 def objective_of(grid: Grid, objective: Prices, net: pandapowerNet | None = None) -> Objective:
@@ -79,17 +79,17 @@ def objective_of(grid: Grid, objective: Prices, net: pandapowerNet | None = None
         return least_loss
     if "loading" in named and not np.isfinite(grid.branches.rating).any():
         raise InputError("objective 'loading' needs ratings: no line has a max_i_ka")
-    prices = np.zeros(FIGURES)
+    prices = np.zeros(METRICS)
     for name, figure in NAMED.items():
         prices[figure.column] = named.get(name, 0.0)
     failures = find_failures(grid, net) if named.keys() & RELIABILITY else None
     return Aim(prices, named.get("operations", 0.0), grid, failures)
 
 
-def engine_for(grid: Grid, objective: Objective, loadings: Loadings, states: States) -> Engine:
+def engine_for(grid: Grid, objective: Objective, injections: Injections, states: States) -> Engine:
     if not isinstance(objective, Aim):
-        return grid.engine(states, loadings)
-    power = grid.engine(states, loadings, peaks=bool(objective.peaks))
+        return grid.engine(states, injections)
+    power = grid.engine(states, injections, peaks=bool(objective.peaks))
     reliability = (
         ReliabilityEngine(grid, objective.failures, states) if objective.failures else None
     )
@@ -97,13 +97,13 @@ def engine_for(grid: Grid, objective: Objective, loadings: Loadings, states: Sta
 
 
 def all_figures(
-    objective: Objective, states: States, figures: Floats, steps: Sequence[LoadFlow]
+    objective: Objective, states: States, metrics: Floats, steps: Sequence[LoadFlow]
 ) -> Floats:
-    """The first three `figures`, and for an `Aim` the rest, from these power flows."""
+    """The first three `metrics`, and for an `Aim` the rest, from these power flows."""
     if not isinstance(objective, Aim):
-        return figures
+        return metrics
     peaks = np.max([[one.max_loading_percent, one.departure_pu] for one in steps], axis=0)
     grid, reliability = objective.grid, np.zeros(3)
     if objective.failures:
         reliability = indices(grid, objective.failures, grid.switching.positions(states))
-    return np.concatenate([figures, peaks, reliability])
+    return np.concatenate([metrics, peaks, reliability])

@@ -10,7 +10,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import DivergenceError, raise_all
-from forward_pp.adapter.checks import net_complaints
+from forward_pp.adapter.checks import net_errors
 from forward_pp.adapter.copies import Columns, runs_control, working_copy
 from forward_pp.adapter.failures import assumptions
 from forward_pp.adapter.generators import Shares, curtailment, held_back, shares_by_element
@@ -19,7 +19,7 @@ from forward_pp.adapter.limits import Breach, CriticalBus, LoadFlow, critical_bu
 from forward_pp.adapter.runpp import SolvedNet, solve_net
 from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches, write_back
 from forward_pp.adapter.tables import numbers
-from forward_pp.adapter.three_phase.checks import three_phase_complaints
+from forward_pp.adapter.three_phase.checks import three_phase_errors
 from forward_pp.answers.aims import all_figures
 from forward_pp.answers.carried_taps import CarriedTaps, carry_taps
 from forward_pp.answers.dispatch_timing import harm_of_dispatching_first
@@ -38,7 +38,7 @@ from forward_pp.flow import tree
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.flow.proofs.bound import lower_bound
 from forward_pp.flow.proofs.exact import GAP
-from forward_pp.model.network import Loadings
+from forward_pp.model.network import Injections
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
 from forward_pp.search.aim import Aim
@@ -56,7 +56,7 @@ class Answer:
 
     @property
     def before(self) -> LoadFlow:
-        return self.grid.given.load_flow
+        return self.grid.base_case.load_flow
 
     @property
     def after(self) -> LoadFlow:
@@ -80,7 +80,7 @@ class Answer:
 
     @property
     def unserved(self) -> pd.DataFrame:
-        return self.grid.unserved(self.grid.lit(self.states))
+        return self.grid.unserved(self.grid.supplied(self.states))
 
     @cached_property
     def unserved_mw(self) -> float:
@@ -98,7 +98,7 @@ class Answer:
     @property
     def _start(self) -> LoadFlow:
         """What the plan's steps must be no worse than."""
-        return self.grid.given.load_flow
+        return self.grid.base_case.load_flow
 
     @property
     def held_back(self) -> Shares:
@@ -158,7 +158,7 @@ class Answer:
 
     def apply_to(self, net: pandapowerNet) -> None:
         """For a net with the same branches and switches."""
-        raise_all(net_complaints(net))
+        raise_all(net_errors(net))
         raise_all(mismatches(net, self.solved.net))
         columns = {
             (name, column): self.solved.net[name][column].loc[net[name].index].to_numpy(bool)
@@ -167,7 +167,7 @@ class Answer:
         }
         powers = held_back(net, self.held_back)
         if three_phase := is_three_phase(self.grid.inputs):
-            raise_all([*three_phase_complaints(net)])
+            raise_all([*three_phase_errors(net)])
         inputs = working_copy(
             net, {**columns, **powers}, runs_control(self.grid.inputs), three_phase
         )
@@ -185,7 +185,7 @@ class Reconfiguration(Answer):
     topology: Topology
     search: SearchRecord
     objective: Objective
-    loadings: Loadings  # under which it was searched
+    injections: Injections  # under which it was searched
 
     @property
     def notes(self) -> list[str]:
@@ -203,8 +203,8 @@ class Reconfiguration(Answer):
     @cached_property
     def aim_figures(self) -> list[Floats]:
         """Before and after; those that have no price may be 0."""
-        ends = (self.grid.switching.given, self.before), (self.states, self.after)
-        return [all_figures(self.objective, states, one.figures, [one]) for states, one in ends]
+        ends = (self.grid.switching.initial_states, self.before), (self.states, self.after)
+        return [all_figures(self.objective, states, one.metrics, [one]) for states, one in ends]
 
     @property
     def objective_values(self) -> tuple[float, float]:
@@ -216,7 +216,7 @@ class Reconfiguration(Answer):
     def _shortcut(self) -> Iterable[str]:
         if self.caveat or not self.before.converged:
             return ()
-        return most_of_the_gain(self.grid, self.closed, self.objective, self.loadings)
+        return most_of_the_gain(self.grid, self.closed, self.objective, self.injections)
 
     def model_cost_mw(self, states: States) -> float:
         return tree.cost(self.topology.problem, self.topology.closed(states)) * self.grid.net.sn_mva
@@ -242,7 +242,7 @@ class OverTime(Reconfiguration):
 
     steps: int
     checked: list[Hashable]  # the labels of the steps that `runpp` solved
-    figures: tuple[LoadFlow, LoadFlow]  # before and after
+    metrics: tuple[LoadFlow, LoadFlow]  # before and after
     breach_steps: list[Hashable]  # the step of each of the breaches after
     steps_in_breach: int  # checked or not
     unchecked_at_steps: tuple[str, ...]
@@ -254,11 +254,11 @@ class OverTime(Reconfiguration):
 
     @property
     def before(self) -> LoadFlow:
-        return self.figures[0]
+        return self.metrics[0]
 
     @property
     def after(self) -> LoadFlow:
-        return self.figures[1]
+        return self.metrics[1]
 
     @property
     def violations(self) -> pd.DataFrame:
@@ -326,7 +326,7 @@ class Restoration(Answer):
 
     @property
     def unserved(self) -> pd.DataFrame:
-        return self.grid.unserved(self.outcome.lit)
+        return self.grid.unserved(self.outcome.supplied)
 
     @property
     def unchecked(self) -> tuple[str, ...]:

@@ -67,7 +67,7 @@ def carry_taps(grid: Grid, plan: Plan, end: SolvedNet, end_powers: Columns) -> C
 
 def _replay(grid: Grid, plan: Plan, end_powers: Columns) -> Iterator[SolvedNet]:
     """After each step, and once more when the generators are back."""
-    solved, closed = grid.given, grid.switching.closed
+    solved, closed = grid.base_case, grid.switching.closed
     for devices, powers in [*(([one], plan.powers) for one in plan.devices), ([], end_powers)]:
         closed = grid.switching.operated(closed, devices)
         taps = {(name, "tap_pos"): numbers(solved.net[name], "tap_pos") for name in TRANSFORMERS}

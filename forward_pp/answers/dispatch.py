@@ -41,7 +41,7 @@ class _Optimum(Optimum):
 
 
 @dataclass(eq=False)
-class Rounds:
+class AlternatingOpf:
     """The configurations tried so far, and the best of them."""
 
     grid: Grid  # at the first guess
@@ -157,12 +157,12 @@ class Rounds:
             set_points=best.dispatch,
             undispatched=working_copy(self.net),
             objective=least_loss,
-            loadings=grid.nodes.snapshot,
+            injections=grid.nodes.snapshot,
         )
 
     def notes(self, best: _Optimum) -> Iterator[str]:
         yield "Before and after are both at the OPF's dispatch."
-        if (key := self.grid.switching.given.tobytes()) in self.tried:
+        if (key := self.grid.switching.initial_states.tobytes()) in self.tried:
             given = self.tried[key]
             verdict = f"costs {given.cost:.6g}" if given else "does not converge"
             if key in self.unconfirmed:

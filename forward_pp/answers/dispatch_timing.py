@@ -16,7 +16,7 @@ def harm_of_dispatching_first(
     def is_harmful(load_flow: LoadFlow) -> bool:
         return plan.collapses(load_flow) or bool(plan.passing_breaches(load_flow))
 
-    if not is_harmful(first := grid.given.load_flow):
+    if not is_harmful(first := grid.base_case.load_flow):
         return ""
     harm = "leaves the net without a power flow"
     if first.converged:

@@ -19,11 +19,11 @@ SHARES = 10 ** np.linspace(0, -6, 61)  # of the load, to try
 def no_convergence(grid: Grid, states: States, alone: bool, when: str = "") -> DivergenceError:
     """The error for a net on which no configuration that was tried has a power flow."""
     cause = why_no_power_flow(grid, states)
-    if grid.given.load_flow.converged:
-        given = grid.switching.given
+    if grid.base_case.load_flow.converged:
+        given = grid.switching.initial_states
         loops = ((given == CLOSED) & (states != CLOSED)).sum()
         loops -= ((given != CLOSED) & (states == CLOSED)).sum()
-        if dark_mw := grid.load_mw[grid.lit(states) & ~grid.lit(given)].sum():
+        if dark_mw := grid.load_mw[grid.supplied(states) & ~grid.supplied(given)].sum():
             cause += f" As given it converges, with {dark_mw:.4g} MW left dark."
         elif loops > 0:
             cause += f" As given it converges, with {loops} more loop(s) closed."

@@ -18,8 +18,8 @@ SUMS = ("customers", "load_mw", "length_km")
 
 def feeder_table(grid: Grid, closed: Mask, solved: SolvedNet) -> pd.DataFrame:
     """A feeder that one of the two states lacks supplies nothing in it."""
-    before = _figures(grid, grid.switching.given, grid.given)
-    after = _figures(grid, grid.switching.states(closed), solved)
+    before = _metrics(grid, grid.switching.initial_states, grid.base_case)
+    after = _metrics(grid, grid.switching.states(closed), solved)
     rows = before.index.union(after.index).to_numpy(np.int64)
     before, after = (one.reindex(rows).fillna(dict.fromkeys(SUMS, 0.0)) for one in (before, after))
     columns = {"name": pd.Series([grid.names("line")[row] for row in rows], rows, object)}
@@ -38,7 +38,7 @@ def _feeders_of(grid: Grid, states: States) -> tuple[Ints, Ints]:
     return heads, of_branch
 
 
-def _figures(grid: Grid, states: States, solved: SolvedNet) -> pd.DataFrame:
+def _metrics(grid: Grid, states: States, solved: SolvedNet) -> pd.DataFrame:
     net, branches, (of_node, of_branch) = solved.net, grid.branches, _feeders_of(grid, states)
     (vm_pu, loading), km = grid.voltages_and_loadings(solved), np.zeros(len(of_branch))
     km[branches.of("line")] = length_km(net)

@@ -52,7 +52,9 @@ def _buses(grid: Grid, nodes: list[int]) -> list[int]:
 
 
 def _feeder_head(node: int, supplies: list[Supply]) -> int:
-    return next((int(supply.feeder_head[node]) for supply in supplies if supply.lit[node]), NONE)
+    return next(
+        (int(supply.feeder_head[node]) for supply in supplies if supply.supplied[node]), NONE
+    )
 
 
 def _around_bay(grid: Grid, coupler: int) -> tuple[list[int], list[int]]:

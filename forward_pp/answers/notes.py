@@ -32,17 +32,17 @@ WHY_LOCKED = {
 
 def notes_on(grid: Grid, topology: Topology, states: States) -> Iterator[str]:
     """For a reconfiguration that ends in these states."""
-    net, given = grid.net, grid.switching.given
+    net, given = grid.net, grid.switching.initial_states
     nearest = topology.nearest_states
-    if not grid.given.load_flow.converged:
+    if not grid.base_case.load_flow.converged:
         yield "The power flow of the net as given does not converge."
     if loops := int(((given == CLOSED) & (nearest != CLOSED)).sum()):
         yield f"As given, {loops} loop(s) were closed; a meshed net often loses less than a radial."
     if ((given != CLOSED) & (nearest == CLOSED)).any():
-        dark = grid.unserved(grid.lit(given))
-        yield f"As given, {len(dark)} bus(es) with {dark.load_mw.sum():.4g} MW had no supply."
+        cut_off = grid.unserved(grid.supplied(given))
+        yield f"As given, {len(cut_off)} bus(es) with {cut_off.load_mw.sum():.4g} MW had no supply."
     woken = switched_off(grid)
-    if woken.any() and (woken := woken & energised(grid, states, grid.lit(states))).any():
+    if woken.any() and (woken := woken & energised(grid, states, grid.supplied(states))).any():
         yield (
             f"The plan energises what was dead: {grid.branch_labels(woken)}. Where that is out for "
             'repair, set "switchable" to False on its line or its switches.'
@@ -128,7 +128,7 @@ def on_regulators(grid: Grid, states: States) -> Iterator[str]:
 def on_power_flow(grid: Grid, after: SolvedNet) -> Iterator[str]:
     """What it takes to repeat the figures with pandapower, beyond a plain call."""
     own, solver = grid.net.user_pf_options, grid.solver
-    used = [run.net._options for run in (grid.given, after) if run.load_flow.converged]
+    used = [run.net._options for run in (grid.base_case, after) if run.load_flow.converged]
     asked = own.get("tolerance_mva", USUAL_TOLERANCE)
     if (loosest := max((one["tolerance_mva"] for one in used), default=asked)) > asked:
         yield (

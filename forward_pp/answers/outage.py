@@ -40,8 +40,8 @@ class Outcome:
     closed: Mask  # and in the end
     section: Mask  # its branches
     section_nodes: Ints
-    spared: Mask  # the nodes that have supply once it is cut off
-    lit: Mask  # and in the end
+    unaffected: Mask  # the nodes that have supply once it is cut off
+    supplied: Mask  # and in the end
     tripped: Mask  # the generators that are off until the switching is done
     pick_up_shares: Floats  # of each generator's power, until then
     shares: Floats  # and in the end
@@ -52,12 +52,12 @@ class Outcome:
     runners_up: list[Mask]
 
     def returning(self, generators: Generators) -> Mask:
-        return self.tripped & self.lit[generators.node]
+        return self.tripped & self.supplied[generators.node]
 
     @property
     def inside(self) -> Mask:
         """The section's nodes, as a mask."""
-        return np.isin(np.arange(len(self.lit)), self.section_nodes)
+        return np.isin(np.arange(len(self.supplied)), self.section_nodes)
 
     @property
     def operations(self) -> int:
@@ -78,42 +78,46 @@ class OutageSolver:
     """Holds what all outages on one grid share. Planned work trips no generator."""
 
     def __init__(self, grid: Grid, planned: bool = False) -> None:
-        if not grid.given.load_flow.converged:
-            cause = why_no_power_flow(grid, grid.switching.given)
+        if not grid.base_case.load_flow.converged:
+            cause = why_no_power_flow(grid, grid.switching.initial_states)
             raise DivergenceError(f"runpp does not converge on the net before the outage: {cause}")
         self.grid, self.planned, self.estimate = grid, planned, Estimator(grid)
         self.generators = find_generators(grid.net, grid.nodes)
         self.generation_mw = np.abs(self.generators.power.real) * grid.net.sn_mva
-        self.lit = grid.lit(grid.switching.given)
-        self.worth = self._worth()
-        before = grid.engine(grid.switching.given)
+        self.supplied = grid.supplied(grid.switching.initial_states)
+        self.weighted_load = self._weighted_load()
+        before = grid.engine(grid.switching.initial_states)
         self.before, self._voltage = before.readings, before.voltage
-        self._ready = replace(grid, switching=ready_to_restore(grid)).tolerating(self.before)
+        self._ready = replace(grid, switching=ready_to_restore(grid)).with_limits_relaxed_to(
+            self.before
+        )
         self.areas = Areas(grid)
         self._last: _Local | None = None
 
-    def _worth(self) -> Floats:
+    def _weighted_load(self) -> Floats:
         """Loads of priority 0, and generators, all count for less than any load."""
         grid = self.grid
         weighted = load_mw(grid.net, load_weights(grid.net))
-        worth = np.bincount(grid.nodes.of_bus, weighted, len(self.lit)) * self.lit
-        minor = grid.load_mw * (worth == 0)
+        weighted_load = np.bincount(grid.nodes.of_bus, weighted, len(self.supplied)) * self.supplied
+        minor = grid.load_mw * (weighted_load == 0)
         np.add.at(minor, self.generators.node, self.generation_mw + 1e-3)
-        if not (minor := minor * self.lit * (worth == 0)).any():
-            return worth.astype(float)
-        minor *= worth[worth > 0].min(initial=1.0) / minor.sum() / 10
-        return (worth + minor) * np.clip(10 * WATT / minor[minor > 0].min(), 1.0, 1e4)
+        if not (minor := minor * self.supplied * (weighted_load == 0)).any():
+            return weighted_load.astype(float)
+        minor *= weighted_load[weighted_load > 0].min(initial=1.0) / minor.sum() / 10
+        return (weighted_load + minor) * np.clip(10 * WATT / minor[minor > 0].min(), 1.0, 1e4)
 
-    def worth_an_operation(self, grid: Grid, spared: Mask) -> Mask:
+    def worth_an_operation(self, grid: Grid, unaffected: Mask) -> Mask:
         """Of the nodes: not one with only a tripped generator."""
-        return spared | (grid.load_mw > 0) | self.planned
+        return unaffected | (grid.load_mw > 0) | self.planned
 
     def load_mw(self, nodes: Mask) -> float:
         """Of those that had supply before."""
-        return float(self.grid.load_mw[nodes & self.lit].sum())
+        return float(self.grid.load_mw[nodes & self.supplied].sum())
 
     def lost_and_back_mw(self, outcome: Outcome) -> tuple[float, float]:
-        return self.load_mw(~outcome.spared), self.load_mw(outcome.lit & ~outcome.spared)
+        return self.load_mw(~outcome.unaffected), self.load_mw(
+            outcome.supplied & ~outcome.unaffected
+        )
 
     def work_out(self, request: Request, thorough: bool = False) -> Outcome:
         local = self._local(request.outage)
@@ -129,27 +133,33 @@ class OutageSolver:
                 f"max_operations={request.max_operations} is too few: it takes at least "
                 f"{len(isolation.sequence)} to isolate the {'section' if self.planned else 'fault'}"
             )
-        spared = grid.lit(switching.given)
-        tripped = ~spared[pick_up.generators.node] & (not self.planned)
-        pick_up = replace(pick_up, worth=pick_up.worth * self.worth_an_operation(grid, spared))
+        unaffected = grid.supplied(switching.initial_states)
+        tripped = ~unaffected[pick_up.generators.node] & (not self.planned)
+        pick_up = replace(
+            pick_up, weighted_load=pick_up.weighted_load * self.worth_an_operation(grid, unaffected)
+        )
         local = local._replace(pick_up=pick_up)
         task = Task(switching, tripped, budget, request.seed, thorough)
         picked_up = pick_up.best(task)
-        found, lit = picked_up.found, grid.lit(picked_up.found.best)
-        returning = tripped & lit[pick_up.generators.node]
-        at_pick_up = self._figures(local, picked_up.engine)
+        found, supplied = picked_up.found, grid.supplied(picked_up.found.best)
+        returning = tripped & supplied[pick_up.generators.node]
+        at_pick_up = self._metrics(local, picked_up.engine)
         shares, engine = pick_up.after_return(picked_up, returning)
-        after = at_pick_up if engine is picked_up.engine else self._figures(local, engine)
-        spared[isolation.nodes] = lit[isolation.nodes] = False  # even a slack's
-        dark = ~lit & (pick_up.worth > 0)
-        causes = out_of_reach(grid, isolation, outage, dark, self.planned) if dark.any() else []
+        after = at_pick_up if engine is picked_up.engine else self._metrics(local, engine)
+        unaffected[isolation.nodes] = supplied[isolation.nodes] = False  # even a slack's
+        unsupplied = ~supplied & (pick_up.weighted_load > 0)
+        causes = (
+            out_of_reach(grid, isolation, outage, unsupplied, self.planned)
+            if unsupplied.any()
+            else []
+        )
         for cause in causes:
-            dark = dark & ~cause.nodes
-        if dark.any():
-            causes.insert(0, Cause(dark, LIMIT, self._in_the_way(local, task, picked_up)))
+            unsupplied = unsupplied & ~cause.nodes
+        if unsupplied.any():
+            causes.insert(0, Cause(unsupplied, LIMIT, self._in_the_way(local, task, picked_up)))
 
         nodes, devices, closed = region.nodes, region.devices, self.grid.switching.closed
-        everyone = np.ones(len(self.generators.row))
+        full_restoration = np.ones(len(self.generators.row))
         return Outcome(
             outage=request.outage,
             isolating=tuple(devices[list(isolation.sequence)].tolist()),
@@ -159,20 +169,20 @@ class OutageSolver:
                 np.zeros_like(self.grid.branches.ideal), region.branches, isolation.section
             ),
             section_nodes=nodes[isolation.nodes],
-            spared=_patched(self.lit, nodes, spared, ~region.fringe),
-            lit=_patched(self.lit, nodes, lit, ~region.fringe),
-            tripped=_patched(np.zeros(len(everyone), bool), local.generators, tripped),
-            pick_up_shares=_patched(everyone, local.generators, picked_up.shares),
+            unaffected=_patched(self.supplied, nodes, unaffected, ~region.boundary_nodes),
+            supplied=_patched(self.supplied, nodes, supplied, ~region.boundary_nodes),
+            tripped=_patched(np.zeros(len(full_restoration), bool), local.generators, tripped),
+            pick_up_shares=_patched(full_restoration, local.generators, picked_up.shares),
             shares=_patched(
-                everyone, local.generators, np.where(tripped & ~returning, 1.0, shares)
+                full_restoration, local.generators, np.where(tripped & ~returning, 1.0, shares)
             ),
             pick_up=at_pick_up,
             after=after,
             causes=[
-                one._replace(nodes=_patched(np.zeros_like(self.lit), nodes, one.nodes))
+                one._replace(nodes=_patched(np.zeros_like(self.supplied), nodes, one.nodes))
                 for one in causes
             ],
-            searched_all=not region.fringe.any(),
+            searched_all=not region.boundary_nodes.any(),
             runners_up=[
                 _patched(closed, devices, switching.positions(states))
                 for states in found.runners_up
@@ -184,19 +194,21 @@ class OutageSolver:
         if (local := self._last) is None or local.areas != areas:
             region = self.areas.around(areas)
             grid = replace(region.of(self._ready), taps=region.taps(self._ready.taps))
-            own = np.flatnonzero(np.isin(self.generators.node, region.nodes[~region.fringe]))
+            own = np.flatnonzero(
+                np.isin(self.generators.node, region.nodes[~region.boundary_nodes])
+            )
             generators = rows_of(self.generators, own)
             generators = replace(generators, node=region.nodes.searchsorted(generators.node))
-            worth = self.worth[region.nodes] * ~region.fringe
-            pick_up = PickUp(grid, generators, worth, self._voltage[region.nodes])
-            loss = pick_up.engine(grid.switching.given, np.ones(len(own))).readings.loss
+            weighted_load = self.weighted_load[region.nodes] * ~region.boundary_nodes
+            pick_up = PickUp(grid, generators, weighted_load, self._voltage[region.nodes])
+            loss = pick_up.engine(grid.switching.initial_states, np.ones(len(own))).readings.loss
             local = self._last = _Local(areas, region, pick_up, own, loss)
         return local
 
-    def _figures(self, local: _Local, engine: BalancedEngine) -> LoadFlow:
+    def _metrics(self, local: _Local, engine: BalancedEngine) -> LoadFlow:
         """Of the whole grid, which is as it was outside the region."""
         region, before, found = local.region, self.before, engine.readings
-        inside = ~region.fringe
+        inside = ~region.boundary_nodes
         between = np.logical_and(*inside[local.pick_up.grid.branches.ends].T)
         readings = Readings(
             loss=before.loss + found.loss - local.loss_before,
@@ -212,11 +224,11 @@ class OutageSolver:
         engine = picked_up.engine
         if task.max_operations is not None:
             freely = local.pick_up.best(task._replace(max_operations=None))
-            if freely.engine.figures[UNSERVED] < engine.figures[UNSERVED] - WATT:
+            if freely.engine.metrics[UNSERVED] < engine.metrics[UNSERVED] - WATT:
                 return "the number of operations"
         if picked_up.found.nearest_miss is not None:
             move_to(engine, picked_up.found.nearest_miss)
-        return limit_in_the_way(self.grid, self._figures(local, engine))
+        return limit_in_the_way(self.grid, self._metrics(local, engine))
 
 
 def _patched(

@@ -40,7 +40,7 @@ def section_in_words(grid: Grid, outcome: Outcome) -> str:
 def back_feeders(solver: OutageSolver, outcome: Outcome) -> str:
     """The generators in what planned work cuts off; an idle one too, since it may start."""
     found = find_generators(solver.grid.net, solver.grid.nodes, idle_too=True)
-    cut_off = outcome.inside | (solver.lit & ~outcome.lit)
+    cut_off = outcome.inside | (solver.supplied & ~outcome.supplied)
     return solver.grid.generator_labels(found, cut_off[found.node])
 
 
@@ -50,7 +50,7 @@ def _buses(grid: Grid, nodes: Mask) -> str:
 
 def _on_fault(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
     lost_mw, back_mw = solver.lost_and_back_mw(outcome)
-    shed_mw = solver.load_mw(outcome.spared & ~outcome.lit)
+    shed_mw = solver.load_mw(outcome.unaffected & ~outcome.supplied)
     yield f"The fault cut off {lost_mw:.4g} MW, of which {back_mw:.4g} MW is back."
     if shed_mw > WATT:
         yield f"To hold the limits, {shed_mw:.4g} MW that it had left supplied is shed."
@@ -70,7 +70,7 @@ def _on_planned_work(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
         what += ["generation"] if nodes[solver.generators.node].any() else []
         return f"{' and '.join(what)} at {_buses(grid, nodes)}"
 
-    if (nodes := inside & (solver.worth > 0)).any():
+    if (nodes := inside & (solver.weighted_load > 0)).any():
         yield f"Cannot be kept supplied: {who(nodes)}, inside the section that the switches free."
     for nodes, _, why in outcome.causes:
         if (nodes := nodes & ~inside).any():
@@ -96,8 +96,9 @@ def _on_generators(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
             yield f"{when}, {named(held)} must be held back, by {held_mw:.4g} MW in all{also}."
     if (running | (outcome.shares < 1)).any():
         yield "The figures count on that, but the net keeps its own powers: see Result.curtailed."
-    if (dark := (solver.lit & ~outcome.lit)[generators.node]).any() and not solver.planned:
-        yield f"Left disconnected: {named(dark)}, with {solver.generation_mw[dark].sum():.4g} MW."
+    off = (solver.supplied & ~outcome.supplied)[generators.node]
+    if off.any() and not solver.planned:
+        yield f"Left disconnected: {named(off)}, with {solver.generation_mw[off].sum():.4g} MW."
 
 
 def _others(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
@@ -118,9 +119,9 @@ def _others(solver: OutageSolver, outcome: Outcome) -> Iterator[str]:
                 "switches, so all of them are out. Give each a row of its own to lose only one."
             )
     if outcome.pick_up is not outcome.after:
-        for breach in outcome.pick_up.worse_than(grid.given.load_flow)[:1]:
+        for breach in outcome.pick_up.worse_than(grid.base_case.load_flow)[:1]:
             yield f"At pick-up, before the generators return, a limit is broken ({breach})."
-    if outcome.after.breaches and grid.given.load_flow.breaches:
+    if outcome.after.breaches and grid.base_case.load_flow.breaches:
         yield f"Limits were broken before the {'work' if solver.planned else 'fault'} too."
     if not outcome.searched_all and outcome.causes and outcome.causes[0].kind == LIMIT:
         yield "On so large a net, only the feeders within a few ties of the outage were searched."

@@ -23,8 +23,8 @@ def outage_plan(solver: OutageSolver, outcome: Outcome, trusts_engine: bool) -> 
             *in_order(at_pick_up, outcome.isolated, outcome.closed, quickly),
         ]
 
-    ordered, lost, isolating = closing_first, ~outcome.lit, 0
+    ordered, lost, isolating = closing_first, ~outcome.supplied, 0
     if not solver.planned:
-        ordered, lost, isolating = isolating_first, ~outcome.spared, len(outcome.isolating)
+        ordered, lost, isolating = isolating_first, ~outcome.unaffected, len(outcome.isolating)
     conditions = Conditions(at_pick_up, powers, lost, isolating, outcome.pick_up)
     return Plan(grid, ordered, outcome.after, trusts_engine, conditions)

@@ -38,10 +38,10 @@ class _Scan(NamedTuple):
     highest: Floats
     loading: Floats
 
-    def peaks(self, figures: list[int]) -> set[int]:
+    def peaks(self, metrics: list[int]) -> set[int]:
         """The steps that set them."""
         by_step = {LOADING: self.loading, DEPARTURE: np.maximum(1 - self.lowest, self.highest - 1)}
-        return {int(by_step[figure].argmax()) for figure in figures}
+        return {int(by_step[figure].argmax()) for figure in metrics}
 
     def extremes(self) -> set[int]:
         peaks = (self.violation, -self.lowest, self.highest, self.loading)
@@ -49,7 +49,7 @@ class _Scan(NamedTuple):
 
 
 def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime:
-    steps, given = len(profiles.steps), grid.switching.given
+    steps, given = len(profiles.steps), grid.switching.initial_states
     few = steps <= FEW_STEPS
     before = _scan(grid, profiles, given)
     demand = profiles.net_demand()
@@ -59,12 +59,12 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
     typical = None if few else profiles.typical()
 
     for _ in range(ROUNDS):
-        loadings = profiles.loadings(np.array(sorted(limited)))
+        injections = profiles.injections(np.array(sorted(limited)))
         if typical:
-            loadings = typical.held_at(loadings)
-        topology = grid.topology(loadings)
+            injections = typical.with_limit_cases(injections)
+        topology = grid.topology(injections)
         found = optimise(
-            topology, partial(engine_for, grid, options.objective, loadings), loadings, options
+            topology, partial(engine_for, grid, options.objective, injections), injections, options
         )
         states = found.states
         after = before if np.array_equal(states, given) else _scan(grid, profiles, states)
@@ -90,7 +90,7 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
     initial = confirm(given, before)
     final = initial if after is before else confirm(states, after)
     candidates, not_covered = [final], []
-    engines = (grid.engine(states, profiles.loadings(at[None])) for at in checked)
+    engines = (grid.engine(states, profiles.injections(at[None])) for at in checked)
     expected = map(Estimator(grid), (engine.readings for engine in engines))
     actual = (step.load_flow for step in final.steps)
     caveat = caveat_on(grid, zip(expected, actual, strict=True))
@@ -101,7 +101,7 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
     final, notes = choose(grid, topology, options, initial, candidates)
     scan = scans[final.states.tobytes()]
     if len(failed := np.flatnonzero(np.isnan(scan.loss_mw))):
-        worst_step = grid.under(profiles.loadings(failed[:1]), profiles.powers(failed[0]))
+        worst_step = grid.under(profiles.injections(failed[:1]), profiles.powers(failed[0]))
         when = f" at step {abridged(profiles.steps[failed].tolist())}"
         raise no_convergence(worst_step, final.states, options.method == "forward", when)
 
@@ -119,11 +119,11 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
         caveat=caveat,
         search=found,
         objective=options.objective,
-        loadings=loadings,
+        injections=injections,
         steps=steps,
         critical_bus_at_steps=critical_bus(*(step.net for step in final.steps)),
         checked=labels.tolist(),
-        figures=(_over_all(initial), _over_all(final)),
+        metrics=(_over_all(initial), _over_all(final)),
         breach_steps=labels.repeat(breaches).tolist(),
         steps_in_breach=int((scan.violation > 0).sum()),
         unchecked_at_steps=(
@@ -136,15 +136,15 @@ def best_over_time(grid: Grid, profiles: Profiles, options: Options) -> OverTime
 
 def _scan(grid: Grid, profiles: Profiles, states: States) -> _Scan:
     steps = np.arange(len(profiles.steps))
-    guess = grid.engine(states, profiles.loadings(steps[:1])).operating.voltage[0]
+    guess = grid.engine(states, profiles.injections(steps[:1])).operating.voltage[0]
 
     def solve(batch: Ints) -> Floats:
-        engine = grid.engine(states, profiles.loadings(batch), guess=guess)
-        vm_pu, figures = engine.vm_pu, engine.by_case
+        engine = grid.engine(states, profiles.injections(batch), guess=guess)
+        vm_pu, metrics = engine.vm_pu, engine.by_case
         bar.update(len(batch))
         return np.c_[
-            np.where(engine.solved, figures[:, LOSS] * grid.net.sn_mva, np.nan),
-            figures[:, VIOLATION],
+            np.where(engine.solved, metrics[:, LOSS] * grid.net.sn_mva, np.nan),
+            metrics[:, VIOLATION],
             vm_pu.min(axis=1, initial=np.inf, where=vm_pu > 0),
             vm_pu.max(axis=1),
             engine.of_rating.max(axis=1, initial=0.0),
@@ -161,7 +161,7 @@ def _over_all(confirmed: Confirmed) -> LoadFlow:
     return LoadFlow(
         departure_pu=max(one.departure_pu for one in load_flows),
         most_loaded=most_loaded,
-        loss_mw=float(confirmed.figures[LOSS]),
+        loss_mw=float(confirmed.metrics[LOSS]),
         min_vm_pu=float(np.min([one.min_vm_pu for one in load_flows])),
         max_vm_pu=float(np.max([one.max_vm_pu for one in load_flows])),
         max_loading_percent=float(np.max([one.max_loading_percent for one in load_flows])),

@@ -39,17 +39,17 @@ class PickUp:
 
     grid: Grid
     generators: Generators
-    worth: Floats  # what it counts for to leave each node dark
+    weighted_load: Floats  # what it counts for to leave each node dark
     voltage: Complexes  # before the outage, to start each power flow from
     _searched: dict[tuple, Candidates] = field(default_factory=dict)  # many faults share a section
 
     def engine(self, states: States, shares: Floats) -> BalancedEngine:
-        loadings = self.generators.loadings(self.grid.nodes, shares[None])
+        injections = self.generators.injections(self.grid.nodes, shares[None])
         # The circuit changes only with the voltages that are held.
         grid = (
             self.grid if shares[self.generators.holds_voltage].all() else self._running_at(shares)
         )
-        return grid.engine(states, loadings, self.worth, self.voltage)
+        return grid.engine(states, injections, self.weighted_load, self.voltage)
 
     def best(self, task: Task) -> PickedUp:
         """Generators that still run are held back only if that mends a limit or serves more."""
@@ -73,15 +73,15 @@ class PickUp:
         """The shares and the engine once these generators are back, as far as limits allow."""
         if not returning.any():
             return picked_up.shares, picked_up.engine
-        states, allowed = picked_up.found.best, picked_up.engine.figures[VIOLATION] + NO_VIOLATION
+        states, allowed = picked_up.found.best, picked_up.engine.metrics[VIOLATION] + NO_VIOLATION
         # Those that were held back for the pick-up may have more room now.
-        held = (picked_up.shares < 1) & self.grid.lit(states)[self.generators.node]
+        held = (picked_up.shares < 1) & self.grid.supplied(states)[self.generators.node]
         for free in (held, returning):
             shares = np.where(free, 1.0, picked_up.shares)
-            if (engine := self.engine(states, shares)).figures[VIOLATION] > allowed:
+            if (engine := self.engine(states, shares)).metrics[VIOLATION] > allowed:
                 shares = self._curtailed(states, shares, free)
                 engine = self.engine(states, shares)
-            if engine.figures[VIOLATION] <= allowed:
+            if engine.metrics[VIOLATION] <= allowed:
                 return shares, engine
         return picked_up.shares, picked_up.engine
 
@@ -91,35 +91,39 @@ class PickUp:
 
     def _search(self, task: Task, shares: Floats) -> PickedUp:
         switching, options = task.switching, (task.max_operations, task.seed, task.thorough)
-        engine = self.engine(switching.given, shares)
+        engine = self.engine(switching.initial_states, shares)
         positions = np.packbits(np.r_[switching.closed, switching.operable])
         key = positions.tobytes(), shares.tobytes(), *options
         if (found := self._searched.get(key)) is None:
             grid = replace(self._running_at(shares), switching=switching)
-            found = self._searched[key] = restore_supply(grid, engine, self.worth, *options)
+            found = self._searched[key] = restore_supply(grid, engine, self.weighted_load, *options)
         move_to(engine, found.best)
         return PickedUp(found, shares, engine)
 
     @staticmethod
     def _rank(picked_up: PickedUp) -> tuple[float, ...]:
-        return tuple(most_load(picked_up.engine.figures[None], np.zeros(1))[0, :2])
+        return tuple(most_load(picked_up.engine.metrics[None], np.zeros(1))[0, :2])
 
     def _to_make_room(self, best: PickedUp, running: Mask) -> Iterator[Floats]:
         """Shares without the generators that stand in the way of everyone, or of the next gain."""
-        found, is_broken = best.found, best.engine.figures[VIOLATION] > NO_VIOLATION
-        for states in (found.everyone, found.best if is_broken else found.nearest_miss):
+        found, is_broken = best.found, best.engine.metrics[VIOLATION] > NO_VIOLATION
+        for states in (found.full_restoration, found.best if is_broken else found.nearest_miss):
             assert states is not None
             shares = self._curtailed(states, best.shares, running & (best.shares > 0))
             if (in_the_way := shares < best.shares).any():
-                is_enough = self.engine(states, shares).figures[VIOLATION] < NO_VIOLATION
-                yield shares if is_enough and states is found.everyone else shares * ~in_the_way
+                is_enough = self.engine(states, shares).metrics[VIOLATION] < NO_VIOLATION
+                yield (
+                    shares
+                    if is_enough and states is found.full_restoration
+                    else shares * ~in_the_way
+                )
 
     def _curtailed(self, states: States, shares: Floats, free: Mask) -> Floats:
         """From full power of the free generators, which are then held back as little as may be."""
         generators, engine = self.generators, self.engine(states, shares)
-        near = np.zeros(len(self.worth), bool)
-        near[self.grid.branches.ends[engine.strained]] = True
-        free = free & (near & self.grid.lit(states))[generators.node]
+        near = np.zeros(len(self.weighted_load), bool)
+        near[self.grid.branches.ends[engine.on_violated_feeder]] = True
+        free = free & (near & self.grid.supplied(states))[generators.node]
         if not free.any():
             return shares
         size = np.abs(generators.power.real) + 0.01 * np.abs(generators.power) + 1e-12
@@ -135,12 +139,12 @@ class PickUp:
                 trials[number] = np.where(left & holding, np.maximum(curtailed, 1e-9), curtailed)
 
         def rank(trial: Floats) -> tuple[float, float]:
-            violation = self.engine(states, trial).figures[VIOLATION]
+            violation = self.engine(states, trial).metrics[VIOLATION]
             return round(violation / VIOLATION_STEP), float(size @ (1 - trial))
 
         return min([shares, *trials], key=rank)
 
     def _excess(self, grid: Grid, states: States, shares: Floats) -> Floats:
-        loadings = self.generators.loadings(self.grid.nodes, shares)
-        engine = grid.engine(states, loadings, guess=self.voltage)
+        injections = self.generators.injections(self.grid.nodes, shares)
+        engine = grid.engine(states, injections, guess=self.voltage)
         return np.where(engine.solved[:, None], engine.excess, np.nan)

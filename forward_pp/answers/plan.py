@@ -84,7 +84,7 @@ class Plan:
         self._conditions = conditions or Conditions(
             grid, {}, np.zeros_like(grid.nodes.slack), 0, end
         )
-        self._ends = start or grid.given.load_flow, end
+        self._ends = start or grid.base_case.load_flow, end
         self._lasting = {breach.key for end in self._ends for breach in end.breaches}
         for quickly in (True, False):
             self.devices = ordered(quickly)
@@ -123,7 +123,9 @@ class Plan:
         for node in branches.ends[branch].tolist():
             while supply.via[node] != NONE and not branches.changes_level[supply.via[node]]:
                 node = supply.parent[node]
-            units += [int(supply.via[node])] * bool(supply.lit[node] and supply.via[node] != NONE)
+            units += [int(supply.via[node])] * bool(
+                supply.supplied[node] and supply.via[node] != NONE
+            )
         return units if len(set(units)) == 2 else []
 
     @cached_property
@@ -252,7 +254,10 @@ class Plan:
             and self._states(number + 1)[branch] == CLOSED
         ):
             supply, ends = self._supply(self._states(number)), grid.branches.ends[branch]
-            if supply.lit[ends].all() and len(sources := dict.fromkeys(supply.source[ends])) > 1:
+            if (
+                supply.supplied[ends].all()
+                and len(sources := dict.fromkeys(supply.source[ends])) > 1
+            ):
                 buses = (grid.net.bus.index[grid.nodes.of_bus == slack][0] for slack in sources)
                 yield "parallels the slacks at buses {} and {}".format(*buses)
 
@@ -272,34 +277,36 @@ class Plan:
         return self._by_runpp[number]
 
     def _states(self, steps_made: int) -> States:
-        return self._steps[steps_made - 1].states if steps_made else self._switching.given
+        return self._steps[steps_made - 1].states if steps_made else self._switching.initial_states
 
     def _supply(self, states: States) -> Supply:
         return Supply(self._grid.nodes, self._grid.branches, states)
 
     def _walk(self) -> Iterator[_Step]:
         grid, switching = self._grid, self._switching
-        closed, states = switching.closed, switching.given
+        closed, states = switching.closed, switching.initial_states
         conditions, estimate = self._conditions, Estimator(grid)
         engine = conditions.grid.engine(states)
-        lit = at_start = grid.lit(states)
+        supplied = at_start = grid.supplied(states)
         dead = switched_off(grid)
         for number, device in enumerate(self.devices):
             live = not switching.breaks_current[device] and carries_voltage(
-                grid, states, lit, device
+                grid, states, supplied, device
             )
             closed = closed ^ switching.ganged(device)
             move_to(engine, states := switching.states(closed))
-            was_lit, lit = lit, grid.lit(states)
-            cut_off = was_lit & ~lit & (~conditions.lost | (0 < conditions.isolating <= number))
-            woken = dead & energised(grid, states, lit)
+            was_lit, supplied = supplied, grid.supplied(states)
+            cut_off = (
+                was_lit & ~supplied & (~conditions.lost | (0 < conditions.isolating <= number))
+            )
+            woken = dead & energised(grid, states, supplied)
             dead &= ~woken
             yield _Step(
                 device=device,
                 closes=bool(closed[device]),
                 states=states,
                 estimate=estimate(engine.readings),
-                interrupted_mw=float(grid.load_mw[at_start & ~lit].sum()),
+                interrupted_mw=float(grid.load_mw[at_start & ~supplied].sum()),
                 cut_off_mw=float(grid.load_mw[cut_off].sum()),
                 live_disconnector=live,
                 energises=grid.branch_labels(woken),

@@ -15,7 +15,7 @@ from forward_pp.model.network import WATT
 
 class _Rank(NamedTuple):
     added_violation: float
-    dark: int  # in watts of worth
+    unsupplied: int  # in watts of worth
     interrupted: int
     needs_care: bool
     operations: int
@@ -38,7 +38,10 @@ def free_for_work(solver: OutageSolver, request: Request) -> Restoration:
             continue
         tried.append((rank := _rank(solver, outcome, plan), request, outcome))
         first, tie = tried[0][0], _tie_to_blame(solver, outcome, plan)
-        if tie is None or (rank.added_violation, rank.dark) > (first.added_violation, first.dark):
+        if tie is None or (rank.added_violation, rank.unsupplied) > (
+            first.added_violation,
+            first.unsupplied,
+        ):
             break
         request = request._replace(barred=(*request.barred, tie))
     _, request, outcome = min(tried, key=lambda one: one[0])
@@ -47,8 +50,8 @@ def free_for_work(solver: OutageSolver, request: Request) -> Restoration:
 
 def _rank(solver: OutageSolver, outcome: Outcome, plan: Plan) -> _Rank:
     return _Rank(
-        added_violation=round(outcome.after.excess_over(solver.grid.given.load_flow), 6),
-        dark=round(solver.worth[~outcome.lit].sum() / WATT),
+        added_violation=round(outcome.after.excess_over(solver.grid.base_case.load_flow), 6),
+        unsupplied=round(solver.weighted_load[~outcome.supplied].sum() / WATT),
         interrupted=round(plan.cut_off_mw / WATT),
         needs_care=bool(plan.suspects),
         operations=len(plan.devices),

@@ -27,11 +27,11 @@ def reclosing(solver: OutageSolver, outcome: Outcome) -> Reclosing:
     if not (breakers := " and ".join(_to_reclose(grid, outcome, trip.breakers.tolist()))):
         return Reclosing()
     note = (
-        f"At first the fault trips {breakers}, with {solver.load_mw(trip.dark):.4g} MW. Reclose "
-        f"there after step {len(outcome.isolating)}, once the fault is isolated: that is no step "
-        "of the plan, but all figures count on it."
+        f"At first the fault trips {breakers}, with {solver.load_mw(trip.unsupplied):.4g} MW. "
+        f"Reclose there after step {len(outcome.isolating)}, once the fault is isolated: that is "
+        "no step of the plan, but all figures count on it."
     )
-    if (back := (trip.dark & outcome.spared)[generators.node]).any():
+    if (back := (trip.unsupplied & outcome.unaffected)[generators.node]).any():
         named = grid.generator_labels(generators, back)
         note += f" They also take {named} to be running again from then on."
     return Reclosing(breakers, note)
@@ -39,7 +39,9 @@ def reclosing(solver: OutageSolver, outcome: Outcome) -> Reclosing:
 
 def _to_reclose(grid: Grid, outcome: Outcome, breakers: list[list[int]]) -> Iterator[str]:
     switching = grid.switching
-    live = connected_ends(switching.states(outcome.isolated)) & outcome.spared[grid.branches.ends]
+    live = (
+        connected_ends(switching.states(outcome.isolated)) & outcome.unaffected[grid.branches.ends]
+    )
     for branch, end in breakers:
         here = np.flatnonzero((switching.branch == branch) & (switching.cuts >> end & 1 > 0))
         drawn = here[switching.protects[here]]

@@ -26,7 +26,9 @@ class _Solved(NamedTuple):
 
 def caveat_before(solver: OutageSolver) -> str:
     """Load that the model overrates may be dark in an answer, so compare before the outage too."""
-    return caveat_on(solver.grid, [(solver.estimate(solver.before), solver.grid.given.load_flow)])
+    return caveat_on(
+        solver.grid, [(solver.estimate(solver.before), solver.grid.base_case.load_flow)]
+    )
 
 
 def confirm(solver: OutageSolver, request: Request, outcome: Outcome | None = None) -> Restoration:
@@ -63,25 +65,25 @@ def _runpp(solver: OutageSolver, closed: Mask, shares: Floats) -> SolvedNet:
 
 def _solve(solver: OutageSolver, outcome: Outcome) -> _Solved:
     after = _runpp(solver, outcome.closed, outcome.shares)
-    if (outcome.shares == outcome.pick_up_shares)[outcome.lit[solver.generators.node]].all():
+    if (outcome.shares == outcome.pick_up_shares)[outcome.supplied[solver.generators.node]].all():
         return _Solved(after, after)
     return _Solved(_runpp(solver, outcome.closed, outcome.pick_up_shares), after)
 
 
 def _choice_of_runpp(solver: OutageSolver, outcome: Outcome) -> tuple[Outcome, SolvedNet]:
     grid = solver.grid
-    worth = solver.worth * solver.worth_an_operation(grid, outcome.spared)
+    weighted_load = solver.weighted_load * solver.worth_an_operation(grid, outcome.unaffected)
 
     def lit_by(closed: Mask) -> Mask:
-        lit = grid.lit(grid.switching.states(closed))
-        lit[outcome.section_nodes] = False
-        return lit
+        supplied = grid.supplied(grid.switching.states(closed))
+        supplied[outcome.section_nodes] = False
+        return supplied
 
     def score(candidate: tuple[Mask, SolvedNet]) -> tuple[Floats, int]:
         closed, solved = candidate
-        added = solved.load_flow.excess_over(grid.given.load_flow)
-        figures = worth[~lit_by(closed)].sum(), added, solved.load_flow.loss_mw
-        return np.array(figures), int((closed != outcome.isolated).sum())
+        added = solved.load_flow.excess_over(grid.base_case.load_flow)
+        metrics = weighted_load[~lit_by(closed)].sum(), added, solved.load_flow.loss_mw
+        return np.array(metrics), int((closed != outcome.isolated).sum())
 
     tried = [
         (closed, _runpp(solver, closed, outcome.pick_up_shares))
@@ -89,12 +91,12 @@ def _choice_of_runpp(solver: OutageSolver, outcome: Outcome) -> tuple[Outcome, S
     ]
     closed, pick_up = best_of(most_load, tried, score)
     if closed is not outcome.closed:
-        lit = lit_by(closed)
-        causes = [one._replace(nodes=one.nodes & ~lit) for one in outcome.causes]
+        supplied = lit_by(closed)
+        causes = [one._replace(nodes=one.nodes & ~supplied) for one in outcome.causes]
         causes = [one for one in causes if one.nodes.any()]
-        if (refused := outcome.lit & ~lit & (worth > 0)).any():
+        if (refused := outcome.supplied & ~supplied & (weighted_load > 0)).any():
             causes.insert(0, Cause(refused, LIMIT, limit_in_the_way(grid, tried[0][1].load_flow)))
-        outcome = replace(outcome, closed=closed, lit=lit, causes=causes)
+        outcome = replace(outcome, closed=closed, supplied=supplied, causes=causes)
     return outcome, pick_up
 
 
@@ -102,7 +104,7 @@ def _return_by_runpp(
     solver: OutageSolver, outcome: Outcome, pick_up: SolvedNet
 ) -> tuple[Outcome, _Solved]:
     """The returning generators all keep the same share: the most that breaks nothing more."""
-    returning, before = outcome.returning(solver.generators), solver.grid.given.load_flow
+    returning, before = outcome.returning(solver.generators), solver.grid.base_case.load_flow
     allowed = pick_up.load_flow.excess_over(before) + TOLERANCE
     shares, after = np.where(outcome.tripped & ~returning, 1.0, outcome.pick_up_shares), pick_up
     low, high, part = 0.0, 1.0, 1.0

@@ -10,7 +10,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
 from forward_pp._errors import ForwardError
-from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.adapter.quiet import preserve_warning_filters
 from forward_pp.flow.problem import Ints
 from forward_pp.runtime.progress import progress
 
@@ -22,13 +22,13 @@ BATCHES_PER_WORKER = 4
 LARGEST_BATCH = 250  # so that the progress bar moves
 
 
-def n_jobs_complaints(n_jobs: object) -> list[str]:
+def n_jobs_errors(n_jobs: object) -> list[str]:
     if isinstance(n_jobs, Integral) and not isinstance(n_jobs, bool) and n_jobs != 0:
         return []
     return [f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}"]
 
 
-@keeping_filters()
+@preserve_warning_filters()
 def tabulate(
     label: str,
     index: pd.Index,
@@ -55,8 +55,8 @@ def tabulate(
 
     if len(index):
         solve(order, by_runpp=False)
-        figures = np.array([[row.get(name, np.nan) for name in worst] for row in rows], float)
-        extremes = np.nan_to_num(figures * [*worst.values()], nan=-np.inf).argmax(axis=0)
+        metrics = np.array([[row.get(name, np.nan) for name in worst] for row in rows], float)
+        extremes = np.nan_to_num(metrics * [*worst.values()], nan=-np.inf).argmax(axis=0)
         sample = (np.arange(SAMPLE) + 0.5) * len(index) // SAMPLE
         solve(order[np.isin(order, np.r_[extremes, sample])], by_runpp=True)
         if any(row.get(DIFFERS) for row in rows):
@@ -97,7 +97,7 @@ class _Batch:
         self.scenarios = list(scenarios)
 
 
-@keeping_filters()
+@preserve_warning_filters()
 def _rows(batch: _Batch, by_runpp: bool) -> list[Row]:
     rows = []
     for scenario in batch.scenarios:

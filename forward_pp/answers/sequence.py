@@ -19,11 +19,14 @@ def in_order(grid: Grid, start: Mask, final: Mask, quickly: bool) -> list[int]:
         return changing.tolist()
     switching, target = grid.switching.between(start, final), grid.switching.states(final)
     topology = grid.topology(switching=switching)
-    ends = {states.tobytes(): states for states in (grid.switching.given, switching.given, target)}
+    ends = {
+        states.tobytes(): states
+        for states in (grid.switching.initial_states, switching.initial_states, target)
+    }
     for states in ends.values():
-        grid = grid.tolerating(grid.engine(states).readings)
+        grid = grid.with_limits_relaxed_to(grid.engine(states).readings)
     compared = settings.FEW_TRANSFERS if quickly else settings.TRANSFERS_COMPARED
-    engine_with, devices = partial(grid.engine, switching.given, None), []
+    engine_with, devices = partial(grid.engine, switching.initial_states, None), []
     for transfer in order_transfers(topology, engine_with, target, grid.load_mw, compared):
         own = changing[np.isin(switching.branch[changing], transfer.branches)]
         devices += own[np.argsort(final[own] == transfer.opens_first, kind="stable")].tolist()

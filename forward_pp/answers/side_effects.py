@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 
 from forward_pp._words import counted
-from forward_pp.adapter.failures import failure_complaints, find_failures, uses_defaults
+from forward_pp.adapter.failures import failure_errors, find_failures, uses_defaults
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
 from forward_pp.answers.aims import engine_for
 from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION
 from forward_pp.engines.reliability.engine import indices
 from forward_pp.flow.problem import Floats, Mask
-from forward_pp.model.network import NO_VIOLATION, Loadings
+from forward_pp.model.network import NO_VIOLATION, Injections
 from forward_pp.search.aim import Aim
 from forward_pp.search.moves import reconfiguring
 from forward_pp.search.objective import Objective
@@ -23,8 +23,8 @@ AT_ONCE = 16  # of so many moves that are left, one is made before they are pric
 def rises(grid: Grid, closed: Mask, before: LoadFlow, after: LoadFlow) -> Iterator[str]:
     if rise := _rise("{:.1f} %", before.max_loading_percent, after.max_loading_percent):
         yield f"The highest loading rises{rise}."
-    if complaints := failure_complaints(grid.net):
-        yield f"Interruptions were not compared, because of {complaints[0]}."
+    if errors := failure_errors(grid.net):
+        yield f"Interruptions were not compared, because of {errors[0]}."
         return
     failures = find_failures(grid)
     data = ", with default reliability data" * uses_defaults(grid.net)
@@ -43,28 +43,28 @@ def _rise(layout: str, was: float, is_now: float) -> str:
 
 
 def most_of_the_gain(
-    grid: Grid, closed: Mask, objective: Objective, loadings: Loadings
+    grid: Grid, closed: Mask, objective: Objective, injections: Injections
 ) -> Iterator[str]:
     """Make the answer's own moves, the best first, from a radial and supplied start."""
     changes = closed != grid.switching.closed
     switching = grid.switching.between(grid.switching.closed, closed)
-    topology, target = grid.topology(loadings, switching), switching.states(closed)
+    topology, target = grid.topology(injections, switching), switching.states(closed)
     if changes.sum() < 3 or topology.least_operations:
         return
 
-    def value(figures: Floats) -> Floats:
-        return objective.total(figures, 0.0) if isinstance(objective, Aim) else figures[..., LOSS]
+    def value(metrics: Floats) -> Floats:
+        return objective.total(metrics, 0.0) if isinstance(objective, Aim) else metrics[..., LOSS]
 
     engine, end = (
-        engine_for(grid, objective, loadings, each) for each in (switching.given, target)
+        engine_for(grid, objective, injections, each) for each in (switching.initial_states, target)
     )
-    start, allowed = value(engine.figures), end.figures[VIOLATION] + NO_VIOLATION
-    gain = start - value(end.figures)
+    start, allowed = value(engine.metrics), end.metrics[VIOLATION] + NO_VIOLATION
+    gain = start - value(end.metrics)
     for _ in range(changes.sum()):
         if not (gain > 0 and (pending := engine.states != target).any()):
             return
-        share, made = (start - value(engine.figures)) / gain, switching.count(engine.states)
-        if share >= MOST and engine.figures[VIOLATION] <= allowed and made:
+        share, made = (start - value(engine.metrics)) / gain, switching.count(engine.states)
+        if share >= MOST and engine.metrics[VIOLATION] <= allowed and made:
             yield (
                 f"{counted(made, 'operation')} of the {changes.sum()} would give "
                 f"{min(int(100 * share), 100)} % of the gain: see max_operations, and trade_off."
@@ -77,8 +77,8 @@ def most_of_the_gain(
         if not len(moves.states):
             return
         # Of a long plan, take several at once, if they still leave everyone supplied.
-        for move in value(engine.price(moves)).argsort()[: 1 + len(moves.states) // AT_ONCE]:
+        for move in value(engine.evaluate(moves)).argsort()[: 1 + len(moves.states) // AT_ONCE]:
             one = moves.take(move[None])
             is_pending = (engine.states[one.branches] != one.states).all()
-            if is_pending and round(engine.price(one)[0, UNSERVED] - end.figures[UNSERVED]) <= 0:
+            if is_pending and round(engine.evaluate(one)[0, UNSERVED] - end.metrics[UNSERVED]) <= 0:
                 engine.switch(one.branches[0], one.states[0])

@@ -28,20 +28,20 @@ class Confirmed(NamedTuple):
     """A configuration, as `runpp` finds it at one step or several."""
 
     states: States
-    figures: Floats  # as an engine has them
+    metrics: Floats  # as an engine has them
     steps: list[SolvedNet]
 
     @classmethod
     def of(cls, states: States, solved: SolvedNet) -> "Confirmed":
-        return cls(states, solved.load_flow.figures, [solved])
+        return cls(states, solved.load_flow.metrics, [solved])
 
     @property
     def holds_limits(self) -> bool:
-        return self.figures[VIOLATION] == 0 and not math.isnan(self.figures[LOSS])
+        return self.metrics[VIOLATION] == 0 and not math.isnan(self.metrics[LOSS])
 
     def all_figures(self, objective: Objective) -> Floats:
         return all_figures(
-            objective, self.states, self.figures, [one.load_flow for one in self.steps]
+            objective, self.states, self.metrics, [one.load_flow for one in self.steps]
         )
 
 
@@ -104,7 +104,7 @@ def choose(
     chosen = best_confirmed(grid, aim, [given, *candidates] if may_stay else candidates)
     notes = [*notes_on(grid, topology, chosen.states)]
     if not isinstance(aim, Aim):
-        if may_stay and chosen.figures[LOSS] > given.figures[LOSS]:
+        if may_stay and chosen.metrics[LOSS] > given.metrics[LOSS]:
             notes.append("The loss rises, because limits come first.")
     elif may_stay:
         was, is_now = (
@@ -113,7 +113,7 @@ def choose(
         )
         if is_now > was * (1 + 2 * AIM_STEP):
             notes.append("The objective gets worse, because limits come first.")
-    if searched and chosen.figures[VIOLATION] > 0 and topology.has_choice:
+    if searched and chosen.metrics[VIOLATION] > 0 and topology.has_choice:
         notes.append(
             "No configuration that holds every limit was found. The search does not prove that "
             "there is none, and another seed may find one."
@@ -132,13 +132,13 @@ def best_for_snapshot(
     def confirm(states: States) -> Confirmed:
         return Confirmed.of(states, (solve or grid.runpp_at)(states))
 
-    topology, loadings = grid.topology(), grid.nodes.snapshot
-    engine_at = partial(engine_for, grid, options.objective, loadings)
+    topology, injections = grid.topology(), grid.nodes.snapshot
+    engine_at = partial(engine_for, grid, options.objective, injections)
     if start is None:
-        found = optimise(topology, engine_at, loadings, options)
+        found = optimise(topology, engine_at, injections, options)
     else:
         warm, options = topology.opening_as(start), options._replace(warm=True)
-        found = optimise(warm, engine_at, loadings, options, topology.closed(start))
+        found = optimise(warm, engine_at, injections, options, topology.closed(start))
     candidates, pairs = [confirm(found.states)], []
     if not solve:
         expected = Estimator(grid)(grid.engine(found.states).readings)
@@ -146,7 +146,7 @@ def best_for_snapshot(
     caveat = caveat_on(grid, pairs)
     most = settings.THREE_PHASE_SHORTLIST if is_three_phase(grid.inputs) else None
     candidates += map(confirm, rivals(grid, found, most if caveat else 0))
-    given = Confirmed.of(grid.switching.given, grid.given)
+    given = Confirmed.of(grid.switching.initial_states, grid.base_case)
     (states, _, [solved]), notes = choose(grid, topology, options, given, candidates)
     if not solved.load_flow.converged:
         raise no_convergence(grid, states, alone=options.method == "forward")
@@ -159,5 +159,5 @@ def best_for_snapshot(
         caveat=caveat,
         search=found,
         objective=options.objective,
-        loadings=loadings,
+        injections=injections,
     )

@@ -146,10 +146,10 @@ def _beside_the_phases(net: pandapowerNet) -> Iterator[str]:
         yield f"power limits of {listed(net, 'ext_grid', rows)}"
 
 
-def _without_a_band(net: pandapowerNet, lit: Mask) -> Iterator[str]:
+def _without_a_band(net: pandapowerNet, supplied: Mask) -> Iterator[str]:
     busbar, (low, high) = busbars(net), voltage_band(net).T
     # No switching changes a slack's voltage, and one band serves all the buses of a busbar.
-    free = lit & ~np.isin(busbar, busbar[slack_rows(net)])
+    free = supplied & ~np.isin(busbar, busbar[slack_rows(net)])
     floorless, roofless = (
         free & ~np.isin(busbar, busbar[has]) for has in (low > NO_BAND[0], high < NO_BAND[1])
     )

@@ -13,7 +13,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp import cases
 from forward_pp._errors import InputError, import_extra, raise_all
-from forward_pp.adapter.checks import net_complaints
+from forward_pp.adapter.checks import net_errors
 from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.limits import RATED
 from forward_pp.adapter.runpp import without_numba
@@ -144,16 +144,16 @@ def _load(name: str) -> pandapowerNet:
 def _to_study(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
     """A copy with the limits of the flags, which are not to end up in the output file."""
     limits = {name: value for name in LIMITS if (value := vars(arguments).get(name)) is not None}
-    complaints = [
+    errors = [
         f"--{name.replace('_', '-')} must be a positive number, not {value}"
         for name, value in limits.items()
         if not (value >= 0 if name == "min_vm_pu" else value > 0)
     ]
     if limits.get("min_vm_pu", 0) > 2:
-        complaints.append("--min-vm-pu is in per unit: 0.95, not 95")
+        errors.append("--min-vm-pu is in per unit: 0.95, not 95")
     if limits.get("min_vm_pu", 0) > limits.get("max_vm_pu", math.inf):
-        complaints.append("--min-vm-pu is above --max-vm-pu")
-    raise_all(complaints + net_complaints(net))
+        errors.append("--min-vm-pu is above --max-vm-pu")
+    raise_all(errors + net_errors(net))
     limited = working_copy(net)
     without_numba(limited)
     limited["name"] = net.get("name") or Path(arguments.net).stem  # for the report

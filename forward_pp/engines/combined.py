@@ -4,7 +4,7 @@ from typing import cast
 
 import numpy as np
 
-from forward_pp.engines.protocol import FIGURES, SAIFI, Moves, PhaseEngine, PowerEngine
+from forward_pp.engines.protocol import METRICS, SAIFI, Moves, PhaseEngine, PowerEngine
 from forward_pp.engines.reliability.engine import ReliabilityEngine
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.switching import States
@@ -39,21 +39,21 @@ class CombinedEngine:
         return self._power.of_rating
 
     @property
-    def strained(self) -> Mask:
-        return self._power.strained
+    def on_violated_feeder(self) -> Mask:
+        return self._power.on_violated_feeder
 
     @property
-    def figures(self) -> Floats:
-        figures = self._in_units(self._power.figures[None])[0]
+    def metrics(self) -> Floats:
+        metrics = self._in_units(self._power.metrics[None])[0]
         if self._reliability:
-            figures[SAIFI:] = self._reliability.figures
-        return figures
+            metrics[SAIFI:] = self._reliability.metrics
+        return metrics
 
-    def price(self, moves: Moves) -> Floats:
-        return self._with_reliability(self._in_units(self._power.price(moves)), moves)
+    def evaluate(self, moves: Moves) -> Floats:
+        return self._with_reliability(self._in_units(self._power.evaluate(moves)), moves)
 
-    def foresee(self, moves: Moves) -> Floats:
-        return self._with_reliability(np.tile(self.figures, (len(moves.states), 1)), moves)
+    def evaluate_without_power_flow(self, moves: Moves) -> Floats:
+        return self._with_reliability(np.tile(self.metrics, (len(moves.states), 1)), moves)
 
     def work(self, moves: Moves) -> Ints:
         return self._power.work(moves) + (self._reliability.work if self._reliability else 0)
@@ -63,12 +63,12 @@ class CombinedEngine:
             self._reliability.switch(branches, states)
         self._power.switch(branches, states)
 
-    def _with_reliability(self, figures: Floats, moves: Moves) -> Floats:
+    def _with_reliability(self, metrics: Floats, moves: Moves) -> Floats:
         if self._reliability:
-            figures[:, SAIFI:] = self._reliability.price(moves)
-        return figures
+            metrics[:, SAIFI:] = self._reliability.evaluate(moves)
+        return metrics
 
     def _in_units(self, own: Floats) -> Floats:
-        figures, count = np.zeros((len(own), FIGURES)), own.shape[1]
-        figures[:, :count] = own * [1.0, 1.0, self.base_mva, 100.0, 1.0][:count]
-        return figures
+        metrics, count = np.zeros((len(own), METRICS)), own.shape[1]
+        metrics[:, :count] = own * [1.0, 1.0, self.base_mva, 100.0, 1.0][:count]
+        return metrics

@@ -13,7 +13,7 @@ VIOLATION = 1  # p.u. outside the bands, plus overloads as fractions; large with
 LOSS = 2  # in per unit
 # An `AimEngine` has these too: the highest loading, the largest departure of a bus from 1 p.u., and
 # the reliability indices.
-LOADING, DEPARTURE, SAIFI, SAIDI, ENS, FIGURES = range(3, 9)
+LOADING, DEPARTURE, SAIFI, SAIDI, ENS, METRICS = range(3, 9)
 
 DIVERGED = 100.0  # the violation at each node of a feeder whose power flow has no solution
 
@@ -50,7 +50,7 @@ class Engine(Protocol):
     def states(self) -> States: ...
 
     @property
-    def figures(self) -> Floats: ...
+    def metrics(self) -> Floats: ...
 
     @property
     def vm_pu(self) -> Floats:
@@ -61,10 +61,10 @@ class Engine(Protocol):
         """Of each branch in the first case, as a share of its own limit or its switches'."""
 
     @property
-    def strained(self) -> Mask:
+    def on_violated_feeder(self) -> Mask:
         """The branches at whose switching a broken limit may change."""
 
-    def price(self, moves: Moves) -> Floats:
+    def evaluate(self, moves: Moves) -> Floats:
         """The figures after each move, were it made alone."""
 
     def work(self, moves: Moves) -> Ints:
@@ -90,8 +90,8 @@ class AimEngine(PowerEngine, Protocol):
 
     base_mva: float
 
-    def foresee(self, moves: Moves) -> Floats:
-        """As `price`, but far cheaper: the figures that take a power flow stay as they are."""
+    def evaluate_without_power_flow(self, moves: Moves) -> Floats:
+        """As `evaluate`, but far cheaper: the figures that take a power flow stay as they are."""
 
 
 def move_to(engine: Engine, states: States) -> None:

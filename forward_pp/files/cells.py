@@ -13,7 +13,7 @@ from pandapower.std_types import basic_std_types
 
 from forward_pp._errors import raise_all
 from forward_pp.adapter.tables import holds_numbers
-from forward_pp.files.failures import row_complaints
+from forward_pp.files.failures import row_errors
 from forward_pp.files.finishing import element_tables
 from forward_pp.files.number_text import MARK_NAMES, is_ambiguous, marks_in_use, readings
 
@@ -45,11 +45,11 @@ class Column:
     rule: Rule
     store: Callable[[list[Any]], None]
 
-    def complaints(self, positions: list[int], cause: str) -> list[str]:
+    def errors(self, positions: list[int], cause: str) -> list[str]:
         if not positions:
             return []
         wrong = self.cells.iloc[positions]
-        return row_complaints(self.place, wrong, f"{self.name} {cause}", shown, self.noun)
+        return row_errors(self.place, wrong, f"{self.name} {cause}", shown, self.noun)
 
 
 def read_columns(columns: Sequence[Column], notes: list[str]) -> None:
@@ -57,27 +57,27 @@ def read_columns(columns: Sequence[Column], notes: list[str]) -> None:
     numeric = (column.cells for column in columns if column.rule.is_numeric)
     marks = marks_in_use({cell for cells in numeric for cell in cells if isinstance(cell, str)})
     mark = min(marks) if len(marks) == 1 else ""
-    complaints, doubts = [], []
+    errors, doubts = [], []
     for column in columns:
         values, wrong, ambiguous = _read(column, mark or ".")
-        complaints += column.complaints(wrong, f"must be {column.rule.needed}")
+        errors += column.errors(wrong, f"must be {column.rule.needed}")
         # With no sign of a decimal comma anywhere, "1.234" is what every program takes it for.
         if not mark and (marks or any("," in column.cells.iloc[i] for i in ambiguous)):
-            complaints += column.complaints(
+            errors += column.errors(
                 ambiguous,
                 "is text whose comma or point may be a decimal mark or a thousands separator, and "
                 "the file's other numbers do not settle which. Store it as a number",
             )
         elif doubtful := [i for i in ambiguous if not mark or mark not in column.cells.iloc[i]]:
             reason = ", like the file's other numbers" if mark else ""
-            doubts += column.complaints(
+            doubts += column.errors(
                 doubtful[:1],
                 f"is text, and was read as {values[doubtful[0]]}, with a decimal "
                 f"{MARK_NAMES[mark or '.']}{reason}. If that is wrong, store such cells as numbers",
             )
-        if not complaints:
+        if not errors:
             column.store(values)
-    raise_all(complaints)
+    raise_all(errors)
     notes += doubts[:1]
 
 

@@ -47,7 +47,7 @@ def naming(path: Path | str, trouble: str) -> Iterator[None]:
         raise InputError(f"{path}: {trouble} ({type(error).__name__}: {detail})") from error
 
 
-def row_complaints(
+def row_errors(
     table: str, cells: pd.Series, cause: str, show: Callable[[Any], str], noun: str = "row"
 ) -> list[str]:
     """One problem that lists these wrong cells by their row numbers, or none if there are none."""

@@ -10,7 +10,7 @@ from pandapower.pypower.idx_bus import NONE
 
 from forward_pp._errors import ForwardError, InputError, raise_all
 from forward_pp._words import abridged
-from forward_pp.files.failures import row_complaints
+from forward_pp.files.failures import row_errors
 
 # Each table's columns. A star marks those that must be finite; limits need not be.
 _COLUMNS = {
@@ -49,33 +49,33 @@ def checked_case(fields: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
     if missing := [name for name in _REQUIRED if name not in fields]:
         raise InputError(f"this is no MATPOWER case: it does not set {abridged(missing)}")
     matrices = {name: _completed(name, fields.get(name, [])) for name in _COLUMNS}
-    raise_all([problem for name in _COLUMNS for problem in _form_complaints(name, matrices[name])])
+    raise_all([problem for name in _COLUMNS for problem in _form_errors(name, matrices[name])])
     case: dict[str, Any] = {name: _labelled(name, matrices[name]) for name in _COLUMNS}
     bus = case["bus"]
     # Cases wholly in per unit give no voltage, and any base yields the same per-unit results.
     bus.loc[bus.baseKV == 0, "baseKV"] = max(bus.baseKV.max(), 0) or 1.0
     for name in _COLUMNS.keys() - {"bus"}:
         case[name].loc[at_isolated_bus(case[name], bus), "status"] = 0
-    complaints = [*_cell_complaints(case)] or [*_unsupported_rows(case)]
+    errors = [*_cell_errors(case)] or [*_unsupported_rows(case)]
 
     base = fields["baseMVA"]
     if _is_finite(base) and base.size == 1 and base.item() > 0:
         case["baseMVA"] = float(base.item())
     else:
-        complaints.append(f"baseMVA must be one positive number, not {_shown(base)}")
+        errors.append(f"baseMVA must be one positive number, not {_shown(base)}")
     count = len(case["branch"])
     conductance = fields.get("branch_g", np.zeros(count))
     if _is_finite(conductance) and conductance.size == count:
         case["branch_g"] = conductance.astype(float).ravel()
     else:
-        complaints.append(f"branch_g must be {count} finite numbers, not {_shown(conductance)}")
+        errors.append(f"branch_g must be {count} finite numbers, not {_shown(conductance)}")
     tables = [name for name, value in fields.items() if _is_table(value)]
-    complaints += [
+    errors += [
         f"{name} is not supported, and leaving it out would change the power flow"
         for name in _NOT_MODELLED
         if name in tables or (isinstance(fields.get(name), np.ndarray) and fields[name].any())
     ]
-    raise_all(complaints)
+    raise_all(errors)
 
     if isinstance(fields.get("gencost"), np.ndarray) and fields["gencost"].size:
         case["gencost"] = fields["gencost"].astype(float)
@@ -134,7 +134,7 @@ def _shown(value: object) -> str:
     return reprlib.repr(value) if isinstance(value, str) else str(value)
 
 
-def _form_complaints(name: str, matrix: object) -> Iterator[str]:
+def _form_errors(name: str, matrix: object) -> Iterator[str]:
     labels = _COLUMNS[name].split()
     if not isinstance(matrix, np.ndarray) or matrix.ndim != 2:
         yield f"{name} must be a matrix of real numbers, not {_shown(matrix)}"
@@ -147,10 +147,10 @@ def _form_complaints(name: str, matrix: object) -> Iterator[str]:
         for column, cells in _labelled(name, matrix).items():
             if f"{column}*" in labels:
                 wrong = cells[~np.isfinite(cells)]
-                yield from row_complaints(name, wrong, f"{column} is not finite", _digits)
+                yield from row_errors(name, wrong, f"{column} is not finite", _digits)
 
 
-def _cell_complaints(case: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+def _cell_errors(case: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     numbers = case["bus"].bus_i
     unusable = (numbers % 1 != 0) | ~numbers.between(0, _MAX_BUS_NUMBER)
     checks = [
@@ -166,7 +166,7 @@ def _cell_complaints(case: Mapping[str, pd.DataFrame]) -> Iterator[str]:
             elif column in ("baseKV", "ratio", "rateA", "thermal_rating"):
                 checks.append((name, column, cells < 0, "is negative"))
     for name, column, is_wrong, cause in checks:
-        yield from row_complaints(name, case[name][column][is_wrong], f"{column} {cause}", _digits)
+        yield from row_errors(name, case[name][column][is_wrong], f"{column} {cause}", _digits)
 
 
 def _unsupported_rows(case: Mapping[str, pd.DataFrame]) -> Iterator[str]:

@@ -8,7 +8,7 @@ import pandas as pd
 from forward_pp._errors import InputError, raise_all
 from forward_pp._words import abridged
 from forward_pp.files import cells
-from forward_pp.files.failures import row_complaints
+from forward_pp.files.failures import row_errors
 from forward_pp.files.finishing import element_tables
 from forward_pp.files.sheet_layout import INDEX
 
@@ -46,7 +46,7 @@ def written_types(tables: Tables) -> Types:
     listed = tables["dtypes"][_DTYPES_COLUMNS].dropna()
     listed = listed.map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
     unknown = listed["dtype"][[not _is_dtype(str(dtype)) for dtype in listed["dtype"]]]
-    raise_all(row_complaints("sheet dtypes,", unknown, "pandas has no such dtype", cells.shown))
+    raise_all(row_errors("sheet dtypes,", unknown, "pandas has no such dtype", cells.shown))
     return {(str(name), column): str(dtype) for name, column, dtype in listed.to_numpy()}
 
 
@@ -88,7 +88,7 @@ def settle_types(tables: Tables, notes: list[str]) -> None:
         if (rule := _rule(name, column, dtype_of(name, column)))
     ]
     cells.read_columns(columns, notes)
-    complaints = []
+    errors = []
     for name, table in tables.items():
         for column in table.columns[table.columns != INDEX]:
             dtype = dtype_of(name, column)
@@ -100,10 +100,10 @@ def settle_types(tables: Tables, notes: list[str]) -> None:
         index, place = table[INDEX], f"sheet {name},"
         if name in elements or name.endswith("_std_types"):
             repeated = index[index.duplicated()].dropna()
-            complaints += row_complaints(place, repeated, "this index appears twice", cells.shown)
+            errors += row_errors(place, repeated, "this index appears twice", cells.shown)
         if name.endswith(("_std_types", "_profiles")):
-            complaints += row_complaints(place, index[index.isna()], "it has no index", cells.shown)
-    raise_all(complaints)
+            errors += row_errors(place, index[index.isna()], "it has no index", cells.shown)
+    raise_all(errors)
     listed = [(None, *place, dtype) for place, dtype in written.items()]
     tables["dtypes"] = pd.DataFrame(listed, columns=[INDEX, *_DTYPES_COLUMNS])
     notes += [

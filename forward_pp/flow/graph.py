@@ -11,10 +11,10 @@ import numpy as np
 from forward_pp.flow import tree
 from forward_pp.flow.annealer.refine import refine
 from forward_pp.flow.graph_input import Edge, read_graph
-from forward_pp.flow.options import option_complaints
+from forward_pp.flow.options import option_errors
 from forward_pp.flow.paper.forward import forward
 from forward_pp.flow.paper.islander import islands
-from forward_pp.flow.paper.weights import Weight, weight_complaints
+from forward_pp.flow.paper.weights import Weight, weight_errors
 from forward_pp.flow.problem import Mask, Problem
 from forward_pp.flow.proofs.bound import lower_bound, proved_infeasible
 from forward_pp.flow.proofs.exact import GAP, import_scip, solve_exactly
@@ -104,9 +104,9 @@ def solve(
         J. Vendrell Gallart, R. Bent and S. Kia, "FORWARD: A Feasible Radial Reconfiguration
         Algorithm for Multi-Source Distribution Networks", Problem (1).
     """
-    complaints = option_complaints(method=method, seed=seed, time_limit=time_limit)
-    deadline = math.inf if complaints or time_limit is None else time.monotonic() + time_limit
-    problem, edges = read_graph(graph, complaints + weight_complaints(weight))
+    errors = option_errors(method=method, seed=seed, time_limit=time_limit)
+    deadline = math.inf if errors or time_limit is None else time.monotonic() + time_limit
+    problem, edges = read_graph(graph, errors + weight_errors(weight))
     if method == "exact":
         import_scip()  # fail before the search rather than after it
     forest = nx.DiGraph()

@@ -18,11 +18,11 @@ BALANCE_TOLERANCE = 1e-9  # of the total supply
 Edge = tuple[Any, ...]  # (u, v), or (u, v, key) in a multigraph
 
 
-def read_graph(graph: nx.Graph, other_complaints: list[str]) -> tuple[Problem, list[Edge]]:
-    """The problem and its edges' names, or one error with all faults and `other_complaints`."""
+def read_graph(graph: nx.Graph, other_errors: list[str]) -> tuple[Problem, list[Edge]]:
+    """The problem and its edges' names, or one error with all faults and `other_errors`."""
     if not isinstance(graph, nx.Graph):
         kind = type(graph).__name__
-        raise_all([*other_complaints, f"graph must be a networkx Graph or MultiGraph, not {kind}"])
+        raise_all([*other_errors, f"graph must be a networkx Graph or MultiGraph, not {kind}"])
     nodes = list(graph)
     rows = list(graph.edges(keys=True, data=True) if graph.is_multigraph() else graph.edges.data())
     edges = [row[:-1] for row in rows]
@@ -31,19 +31,19 @@ def read_graph(graph: nx.Graph, other_complaints: list[str]) -> tuple[Problem, l
     capacity = [row[-1].get("capacity", math.inf) for row in rows]
     switchable = [row[-1].get("switchable", True) for row in rows]
 
-    demand_complaints = _attribute_complaints("node", nodes, "demand", demand)
+    demand_errors = _attribute_errors("node", nodes, "demand", demand)
     fixed = [
         edge for edge, flag in zip(edges, switchable, strict=True) if _is_flag(flag) and not flag
     ]
     raise_all(
         [
-            *other_complaints,
-            *(demand_complaints or _balance_complaints(demand)),
-            *_attribute_complaints("edge", edges, "weight", cost),
-            *_attribute_complaints("edge", edges, "capacity", capacity),
-            *_attribute_complaints("edge", edges, "switchable", switchable),
-            *_shape_complaints(graph),
-            *_fixed_loop_complaints(fixed),
+            *other_errors,
+            *(demand_errors or _balance_errors(demand)),
+            *_attribute_errors("edge", edges, "weight", cost),
+            *_attribute_errors("edge", edges, "capacity", capacity),
+            *_attribute_errors("edge", edges, "switchable", switchable),
+            *_shape_errors(graph),
+            *_fixed_loop_errors(fixed),
         ]
     )
 
@@ -63,7 +63,7 @@ def read_graph(graph: nx.Graph, other_complaints: list[str]) -> tuple[Problem, l
     return problem, [edges[index] for index in proper]
 
 
-def _attribute_complaints(kind: str, labels: list[Any], name: str, values: list[Any]) -> list[str]:
+def _attribute_errors(kind: str, labels: list[Any], name: str, values: list[Any]) -> list[str]:
     culprits = defaultdict(list)
     for label, value in zip(labels, values, strict=True):
         if fault := _fault(name, value):
@@ -96,7 +96,7 @@ def _is_flag(value: object) -> bool:
     return isinstance(value, (int, np.bool_, np.integer)) and value in (0, 1)
 
 
-def _balance_complaints(demands: list[Any]) -> list[str]:
+def _balance_errors(demands: list[Any]) -> list[str]:
     demand = math.fsum(value for value in demands if value > 0)
     supply = abs(math.fsum(value for value in demands if value < 0))
     if abs(demand - supply) <= BALANCE_TOLERANCE * supply:
@@ -107,7 +107,7 @@ def _balance_complaints(demands: list[Any]) -> list[str]:
     ]
 
 
-def _shape_complaints(graph: nx.Graph) -> list[str]:
+def _shape_errors(graph: nx.Graph) -> list[str]:
     if graph.is_directed():
         return ["the graph is directed, but flow may go either way: pass graph.to_undirected()"]
     components = list(nx.connected_components(graph))
@@ -119,7 +119,7 @@ def _shape_complaints(graph: nx.Graph) -> list[str]:
     return [f"the graph is disconnected: no path leads from node {inside!r} to {abridged(outside)}"]
 
 
-def _fixed_loop_complaints(fixed: list[Edge]) -> list[str]:
+def _fixed_loop_errors(fixed: list[Edge]) -> list[str]:
     joined = nx.utils.UnionFind()
     closing = []
     for edge in fixed:

@@ -12,11 +12,11 @@ def is_count(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
 
 
-def count_complaints(name: str, value: object) -> list[str]:
+def count_errors(name: str, value: object) -> list[str]:
     return [] if is_count(value) else [f"{name} must be a whole number, 0 or more, not {value!r}"]
 
 
-def option_complaints(
+def option_errors(
     method: object = "refined",
     seed: object = 0,
     time_limit: object = None,
@@ -24,18 +24,18 @@ def option_complaints(
     **flags: object,
 ) -> list[str]:
     """Say what is wrong with each bad option."""
-    complaints = []
+    errors = []
     if not isinstance(method, str) or method not in METHODS:
-        complaints.append(f"method must be 'forward', 'refined' or 'exact', not {method!r}")
-    complaints += count_complaints("seed", seed)
+        errors.append(f"method must be 'forward', 'refined' or 'exact', not {method!r}")
+    errors += count_errors("seed", seed)
     is_number = isinstance(time_limit, Real) and not isinstance(time_limit, bool)
     if time_limit is not None and not (is_number and time_limit > 0):  # type: ignore[operator]
-        complaints.append(f"time_limit must be a positive number of seconds, not {time_limit!r}")
+        errors.append(f"time_limit must be a positive number of seconds, not {time_limit!r}")
     elif isinstance(time_limit, int) and time_limit > sys.float_info.max:
-        complaints.append("time_limit is too large for a float; pass None for no limit")
+        errors.append("time_limit is too large for a float; pass None for no limit")
     if max_operations is not None:
-        complaints += count_complaints("max_operations", max_operations)
+        errors += count_errors("max_operations", max_operations)
     for name, flag in flags.items():
         if not isinstance(flag, bool | np.bool_):
-            complaints.append(f"{name} must be True or False, not {flag!r}")
-    return complaints
+            errors.append(f"{name} must be True or False, not {flag!r}")
+    return errors

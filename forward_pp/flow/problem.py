@@ -49,7 +49,7 @@ class Problem:
     zero_sequence_cost: Floats | None = None  # m: in place of `cost` for the last two columns
     voltages: Voltages | None = None  # only the annealer holds them, on the problem as a whole
     faults: Faults | None = None  # and only it adds these two to the cost
-    toll: Floats | None = None  # m, for each closed edge
+    switching_cost: Floats | None = None  # m, for each closed edge
 
     @classmethod
     def of_graph(cls, nodes: int, ends: Ints) -> "Problem":
@@ -94,7 +94,7 @@ class Problem:
 
     @property
     def is_priced(self) -> bool:
-        return self.faults is not None or self.toll is not None
+        return self.faults is not None or self.switching_cost is not None
 
     @property
     def loops(self) -> int:

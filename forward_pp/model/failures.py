@@ -48,7 +48,7 @@ class Failures:
         They also hold once a search has opened or closed a line, unless that leaves it dead.
         """
         switched = replace(grid, switching=replace(grid.switching, closed=closed))
-        protects = protected_ends(grid, switched.switching.given == CLOSED)
+        protects = protected_ends(grid, switched.switching.initial_states == CLOSED)
         would_be_open = ~closed | ~grid.switching.positions(np.full(len(self.rate), DETACHED))
         closing_h = np.where(after_an_outage(switched).operable, self.switching_h, np.inf)
         closes_h = _by_end(grid, np.maximum, would_be_open, closing_h, 0.0)

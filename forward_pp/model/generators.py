@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from forward_pp.flow.problem import Floats, Ints
-from forward_pp.model.network import Complexes, Loadings, Nodes
+from forward_pp.model.network import Complexes, Injections, Nodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,10 +19,10 @@ class Generators:
     power: Complexes  # that it feeds in, in per unit; negative for storage that charges
     holds_voltage: NDArray[np.bool_]
 
-    def loadings(self, nodes: Nodes, shares: Floats) -> Loadings:
+    def injections(self, nodes: Nodes, shares: Floats) -> Injections:
         """A case for each row of shares."""
         count = len(shares)
-        cases = Loadings._make(field.repeat(count, axis=0) for field in nodes.snapshot)
+        cases = Injections._make(field.repeat(count, axis=0) for field in nodes.snapshot)
         withheld, holds = (1 - shares) * self.power, self.holds_voltage
         np.add.at(cases.demand.T, self.node[~holds], withheld.T[~holds])
         np.subtract.at(cases.generation.T, self.node[holds], withheld.real.T[holds])
@@ -36,5 +36,5 @@ class Generators:
         released = np.zeros_like(held)
         released[self.node[self.holds_voltage]] = True
         setpoint = np.where(released & ~held, 0.0, nodes.setpoint)
-        demand, generation, *_ = self.loadings(nodes, shares[None])
+        demand, generation, *_ = self.injections(nodes, shares[None])
         return replace(nodes, demand=demand[0], generation=generation[0], setpoint=setpoint)

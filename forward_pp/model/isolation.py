@@ -37,26 +37,30 @@ class Isolation(NamedTuple):
 def dead_branches(grid: Model) -> Mask:
     """What may be an earlier fault's section: at a dark bus, or switched off at both ends."""
     switching = grid.switching
-    dead = (switching.given == DETACHED) & switching.closed[: switching.branch_count]
-    dark = ~grid.lit(switching.given)
+    dead = (switching.initial_states == DETACHED) & switching.closed[: switching.branch_count]
+    unsupplied = ~grid.supplied(switching.initial_states)
     if grid.nodes.bay.any():  # between the open switches of one bay there is nothing to be faulted
-        has_branch = np.isin(np.arange(len(dark)), grid.branches.ends[~grid.branches.is_coupler])
-        dark &= has_branch | ~grid.nodes.bay
-    dead |= dark[grid.branches.ends].any(axis=1)
+        has_branch = np.isin(
+            np.arange(len(unsupplied)), grid.branches.ends[~grid.branches.is_coupler]
+        )
+        unsupplied &= has_branch | ~grid.nodes.bay
+    dead |= unsupplied[grid.branches.ends].any(axis=1)
     return dead | grid.faulted_earlier
 
 
-def energised(grid: Model, states: States, lit: Mask) -> Mask:
+def energised(grid: Model, states: States, supplied: Mask) -> Mask:
     """The branches that are connected to one of the lit nodes."""
-    live_ends = connected_ends(states) & lit[grid.branches.ends]
+    live_ends = connected_ends(states) & supplied[grid.branches.ends]
     return live_ends[:, 0] | live_ends[:, 1]
 
 
 def switched_off(grid: Model) -> Mask:
     """The cables and transformers among the dead branches that are without voltage."""
-    given = grid.switching.given
+    given = grid.switching.initial_states
     return (
-        dead_branches(grid) & ~energised(grid, given, grid.lit(given)) & ~grid.branches.is_coupler
+        dead_branches(grid)
+        & ~energised(grid, given, grid.supplied(given))
+        & ~grid.branches.is_coupler
     )
 
 
@@ -89,11 +93,13 @@ def isolation_of(grid: Model, faulted: Outage) -> Isolation:
     disconnectors = [device for device in opened if not switching.breaks_current[device]]
     closed, tripped, reclosed = section.closed, [], []
     if disconnectors:
-        tripped = _deadening(grid, faulted, breakers, disconnectors)
+        tripped = _breakers_to_open_first(grid, faulted, breakers, disconnectors)
         closed = _opening(switching, closed, tripped)
         for device in tripped:  # a breaker that feeds only its own bay has no need to close again
             trial = closed | switching.ganged(device)
-            gained = grid.lit(switching.states(trial)) & ~grid.lit(switching.states(closed))
+            gained = grid.supplied(switching.states(trial)) & ~grid.supplied(
+                switching.states(closed)
+            )
             if (gained & ~grid.nodes.bay).any() or not gained.any():
                 closed = trial
                 reclosed.append(device)
@@ -107,7 +113,7 @@ def _opening(switching: Switching, closed: Mask, devices: list[int]) -> Mask:
     return closed & ~np.any([switching.ganged(device) for device in devices], axis=0)
 
 
-def _deadening(
+def _breakers_to_open_first(
     grid: Model, faulted: Outage, breakers: list[int], disconnectors: list[int]
 ) -> list[int]:
     """The further breakers that must be open while these disconnectors open."""
@@ -118,8 +124,8 @@ def _deadening(
 
     def live(opened: list[int]) -> int:
         states = switching.states(_opening(switching, switching.closed, [*breakers, *opened]))
-        lit = grid.lit(states)
-        return sum(carries_voltage(grid, states, lit, device) for device in disconnectors)
+        supplied = grid.supplied(states)
+        return sum(carries_voltage(grid, states, supplied, device) for device in disconnectors)
 
     least = live(around)
     for device in list(around):
@@ -128,10 +134,10 @@ def _deadening(
     return around
 
 
-def carries_voltage(grid: Model, states: States, lit: Mask, switch: int) -> bool:
+def carries_voltage(grid: Model, states: States, supplied: Mask, switch: int) -> bool:
     """Whether a closed switch is energised, and so may carry current."""
     branch, end = grid.switching.branch[switch], grid.switching.end[switch]
-    return bool(states[branch] >> end & 1 and lit[grid.branches.ends[branch, end]])
+    return bool(states[branch] >> end & 1 and supplied[grid.branches.ends[branch, end]])
 
 
 class _Section:
@@ -172,7 +178,7 @@ class _Section:
                 if self.inside[branch]:
                     continue
                 self.touched[branch] = True
-                if self.switching.given[branch] != CLOSED or self._open_switch(terminal):
+                if self.switching.initial_states[branch] != CLOSED or self._open_switch(terminal):
                     continue
                 if self.usable[branch]:
                     self.closed[self.switching.ganged(branch)] = False
@@ -187,7 +193,7 @@ class _Section:
         """
         branch, node, nodes = terminal // 2, int(self.node_at[terminal]), self.grid.nodes
         self.inside[branch] = True
-        was_cut = not self.switching.given[branch] >> terminal % 2 & 1
+        was_cut = not self.switching.initial_states[branch] >> terminal % 2 & 1
         if was_cut or node in self.reached or self._open_switch(terminal):
             return
         stops = nodes.slack[node] or (

@@ -19,19 +19,19 @@ WATT = 1e-6  # MW: amounts of load that are closer are equal
 PHASE_TURNS = np.exp(-2j * np.pi / 3 * np.arange(3))  # the voltages of a, b and c
 
 
-class Loadings(NamedTuple):
+class Injections(NamedTuple):
     """The cases of load and generation under which a configuration is judged."""
 
     demand: Complexes  # s × nodes
     generation: Floats
     slack_vm_pu: Floats
     weight: Floats  # of each case in the loss
-    limited: Mask  # whether the limits apply to it
+    enforce_limits: Mask  # whether the limits apply to it
 
-    def held_at(self, extremes: "Loadings") -> "Loadings":
+    def with_limit_cases(self, extremes: "Injections") -> "Injections":
         """Add cases that count for the limits only."""
         extremes = extremes._replace(weight=0 * extremes.weight)
-        return Loadings._make(map(np.concatenate, zip(self, extremes, strict=True)))
+        return Injections._make(map(np.concatenate, zip(self, extremes, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +64,21 @@ class Nodes:
     def is_bus(self) -> Mask:
         return np.bincount(self.of_bus, minlength=len(self.slack)) > 0
 
-    def under(self, loadings: Loadings) -> "Nodes":
+    def under(self, injections: Injections) -> "Nodes":
         """The nodes in the first of these cases."""
-        at_slacks = loadings.slack_vm_pu[0] * np.exp(1j * np.angle(self.setpoint))
+        at_slacks = injections.slack_vm_pu[0] * np.exp(1j * np.angle(self.setpoint))
         setpoint = np.where(self.slack, at_slacks, self.setpoint)
         return replace(
-            self, demand=loadings.demand[0], generation=loadings.generation[0], setpoint=setpoint
+            self,
+            demand=injections.demand[0],
+            generation=injections.generation[0],
+            setpoint=setpoint,
         )
 
     @property
-    def snapshot(self) -> Loadings:
+    def snapshot(self) -> Injections:
         case = self.demand[None], self.generation[None], (np.abs(self.setpoint) * self.slack)[None]
-        return Loadings(*case, np.ones(1), np.ones(1, bool))
+        return Injections(*case, np.ones(1), np.ones(1, bool))
 
 
 @dataclass(frozen=True, eq=False)

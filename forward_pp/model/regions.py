@@ -22,7 +22,7 @@ class Region(NamedTuple):
     nodes: Ints
     branches: Ints
     devices: Ints
-    fringe: Mask  # its nodes that are only the far ends of ties, which stay open
+    boundary_nodes: Mask  # its nodes that are only the far ends of ties, which stay open
 
     def outage(self, outage: Outage) -> Outage:
         return Outage(
@@ -35,13 +35,13 @@ class Region(NamedTuple):
         branches = replace(branches, ends=self.nodes.searchsorted(branches.ends))
         switching = rows_of(grid.switching, self.devices, branch_count=len(self.branches))
         switching = replace(switching, branch=self.branches.searchsorted(switching.branch))
-        at_fringe = self.fringe[branches.ends].any(axis=1)
+        at_boundary = self.boundary_nodes[branches.ends].any(axis=1)
         return replace(
             grid,
             nodes=rows_of(grid.nodes, self.nodes, of_bus=np.empty(0, np.int64)),
             branches=branches,
-            switching=switching.locking(at_fringe[switching.branch], Lock.DEAD),
-            load_mw=grid.load_mw[self.nodes] * ~self.fringe,
+            switching=switching.locking(at_boundary[switching.branch], Lock.DEAD),
+            load_mw=grid.load_mw[self.nodes] * ~self.boundary_nodes,
             faulted_earlier=grid.faulted_earlier[self.branches],
         )
 
@@ -71,10 +71,10 @@ class Areas:
     """Supply areas: what closed branches join, slacks aside. None affects another's power flow."""
 
     def __init__(self, grid: Model) -> None:
-        nodes, ends, given = grid.nodes, grid.branches.ends, grid.switching.given
+        nodes, ends, given = grid.nodes, grid.branches.ends, grid.switching.initial_states
         self._grid, self._stiff = grid, nodes.slack & np.isinf(nodes.max_supply)
         # What is dead goes with its neighbours, since it may be a way from one to the other.
-        joins = (given == CLOSED) | ~grid.lit(given)[ends].all(axis=1)
+        joins = (given == CLOSED) | ~grid.supplied(given)[ends].all(axis=1)
         self._area = components(len(nodes.slack), ends[joins & ~self._stiff[ends].any(axis=1)])
         self._size = np.bincount(self._area[~nodes.bay], minlength=len(nodes.slack))
         across = (np.diff(self._area[ends]) != 0).ravel()

@@ -23,7 +23,7 @@ def may_short(nodes: Nodes, branches: Branches, start: States, target: States) -
     if not branches.shift_degree.any():
         return False
     supply = Supply(nodes, branches, start)  # closings in phase leave every node's phase as it is
-    is_known = supply.lit[branches.ends[closings]].all()
+    is_known = supply.supplied[branches.ends[closings]].all()
     return bool(not is_known or supply.phase_shift_across(closings).any())
 
 
@@ -47,9 +47,9 @@ class Supply:
         while (self.source != self.source[self.source]).any():  # each pass doubles the reach
             self.shift_degree += self.shift_degree[self.source]
             self.source = self.source[self.source]
-        self.lit: Mask = nodes.slack[self.source]
+        self.supplied: Mask = nodes.slack[self.source]
         order = rooted.order[1:] - 1
-        self.order: Ints = order[(self.lit & fed)[order]]  # below the slacks, parents first
+        self.order: Ints = order[(self.supplied & fed)[order]]  # below the slacks, parents first
 
     @cached_property
     def feeder_head(self) -> Ints:
@@ -73,7 +73,7 @@ class Supply:
         shifts = self.shift_degree[one] + self.branches.shift_degree[branches]
         apart = np.abs((shifts - self.shift_degree[other] - upstream + 180) % 360 - 180)
         in_phase = apart < np.where(upstream == 0, 1e-6, UPSTREAM_ANGLE_DEGREE)
-        return np.where(in_phase | ~self.lit[one] | ~self.lit[other], 0.0, apart)
+        return np.where(in_phase | ~self.supplied[one] | ~self.supplied[other], 0.0, apart)
 
     def fuses_set_points(self, branches: Ints) -> Mask:
         couplers = self.branches.ideal[branches]

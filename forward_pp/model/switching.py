@@ -103,7 +103,7 @@ class Switching:
         return (CLOSED ^ cut).astype(np.int8)
 
     @cached_property
-    def given(self) -> States:
+    def initial_states(self) -> States:
         return self.states(self.closed)
 
     def positions(self, states: States) -> Mask:
@@ -153,7 +153,7 @@ class Switching:
         No restoration uses such a cable, since it may be out after a fault. A line that is out of
         service is another matter: where the net has no switches, that is how it draws a tie.
         """
-        return (states == DETACHED) & (self.given != DETACHED) & self._has_switch
+        return (states == DETACHED) & (self.initial_states != DETACHED) & self._has_switch
 
     def budget(self, max_operations: int | None) -> int | None:
         """None for a budget that cannot bind, as no plan moves a device more than twice."""
@@ -164,5 +164,5 @@ class Switching:
         )
 
     def count(self, states: States) -> int:
-        changed = np.flatnonzero(states != self.given)
+        changed = np.flatnonzero(states != self.initial_states)
         return int(self.operations[changed, states[changed]].sum())

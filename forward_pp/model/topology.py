@@ -8,7 +8,7 @@ import numpy as np
 from forward_pp import settings
 from forward_pp.flow.loops import components, loops_among, on_loops, spanning_forest
 from forward_pp.flow.problem import Budget, Floats, Ints, Mask, Problem
-from forward_pp.model.network import Branches, Complexes, Loadings, Nodes
+from forward_pp.model.network import Branches, Complexes, Injections, Nodes
 from forward_pp.model.switching import CLOSED, States, Switching
 
 COLUMNS = 8  # of nodal values, at most
@@ -43,7 +43,7 @@ class Topology:
 
     def states(self, closed: Mask) -> States:
         """The branches' states for a tree, each open branch in its `open_state`."""
-        states = np.where(self.free, self.open_state, self.switching.given)
+        states = np.where(self.free, self.open_state, self.switching.initial_states)
         states[self.branch[closed]] = CLOSED
         return states
 
@@ -91,9 +91,11 @@ class Topology:
         capacity = self.problem.capacity / level[self.problem.ends].mean(axis=1)
         return replace(self, problem=replace(self.problem, values=values, capacity=capacity))
 
-    def under(self, loadings: Loadings, case: int) -> "Topology":
+    def under(self, injections: Injections, case: int) -> "Topology":
         """The problem for one of these cases, with its ratings."""
-        one = Loadings._make(field[case, None] for field in loadings)._replace(weight=np.ones(1))
+        one = Injections._make(field[case, None] for field in injections)._replace(
+            weight=np.ones(1)
+        )
         energised = self.switching.closable & (self.node[self.branches.ends[:, 0]] >= 0)
         values = nodal_values(self.node, _nominal_supply(self.nodes, self.branches, energised, one))
         capacity = terminal_capacity(self.branches, self.switching)[self.branch].min(axis=1)
@@ -122,13 +124,13 @@ def terminal_capacity(branches: Branches, switching: Switching) -> Floats:
 
 
 def _nominal_supply(
-    nodes: Nodes, branches: Branches, energised: Mask, loadings: Loadings
+    nodes: Nodes, branches: Branches, energised: Mask, injections: Injections
 ) -> Complexes:
     """The power into each node at 1 p.u. in each case, scaled so that squares sum to the mean."""
     shunt = nodes.shunt.copy()
     np.add.at(shunt, branches.ends[energised], branches.open_ended[energised] / 2)
-    supply = loadings.generation - loadings.demand - shunt.conj()
-    return (supply * np.sqrt(loadings.weight)[:, None])[loadings.weight > 0]
+    supply = injections.generation - injections.demand - shunt.conj()
+    return (supply * np.sqrt(injections.weight)[:, None])[injections.weight > 0]
 
 
 def nodal_values(node: Ints, supplies: Complexes) -> Floats:
@@ -162,9 +164,9 @@ class Model:
     faulted_earlier: Mask  # the branches that are known to be out after a fault
 
     def topology(
-        self, loadings: Loadings | None = None, switching: Switching | None = None
+        self, injections: Injections | None = None, switching: Switching | None = None
     ) -> Topology:
-        loadings = loadings or self.nodes.snapshot
+        injections = injections or self.nodes.snapshot
         nodes, branches, switching = self.nodes, self.branches, switching or self.switching
         count = len(nodes.slack)
         root, ends = int(nodes.slack.argmax()), nodes.rooted(branches.ends)
@@ -172,7 +174,7 @@ class Model:
         closable = switching.closable & reached[ends[:, 0]]
 
         # A loop with no line in it, such as parallel transformers, is meant to be there.
-        lineless = closable & (switching.given == CLOSED) & (branches.table != "line")
+        lineless = closable & (switching.initial_states == CLOSED) & (branches.table != "line")
         free = closable & np.isfinite(switching.operations[:, :CLOSED]).any(axis=1)
         free &= ~loops_among(lineless, count, ends)
         meshed = loops_among(closable & ~free, count, ends)
@@ -187,9 +189,9 @@ class Model:
             ends=node[ends[branch]],
             cost=branches.resistance[branch],
             # A mean flow says nothing of a rating; the AC finish holds those on the extreme steps.
-            capacity=capacity if len(loadings.weight) == 1 else np.full(len(branch), np.inf),
+            capacity=capacity if len(injections.weight) == 1 else np.full(len(branch), np.inf),
             switchable=free[branch],
-            values=nodal_values(node, _nominal_supply(nodes, branches, closable, loadings)),
+            values=nodal_values(node, _nominal_supply(nodes, branches, closable, injections)),
         )
         return Topology(
             problem,
@@ -204,7 +206,7 @@ class Model:
             branches.open_ended[:, 0] != 0,
         )
 
-    def lit(self, states: States) -> Mask:
+    def supplied(self, states: States) -> Mask:
         return self.reached(states == CLOSED)
 
     def reached(self, closed: Mask) -> Mask:

@@ -24,31 +24,33 @@ class Aim:
     grid: Model
     failures: Failures | None  # None unless the reliability has a price
 
-    def __call__(self, figures: Floats, operations: Floats) -> Floats:
-        unserved, violation, loss = least_loss(figures, operations).T
-        total = np.rint(np.log(np.maximum(self.total(figures, operations), 1e-300)) / AIM_STEP)
+    def __call__(self, metrics: Floats, operations: Floats) -> Floats:
+        unserved, violation, loss = least_loss(metrics, operations).T
+        total = np.rint(np.log(np.maximum(self.total(metrics, operations), 1e-300)) / AIM_STEP)
         return np.array([unserved, violation, total, loss]).T
 
-    def total(self, figures: Floats, operations: Floats | float) -> Floats:
-        return figures @ self.prices + operations * self.per_operation
+    def total(self, metrics: Floats, operations: Floats | float) -> Floats:
+        return metrics @ self.prices + operations * self.per_operation
 
     @property
     def peaks(self) -> list[int]:
         return [figure for figure in (LOADING, DEPARTURE) if self.prices[figure]]
 
-    def loss_price(self, figures: Floats) -> float:
+    def loss_price(self, metrics: Floats) -> float:
         """Where it has none, one so slight that it only decides between equals."""
-        whole = self.total(figures, 1.0) or 1.0
-        return float(self.prices[LOSS] or settings.TIE_BREAK * whole / (figures[LOSS] or 1.0))
+        whole = self.total(metrics, 1.0) or 1.0
+        return float(self.prices[LOSS] or settings.TIE_BREAK * whole / (metrics[LOSS] or 1.0))
 
     def priced(self, topology: Topology, engine: AimEngine) -> Topology:
         """The problem with operations and interruptions in its cost, in units of loss."""
-        unit = self.loss_price(engine.figures) * engine.base_mva
-        toll = topology.extra_operations * self.per_operation / unit if self.per_operation else None
+        unit = self.loss_price(engine.metrics) * engine.base_mva
+        switching_cost = (
+            topology.extra_operations * self.per_operation / unit if self.per_operation else None
+        )
         faults = (
             self._faults(topology, self.failures, engine.states, unit) if self.failures else None
         )
-        problem = replace(topology.problem, toll=toll, faults=faults)
+        problem = replace(topology.problem, switching_cost=switching_cost, faults=faults)
         return replace(topology, problem=problem, ends_differ=topology.ends_differ | bool(faults))
 
     def _faults(self, topology: Topology, failures: Failures, near: States, unit: float) -> Faults:

@@ -20,22 +20,24 @@ class AimedDescent(Descent):
         moves, (change, error_scale) = reconfiguring(self.topology, engine, near | at_peaks)
         if aim.failures:  # on a large net, only those that move the least load
             nearest = np.argsort(error_scale, kind="stable")
-            kept = np.sort(nearest[np.cumsum(engine.work(moves)[nearest]) <= settings.FORESIGHT])
+            kept = np.sort(
+                nearest[np.cumsum(engine.work(moves)[nearest]) <= settings.SCREENING_WORK]
+            )
             moves, change, error_scale = moves.take(kept), change[kept], error_scale[kept]
-        present, price = self.present(), aim.loss_price(engine.figures) * engine.base_mva
-        known = aim.total(engine.foresee(moves), self.operations_after(moves))
-        known -= aim.total(present.figures, present.operations)
+        present, price = self.present(), aim.loss_price(engine.metrics) * engine.base_mva
+        known = aim.total(engine.evaluate_without_power_flow(moves), self.operations_after(moves))
+        known -= aim.total(present.metrics, present.operations)
         error = Forecast(change + known / price, error_scale).break_even_error
         may_level = at_peaks[moves.branches[:, 0]]
         order = np.lexsort((change + known / price, np.maximum(error, 0.0), ~may_level))
         return moves.take(order), (may_level | (error < settings.PLAUSIBLE_ERROR))[order]
 
-    def merit(self, figures: Floats, operations: Floats) -> Floats:
+    def merit(self, metrics: Floats, operations: Floats) -> Floats:
         aim, best = self.objective, self.best
-        total = aim.total(figures, operations)
+        total = aim.total(metrics, operations)
         if not aim.prices[LOSS]:
-            total += aim.loss_price(best.figures) * figures[:, LOSS]
-        return total / (aim.total(best.figures, best.operations) or aim.per_operation or 1.0)
+            total += aim.loss_price(best.metrics) * metrics[:, LOSS]
+        return total / (aim.total(best.metrics, best.operations) or aim.per_operation or 1.0)
 
     def _at_peaks(self) -> Mask:
         """The branches on the feeders that set a peak with a price."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from forward_pp import settings
 from forward_pp.engines.protocol import Engine, move_to
-from forward_pp.model.network import Loadings
+from forward_pp.model.network import Injections
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
 from forward_pp.search.explore import Ranked
@@ -13,13 +13,16 @@ from forward_pp.search.optimise import Options, optimise
 
 
 def best_by_budget(
-    topology: Topology, engine_at: Callable[[States], Engine], loadings: Loadings, options: Options
+    topology: Topology,
+    engine_at: Callable[[States], Engine],
+    injections: Injections,
+    options: Options,
 ) -> list[States]:
     """Up to the options' `max_operations`, by rising operations, each better than the last."""
     most, count = options.max_operations, topology.switching.count
     found = [topology.nearest_states]
     unlimited = optimise(
-        topology, engine_at, loadings, options._replace(max_operations=None)
+        topology, engine_at, injections, options._replace(max_operations=None)
     ).states
     if most is None or count(unlimited) <= most:
         most, found = count(unlimited), [unlimited, *found]
@@ -27,7 +30,7 @@ def best_by_budget(
     for budget in range(topology.least_operations + 2, most + (count(unlimited) > most), 2):
         own = options._replace(max_operations=budget, warm=True)
         found.append(
-            optimise(topology, engine_at, loadings, own, topology.closed(found[-1])).states
+            optimise(topology, engine_at, injections, own, topology.closed(found[-1])).states
         )
 
     # Those that give up a spare compete only once their limits are confirmed.

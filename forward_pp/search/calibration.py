@@ -36,7 +36,7 @@ def within_limits(
     unlimited, half = trees, settings.TREES_KEPT // 2
     start = latest = trees[0]
     move_to(engine, topology.states(start))
-    least, fruitless = engine.figures[VIOLATION], 0
+    least, fruitless = engine.metrics[VIOLATION], 0
     for attempt in range(settings.CALIBRATIONS):
         hopeless = fruitless == settings.FRUITLESS_CALIBRATIONS
         if least < VIOLATION_STEP or hopeless or time.monotonic() > deadline:
@@ -45,7 +45,7 @@ def within_limits(
         effort = settings.WITH_LIMITS._replace(seeking_runs=min(1 + attempt, 3))
         found = refine_whole(model, [latest, start], seed + attempt, deadline, budget, effort)
         move_to(engine, topology.states(latest := found[0]))
-        violation = engine.figures[VIOLATION]
+        violation = engine.metrics[VIOLATION]
         fruitless += violation > 0.99 * least
         if violation < least:
             least, trees = violation, [*found[:half], *unlimited[:half]]
@@ -84,6 +84,8 @@ def calibrated(topology: Topology, engine: Engine, ceilings: Ceilings) -> Proble
         share = np.maximum(share, cast(PowerEngine, engine).of_rating[case, branch] / limit)
         capacity *= limit / branches.limit[branch]
     size = np.linalg.norm(tree.flows(problem, closed), axis=1)
-    telling = (share > settings.TELLING_LOADING) & (size > settings.TELLING_LOADING * capacity)
+    telling = (share > settings.MIN_CALIBRATION_LOADING) & (
+        size > settings.MIN_CALIBRATION_LOADING * capacity
+    )
     capacity = np.divide(size, share, capacity, where=telling)
     return replace(problem, capacity=capacity)

@@ -31,19 +31,19 @@ class Descent(Search):
         moves, forecast = reconfiguring(self.topology, self.engine, near)
         return moves, forecast.break_even_error < settings.PLAUSIBLE_ERROR
 
-    def merit(self, figures: Floats, operations: Floats) -> Floats:
+    def merit(self, metrics: Floats, operations: Floats) -> Floats:
         """Limits aside, and about 1 for the best so far."""
-        return self.objective(figures, operations)[:, -1] / (abs(self.best.rank[-1]) or 1)
+        return self.objective(metrics, operations)[:, -1] / (abs(self.best.rank[-1]) or 1)
 
     def neighbours(self) -> Moves:
-        strained = self.engine.strained
-        return self.likeliest(strained | ~strained.any())[0]
+        on_violated_feeder = self.engine.on_violated_feeder
+        return self.likeliest(on_violated_feeder | ~on_violated_feeder.any())[0]
 
-    def priorities(self, figures: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
+    def priorities(self, metrics: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
         queue = operations * np.isfinite(self.max_operations)
-        merit = self.merit(figures, operations)
+        merit = self.merit(metrics, operations)
         return [
-            (queue, merit + weight * figures[:, VIOLATION]) for weight in settings.FINISH_WEIGHTS
+            (queue, merit + weight * metrics[:, VIOLATION]) for weight in settings.FINISH_WEIGHTS
         ]
 
     def descend(self) -> None:
@@ -53,12 +53,17 @@ class Descent(Search):
             vm_pu = engine.vm_pu
             changed = (vm_pu[0] != self._settled[0]) | (vm_pu[0] == 0)
             self._settled[:] = vm_pu
-            near, strained = np.logical_or(*changed[topology.branches.ends].T), engine.strained
+            near, on_violated_feeder = (
+                np.logical_or(*changed[topology.branches.ends].T),
+                engine.on_violated_feeder,
+            )
             moves, plausible = self.likeliest(near)
-            moves = moves.take(strained[moves.branches[:, 0]] | plausible)
-            work = self.work_for(settings.STRAINED_DESCENT if strained.any() else settings.DESCENT)
-            moves, figures, operations = self.price(moves, work)
-            ranks, present = self.objective(figures, operations), self.present().rank
+            moves = moves.take(on_violated_feeder[moves.branches[:, 0]] | plausible)
+            work = self.work_for(
+                settings.DESCENT_WITH_VIOLATION if on_violated_feeder.any() else settings.DESCENT
+            )
+            moves, metrics, operations = self.evaluate(moves, work)
+            ranks, present = self.objective(metrics, operations), self.present().rank
             made = False
             for index in best_first(ranks):
                 if tuple(ranks[index]) >= present or self.clock.passed():
@@ -77,7 +82,7 @@ class Descent(Search):
             self.descend()
         return gained
 
-    def absorb(self, states: States) -> None:
+    def recombine(self, states: States) -> None:
         """Take over each region of another radial configuration in which that one is better."""
         topology, engine = self.topology, self.engine
         ours, theirs = topology.closed(engine.states), topology.closed(states)
@@ -100,7 +105,7 @@ class Descent(Search):
         operations = self.operations_after(move)
         if operations[0] > self.max_operations:
             return False
-        if tuple(self.objective(self.engine.price(move), operations)[0]) >= self.present().rank:
+        if tuple(self.objective(self.engine.evaluate(move), operations)[0]) >= self.present().rank:
             return False
         self.engine.switch(move.branches[0], move.states[0])
         return True

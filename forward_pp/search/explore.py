@@ -22,7 +22,7 @@ from forward_pp.search.objective import Objective, best_first
 class Ranked(NamedTuple):
     rank: tuple[float, ...]
     states: States
-    figures: Floats
+    metrics: Floats
     operations: float
 
 
@@ -42,7 +42,7 @@ class Search(ABC):
         self.max_operations = math.inf if max_operations is None else max_operations
         self.work = self.work_to_best = 0
         self._priced: list[tuple[States, Moves, Floats, Floats]] = []
-        self.best = Ranked((math.inf,), engine.states, engine.figures, 0)
+        self.best = Ranked((math.inf,), engine.states, engine.metrics, 0)
         self.remember()
 
     @abstractmethod
@@ -50,7 +50,7 @@ class Search(ABC):
         """The moves from the present configuration, likeliest first."""
 
     @abstractmethod
-    def priorities(self, figures: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
+    def priorities(self, metrics: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
         """For each way of ordering the search: each configuration's queue, and its key there."""
 
     def operations_allowed(self) -> float:
@@ -61,10 +61,10 @@ class Search(ABC):
         return self.max_operations
 
     def present(self) -> Ranked:
-        states, figures = self.engine.states.copy(), self.engine.figures
+        states, metrics = self.engine.states.copy(), self.engine.metrics
         operations = self.topology.switching.count(states)
-        rank = tuple(self.objective(figures[None], np.array([operations]))[0])
-        return Ranked(rank, states, figures, operations)
+        rank = tuple(self.objective(metrics[None], np.array([operations]))[0])
+        return Ranked(rank, states, metrics, operations)
 
     def remember(self) -> None:
         if (present := self.present()).rank < self.best.rank:
@@ -77,46 +77,46 @@ class Search(ABC):
         change[:, 1:][branches[:, 1:] == branches[:, :1]] = 0  # a lone change is listed twice
         return switching.count(states) + change.sum(axis=1)
 
-    def price(self, moves: Moves, allowance: float) -> tuple[Moves, Floats, Floats]:
+    def evaluate(self, moves: Moves, allowance: float) -> tuple[Moves, Floats, Floats]:
         """The first moves that keep to the budget and fit the allowance, priced."""
         operations = self.operations_after(moves)
         chosen = np.flatnonzero(operations <= self.operations_allowed())
         work = np.cumsum(self.engine.work(moves)[chosen])
         chosen = chosen[: np.searchsorted(work, allowance) + 1]
         calls = np.flatnonzero(np.diff(work[: len(chosen)] // settings.WORK_PER_CALL)) + 1
-        priced = [np.empty((0, len(self.best.figures)))]
+        priced = [np.empty((0, len(self.best.metrics)))]
         for batch in np.split(chosen, calls):
             if not self.clock.passed():
-                priced.append(self.engine.price(moves.take(batch)))
-        figures = np.concatenate(priced)
-        chosen = chosen[: len(figures)]
+                priced.append(self.engine.evaluate(moves.take(batch)))
+        metrics = np.concatenate(priced)
+        chosen = chosen[: len(metrics)]
         self.work += settings.ROUND_OVERHEAD + (int(work[len(chosen) - 1]) if len(chosen) else 0)
         moves, operations = moves.take(chosen), operations[chosen]
-        self._priced.append((self.engine.states.copy(), moves, figures, operations))
-        return moves, figures, operations
+        self._priced.append((self.engine.states.copy(), moves, metrics, operations))
+        return moves, metrics, operations
 
-    def consider(self, moves: Moves, figures: Floats, operations: Floats) -> None:
+    def consider(self, moves: Moves, metrics: Floats, operations: Floats) -> None:
         """Remember where the best of these priced moves leads, if nothing better is known."""
-        ranks = self.objective(figures, operations)
+        ranks = self.objective(metrics, operations)
         for first in best_first(ranks)[:1]:
             if (rank := tuple(ranks[first])) < self.best.rank:
                 states = moves.applied(first, self.engine.states)
-                self.best = Ranked(rank, states, figures[first], float(operations[first]))
+                self.best = Ranked(rank, states, metrics[first], float(operations[first]))
                 self.work_to_best = self.work
 
-    def orders_of_merit(self, figures: Floats, operations: Floats) -> list[Ints]:
+    def orders_of_merit(self, metrics: Floats, operations: Floats) -> list[Ints]:
         """By rank; and as if no limit were broken, since the engine may be wrong in that."""
-        within_limits = figures * (np.arange(figures.shape[1]) != VIOLATION)
-        return [best_first(self.objective(each, operations)) for each in (figures, within_limits)]
+        within_limits = metrics * (np.arange(metrics.shape[1]) != VIOLATION)
+        return [best_first(self.objective(each, operations)) for each in (metrics, within_limits)]
 
     def runners_up(self) -> Iterator[States]:
         """The best of all that was priced, for another power flow to choose among."""
         if not self._priced:
             return
-        parents, moves, figures, operations = zip(*self._priced, strict=True)
-        firsts = np.cumsum([0, *map(len, figures)])
+        parents, moves, metrics, operations = zip(*self._priced, strict=True)
+        firsts = np.cumsum([0, *map(len, metrics)])
         seen = {self.best.states.tobytes()}
-        for order in self.orders_of_merit(np.concatenate(figures), np.concatenate(operations)):
+        for order in self.orders_of_merit(np.concatenate(metrics), np.concatenate(operations)):
             enough = len(seen) + settings.SHORTLIST
             for index in order:
                 batch = np.searchsorted(firsts, index, "right") - 1
@@ -130,8 +130,8 @@ class Search(ABC):
     def best_by_operations(self) -> list[States]:
         """Of all that was priced, the best for each number of operations."""
         best: dict[float, tuple[tuple[float, ...], States]] = {}
-        for parent, moves, figures, operations in self._priced:
-            ranks = self.objective(figures, operations)
+        for parent, moves, metrics, operations in self._priced:
+            ranks = self.objective(metrics, operations)
             order = best_first(ranks)
             for index in order[np.unique(operations[order], return_index=True)[1]]:
                 rank, count = tuple(ranks[index]), float(operations[index])
@@ -157,9 +157,9 @@ class Search(ABC):
 
     def _expand(self, frontier: "_Frontier", allowance: float) -> None:
         states, moves = self.engine.states.copy(), self.neighbours()
-        moves, figures, operations = self.price(frontier.unseen(states, moves), allowance)
-        self.consider(moves, figures, operations)
-        frontier.add(states, moves, operations, self.priorities(figures, operations))
+        moves, metrics, operations = self.evaluate(frontier.unseen(states, moves), allowance)
+        self.consider(moves, metrics, operations)
+        frontier.add(states, moves, operations, self.priorities(metrics, operations))
 
 
 class _Frontier:

@@ -31,13 +31,13 @@ def finish(
     search = descent_for(topology, engine, objective, max_operations, deadline)
     nearest = topology.nearest_states
     for states in others:
-        search.absorb(states)
+        search.recombine(states)
     search.descend()
     descended = search.best
-    search.absorb(nearest)
+    search.recombine(nearest)
     if search.best is not descended:
         search.descend()
-    if briefly and not (topology.is_small or engine.strained.any()):
+    if briefly and not (topology.is_small or engine.on_violated_feeder.any()):
         return [search.best.states]
 
     work = search.work_for(settings.EXPLORING_ALL if topology.is_small else settings.EXPLORING)
@@ -48,7 +48,7 @@ def finish(
             move_to(engine, states)
             search.descend()
             search.explore_and_descend([engine.states.copy()], work / 3)
-    if max_operations is not None or engine.strained.any():
+    if max_operations is not None or engine.on_violated_feeder.any():
         work = search.work_for(settings.BINDING)
         stop = search.work + work / 2
         for states in (nearest, *others):

@@ -12,7 +12,7 @@ from forward_pp.engines.protocol import DEPARTURE, LOADING, AimEngine, move_to
 from forward_pp.flow import tree
 from forward_pp.flow.annealer.refine import refine_whole
 from forward_pp.flow.problem import Budget, Floats, Mask, Problem
-from forward_pp.model.network import Loadings
+from forward_pp.model.network import Injections
 from forward_pp.model.topology import Topology
 from forward_pp.search.aim import Aim
 from forward_pp.search.calibration import Ceilings, calibrated
@@ -21,16 +21,16 @@ from forward_pp.search.calibration import Ceilings, calibrated
 class _Judged(NamedTuple):
     rank: tuple[float, ...]
     closed: Mask
-    figures: Floats
+    metrics: Floats
 
 
 @dataclass
-class Levelling:
+class PeakMinimiser:
     """The engine judges every tree that the annealer finds."""
 
     topology: Topology
     engine: AimEngine
-    loadings: Loadings
+    injections: Injections
     aim: Aim
     seed: int
     deadline: float
@@ -41,19 +41,21 @@ class Levelling:
         """The best, the best of the first stage, and runners-up. With this share of the rounds."""
         self._judge(start)
         if LOADING in self.aim.peaks:
-            self._burden(start, round(share * settings.BURDENING_ROUNDS))
+            self._reweight_branches(start, round(share * settings.BURDENING_ROUNDS))
         burdened = self._ranked()[0].closed
-        self._press(burdened, round(share * settings.PRESSING_ROUNDS))
+        self._tighten_limit(burdened, round(share * settings.PRESSING_ROUNDS))
         best, *others = (one.closed for one in self._ranked()[: settings.TREES_KEPT])
         return [best, burdened, *others]
 
-    def _burden(self, latest: Mask, rounds: int) -> None:
+    def _reweight_branches(self, latest: Mask, rounds: int) -> None:
         """Make the most loaded edges ever dearer. That evens them out at a low loss."""
         topology, engine, problem = self.topology, self.engine, self.topology.problem
         model = replace(problem, capacity=np.full(problem.edges, np.inf))
         for _ in range(rounds):
             move_to(engine, topology.states(latest))
-            loading = engine.of_rating[self.loadings.limited][:, topology.branch].max(axis=0)
+            loading = engine.of_rating[self.injections.enforce_limits][:, topology.branch].max(
+                axis=0
+            )
             squared = np.square(tree.flows(problem, latest)).sum(axis=1)
             if time.monotonic() > self.deadline or not (loading * squared).any():
                 return
@@ -65,16 +67,16 @@ class Levelling:
             )
             latest = self._anneal(model, latest, settings.BURDENING)
 
-    def _press(self, base: Mask, rounds: int) -> None:
+    def _tighten_limit(self, base: Mask, rounds: int) -> None:
         """Anneal under a limit just below the best peak so far, on a model calibrated nearby."""
         steps = {peak: cycle(settings.PRESSING_STEPS) for peak in self.aim.peaks}
         step = {peak: next(own) for peak, own in steps.items()}
         for _, peak in zip(range(rounds * len(steps)), cycle(steps)):
             if time.monotonic() > self.deadline:
                 return
-            rank, _closed, figures = self._ranked()[0]
+            rank, _closed, metrics = self._ranked()[0]
             ceiling = np.where(
-                self.aim.prices * figures > 0, figures * (1 + settings.SLIGHT_STEP), np.inf
+                self.aim.prices * metrics > 0, metrics * (1 + settings.SLIGHT_STEP), np.inf
             )
             ceiling[peak] *= (1 - step[peak]) / (1 + settings.SLIGHT_STEP)
             effort = settings.PRESSING._replace(seeking_runs=int(step[peak] > settings.SLIGHT_STEP))
@@ -86,12 +88,12 @@ class Levelling:
 
     def _model_under(self, ceiling: Floats, peak: int, base: Mask) -> Problem:
         """In the case that sets this peak."""
-        topology, engine, loadings = self.topology, self.engine, self.loadings
+        topology, engine, injections = self.topology, self.engine, self.injections
         move_to(engine, topology.states(base))
         by_case = engine.of_rating if peak == LOADING else topology.nodes.departure_pu(engine.vm_pu)
-        case = int(np.argmax(np.where(loadings.limited, by_case.max(axis=1), -1.0)))
-        if len(loadings.weight) > 1:
-            topology = topology.under(loadings, case)
+        case = int(np.argmax(np.where(injections.enforce_limits, by_case.max(axis=1), -1.0)))
+        if len(injections.weight) > 1:
+            topology = topology.under(injections, case)
         return calibrated(
             topology, engine, Ceilings(case, ceiling[LOADING] / 100, ceiling[DEPARTURE])
         )
@@ -106,9 +108,9 @@ class Levelling:
     def _judge(self, closed: Mask) -> None:
         if closed.tobytes() not in self._judged:
             move_to(self.engine, states := self.topology.states(closed))
-            figures, operations = self.engine.figures, self.topology.switching.count(states)
-            rank = tuple(self.aim(figures[None], np.array([operations]))[0])
-            self._judged[closed.tobytes()] = _Judged(rank, closed, figures)
+            metrics, operations = self.engine.metrics, self.topology.switching.count(states)
+            rank = tuple(self.aim(metrics[None], np.array([operations]))[0])
+            self._judged[closed.tobytes()] = _Judged(rank, closed, metrics)
 
     def _ranked(self) -> list[_Judged]:
         return sorted(self._judged.values(), key=lambda one: one.rank)

@@ -40,7 +40,7 @@ def at_every_end(topology: Topology, engine: Engine, moves: Moves) -> tuple[Move
         & topology.ends_differ[opened, None]
     )
     is_idle = engine.states[opened] != CLOSED
-    allowed[:, DETACHED] &= is_idle & engine.strained[opened] & topology.may_lose_spares
+    allowed[:, DETACHED] &= is_idle & engine.on_violated_feeder[opened] & topology.may_lose_spares
     allowed[np.arange(len(opened)), moves.states[:, 1]] = True
     source, state = np.nonzero(allowed)
     moves = moves.take(source)
@@ -101,12 +101,12 @@ def restoring(topology: Topology, engine: Engine, protected: Mask) -> Moves:
     inside = np.flatnonzero(closed & problem.switchable & (farther > 0))
     feed, cut = np.nonzero(farther[feeds, None] == farther[inside])
     moves = [closings(branch[feeds]), openings(topology, branch[inside[cut]], branch[feeds[feed]])]
-    if (near := engine.strained).any():
-        lit = near[branch] & (farther == 0) & problem.switchable
+    if (near := engine.on_violated_feeder).any():
+        supplied = near[branch] & (farther == 0) & problem.switchable
         if not protected.all():
             counted = replace(problem, values=protected[:, None].astype(float))
             beyond = tree.flows(counted, closed)[:, 0]
-            moves.append(openings(topology, branch[lit & closed & (beyond == 0)]))
+            moves.append(openings(topology, branch[supplied & closed & (beyond == 0)]))
         moves.append(end_changes(topology, engine, near))
-        moves.append(branch_exchanges(topology, closed, np.flatnonzero(lit & ~closed))[0])
+        moves.append(branch_exchanges(topology, closed, np.flatnonzero(supplied & ~closed))[0])
     return join(*moves)

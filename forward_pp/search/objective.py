@@ -18,20 +18,20 @@ Candidate = TypeVar("Candidate")
 OPERATION = 1e-7  # of the loss: an operation has to save more than this
 
 
-def least_loss(figures: Floats, operations: Floats) -> Floats:
+def least_loss(metrics: Floats, operations: Floats) -> Floats:
     """Everyone supplied, then least violation, then least loss, then fewest operations."""
-    loss = figures[:, LOSS] + operations * (OPERATION * np.abs(figures[:, LOSS]) + 1e-15)
-    return np.array([np.rint(figures[:, UNSERVED]), _violation(figures), loss]).T
+    loss = metrics[:, LOSS] + operations * (OPERATION * np.abs(metrics[:, LOSS]) + 1e-15)
+    return np.array([np.rint(metrics[:, UNSERVED]), _violation(metrics), loss]).T
 
 
-def most_load(figures: Floats, operations: Floats) -> Floats:
+def most_load(metrics: Floats, operations: Floats) -> Floats:
     """Least violation, then most load, then fewest operations, then least loss."""
-    unserved = np.rint(figures[:, UNSERVED] / WATT + 0.123)  # round figures lie off the step
-    return np.array([_violation(figures), unserved, operations, figures[:, LOSS]]).T
+    unserved = np.rint(metrics[:, UNSERVED] / WATT + 0.123)  # round figures lie off the step
+    return np.array([_violation(metrics), unserved, operations, metrics[:, LOSS]]).T
 
 
-def _violation(figures: Floats) -> Floats:
-    return np.rint(figures[:, VIOLATION] / VIOLATION_STEP)
+def _violation(metrics: Floats) -> Floats:
+    return np.rint(metrics[:, VIOLATION] / VIOLATION_STEP)
 
 
 def best_first(keys: Floats) -> np.ndarray:
@@ -49,11 +49,11 @@ def best_of(
     """
 
     def better(holder: Candidate, rival: Candidate) -> Candidate:
-        figures, operations = map(np.array, zip(score(holder), score(rival), strict=True))
-        if (unsolved := np.isnan(figures).any(axis=1)).any():
+        metrics, operations = map(np.array, zip(score(holder), score(rival), strict=True))
+        if (unsolved := np.isnan(metrics).any(axis=1)).any():
             return holder if unsolved[1] else rival
-        if np.ptp(figures[:, VIOLATION]) <= TOLERANCE:
-            figures[:, VIOLATION] = 0.0
-        return (holder, rival)[best_first(objective(figures, operations))[0]]
+        if np.ptp(metrics[:, VIOLATION]) <= TOLERANCE:
+            metrics[:, VIOLATION] = 0.0
+        return (holder, rival)[best_first(objective(metrics, operations))[0]]
 
     return reduce(better, candidates)

@@ -19,13 +19,13 @@ from forward_pp.flow.paper.islander import islands
 from forward_pp.flow.paper.weights import Weight
 from forward_pp.flow.problem import Budget, Mask
 from forward_pp.flow.proofs.exact import GAP, solve_exactly
-from forward_pp.model.network import Loadings
+from forward_pp.model.network import Injections
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
 from forward_pp.search.aim import Aim
 from forward_pp.search.calibration import within_limits
 from forward_pp.search.finish import finish
-from forward_pp.search.levelling import Levelling
+from forward_pp.search.levelling import PeakMinimiser
 from forward_pp.search.objective import Objective, least_loss
 from forward_pp.search.spares import giving_up_spares
 
@@ -65,11 +65,11 @@ class SearchRecord(NamedTuple):
 def optimise(
     topology: Topology,
     engine_at: Callable[[States], Engine],
-    loadings: Loadings,
+    injections: Injections,
     options: Options,
     start: Mask | None = None,
 ) -> SearchRecord:
-    """`loadings` are the engine's cases, and `start` is a tree to take in place of FORWARD's."""
+    """`injections` are the engine's cases, and `start` is a tree to take in place of FORWARD's."""
     problem, began, seed = topology.problem, time.monotonic(), options.seed
     search_deadline = began + settings.SEARCH_SHARE * (options.deadline - began)
     stages: list[Stage] = []
@@ -93,7 +93,7 @@ def optimise(
     if not options.warm:
         scouted = refine(problem, parts, start, seed, search_deadline, budget, settings.SCOUTING)[0]
     engine = engine_at(topology.states(scouted))
-    corrected = topology.at_voltages(loadings.weight @ engine.vm_pu)
+    corrected = topology.at_voltages(injections.weight @ engine.vm_pu)
     # This search does not depend on the present state, so that a second call repeats it.
     model = corrected.problem
     effort = settings.FROM_A_GOOD_START if options.warm else options.effort
@@ -104,12 +104,12 @@ def optimise(
         model = replace(corrected.problem, capacity=np.full(problem.edges, np.inf))
         starts, effort = [trees[0], topology.nearest_tree], settings.for_prices(problem.loops)
         trees = [*refine_whole(model, starts, seed, search_deadline, budget, effort), trees[0]]
-    if problem.loops and len(loadings.weight) == 1:  # a mean flow says nothing of limits
+    if problem.loops and len(injections.weight) == 1:  # a mean flow says nothing of limits
         trees = within_limits(corrected, engine, trees, seed, search_deadline, budget)
     if problem.loops and aim and aim.peaks:
-        how = loadings, aim, seed, search_deadline, budget
-        levelling = Levelling(corrected, cast(AimEngine, engine), *how)
-        trees = levelling.trees(trees[0], settings.WARM_LEVELLING if options.warm else 1.0)
+        how = injections, aim, seed, search_deadline, budget
+        minimiser = PeakMinimiser(corrected, cast(AimEngine, engine), *how)
+        trees = minimiser.trees(trees[0], settings.WARM_LEVELLING if options.warm else 1.0)
     cut_short = time.monotonic() > search_deadline
     record("search", topology.states(trees[0]))
 

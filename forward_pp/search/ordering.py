@@ -41,12 +41,14 @@ def order_transfers(
     limits, so they should allow for what the start and the end break. So many transfers are
     `compared` at each step.
     """
-    start = topology.switching.given
+    start = topology.switching.initial_states
     unsafe = may_short(topology.nodes, topology.branches, start, target)
-    ends_lit = np.r_[topology.section(target) == 0, False][topology.node]
+    ends_supplied = np.r_[topology.section(target) == 0, False][topology.node]
     # Those that end dark count for still less: enough that no transfer cuts them off and back in.
-    ends_dark = BARE_NODE / 4 / max((~ends_lit).sum(), 1)
-    engine = engine_with(np.where(ends_lit, BARE_NODE + load / (load.sum() or 1.0), ends_dark))
+    ends_unsupplied = BARE_NODE / 4 / max((~ends_supplied).sum(), 1)
+    engine = engine_with(
+        np.where(ends_supplied, BARE_NODE + load / (load.sum() or 1.0), ends_unsupplied)
+    )
 
     def must_not_close(branches: Ints) -> Mask:
         if not (unsafe and len(branches)):
@@ -55,7 +57,9 @@ def order_transfers(
 
     def next_transfers() -> list[Transfer]:
         found: list[Transfer] = []
-        for branches in _candidates(topology, engine, target, ends_lit, must_not_close, compared):
+        for branches in _candidates(
+            topology, engine, target, ends_supplied, must_not_close, compared
+        ):
             moves = Moves(branches, target[branches])
             # A loop stays closed for longer if its opening has to wait for load to move.
             found = sorted([*found, *_priced(engine, moves, must_not_close, compared)])
@@ -72,16 +76,16 @@ def order_transfers(
         engine.switch(np.array(transfer.branches), states[list(transfer.branches)])
 
     path: list[list[Transfer]] = []  # at each step, the transfer taken and then those left
-    retreats = settings.RETREATS
+    backtracks = settings.MAX_BACKTRACKS
     while (engine.states != target).any():
         options = next_transfers()
-        while retreats and not (options and options[0].violation == 0):
+        while backtracks and not (options and options[0].violation == 0):
             if not path:  # no order avoids a violation: take the least at each step
-                retreats, options = 0, next_transfers()
+                backtracks, options = 0, next_transfers()
                 break
             taken, *options = path.pop()
             switch(taken, start)
-            retreats -= 1
+            backtracks -= 1
         path.append(options or next_transfers())
         switch(path[-1][0], target)
     return [options[0] for options in path]
@@ -91,19 +95,19 @@ def _priced(
     engine: Engine, moves: Moves, must_not_close: Callable[[Ints], Mask], compared: int
 ) -> list[Transfer]:
     """Of the moves that leave nobody dark, those that interrupt nobody if there are any."""
-    after, dark = engine.price(moves), engine.figures[UNSERVED]
-    harmless = np.flatnonzero(after[:, UNSERVED] < dark + BARE_NODE / 2)[:compared]
+    after, unsupplied = engine.evaluate(moves), engine.metrics[UNSERVED]
+    harmless = np.flatnonzero(after[:, UNSERVED] < unsupplied + BARE_NODE / 2)[:compared]
     if not len(harmless):
         return []
     moves, after = moves.take(harmless), after[harmless]
     present = engine.states[moves.branches]
     closes = (moves.states & ~present).any(axis=1)
-    between = engine.price(moves._replace(states=moves.states | present))[:, VIOLATION] * closes
+    between = engine.evaluate(moves._replace(states=moves.states | present))[:, VIOLATION] * closes
     opens_first = closes & must_not_close(moves.branches[:, 0])
     interrupted = np.zeros(len(after))
     if (risky := opens_first | (between > TOLERANCE)).any():
-        opened = engine.price(moves._replace(states=moves.states & present))
-        cut_off = np.maximum(opened[:, UNSERVED] - dark, 0.0)
+        opened = engine.evaluate(moves._replace(states=moves.states & present))
+        cut_off = np.maximum(opened[:, UNSERVED] - unsupplied, 0.0)
         opens_first |= risky & (cut_off < NO_LOAD) & (opened[:, VIOLATION] < between)
         between = np.where(opens_first, opened[:, VIOLATION], between)
         interrupted = cut_off * opens_first
@@ -118,7 +122,7 @@ def _candidates(
     topology: Topology,
     engine: Engine,
     target: States,
-    ends_lit: Mask,
+    ends_supplied: Mask,
     must_not_close: Callable[[Ints], Mask],
     compared: int,
 ) -> list[Ints]:
@@ -131,7 +135,7 @@ def _candidates(
     needed = np.zeros(len(target), bool)  # to supply somebody, for now
     needed[branch[closed]] = ~on_loops(problem.nodes, problem.ends[closed])
     needed[branch] &= section[:, 0] == 0
-    needed &= ends_lit[topology.branches.ends].all(axis=1)
+    needed &= ends_supplied[topology.branches.ends].all(axis=1)
     spare = np.flatnonzero(opening & ~needed)[: 4 * compared]
 
     joins = section[:, 0] != section[:, 1]

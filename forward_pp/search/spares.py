@@ -20,20 +20,20 @@ def giving_up_spares(
     `search` goes on from the best, in a topology that allows such cables.
     """
     move_to(engine, best)
-    if (violation := engine.figures[VIOLATION]) < NO_VIOLATION:
+    if (violation := engine.metrics[VIOLATION]) < NO_VIOLATION:
         return None
     free = replace(topology, may_lose_spares=True)
-    moves = end_changes(free, engine, engine.strained)
+    moves = end_changes(free, engine, engine.on_violated_feeder)
     moves = moves.take(moves.states[:, 1] == DETACHED)
-    if not (engine.price(moves)[:, VIOLATION] < violation - NO_VIOLATION).any():
+    if not (engine.evaluate(moves)[:, VIOLATION] < violation - NO_VIOLATION).any():
         return None
     move_to(engine, search(free))
-    if engine.figures[VIOLATION] >= NO_VIOLATION:
+    if engine.metrics[VIOLATION] >= NO_VIOLATION:
         return None
     for branch in np.flatnonzero(topology.switching.lost_spares(engine.states)):
         ends = np.flatnonzero(np.isfinite(topology.switching.operations[branch, 1:CLOSED])) + 1
         ends = ends[np.argsort(topology.switching.operations[branch, ends], kind="stable")]
         moves = Moves(np.full((len(ends), 1), branch), ends[:, None].astype(np.int8))
-        for needless in np.flatnonzero(engine.price(moves)[:, VIOLATION] < NO_VIOLATION)[:1]:
+        for needless in np.flatnonzero(engine.evaluate(moves)[:, VIOLATION] < NO_VIOLATION)[:1]:
             engine.switch(moves.branches[needless], moves.states[needless])
     return engine.states.copy()

@@ -10,7 +10,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._words import abridged
-from forward_pp.adapter.checks import amount_complaints
+from forward_pp.adapter.checks import amount_errors
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.tables import names
 from forward_pp.flow.problem import Ints
@@ -29,7 +29,7 @@ def find_rows(net: Any, table: str, elements: list[Any]) -> tuple[list[int], lis
     """The positions of these indices or names, and what is wrong with them."""
     if not (isinstance(net, pandapowerNet) and isinstance(net.get(table), pd.DataFrame)):
         return [], []  # the net's own checks will say so
-    index, rows, unknown, complaints = net[table].index, [], [], []
+    index, rows, unknown, errors = net[table].index, [], [], []
     by_name = defaultdict(list)
     if has_names := any(isinstance(one, str) for one in elements):
         for row, name in enumerate(names(net, table, np.arange(len(index)))):
@@ -41,15 +41,13 @@ def find_rows(net: Any, table: str, elements: list[Any]) -> tuple[list[int], lis
             rows.append(found[0])
             if len(found) > 1:
                 namesakes = f"{table} {abridged(index[found])}"
-                complaints.append(
-                    f"{table} {one!r}: that is the name of {namesakes}; give an index"
-                )
+                errors.append(f"{table} {one!r}: that is the name of {namesakes}; give an index")
         else:
             unknown.append(one if isinstance(one, Integral) else repr(one))
     if unknown:
         kinds = "an index or a name in" if has_names else "an index of"
-        complaints.append(f"{table} {abridged(unknown)}: not {kinds} net.{table}")
-    return rows, complaints
+        errors.append(f"{table} {abridged(unknown)}: not {kinds} net.{table}")
+    return rows, errors
 
 
 def outages_of(grid: Grid, table: str, rows: Ints | list[int]) -> list[Outage]:
@@ -61,8 +59,8 @@ def outages_of(grid: Grid, table: str, rows: Ints | list[int]) -> list[Outage]:
     return [Outage(branches, none) for branches in windings.T[rows]]
 
 
-def priority_complaints(net: Any) -> Iterator[str]:
-    return amount_complaints(net, "load", "priority", 1.0)
+def priority_errors(net: Any) -> Iterator[str]:
+    return amount_errors(net, "load", "priority", 1.0)
 
 
 def as_list(elements: Any) -> list[Any]:

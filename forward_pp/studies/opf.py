@@ -5,18 +5,18 @@ from typing import Any
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import raise_all
-from forward_pp.adapter.checks import net_complaints
+from forward_pp.adapter.checks import net_errors
 from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.grid import adapt
-from forward_pp.adapter.opf.checks import opf_complaints, opf_option_complaints, with_plain_dtypes
+from forward_pp.adapter.opf.checks import opf_errors, opf_option_errors, with_plain_dtypes
 from forward_pp.adapter.opf.dispatch import first_guesses
-from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.adapter.quiet import preserve_warning_filters
 from forward_pp.adapter.states import write_back
-from forward_pp.answers.dispatch import Rounds
+from forward_pp.answers.dispatch import AlternatingOpf
 from forward_pp.result import Result
 
 
-@keeping_filters()
+@preserve_warning_filters()
 def runopp(net: pandapowerNet, **opf_options: Any) -> Result:
     """Choose open points and dispatch together: reconfigure and run pandapower's OPF in turn.
 
@@ -49,11 +49,11 @@ def runopp(net: pandapowerNet, **opf_options: Any) -> Result:
         >>> print(net.OPF_converged, round(net.res_sgen.p_mw[solar], 3), round(net.res_cost, 1))
         True 1.0 56.1
     """
-    complaints = net_complaints(net) or [*opf_complaints(net)]
-    raise_all([*opf_option_complaints(opf_options), *complaints])
+    errors = net_errors(net) or [*opf_errors(net)]
+    raise_all([*opf_option_errors(opf_options), *errors])
     plain = with_plain_dtypes(net)
     guesses = first_guesses(plain)
-    rounds = Rounds(adapt(working_copy(plain, guesses[0])), plain, guesses, opf_options)
+    rounds = AlternatingOpf(adapt(working_copy(plain, guesses[0])), plain, guesses, opf_options)
     best = rounds.find_best()
     answer = rounds.answer(best)
     write_back(net, best.solved, rounds.columns(best.states))

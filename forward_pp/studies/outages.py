@@ -9,16 +9,16 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.grid import Grid, adapt
-from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.adapter.quiet import preserve_warning_filters
 from forward_pp.adapter.tables import names
 from forward_pp.answers.carried_taps import may_move_taps
 from forward_pp.answers.outage import OutageSolver, Request
 from forward_pp.answers.outage_notes import outage_notes
 from forward_pp.answers.passed_over import passed_over
 from forward_pp.answers.restoration import caveat_before, confirm
-from forward_pp.answers.scenarios import DIFFERS, Row, n_jobs_complaints, tabulate
+from forward_pp.answers.scenarios import DIFFERS, Row, n_jobs_errors, tabulate
 from forward_pp.answers.unchecked import unchecked_by_engine
-from forward_pp.flow.options import option_complaints
+from forward_pp.flow.options import option_errors
 from forward_pp.flow.problem import Ints
 from forward_pp.model.isolation import Outage
 from forward_pp.model.protection import Protection
@@ -28,7 +28,7 @@ from forward_pp.studies.elements import (
     as_list,
     find_rows,
     outages_of,
-    priority_complaints,
+    priority_errors,
 )
 
 COLUMNS = {
@@ -44,7 +44,7 @@ COLUMNS = {
 WORST = {"unserved_mw": 1, "min_vm_pu": -1, "max_loading_percent": 1, "curtailed_mw": 1}
 
 
-@keeping_filters()
+@preserve_warning_filters()
 def outage_study(
     net: pandapowerNet,
     *,
@@ -81,17 +81,17 @@ def outage_study(
         >>> print(*outages.loc[5, ["load_lost_mw", "unserved_mw", "binding_limit"]])
         0.4 0.4 no other supply
     """
-    complaints = n_jobs_complaints(n_jobs) + option_complaints(run_control=run_control)
+    errors = n_jobs_errors(n_jobs) + option_errors(run_control=run_control)
     wanted: dict[str, Any] = {}  # by table, the elements to study, or None for all
     if not (isinstance(element, str) and element in TABLES):
-        complaints.append(f'element must be "line", "trafo", "trafo3w" or "bus", not {element!r}')
+        errors.append(f'element must be "line", "trafo", "trafo3w" or "bus", not {element!r}')
     elif index is None:
         wanted = dict.fromkeys([element, "trafo3w"] if element == "trafo" else [element])
     else:
         wanted = _by_table(element, as_list(index))
     found = {name: find_rows(net, name, own) for name, own in wanted.items() if own is not None}
-    complaints += [one for _, wrong in found.values() for one in wrong]
-    grid = adapt(net, [*complaints, *priority_complaints(net)], run_control)
+    errors += [one for _, wrong in found.values() for one in wrong]
+    grid = adapt(net, [*errors, *priority_errors(net)], run_control)
     rows = {
         name: pd.unique(np.array(found[name][0], int))
         if name in found
@@ -154,7 +154,10 @@ class _Study:
             notes, not_checked = outage_notes(solver, outcome), self._unchecked
         if may_move_taps(solver.grid):
             notes = [*notes, "Taps were not followed from step to step: restore does that."]
-        lost_mw, unserved_mw = solver.load_mw(~outcome.spared), solver.load_mw(~outcome.lit)
+        lost_mw, unserved_mw = (
+            solver.load_mw(~outcome.unaffected),
+            solver.load_mw(~outcome.supplied),
+        )
         return {
             "load_lost_mw": lost_mw,
             "load_restored_mw": lost_mw - unserved_mw,

@@ -10,20 +10,20 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.grid import adapt
-from forward_pp.adapter.profiles import profile_complaints, read_profiles
-from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.adapter.profiles import profile_errors, read_profiles
+from forward_pp.adapter.quiet import preserve_warning_filters
 from forward_pp.adapter.three_phase.grid import adapt_three_phase
-from forward_pp.answers.aims import Prices, as_prices, objective_complaints, objective_of
+from forward_pp.answers.aims import Prices, as_prices, objective_errors, objective_of
 from forward_pp.answers.over_time import best_over_time
 from forward_pp.answers.snapshot import best_for_snapshot
-from forward_pp.flow.options import option_complaints
-from forward_pp.flow.paper.weights import Weight, weight_complaints
+from forward_pp.flow.options import option_errors
+from forward_pp.flow.paper.weights import Weight, weight_errors
 from forward_pp.flow.proofs.exact import import_scip
 from forward_pp.result import Result
 from forward_pp.search.optimise import Options
 
 
-@keeping_filters()
+@preserve_warning_filters()
 def reconfigure(
     net: pandapowerNet,
     *,
@@ -79,7 +79,7 @@ def reconfigure(
         Algorithm for Multi-Source Distribution Networks".
     """
     began = time.monotonic()
-    complaints = option_complaints(
+    errors = option_errors(
         method,
         seed,
         time_limit,
@@ -88,31 +88,29 @@ def reconfigure(
         run_control=run_control,
         three_phase=three_phase,
     )
-    complaints += weight_complaints(weight) + objective_complaints(net, objective)
-    if not complaints and method != "refined" and as_prices(objective).keys() != {"loss"}:
-        complaints.append(
+    errors += weight_errors(weight) + objective_errors(net, objective)
+    if not errors and method != "refined" and as_prices(objective).keys() != {"loss"}:
+        errors.append(
             f"method {method!r} knows only the loss, not objective={objective!r}: "
             "use method 'refined'"
         )
-    if not complaints and method == "forward" and max_operations is not None:
-        complaints.append("max_operations needs the search: use method 'refined' or 'exact'")
+    if not errors and method == "forward" and max_operations is not None:
+        errors.append("max_operations needs the search: use method 'refined' or 'exact'")
     if profiles is not None:
-        complaints += profile_complaints(net, profiles)
-    if not complaints and three_phase:
+        errors += profile_errors(net, profiles)
+    if not errors and three_phase:
         mixes = {
             "profiles": profiles is not None,
             "run_control": run_control,
             "method 'exact'": method == "exact",
         }
-        complaints += [
+        errors += [
             f"three_phase does not work with {name}" for name, asked in mixes.items() if asked
         ]
-    if not complaints and method == "exact":
+    if not errors and method == "exact":
         import_scip()  # fail before the search rather than after it
     is_by_phase = three_phase is True or three_phase is np.True_
-    grid = (
-        adapt_three_phase(net, complaints) if is_by_phase else adapt(net, complaints, run_control)
-    )
+    grid = adapt_three_phase(net, errors) if is_by_phase else adapt(net, errors, run_control)
 
     deadline = _deadline(began, time_limit)
     options = Options(method, weight, max_operations, deadline, int(seed))

@@ -11,11 +11,11 @@ from forward_pp._words import abridged
 from forward_pp.adapter.failures import (
     assumptions,
     customer_table,
-    failure_complaints,
+    failure_errors,
     find_failures,
 )
 from forward_pp.adapter.grid import adapt
-from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.adapter.quiet import preserve_warning_filters
 from forward_pp.answers.passed_over import passed_over
 from forward_pp.engines.reliability.engine import by_node
 
@@ -49,20 +49,20 @@ class Reliability:
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
-        figures = (
+        metrics = (
             f"SAIFI: {self.saifi:.4f} interruptions a year",
             f"SAIDI: {self.saidi_h:.4f} h a year",
             f"CAIDI: {self.caidi_h:.4f} h",
             f"Energy not supplied: {self.ens_mwh:.3f} MWh a year",
         )
-        return "\n".join([*figures, *self.notes])
+        return "\n".join([*metrics, *self.notes])
 
     def _repr_html_(self) -> str:
         lines = escape(repr(self)).replace("\n", "<br>")
         return f'<p class="tex2jax_ignore mathjax_ignore">{lines}</p>'
 
 
-@keeping_filters()
+@preserve_warning_filters()
 def reliability(net: pandapowerNet) -> Reliability:
     """Work out SAIFI, SAIDI, CAIDI and the energy not supplied, for the net as it is switched.
 
@@ -84,7 +84,7 @@ def reliability(net: pandapowerNet) -> Reliability:
     References:
         R. Billinton and R. N. Allan, "Reliability Evaluation of Power Systems".
     """
-    grid = adapt(net, failure_complaints(net))
+    grid = adapt(net, failure_errors(net))
     loads = customer_table(grid.net)
     node = grid.nodes_of(loads["bus"])
     rate, hours = by_node(grid, find_failures(grid), grid.switching.closed)[node].T
@@ -102,9 +102,10 @@ def reliability(net: pandapowerNet) -> Reliability:
         saifi, saidi_h = (share @ own[is_live] / share.sum() for own in (rate, hours))
         caidi_h = saidi_h / saifi
     notes = [*assumptions(grid, grid.switching.closed)]
-    if (dark := in_service & ~is_live).any():
+    if (unsupplied := in_service & ~is_live).any():
         notes.append(
-            f"Without supply as given, and so not counted: load {abridged(loads.index[dark])}."
+            f"Without supply as given, and so not counted: "
+            f"load {abridged(loads.index[unsupplied])}."
         )
     if not share.sum():
         notes.append("The loads that have supply have no customers, so there is no average one.")

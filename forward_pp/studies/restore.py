@@ -4,11 +4,11 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.grid import Grid, adapt
-from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.adapter.quiet import preserve_warning_filters
 from forward_pp.answers.outage import OutageSolver, Request
 from forward_pp.answers.planned_work import free_for_work
 from forward_pp.answers.restoration import confirm
-from forward_pp.flow.options import option_complaints
+from forward_pp.flow.options import option_errors
 from forward_pp.model.isolation import Outage
 from forward_pp.result import Result
 from forward_pp.studies.elements import (
@@ -17,11 +17,11 @@ from forward_pp.studies.elements import (
     as_list,
     find_rows,
     outages_of,
-    priority_complaints,
+    priority_errors,
 )
 
 
-@keeping_filters()
+@preserve_warning_filters()
 def restore(
     net: pandapowerNet,
     lines: Elements = (),
@@ -75,7 +75,7 @@ def restore(
     return Result(restoration)
 
 
-@keeping_filters()
+@preserve_warning_filters()
 def isolate(
     net: pandapowerNet,
     lines: Elements = (),
@@ -112,14 +112,14 @@ def isolate(
 def _read(
     net: pandapowerNet, elements: tuple[Elements, ...], max_operations: int | None, options: dict
 ) -> tuple[Grid, Request]:
-    complaints, rows = option_complaints(max_operations=max_operations, **options), {}
+    errors, rows = option_errors(max_operations=max_operations, **options), {}
     named = dict(zip(TABLES, map(as_list, elements), strict=True))
     for table, own in named.items():
         rows[table], wrong = find_rows(net, table, own)
-        complaints += wrong
+        errors += wrong
     if not any(named.values()):
-        complaints.append("name at least one element, in lines, trafos, trafos3w or buses")
-    grid = adapt(net, [*complaints, *priority_complaints(net)], options["run_control"])
+        errors.append("name at least one element, in lines, trafos, trafos3w or buses")
+    grid = adapt(net, [*errors, *priority_errors(net)], options["run_control"])
     outages = [one for table, own in rows.items() for one in outages_of(grid, table, own)]
     outage = Outage._make(map(np.concatenate, zip(*outages, strict=True)))
     return grid, Request(outage, grid.switching.budget(max_operations), int(options["seed"]))

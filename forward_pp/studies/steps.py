@@ -13,12 +13,12 @@ from forward_pp._errors import DivergenceError
 from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.estimate import Estimator
 from forward_pp.adapter.grid import Grid, adapt
-from forward_pp.adapter.profiles import Profiles, profile_complaints, read_profiles
-from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.adapter.profiles import Profiles, profile_errors, read_profiles
+from forward_pp.adapter.quiet import preserve_warning_filters
 from forward_pp.adapter.runpp import SolvedNet
 from forward_pp.answers.answer import Answer
 from forward_pp.answers.passed_over import passed_over
-from forward_pp.answers.scenarios import DIFFERS, Row, n_jobs_complaints, tabulate
+from forward_pp.answers.scenarios import DIFFERS, Row, n_jobs_errors, tabulate
 from forward_pp.answers.snapshot import best_for_snapshot
 from forward_pp.answers.unchecked import unchecked_by_engine, unchecked_over_time
 from forward_pp.model.switching import States
@@ -35,7 +35,7 @@ COLUMNS = {
 WORST = {"loss_mw": 1, "min_vm_pu": -1, "max_loading_percent": 1}
 
 
-@keeping_filters()
+@preserve_warning_filters()
 def reconfigure_steps(
     net: pandapowerNet, profiles: Mapping[tuple[str, str], pd.DataFrame], *, n_jobs: int = 1
 ) -> pd.DataFrame:
@@ -65,7 +65,7 @@ def reconfigure_steps(
         >>> fp.reconfigure_steps(net, {("load", "p_mw"): p_mw}).open_lines["day"]
         (6, 8, 13, 31, 36)
     """
-    grid = adapt(net, n_jobs_complaints(n_jobs) + profile_complaints(net, profiles))
+    grid = adapt(net, n_jobs_errors(n_jobs) + profile_errors(net, profiles))
     series = read_profiles(grid, profiles)
     study = _Study(grid, series)
     return tabulate(
@@ -82,31 +82,35 @@ class _Study:
     def __init__(self, grid: Grid, series: Profiles) -> None:
         self._grid, self._estimator = grid, Estimator(grid)
         self._unchecked = *unchecked_by_engine(grid.net), *unchecked_over_time(grid.net, series)
-        mean = replace(grid, nodes=grid.nodes.under(series.mean().loadings(np.arange(1))))
+        mean = replace(grid, nodes=grid.nodes.under(series.mean().injections(np.arange(1))))
         found = optimise(mean.topology(), mean.engine, mean.nodes.snapshot, Options())
         self._start = found.states
-        self._is_lit = grid.lit(grid.switching.given).sum() == grid.lit(found.states).sum()
+        self._is_lit = (
+            grid.supplied(grid.switching.initial_states).sum() == grid.supplied(found.states).sum()
+        )
 
     def row(self, step: Profiles, by_runpp: bool) -> Row:
-        if not by_runpp and self._grid.given.load_flow.converged:
+        if not by_runpp and self._grid.base_case.load_flow.converged:
             with suppress(DivergenceError):  # `runpp` has the last word on that
                 if (answer := self._by_engine(step)).before.converged:
                     return self._row(answer, self._unchecked, confirmed=False)
-        grid = self._grid.under(step.loadings(np.arange(1)), step.powers(0))
+        grid = self._grid.under(step.injections(np.arange(1)), step.powers(0))
         answer = best_for_snapshot(grid, Options(), self._start)
-        before = self._estimator(grid.engine(grid.switching.given).readings)
+        before = self._estimator(grid.engine(grid.switching.initial_states).readings)
         differs = bool(answer.caveat) or not before.agrees_with(answer.before)
         not_checked = *answer.unchecked, *passed_over(self._grid.net, "profiles")
         return {**self._row(answer, not_checked, confirmed=True), DIFFERS: differs}
 
     def _by_engine(self, step: Profiles) -> Answer:
-        grid, loadings = self._grid, step.loadings(np.arange(1))
+        grid, injections = self._grid, step.injections(np.arange(1))
         net = grid.net if self._is_lit else working_copy(grid.net, step.powers(0))  # its dark load
 
         def solve(states: States) -> SolvedNet:
-            return SolvedNet(net, self._estimator(grid.engine(states, loadings).readings))
+            return SolvedNet(net, self._estimator(grid.engine(states, injections).readings))
 
-        at_step = replace(grid, nodes=grid.nodes.under(loadings), given=solve(grid.switching.given))
+        at_step = replace(
+            grid, nodes=grid.nodes.under(injections), base_case=solve(grid.switching.initial_states)
+        )
         return best_for_snapshot(at_step, Options(), self._start, solve)
 
     def _row(self, answer: Answer, not_checked: tuple[str, ...], confirmed: bool) -> Row:

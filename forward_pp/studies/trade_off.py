@@ -7,15 +7,15 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.estimate import Estimator
-from forward_pp.adapter.failures import failure_complaints, find_failures, uses_defaults
+from forward_pp.adapter.failures import failure_errors, find_failures, uses_defaults
 from forward_pp.adapter.grid import Grid, adapt
-from forward_pp.adapter.quiet import keeping_filters
+from forward_pp.adapter.quiet import preserve_warning_filters
 from forward_pp.answers.aims import (
     NAMED,
     Prices,
     as_prices,
     engine_for,
-    objective_complaints,
+    objective_errors,
     objective_of,
 )
 from forward_pp.answers.divergence import no_convergence
@@ -24,7 +24,7 @@ from forward_pp.answers.scenarios import Row
 from forward_pp.answers.snapshot import Confirmed, best_confirmed, caveat_on
 from forward_pp.answers.unchecked import unchecked
 from forward_pp.engines.reliability.engine import indices
-from forward_pp.flow.options import count_complaints
+from forward_pp.flow.options import count_errors
 from forward_pp.model.topology import Topology
 from forward_pp.search.budgets import best_by_budget
 from forward_pp.search.optimise import Options, too_few
@@ -32,7 +32,7 @@ from forward_pp.search.optimise import Options, too_few
 MOST_ROWS = 1_000  # beyond, budgets that the net has too few switches to use get no rows
 
 
-@keeping_filters()
+@preserve_warning_filters()
 def trade_off(
     net: pandapowerNet, max_operations: int = 20, *, objective: Prices = "loss"
 ) -> pd.DataFrame:
@@ -57,19 +57,19 @@ def trade_off(
         >>> (1000 * fp.trade_off(pn.case33bw(), 8).loss_mw[::2]).round(1).tolist()
         [202.7, 153.5, 144.5, 142.2, 139.6]
     """
-    complaints = [
-        *objective_complaints(net, objective),
-        *count_complaints("max_operations", max_operations),
+    errors = [
+        *objective_errors(net, objective),
+        *count_errors("max_operations", max_operations),
     ]
-    grid = adapt(net, complaints)
-    topology, loadings, aim = grid.topology(), grid.nodes.snapshot, objective_of(grid, objective)
+    grid = adapt(net, errors)
+    topology, injections, aim = grid.topology(), grid.nodes.snapshot, objective_of(grid, objective)
     if max_operations < topology.least_operations:
         raise too_few(topology, max_operations)
     budget = grid.switching.budget(max_operations)
     options = Options(max_operations=budget, objective=aim)
     best, rows, caveat, estimate = None, {}, "", Estimator(grid)
     for states in best_by_budget(
-        topology, partial(engine_for, grid, aim, loadings), loadings, options
+        topology, partial(engine_for, grid, aim, injections), injections, options
     ):
         solved = grid.runpp_at(states)
         caveat = caveat or caveat_on(
@@ -97,12 +97,12 @@ def _row(grid: Grid, topology: Topology, found: Confirmed, prices: dict[str, flo
     closed, [solved] = grid.switching.positions(found.states), found.steps
     notes = [*notes_on(grid, topology, found.states), *on_power_flow(grid, solved)]
     (net, load_flow), reliability = solved, np.full(3, np.nan)
-    if complaints := failure_complaints(grid.net):
-        notes.append(f"There are no reliability indices, because of {complaints[0]}.")
+    if errors := failure_errors(grid.net):
+        notes.append(f"There are no reliability indices, because of {errors[0]}.")
     else:
         reliability = indices(grid, find_failures(grid), closed)
         notes += ["The reliability rests on default data."] * uses_defaults(grid.net)
-    figures = {
+    metrics = {
         "loss_mw": load_flow.loss_mw,
         "min_vm_pu": load_flow.min_vm_pu,
         "max_loading_percent": load_flow.max_loading_percent,
@@ -113,12 +113,12 @@ def _row(grid: Grid, topology: Topology, found: Confirmed, prices: dict[str, flo
     operations = grid.switching.count(found.states)
     priced = {
         "operations": operations,
-        **{name: figures[one.heading] for name, one in NAMED.items()},
+        **{name: metrics[one.heading] for name, one in NAMED.items()},
     }
     return {
         "operations": operations,
         "objective": sum(price * priced[name] for name, price in prices.items()),
-        **figures,
+        **metrics,
         **grid.open_points(closed),
         "unchecked": "; ".join(unchecked(net)) if load_flow.converged else "",
         "notes": " ".join([*notes, *["runpp does not converge."] * (not load_flow.converged)]),

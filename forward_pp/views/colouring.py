@@ -34,7 +34,7 @@ def colour(scene: Scene, by: str | None = None) -> Colouring:
 
 
 def _has_several_substations(scene: Scene) -> bool:
-    areas = _handed_down(scene.shown, scene.substations.of_node)[scene.shown.supply.lit]
+    areas = _handed_down(scene.shown, scene.substations.of_node)[scene.shown.supply.supplied]
     return bool(np.bincount(areas[areas >= 0]).max() < 0.9 * len(areas))
 
 

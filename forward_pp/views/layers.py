@@ -67,7 +67,7 @@ class Layers:
         self.legend: dict[str, Sample | Look] = {
             name: Sample(colours) for name, colours in colouring.legend.items()
         }
-        self.buses = self._in_service[scene.shown.supply.lit[self._in_service]]
+        self.buses = self._in_service[scene.shown.supply.supplied[self._in_service]]
         self.bus_colours = np.array(colouring.colours)[colouring.of_node[self.buses]]
         self.bus_size = (3.0 if scene.is_large else 6.0) * self._scale**1.3
         self._branches(colouring)
@@ -132,9 +132,9 @@ class Layers:
             self.labels.append(Label(", ".join(own), place, "open" if is_open[device] else "close"))
 
     def _breaches(self) -> None:
-        grid, geography, lit = self._grid, self._geography, self._scene.shown.supply.lit
-        dark = self._in_service[~lit[self._in_service]]
-        self._mark("No supply", geography.nodes[dark], crowds=True)
+        grid, geography, supplied = self._grid, self._geography, self._scene.shown.supply.supplied
+        unsupplied = self._in_service[~supplied[self._in_service]]
+        self._mark("No supply", geography.nodes[unsupplied], crowds=True)
         buses = grid.nodes.of_bus[self._broken("bus")]
         self._mark("Voltage out of band", geography.nodes[buses], crowds=True)
         overloaded = np.zeros(len(grid.branches.row), bool)

@@ -57,8 +57,8 @@ class Scene:
     @cached_property
     def live(self) -> Mask:
         """The closed branches that have supply."""
-        lit = self.shown.supply.lit[self.grid.branches.ends[:, 0]]
-        return lit & (self.shown.supply.states == CLOSED)
+        supplied = self.shown.supply.supplied[self.grid.branches.ends[:, 0]]
+        return supplied & (self.shown.supply.states == CLOSED)
 
     @cached_property
     def far_ends(self) -> Ints:
@@ -74,12 +74,14 @@ class Scene:
 
 
 def scene_of_grid(grid: Grid) -> Scene:
-    return Scene(grid, _situation(grid, grid.switching.closed, grid.given, grid.given.load_flow))
+    return Scene(
+        grid, _situation(grid, grid.switching.closed, grid.base_case, grid.base_case.load_flow)
+    )
 
 
 def scene_of_answer(answer: Answer) -> Scene:
     grid = answer.grid
-    before = _situation(grid, grid.switching.closed, grid.given, answer.before)
+    before = _situation(grid, grid.switching.closed, grid.base_case, answer.before)
     return Scene(grid, _situation(grid, answer.closed, answer.solved, answer.after), before, answer)
 
 

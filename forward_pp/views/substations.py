@@ -20,7 +20,9 @@ class Substations(NamedTuple):
 def find_substations(grid: Grid) -> Substations:
     """Those with a slack come first."""
     nodes, branches = grid.nodes, grid.branches
-    joins = branches.is_transformer | (branches.is_coupler & (grid.switching.given == CLOSED))
+    joins = branches.is_transformer | (
+        branches.is_coupler & (grid.switching.initial_states == CLOSED)
+    )
     site = components(len(nodes.slack), branches.ends[joins])
     feeds = nodes.slack.copy()
     feeds[branches.ends[branches.changes_level & branches.usable]] = True

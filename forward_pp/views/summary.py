@@ -78,8 +78,8 @@ def _remarks(answer: Answer, breaches: int) -> Iterator[str]:
     yield verdict(answer)
     yield from _worst_breaches(answer, breaches)
     yield from (f"Not checked: {what}" for what in answer.unchecked)
-    if len(dark := answer.unserved):
-        yield f"Unserved: {answer.unserved_mw:.4g} MW at bus {abridged(dark.index.tolist())}"
+    if len(unsupplied := answer.unserved):
+        yield f"Unserved: {answer.unserved_mw:.4g} MW at bus {abridged(unsupplied.index.tolist())}"
     yield from (*particulars(answer), *answer.alerts)
 
 

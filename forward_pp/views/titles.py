@@ -23,7 +23,7 @@ def headlines(scene: Scene, by_loading: bool = False) -> list[str]:
         *(extreme(scene, limit) for limit in EXTREMES if limit in limits),
         f"{loss_title(scene.answer)}: {scene.change('loss_mw', '{:.1f} kW', 1000)}",
     ]
-    unserved_mw = scene.grid.load_mw[~scene.shown.supply.lit].sum()
+    unserved_mw = scene.grid.load_mw[~scene.shown.supply.supplied].sum()
     if unserved_mw > WATT and not isinstance(scene.answer, Restoration):
         parts.append(f"{unserved_mw:.4g} MW unserved")
     if scene.answer and scene.answer.carried_taps.breaks_the_end:

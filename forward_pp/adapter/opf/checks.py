@@ -13,7 +13,7 @@ from pandapower.auxiliary import pandapowerNet
 from pandapower.pypower.ppoption import OPF_OPTIONS, PDIPM_OPTIONS
 
 from forward_pp._words import abridged
-from forward_pp.adapter.checks import NOT_FINITE, Finding, in_words, layout_complaints
+from forward_pp.adapter.checks import NOT_FINITE, Finding, in_words, layout_errors
 from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable
 from forward_pp.adapter.tables import numbers
@@ -36,7 +36,7 @@ _LIMITS = {
 }
 
 
-def opf_option_complaints(options: Mapping[str, Any]) -> Iterator[str]:
+def opf_option_errors(options: Mapping[str, Any]) -> Iterator[str]:
     """pandapower ignores an option that it does not know, so a misspelt one would go unnoticed."""
     parameters = inspect.signature(pp.runopp).parameters.values()
     defaults = {each.name: each.default for each in parameters if each.default is not each.empty}
@@ -57,10 +57,10 @@ def opf_option_complaints(options: Mapping[str, Any]) -> Iterator[str]:
             yield f"{name} must be a number, 0 or more, not {value!r}"
 
 
-def opf_complaints(net: pandapowerNet) -> Iterator[str]:
+def opf_errors(net: pandapowerNet) -> Iterator[str]:
     """For a net that has passed the checks of a power flow."""
     needed = {"poly_cost": ["et", "element"], "pwl_cost": ["et", "element", "power_type", "points"]}
-    if unreadable := [one for name in needed for one in layout_complaints(net, name, needed[name])]:
+    if unreadable := [one for name in needed for one in layout_errors(net, name, needed[name])]:
         yield from unreadable
         return
     for name in _LIMITS:

@@ -37,14 +37,14 @@ class CorrectedNet(pandapowerNet):
 
 def _set_bands(net: pandapowerNet, bus: Floats) -> None:
     node = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
-    lit = (node >= 0) & (node < len(bus))
+    supplied = (node >= 0) & (node < len(bus))
     # pandapower limits its own nodes too: behind open switches, and at star points.
     auxiliary = np.setdiff1d(np.arange(len(bus)), node)
     bus[auxiliary, VMIN], bus[auxiliary, VMAX] = NO_BAND
     # It holds the band of only one of fused buses, and lets a gen's own band replace its bus's.
-    low, high, band = bus[:, VMIN].copy(), bus[:, VMAX].copy(), voltage_band(net)[lit]
-    np.maximum.at(low, node[lit], band[:, 0])
-    np.minimum.at(high, node[lit], band[:, 1])
+    low, high, band = bus[:, VMIN].copy(), bus[:, VMAX].copy(), voltage_band(net)[supplied]
+    np.maximum.at(low, node[supplied], band[:, 0])
+    np.minimum.at(high, node[supplied], band[:, 1])
     possible = low <= high  # a source's set point stays, even outside the band
     bus[possible, VMIN], bus[possible, VMAX] = low[possible], high[possible]
 

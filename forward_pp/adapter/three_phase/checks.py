@@ -50,7 +50,7 @@ INSTEAD = {
 }
 
 
-def three_phase_complaints(net: Any) -> Iterator[str]:
+def three_phase_errors(net: Any) -> Iterator[str]:
     """For a net that has passed the other checks."""
     yield from _missing_data(net)
     for name, advice in INSTEAD.items():

@@ -8,18 +8,18 @@ import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import InputError, RefusalError, raise_all
-from forward_pp.adapter.checks import net_complaints
+from forward_pp.adapter.checks import net_errors
 from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.grid import Grid, adapt
 from forward_pp.adapter.runpp import solve_net
 from forward_pp.adapter.tables import listed, numbers, rows_named, texts
-from forward_pp.adapter.three_phase.checks import POWERS, three_phase_complaints
+from forward_pp.adapter.three_phase.checks import POWERS, three_phase_errors
 from forward_pp.adapter.ties import busbars, slack_rows
 from forward_pp.engines.three_phase.engine import ThreePhaseEngine
 from forward_pp.engines.three_phase.network import Network, import_library, network_of
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats, Ints, coarse
-from forward_pp.model.network import PHASE_TURNS, Complexes, Loadings, Phases
+from forward_pp.model.network import PHASE_TURNS, Complexes, Injections, Phases
 from forward_pp.model.switching import States, Switching
 from forward_pp.model.topology import Topology, nodal_values
 
@@ -36,18 +36,18 @@ class ThreePhaseGrid(Grid):
     def engine(  # type: ignore[override]
         self,
         states: States,
-        loadings: Any = None,
-        worth: Floats | None = None,
+        injections: Any = None,
+        weighted_load: Floats | None = None,
         *,
         peaks: bool = False,
     ) -> ThreePhaseEngine:
         """For the net's own powers."""
-        return ThreePhaseEngine(self.network, self, states, worth, peaks)
+        return ThreePhaseEngine(self.network, self, states, weighted_load, peaks)
 
     def topology(
-        self, loadings: Loadings | None = None, switching: Switching | None = None
+        self, injections: Injections | None = None, switching: Switching | None = None
     ) -> Topology:
-        topology = super().topology(loadings, switching)
+        topology = super().topology(injections, switching)
         others = [nodal_values(topology.node, -own[None]) for own in self._sequence_currents]
         values = np.hstack([topology.problem.values, *others])
         problem = replace(
@@ -97,10 +97,10 @@ class ThreePhaseGrid(Grid):
         return np.maximum(resistance, 0.0) * has_any
 
 
-def adapt_three_phase(net: pandapowerNet, other_complaints: list[str]) -> ThreePhaseGrid:
+def adapt_three_phase(net: pandapowerNet, other_errors: list[str]) -> ThreePhaseGrid:
     """As `adapt`."""
-    own = net_complaints(net) or [*three_phase_complaints(net)]
-    raise_all([*other_complaints, *own])
+    own = net_errors(net) or [*three_phase_errors(net)]
+    raise_all([*other_errors, *own])
     import_library()
     balanced = adapt(net)
     inputs = working_copy(balanced.inputs, three_phase=True)
@@ -118,7 +118,7 @@ def adapt_three_phase(net: pandapowerNet, other_complaints: list[str]) -> ThreeP
     phases = Phases(_demand(balanced), impedance, susceptance, _source_impedance(balanced))
     network = network_of(balanced, phases, net.sn_mva, _source_current(balanced))
     shared = {field.name: getattr(balanced, field.name) for field in fields(balanced)}
-    shared.update(inputs=inputs, given=given)
+    shared.update(inputs=inputs, base_case=given)
     return ThreePhaseGrid(**shared, phases=phases, network=network, balanced=balanced)
 
 
@@ -171,7 +171,7 @@ def _source_impedance(grid: Grid) -> Complexes:
 def _source_current(grid: Grid) -> Complexes:
     """What each slack gives in the balanced power flow of the net as given."""
     net, nodes, power = grid.net, grid.nodes, np.zeros(len(grid.load_mw), complex)
-    if grid.given.load_flow.converged:
+    if grid.base_case.load_flow.converged:
         given = numbers(net.res_ext_grid, "p_mw", 0.0) + 1j * numbers(
             net.res_ext_grid, "q_mvar", 0.0
         )

@@ -7,47 +7,52 @@ import numpy as np
 from forward_pp.engines.balanced.circuit import Circuit
 from forward_pp.engines.balanced.elimination import empty_system
 from forward_pp.engines.balanced.newton import Feeder
-from forward_pp.engines.balanced.pricing import METERS, Operating, price
+from forward_pp.engines.balanced.pricing import METERS, Operating, evaluate
 from forward_pp.engines.protocol import DIVERGED, LOSS, UNSERVED, VIOLATION, Moves, Readings
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.model.network import NO_VIOLATION, Complexes, Loadings
+from forward_pp.model.network import NO_VIOLATION, Complexes, Injections
 from forward_pp.model.switching import CLOSED, States
 
 TAP_ROUNDS = 3  # power flows that tap control typically takes
 
 
 class BalancedEngine:
-    """An `Engine`. `worth` is what each dark node adds to the unserved figure."""
+    """An `Engine`. `weighted_load` is what each dark node adds to the unserved figure."""
 
     def __init__(
         self,
         circuit: Circuit,
-        loadings: Loadings,
+        injections: Injections,
         states: States,
-        worth: Floats | None = None,
+        weighted_load: Floats | None = None,
         guess: Complexes | None = None,
     ) -> None:
-        cases, nodes, terminals = len(loadings.demand), len(circuit.origin), len(circuit.node)
+        cases, nodes, terminals = len(injections.demand), len(circuit.origin), len(circuit.node)
         start = np.zeros(nodes, complex) if guess is None else guess[circuit.origin]
         voltage = np.tile(start, (cases, 1))
         slacks, direction = circuit.origin[circuit.slack], np.angle(circuit.setpoint[circuit.slack])
-        voltage[:, circuit.slack] = loadings.slack_vm_pu[:, slacks] * np.exp(1j * direction)
-        self.circuit, self._nodes = circuit.with_own_taps(), loadings.demand.shape[1]
+        voltage[:, circuit.slack] = injections.slack_vm_pu[:, slacks] * np.exp(1j * direction)
+        self.circuit, self._nodes = circuit.with_own_taps(), injections.demand.shape[1]
         self.operating = Operating(
             states=states.copy(),
-            demand=np.ascontiguousarray(loadings.demand[:, circuit.origin]),
-            generation=np.ascontiguousarray(loadings.generation[:, circuit.origin]),
-            worth=np.where(circuit.slack, 0.0, 1.0 if worth is None else worth[circuit.origin]),
+            demand=np.ascontiguousarray(injections.demand[:, circuit.origin]),
+            generation=np.ascontiguousarray(injections.generation[:, circuit.origin]),
+            weighted_load=np.where(
+                circuit.slack, 0.0, 1.0 if weighted_load is None else weighted_load[circuit.origin]
+            ),
             voltage=voltage,
             tally=np.zeros((cases, nodes, 3)),
             loading=np.zeros((cases, terminals)),
             current=np.zeros(terminals),
-            supplied=np.zeros((cases, nodes)),
+            slack_power=np.zeros((cases, nodes)),
             feeder=np.arange(nodes),
         )
         self._weights = np.zeros((cases, 3))
         self._weights[0, UNSERVED] = 1.0
-        self._weights[:, VIOLATION], self._weights[:, LOSS] = loadings.limited, loadings.weight
+        self._weights[:, VIOLATION], self._weights[:, LOSS] = (
+            injections.enforce_limits,
+            injections.weight,
+        )
         self._feeder = Feeder(
             nodes=np.zeros(nodes, np.int64),
             row=np.zeros(nodes, np.int64),
@@ -59,8 +64,8 @@ class BalancedEngine:
         self._system = empty_system(nodes, 2 * nodes)
         self._visited = np.zeros(nodes + 1, np.int64)
         at, self._meters = circuit.metered, np.flatnonzero(circuit.meter >= 0)
-        shunts = circuit.shunt[at].real * loadings.slack_vm_pu[:, at] ** 2
-        self._local_demand = loadings.demand[:, at].real - loadings.generation[:, at] + shunts
+        shunts = circuit.shunt[at].real * injections.slack_vm_pu[:, at] ** 2
+        self._local_demand = injections.demand[:, at].real - injections.generation[:, at] + shunts
         self._sums = np.zeros((cases, METERS + len(at)))
         self.switch(np.arange(len(states)), states)
 
@@ -69,7 +74,7 @@ class BalancedEngine:
         return self.operating.states
 
     @property
-    def figures(self) -> Floats:
+    def metrics(self) -> Floats:
         return (self.by_case * self._weights).sum(axis=0)
 
     @property
@@ -82,15 +87,15 @@ class BalancedEngine:
         return np.maximum(self.of_rating[0] / self.circuit.limit, by_switches.max(axis=1))
 
     @cached_property
-    def strained(self) -> Mask:
+    def on_violated_feeder(self) -> Mask:
         feeder, limited = self.operating.feeder, self._weights[:, VIOLATION]
         violation = limited @ self.operating.tally[:, :, VIOLATION]
         violation += np.r_[limited @ self._overdraft(self.supply), 0.0][self.circuit.meter]
         at_ends = (np.bincount(feeder, violation) > NO_VIOLATION)[feeder[self.circuit.node]]
         return at_ends[0::2] | at_ends[1::2]
 
-    def price(self, moves: Moves) -> Floats:
-        return self._figures_after(self._run(moves, keep=False)[0])
+    def evaluate(self, moves: Moves) -> Floats:
+        return self._metrics_after(self._run(moves, keep=False)[0])
 
     def work(self, moves: Moves) -> Ints:
         """Bays do not count, so that a grid is searched as far whether it draws them or not."""
@@ -104,9 +109,9 @@ class BalancedEngine:
         self._sums[:, :METERS] = np.einsum("snf->sf", self.operating.tally)
         self._sums[:, METERS:] = self._local_demand
         columns = METERS + self.circuit.meter[self._meters]
-        np.add.at(self._sums.T, columns, self.operating.supplied.T[self._meters])
+        np.add.at(self._sums.T, columns, self.operating.slack_power.T[self._meters])
         self.by_case = self._with_supply_limits(self._sums)
-        vars(self).pop("strained", None)
+        vars(self).pop("on_violated_feeder", None)
 
     # The rest is beyond the protocol.
 
@@ -166,12 +171,12 @@ class BalancedEngine:
 
     def _with_supply_limits(self, sums: Floats) -> Floats:
         """A slack's limit is on the sum over its feeders, which no one of them can tally."""
-        figures = sums[..., :METERS].copy()
+        metrics = sums[..., :METERS].copy()
         if self._local_demand.size:
-            figures[..., VIOLATION] += self._overdraft(sums[..., METERS:]).sum(axis=-1)
-        return figures
+            metrics[..., VIOLATION] += self._overdraft(sums[..., METERS:]).sum(axis=-1)
+        return metrics
 
-    def _figures_after(self, change: Floats) -> Floats:
+    def _metrics_after(self, change: Floats) -> Floats:
         return (self._with_supply_limits(change + self._sums) * self._weights).sum(axis=1)
 
     def _run(self, moves: Moves, keep: bool) -> tuple[Floats, Floats]:
@@ -181,6 +186,6 @@ class BalancedEngine:
             change = np.zeros((len(moves.states), *self._sums.shape))
             peaks = np.zeros((*change.shape[:2], 2))
             scratch = self._feeder, self._system, self._visited, before
-            if price(self.circuit, self.operating, moves, keep, change, peaks, *scratch):
+            if evaluate(self.circuit, self.operating, moves, keep, change, peaks, *scratch):
                 return change, peaks
             self._system = empty_system(len(self.circuit.origin), 4 * len(self._system.column))

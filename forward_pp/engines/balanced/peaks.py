@@ -14,10 +14,10 @@ class PeakEngine(BalancedEngine):
     """Both are over the cases in which limits count: a fraction of the rating, and p.u. from 1."""
 
     @property
-    def figures(self) -> Floats:
-        return np.concatenate([super().figures, self._by_feeder.max(axis=0)])
+    def metrics(self) -> Floats:
+        return np.concatenate([super().metrics, self._by_feeder.max(axis=0)])
 
-    def price(self, moves: Moves) -> Floats:
+    def evaluate(self, moves: Moves) -> Floats:
         change, solved_again = self._run(moves, keep=False)
         peaks, by_feeder = solved_again[:, self._limited].max(axis=1), self._by_feeder
         ends = self.circuit.node.reshape(-1, 2)[moves.branches]
@@ -27,7 +27,7 @@ class PeakEngine(BalancedEngine):
             highest = np.argpartition(-own, count - 1)[:count]
             stays = (touched != highest[:, None]).all(axis=2)
             peaks[:, figure] = np.maximum(peaks[:, figure], (own[highest] * stays).max(axis=1))
-        return np.hstack([self._figures_after(change), peaks])
+        return np.hstack([self._metrics_after(change), peaks])
 
     def switch(self, branches: Ints, states: States) -> None:
         super().switch(branches, states)

@@ -32,17 +32,17 @@ class Operating(NamedTuple):
     states: States
     demand: Complexes  # s × n
     generation: Floats
-    worth: Floats  # n: what it costs to leave each node dark
+    weighted_load: Floats  # n: what it costs to leave each node dark
     voltage: Complexes  # s × n; given at the slacks, and 0 where dark or unsolved
     tally: Floats  # s × n × 3: each node's share of the three figures
     loading: Floats  # s × terminals
     current: Floats  # at each terminal, in the first case
-    supplied: Floats  # s × n: the power that a metered slack's copy gives
+    slack_power: Floats  # s × n: the power that a metered slack's copy gives
     feeder: Ints  # n: a label for each node's feeder
 
 
 @kernel
-def price(
+def evaluate(
     circuit: Circuit,
     operating: Operating,
     moves: Moves,
@@ -151,18 +151,18 @@ def _evaluate(
             violation = 0.0
         elif not solved:  # the loss, too, for cases in which limits do not count
             violation, loss = DIVERGED, math.sqrt(squared(demand[node]))
-        figures = (0.0 if supplied else operating.worth[node], violation, loss)
+        metrics = (0.0 if supplied else operating.weighted_load[node], violation, loss)
         for figure in range(3):
-            change[case, figure] += figures[figure] - operating.tally[case, node, figure]
+            change[case, figure] += metrics[figure] - operating.tally[case, node, figure]
             if keep:
-                operating.tally[case, node, figure] = figures[figure]
+                operating.tally[case, node, figure] = metrics[figure]
         if circuit.meter[node] != NONE:
             terminal = circuit.terminals[circuit.first[node]]
             flow = current(circuit, operating.states, feeder.voltage, terminal)
             power = (feeder.voltage[node] * flow.conjugate()).real if solved else 0.0
-            change[case, METERS + circuit.meter[node]] += power - operating.supplied[case, node]
+            change[case, METERS + circuit.meter[node]] += power - operating.slack_power[case, node]
             if keep:
-                operating.supplied[case, node] = power
+                operating.slack_power[case, node] = power
         if keep:
             operating.voltage[case, node] = feeder.voltage[node]
             operating.feeder[node] = feeder.nodes[0]

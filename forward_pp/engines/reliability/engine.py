@@ -3,7 +3,7 @@
 import numpy as np
 
 from forward_pp.engines.protocol import Moves
-from forward_pp.engines.reliability.sections import Graph, graph_of, price
+from forward_pp.engines.reliability.sections import Graph, evaluate, graph_of
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.failures import Failures, Period
 from forward_pp.model.switchgear import substation_couplers
@@ -17,7 +17,7 @@ def by_node(grid: Model, failures: Failures, closed: Mask) -> Floats:
     total = np.zeros((len(grid.load_mw), 2))
     for period in failures.periods(grid, closed, failures.times_h(grid)):
         total += _tally(graph, period, states)[0]
-    return np.where(grid.lit(states)[:, None], total, np.nan)
+    return np.where(grid.supplied(states)[:, None], total, np.nan)
 
 
 def indices(grid: Model, failures: Failures, closed: Mask) -> Floats:
@@ -39,14 +39,14 @@ def _change(
     moves = Moves(np.ascontiguousarray(moves.branches), np.ascontiguousarray(moves.states))
     change, before = np.zeros((len(moves.states), 3)), np.empty(moves.states.shape[1], np.int8)
     for period, tally in periods:
-        price(graph, period, states, tally, moves, keep, change, before)
+        evaluate(graph, period, states, tally, moves, keep, change, before)
     return change
 
 
 class ReliabilityEngine:
     """`indices` as the states change, for configurations that supply all that can be reached."""
 
-    figures: Floats
+    metrics: Floats
     _periods: list[tuple[Period, Floats]]  # each with its tally at the nodes
 
     def __init__(self, grid: Model, failures: Failures, states: States) -> None:
@@ -64,11 +64,11 @@ class ReliabilityEngine:
         self._start_at(states.copy())
         self.work = (self._changing - 1) * len(weights) // 4  # those with ties reach everywhere
 
-    def price(self, moves: Moves) -> Floats:
-        figures = self.figures + _change(self._graph, self._periods, self._states, moves, False)
+    def evaluate(self, moves: Moves) -> Floats:
+        metrics = self.metrics + _change(self._graph, self._periods, self._states, moves, False)
         for move in np.flatnonzero(self._changes_the_periods(moves)).tolist():
-            figures[move] = self._from_scratch(moves.applied(move, self._states))[1]
-        return figures
+            metrics[move] = self._from_scratch(moves.applied(move, self._states))[1]
+        return metrics
 
     def switch(self, branches: Ints, states: States) -> None:
         moves = Moves(branches[None], states[None])
@@ -76,7 +76,7 @@ class ReliabilityEngine:
             self._start_at(moves.applied(0, self._states))
             return
         change = _change(self._graph, self._periods, self._states, moves, keep=True)
-        self.figures, self._states[branches] = self.figures + change[0], states
+        self.metrics, self._states[branches] = self.metrics + change[0], states
 
     def _changes_the_periods(self, moves: Moves) -> Mask:
         """The moves that change which lines are feeder heads, or which ties are dead."""
@@ -87,7 +87,7 @@ class ReliabilityEngine:
 
     def _start_at(self, states: States) -> None:
         self._states = states
-        self._periods, self.figures = self._from_scratch(states)
+        self._periods, self.metrics = self._from_scratch(states)
 
     def _from_scratch(self, states: States) -> tuple[list[tuple[Period, Floats]], Floats]:
         closed = self._grid.switching.positions(states)

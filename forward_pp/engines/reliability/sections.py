@@ -53,7 +53,7 @@ def graph_of(grid: Model, weights: Floats) -> Graph:
 
 
 @kernel
-def price(
+def evaluate(
     graph: Graph,
     period: Period,
     states: States,

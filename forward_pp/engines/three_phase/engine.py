@@ -43,11 +43,18 @@ class ThreePhaseEngine:
     """`grid` has the limits. Of each node's and branch's phases, the worst one is shown."""
 
     def __init__(
-        self, network: Network, grid: Model, states: States, worth: Floats | None, peaks: bool
+        self,
+        network: Network,
+        grid: Model,
+        states: States,
+        weighted_load: Floats | None,
+        peaks: bool,
     ) -> None:
         count, branches = len(grid.nodes.slack), len(states)
         self._network, self._grid, self._width = network, grid, WIDTH if peaks else SUMS
-        self._worth = np.where(grid.nodes.slack, 0.0, 1.0 if worth is None else worth)
+        self._weighted_load = np.where(
+            grid.nodes.slack, 0.0, 1.0 if weighted_load is None else weighted_load
+        )
         self.states = states.copy()
         nodes, none = np.arange(count), np.empty(0, np.int64)
         self._whole = Subgrid(nodes, nodes, np.arange(branches), none, np.empty(0, complex))
@@ -56,7 +63,7 @@ class ThreePhaseEngine:
         self._solve_whole()
 
     @property
-    def figures(self) -> Floats:
+    def metrics(self) -> Floats:
         return _combined(*self._tally)[: self._width]
 
     @property
@@ -77,7 +84,7 @@ class ThreePhaseEngine:
         return self.of_rating[0] / self._grid.branches.limit
 
     @property
-    def strained(self) -> Mask:
+    def on_violated_feeder(self) -> Mask:
         area, ends = self._area, self._grid.branches.ends
         violation = np.bincount(area, self._tally.nodes[:, VIOLATION])
         np.add.at(violation, area[ends[:, 1]], self._tally.branches[:, VIOLATION])
@@ -98,8 +105,8 @@ class ThreePhaseEngine:
             currents=np.zeros((len(self.states), 2)),
         )
 
-    def price(self, moves: Moves) -> Floats:
-        figures = np.empty((len(moves.states), WIDTH))
+    def evaluate(self, moves: Moves) -> Floats:
+        metrics = np.empty((len(moves.states), WIDTH))
         groups: dict[tuple[int, ...], list[int]] = {}
         for move, areas in enumerate(self._areas_of(moves.branches)):
             groups.setdefault(areas, []).append(move)
@@ -114,9 +121,9 @@ class ThreePhaseEngine:
             for batch in np.array_split(chosen, min(calls, len(chosen))):
                 flows = self._network.flows(part, self.states, moves.take(batch))
                 inside = _combined(*self._tallied(part, flows))
-                figures[batch, :SUMS] = inside[:, :SUMS] + outside[:SUMS]
-                figures[batch, SUMS:] = np.maximum(inside[:, SUMS:], outside[SUMS:])
-        return figures[:, : self._width]
+                metrics[batch, :SUMS] = inside[:, :SUMS] + outside[:SUMS]
+                metrics[batch, SUMS:] = np.maximum(inside[:, SUMS:], outside[SUMS:])
+        return metrics[:, : self._width]
 
     def work(self, moves: Moves) -> Ints:
         size = np.bincount(self._area)
@@ -150,8 +157,12 @@ class ThreePhaseEngine:
         """Areas end at transformers here. A leaf is one that they feed, and that feeds none."""
         grid = self._grid
         ends, transforms = grid.branches.ends, grid.branches.is_transformer
-        self._area = components(len(self._worth), ends[(self.states == CLOSED) & ~transforms])
-        self._is_leaf = np.full(self._area.max() + 1, len(self._worth) > settings.SOLVED_WHOLE)
+        self._area = components(
+            len(self._weighted_load), ends[(self.states == CLOSED) & ~transforms]
+        )
+        self._is_leaf = np.full(
+            self._area.max() + 1, len(self._weighted_load) > settings.SOLVED_WHOLE
+        )
         self._is_leaf[self._area[ends[transforms, 0]]] = self._is_leaf[
             self._area[grid.nodes.slack]
         ] = False
@@ -188,16 +199,20 @@ class ThreePhaseEngine:
     def _tallied(self, part: Subgrid, flows: Flows) -> _Tally:
         grid, own = self._grid, part.own
         at = part.nodes.searchsorted(own)
-        size, lit, solved = np.abs(flows.voltage[:, at]), flows.lit[:, at], flows.solved[:, None]
+        size, supplied, solved = (
+            np.abs(flows.voltage[:, at]),
+            flows.supplied[:, at],
+            flows.solved[:, None],
+        )
         low, high = np.where(
             grid.nodes.slack[own, None], [-np.inf, np.inf], grid.nodes.band[own]
         ).T[:, :, None]
-        nodes = np.zeros((*lit.shape, WIDTH))
-        nodes[..., UNSERVED] = self._worth[own] * (~lit & solved)
+        nodes = np.zeros((*supplied.shape, WIDTH))
+        nodes[..., UNSERVED] = self._weighted_load[own] * (~supplied & solved)
         outside = np.maximum(np.maximum(low - size, size - high), 0.0).sum(axis=2)
-        nodes[..., VIOLATION] = np.where(solved, outside * lit, DIVERGED)
+        nodes[..., VIOLATION] = np.where(solved, outside * supplied, DIVERGED)
         nodes[..., DEPARTURE] = np.abs(size - 1).max(axis=2) * (
-            lit & solved & grid.nodes.is_bus[own]
+            supplied & solved & grid.nodes.is_bus[own]
         )
         of_rating = (flows.current / grid.branches.rating[part.branches, :, None]).max(axis=2)
         branches = np.zeros((*flows.loss.shape, WIDTH))

@@ -42,7 +42,7 @@ class Flows(NamedTuple):
     """Scenarios × the part's nodes or branches × phases, in per unit."""
 
     solved: Mask
-    lit: Mask
+    supplied: Mask
     voltage: Complexes
     current: Floats  # with the branches' two ends before the phases
     loss: Floats  # of all phases together

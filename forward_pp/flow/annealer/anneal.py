@@ -64,7 +64,7 @@ class Limits(NamedTuple):
 class ExtraCosts(NamedTuple):
     """What a tree costs beside its flows; each empty where there is no such cost."""
 
-    toll: Floats
+    switching_cost: Floats
     faults: Faults
     exposure: Exposure
     passed: Floats  # scratch, for each layer
@@ -94,7 +94,7 @@ def anneal(
     excess, fed = -limits.budget, limits.multipliers.fed
     for edge in range(len(limits.operations)):
         excess += limits.operations[edge] * tree.closed[edge]
-    toll, faults, exposure, passed = prices
+    switching_cost, faults, exposure, passed = prices
     for temperature in temperatures:
         for slot in range(len(ties)):
             tie = ties[slot]
@@ -106,8 +106,8 @@ def anneal(
                 add_interruption_prices(tree, tie, loop, split, size, faults, exposure)
             for position in range(size):
                 edge = tree.via[loop.nodes[position]]
-                if len(toll):
-                    loop.change[position] += toll[tie] - toll[edge]
+                if len(switching_cost):
+                    loop.change[position] += switching_cost[tie] - switching_cost[edge]
                 if not limits.switchable[edge]:
                     loop.change[position] = BARRED
                 elif len(limits.operations):
@@ -153,7 +153,7 @@ def _draw(change: Floats, size: int, temperature: float) -> int:
 
 
 @inner
-def _fine(limits: Limits, edge: int, squared: float) -> float:
+def _overload_penalty(limits: Limits, edge: int, squared: float) -> float:
     """The step at the capacity keeps a slight overload from passing as nearly free."""
     capacity = limits.capacity[edge]
     if squared <= capacity * capacity:
@@ -169,20 +169,20 @@ def _add_overload_penalties(
     present = 0.0
     for position in range(size):
         node = loop.nodes[position]
-        present += _fine(limits, tree.via[node], squared_flow(tree, node))
+        present += _overload_penalty(limits, tree.via[node], squared_flow(tree, node))
     least = 0.0
     for cut in range(size):
         if size > settings.LONG_LOOP and np.random.random() * size > settings.LONG_LOOP:
             loop.change[cut] = BARRED
             continue
         change = loop.change[cut] - present
-        change += _fine(limits, tie, squared_flow(tree, loop.nodes[cut]))
+        change += _overload_penalty(limits, tie, squared_flow(tree, loop.nodes[cut]))
         for position in range(size):
             if change > least + margin:
                 change = BARRED
                 break
             squared = squared_flow_after(loop, position, cut)
-            change += _fine(limits, tree.via[loop.nodes[position]], squared)
+            change += _overload_penalty(limits, tree.via[loop.nodes[position]], squared)
         loop.change[cut] = change
         least = min(least, change)
 
@@ -193,7 +193,9 @@ def _review(tree: Tree, limits: Limits, prices: ExtraCosts, excess: int, best: B
     overload = cost = 0.0
     for node in range(1, len(tree.via)):
         edge, squared = tree.via[node], squared_flow(tree, node)
-        cost += flow_cost(tree, node, squared) + (prices.toll[edge] if len(prices.toll) else 0.0)
+        cost += flow_cost(tree, node, squared) + (
+            prices.switching_cost[edge] if len(prices.switching_cost) else 0.0
+        )
         if len(prices.passed):
             cost += interruption_cost(tree, prices.faults, prices.exposure, node)
         if len(limits.capacity):

@@ -14,8 +14,8 @@ def scores(problem: Problem, closed: Mask) -> tuple[Floats, Floats]:
     overloads, costs = tree.edge_scores(problem, closed)
     if problem.faults:
         costs += interruption_costs(problem, tree.root_tree(problem, closed))
-    if problem.toll is not None:
-        costs += problem.toll * closed
+    if problem.switching_cost is not None:
+        costs += problem.switching_cost * closed
     return overloads / problem.overload_unit, costs
 
 

@@ -12,7 +12,7 @@ from forward_pp.flow import tree
 from forward_pp.flow.annealer.bundles import bundle
 from forward_pp.flow.annealer.chains import shrink_chains
 from forward_pp.flow.annealer.ranking import rank
-from forward_pp.flow.annealer.stream import Stream
+from forward_pp.flow.annealer.stream import AnnealingChain
 from forward_pp.flow.problem import Budget, Mask, Part, Problem
 from forward_pp.runtime.clock import Deadline
 from forward_pp.runtime.progress import progress
@@ -70,12 +70,12 @@ def _search(
     """Follow streams on each part. The i-th tree returned has the i-th best of every part."""
     clock = Deadline(deadline)
 
-    def streams_on(part: Part) -> list[Stream]:
+    def streams_on(part: Part) -> list[AnnealingChain]:
         own_budget = budget and Budget(budget.operations[part.edges], budget.limit)
         count = effort.streams_for(part.problem.loops)
         seeds = [[int(seed), part.edges[0], number] for number in range(count)]
         return [
-            Stream(part.problem, closed[part.edges], own_budget, effort, clock, own_seed)
+            AnnealingChain(part.problem, closed[part.edges], own_budget, effort, clock, own_seed)
             for closed, own_seed in zip(cycle(starts), seeds)
         ]
 
@@ -87,7 +87,7 @@ def _search(
     for part, own in zip(parts, streams, strict=True):
         trees = [closed for stream in own for closed in (stream.best.closed, *stream.latest)]
         for stream in own[1:]:
-            own[0].absorb(stream.best)
+            own[0].recombine(stream.best)
         ranked = sorted(_distinct([own[0].best.closed, *trees]), key=partial(rank, part.problem))
         found[:, part.edges] = (ranked + ranked[-1:] * settings.TREES_KEPT)[: settings.TREES_KEPT]
     return _distinct(list(found))

@@ -20,7 +20,7 @@ from forward_pp.runtime.clock import Deadline
 NO_FAULTS = Faults(np.empty((0, 0, 2), bool), *np.empty((3, 0, 0)))
 
 
-class Stream:
+class AnnealingChain:
     def __init__(
         self,
         problem: Problem,
@@ -66,11 +66,11 @@ class Stream:
             cooling = heat * (settings.COLD / heat) ** (np.arange(sweeps) / (sweeps - 1))
             found = self._run(self.best, np.concatenate([cooling, settings.QUENCH]))
             self.latest.append(found.closed)
-            self.absorb(found)
+            self.recombine(found)
             idle = 0 if self.cost_per_loop < before * (1 - settings.WORTHWHILE) else idle + 1
             advance(loops / runs)
 
-    def absorb(self, found: tree.Tree) -> None:
+    def recombine(self, found: tree.Tree) -> None:
         problem, ours = self.problem, self.best.closed
         if np.array_equal(ours, found.closed):
             return
@@ -102,7 +102,7 @@ class Stream:
             affordable -= sweeps
             if affordable < 0 or self.clock.passed() or not rank(self.problem, self.best.closed)[0]:
                 return
-            self.absorb(self._run(start, np.full(sweeps, settings.SEEKING_HEAT)))
+            self.recombine(self._run(start, np.full(sweeps, settings.SEEKING_HEAT)))
 
     def _run(self, start: tree.Tree, heats: Floats) -> tree.Tree:
         problem, budget, scale, none = self.problem, self.budget, self.cost_per_loop, np.empty(0)
@@ -122,8 +122,13 @@ class Stream:
             least_penalty=0.01 * scale,
             unit=self.unit,
         )
-        faults, toll = problem.faults or NO_FAULTS, none if problem.toll is None else problem.toll
-        prices = ExtraCosts(toll, faults, exposure_of(faults, start), np.zeros(len(faults.weight)))
+        faults, switching_cost = (
+            problem.faults or NO_FAULTS,
+            none if problem.switching_cost is None else problem.switching_cost,
+        )
+        prices = ExtraCosts(
+            switching_cost, faults, exposure_of(faults, start), np.zeros(len(faults.weight))
+        )
         trial, ties = tree.Tree._make(map(np.copy, start)), np.flatnonzero(~start.closed)
         best = Best(start.closed.copy(), np.array([math.inf, math.inf]))
         sweeps = max(1, settings.STEPS_PER_CALL // len(ties))

@@ -58,7 +58,7 @@ def weigh(weigher: Weigher, edge: Candidate) -> float:
     return shifted - (shifted - weight) if shifted < math.inf else weight
 
 
-def weight_complaints(weight: object) -> list[str]:
+def weight_errors(weight: object) -> list[str]:
     """What is wrong with a `weight` option."""
     if callable(weight) or (isinstance(weight, str) and weight in BUILT_IN):
         return []

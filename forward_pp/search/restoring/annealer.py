@@ -22,7 +22,7 @@ from forward_pp.search.restoring.sweeps import (
     OVERLOAD,
     SERVED,
     Radial,
-    is_lit,
+    is_supplied,
     overload,
     solve_feeder,
 )
@@ -36,7 +36,7 @@ PROPOSAL_WORK = 0.5  # in nodes swept
 
 class Best(NamedTuple):
     via: Ints
-    figures: Floats  # as a feeder's, and last the operations
+    metrics: Floats  # as a feeder's, and last the operations
 
 
 class Schedule(NamedTuple):
@@ -52,7 +52,7 @@ class Schedule(NamedTuple):
 def anneal(model: Radial, schedule: Schedule, best: Best, changed: Ints, before: Ints) -> None:
     """Walk on from `best`, and keep it up to date. The last two are scratch, one for each node."""
     np.random.seed(schedule.seed)
-    nodes, total = model.nodes, model.figures[0]
+    nodes, total = model.nodes, model.metrics[0]
     for index in range(len(nodes)):
         nodes[index].via, changed[index] = best.via[index], index
     operations = _operations_at(model, changed, len(nodes))
@@ -63,7 +63,7 @@ def anneal(model: Radial, schedule: Schedule, best: Best, changed: Ints, before:
         work += PROPOSAL_WORK
         arc = int(np.random.random() * len(model.arcs))
         tail, head = model.arcs[arc].tail, model.arcs[arc].head
-        if head == 0 or not is_lit(model, tail) or nodes[tail].via == arc ^ 1:
+        if head == 0 or not is_supplied(model, tail) or nodes[tail].via == arc ^ 1:
             continue
         if nodes[head].via == arc and nodes[head].feeds_protected:
             continue
@@ -77,9 +77,9 @@ def anneal(model: Radial, schedule: Schedule, best: Best, changed: Ints, before:
         allowed = -heat * (math.log(np.random.random()) + schedule.price * more)
         one = nodes[left].feeder if left else changed[count - 1]
         other = nodes[joined].feeder if joined else head
-        relief = model.figures[one, OUTSIDE_BAND] + model.figures[other, OUTSIDE_BAND]
+        relief = model.metrics[one, OUTSIDE_BAND] + model.metrics[other, OUTSIDE_BAND]
         if joined == 0 and gain < 0:  # a shed subtree's own overloads are on no path from it
-            relief += model.figures[one, OVERLOAD]
+            relief += model.metrics[one, OVERLOAD]
         likely = penalty * (_overload_added(model, left, joined, moved) - relief) - gain
         if likely > allowed or (more > 0 and operations + more > schedule.max_operations + LEEWAY):
             continue
@@ -116,7 +116,9 @@ def _operations_at(model: Radial, changed: Ints, count: int) -> float:
             arc = model.leaving[place]
             far = model.arcs[arc].head
             closed = nodes[far].via == arc or nodes[index].via == arc ^ 1
-            if closed == model.arcs[arc].is_tie and (is_lit(model, index) or is_lit(model, far)):
+            if closed == model.arcs[arc].is_tie and (
+                is_supplied(model, index) or is_supplied(model, far)
+            ):
                 operations += model.arcs[arc].operations * (not nodes[far].counted)
         nodes[index].counted = True
     for position in range(count):
@@ -142,8 +144,8 @@ def _solve_all(model: Radial, sweeps: int) -> int:
 def _promises(
     total: Floats, schedule: Schedule, best: Best, operations: float, violation: float
 ) -> bool:
-    more, fewer = total[SERVED] - best.figures[SERVED], best.figures[-1] - operations
-    is_leaner = fewer > 0 or (fewer == 0 and total[LOSS] < best.figures[LOSS] * (1 - 1e-6))
+    more, fewer = total[SERVED] - best.metrics[SERVED], best.metrics[-1] - operations
+    is_leaner = fewer > 0 or (fewer == 0 and total[LOSS] < best.metrics[LOSS] * (1 - 1e-6))
     is_allowed = (
         total[OVERLOAD] + total[OUTSIDE_BAND] < violation and operations <= schedule.max_operations
     )
@@ -152,13 +154,13 @@ def _promises(
 
 @inner
 def _remember(model: Radial, schedule: Schedule, best: Best, operations: float) -> None:
-    total = model.figures[0]
+    total = model.metrics[0]
     if _promises(total, schedule, best, operations, SAME):
         for index in range(len(model.nodes)):
             best.via[index] = model.nodes[index].via
         for figure in range(len(total)):
-            best.figures[figure] = total[figure]
-        best.figures[-1] = operations
+            best.metrics[figure] = total[figure]
+        best.metrics[-1] = operations
 
 
 @inner
@@ -183,8 +185,8 @@ def _propose(
             _shed(model, head, changed, before),
         )
     if nodes[head].via == NONE:
-        count, moved, worth = _feed(model, arc, changed, before)
-        return 0, tail, moved, worth, count
+        count, moved, weighted_load = _feed(model, arc, changed, before)
+        return 0, tail, moved, weighted_load, count
     cut = _cut_above(model, tail, head)
     if cut == NONE:
         return 0, 0, 0j, 0.0, 0
@@ -219,20 +221,23 @@ def _feed(model: Radial, arc: int, changed: Ints, before: Ints) -> tuple[int, co
     source = nodes[model.arcs[arc].tail].voltage if model.arcs[arc].tail else 1 + 0j
     changed[0], before[0] = model.arcs[arc].head, NONE
     nodes[changed[0]].via = arc
-    done, count, demand, worth = 0, 1, 0j, 0.0
+    done, count, demand, weighted_load = 0, 1, 0j, 0.0
     while done < count:
         index = changed[done]
         done += 1
-        demand, worth = demand + nodes[index].demand, worth + nodes[index].worth
+        demand, weighted_load = (
+            demand + nodes[index].demand,
+            weighted_load + nodes[index].weighted_load,
+        )
         nodes[index].drawn = 0j
         for position in range(model.first[index], model.first[index + 1]):
             onward = model.arcs[model.leaving[position]]
             is_taken = not onward.switchable or (not onward.is_tie and np.random.random() < reach)
-            if is_taken and not is_lit(model, onward.head):
+            if is_taken and not is_supplied(model, onward.head):
                 changed[count], before[count] = onward.head, NONE
                 nodes[onward.head].via = model.leaving[position]
                 count += 1
-    return count, demand / source.conjugate(), worth
+    return count, demand / source.conjugate(), weighted_load
 
 
 @inner

@@ -24,23 +24,23 @@ class Annealed(NamedTuple):
 def annealed(
     topology: Topology,
     vm_pu: Floats,
-    worth: Floats,
+    weighted_load: Floats,
     protected: Mask,
     max_operations: float,
     seed: int,
 ) -> Annealed | None:
     """From the given states. None if they have a closed loop, or nothing found holds the limits."""
-    problem, given = topology.problem, topology.switching.given
+    problem, given = topology.problem, topology.switching.initial_states
     closed, section = topology.closed(given), topology.section(given)
     if closed.sum() > problem.nodes - section.max() - 1 or not problem.edges:
         return None
-    model = radial_model(topology, vm_pu, worth, protected)
+    model = radial_model(topology, vm_pu, weighted_load, protected)
     rooted, nodes = tree.root_tree(problem, closed), np.arange(problem.nodes)
     arcs = 2 * rooted.via + (problem.ends[rooted.via, 1] != nodes)
     start = np.where((section == 0) & (nodes > 0), arcs, tree.NONE)
-    dark_sections = len(np.unique(section[(section > 0) & (model.nodes["worth"] > 0)]))
+    dark_sections = len(np.unique(section[(section > 0) & (model.nodes["weighted_load"] > 0)]))
     best = _best(model, start, dark_sections, float(max_operations), seed)
-    if best.figures[SERVED] < -SAME:
+    if best.metrics[SERVED] < -SAME:
         return None
     _walk(model, Schedule(1.0, 1.0, 0.0, 1.0, 0.0, 0), best)  # no steps, only its voltages
     size = np.abs(model.nodes["voltage"]) * (best.via != tree.NONE)
@@ -52,12 +52,15 @@ def _walk(model: Radial, schedule: Schedule, best: Best) -> None:
 
 
 def _best(model: Radial, start: Ints, dark_sections: int, max_operations: float, seed: int) -> Best:
-    everyone, best = model.nodes["worth"][1:].sum() - SAME, Best(start.copy(), NOTHING.copy())
+    everyone, best = (
+        model.nodes["weighted_load"][1:].sum() - SAME,
+        Best(start.copy(), NOTHING.copy()),
+    )
     random, effort = np.random.default_rng(seed), settings.RESTORING_EFFORT
-    longest = min(effort.per_load * np.count_nonzero(model.nodes["worth"]), effort.patience)
+    longest = min(effort.per_load * np.count_nonzero(model.nodes["weighted_load"]), effort.patience)
     work, idle = effort.first_work, 0.0
     for heat in cycle(effort.heats):
-        served, operations = best.figures[[SERVED, -1]]
+        served, operations = best.metrics[[SERVED, -1]]
         price, patience, most = effort.price, longest, max_operations
         if (
             served > everyone
@@ -72,7 +75,7 @@ def _best(model: Radial, start: Ints, dark_sections: int, max_operations: float,
             heat, effort.cold, price, work, float(most), int(random.integers(2**31))
         )
         _walk(model, schedule, walker)
-        more, fewer = walker.figures[SERVED] - served, operations - walker.figures[-1]
+        more, fewer = walker.metrics[SERVED] - served, operations - walker.metrics[-1]
         if more > SAME or (more > -SAME and fewer > 0):
             best, idle = walker, 0.0
         else:
@@ -82,9 +85,9 @@ def _best(model: Radial, start: Ints, dark_sections: int, max_operations: float,
 
 
 def _states(topology: Topology, via: Ints) -> States:
-    switching, lit = topology.switching, np.r_[True, via[1:] != tree.NONE]
-    at_lit = topology.branch[lit[topology.problem.ends].any(axis=1)]
-    states = switching.given.copy()
+    switching, supplied = topology.switching, np.r_[True, via[1:] != tree.NONE]
+    at_lit = topology.branch[supplied[topology.problem.ends].any(axis=1)]
+    states = switching.initial_states.copy()
     states[at_lit] = np.where(states == CLOSED, switching.open_state, states)[at_lit]
     states[topology.branch[via[via != tree.NONE] // 2]] = CLOSED
     return states

@@ -13,15 +13,15 @@ from forward_pp.model.switching import CLOSED
 from forward_pp.model.topology import Model
 
 
-def closings_alone(grid: Model, worth: Floats, reachable: Mask) -> Moves | None:
+def closings_alone(grid: Model, weighted_load: Floats, reachable: Mask) -> Moves | None:
     """Every way to give each loaded dark section a tie; None if one has none, or they are many."""
     switching, ends = grid.switching, grid.nodes.rooted(grid.branches.ends)
-    section = components(len(worth), ends[switching.given == CLOSED])
-    section[grid.nodes.slack] = lit = section[grid.nodes.slack.argmax()]
-    wanted = np.unique(section[reachable & (worth > 0) & (section != lit)])
-    ties = np.flatnonzero(switching.closable & (switching.given != CLOSED))
+    section = components(len(weighted_load), ends[switching.initial_states == CLOSED])
+    section[grid.nodes.slack] = supplied = section[grid.nodes.slack.argmax()]
+    wanted = np.unique(section[reachable & (weighted_load > 0) & (section != supplied)])
+    ties = np.flatnonzero(switching.closable & (switching.initial_states != CLOSED))
     sides = section[ends[ties]]
-    of_use = np.isin(sides, [lit, *wanted]).all(axis=1) & (sides[:, 0] != sides[:, 1])
+    of_use = np.isin(sides, [supplied, *wanted]).all(axis=1) & (sides[:, 0] != sides[:, 1])
     choices = [ties[of_use & (sides == each).any(axis=1)].tolist() for each in wanted]
     if not 0 < math.prod(map(len, choices)) <= settings.CLOSINGS_COMPARED:
         return None

@@ -31,11 +31,13 @@ class Radial(NamedTuple):
     first: Ints
     leaving: Ints
     nodes: Records  # `via` is the arc that feeds each, and NONE for one that is dark
-    figures: Floats  # of the feeder that each node heads; row 0 has their sums
+    metrics: Floats  # of the feeder that each node heads; row 0 has their sums
     order: Ints  # scratch
 
 
-def radial_model(topology: Topology, vm_pu: Floats, worth: Floats, protected: Mask) -> Radial:
+def radial_model(
+    topology: Topology, vm_pu: Floats, weighted_load: Floats, protected: Mask
+) -> Radial:
     """All dark. The net's nodes that make up the root keep these voltages."""
     problem, branches, switching = topology.problem, topology.branches, topology.switching
     branch, reached, nodes = topology.branch, topology.node > 0, topology.nodes
@@ -52,17 +54,17 @@ def radial_model(topology: Topology, vm_pu: Floats, worth: Floats, protected: Ma
     back = np.arange(len(tail)) ^ 1
     own, mutual, charging = map(by_arc, (branches.own, branches.mutual, branches.open_ended))
     ratio = -(mutual / own)[back]
-    is_tie = switching.given != CLOSED
-    when_open = np.where(is_tie, switching.given, switching.open_state)
-    demand, worth = summed(nodes.demand - nodes.generation), summed(worth)
+    is_tie = switching.initial_states != CLOSED
+    when_open = np.where(is_tie, switching.initial_states, switching.open_state)
+    demand, weighted_load = summed(nodes.demand - nodes.generation), summed(weighted_load)
     shunt, idle = nodes.shunt.copy(), is_tie.copy()
     idle[branch] = False  # these stay open, and still draw their charging current
-    connected = connected_ends(switching.given[idle])
+    connected = connected_ends(switching.initial_states[idle])
     np.add.at(shunt, branches.ends[idle], branches.open_ended[idle] * connected)
     band = np.tile([-np.inf, np.inf], (problem.nodes, 1))
     np.maximum.at(band[:, 0], topology.node[reached], nodes.band[reached, 0])
     np.minimum.at(band[:, 1], topology.node[reached], nodes.band[reached, 1])
-    loads = (worth > 0) & ~protected
+    loads = (weighted_load > 0) & ~protected
     arcs = records(
         len(tail),
         tail=tail,
@@ -86,7 +88,7 @@ def radial_model(topology: Topology, vm_pu: Floats, worth: Floats, protected: Ma
         shunt=summed(shunt),
         low=band[:, 0],
         high=band[:, 1],
-        worth=np.where(protected, 0.0, worth / _typical(worth[loads])),
+        weighted_load=np.where(protected, 0.0, weighted_load / _typical(weighted_load[loads])),
         protected=protected,
         via=NONE,
         parent=0,
@@ -99,8 +101,8 @@ def radial_model(topology: Topology, vm_pu: Floats, worth: Floats, protected: Ma
         feeds_protected=False,
         counted=False,
     )
-    figures, order = np.zeros((problem.nodes, 4)), np.zeros(problem.nodes, np.int64)
-    return Radial(arcs, first, leaving, own_nodes, figures, order)
+    metrics, order = np.zeros((problem.nodes, 4)), np.zeros(problem.nodes, np.int64)
+    return Radial(arcs, first, leaving, own_nodes, metrics, order)
 
 
 def _typical(values: Floats) -> float:
@@ -108,7 +110,7 @@ def _typical(values: Floats) -> float:
 
 
 @inner
-def is_lit(model: Radial, node: int) -> bool:
+def is_supplied(model: Radial, node: int) -> bool:
     return node == 0 or model.nodes[node].via != NONE
 
 
@@ -123,11 +125,11 @@ def overload(model: Radial, arc: int, current: complex) -> float:
 @helper
 def solve_feeder(model: Radial, head: int, sweeps: int) -> int:
     """Renew the figures of the feeder that this node heads, if it does. Gives the nodes swept."""
-    via, own, count = model.nodes[head].via, model.figures[head], 0
+    via, own, count = model.nodes[head].via, model.metrics[head], 0
     if head == 0:
         return 0
     for figure in range(len(own)):
-        model.figures[0, figure] -= own[figure]
+        model.metrics[0, figure] -= own[figure]
         own[figure] = 0.0
     if via != NONE and model.arcs[via].tail == 0:
         count = _list_feeder(model, head)
@@ -135,7 +137,7 @@ def solve_feeder(model: Radial, head: int, sweeps: int) -> int:
             _sweep_back(model, count, own)
             _sweep_forward(model, count, own)
     for figure in range(len(own)):
-        model.figures[0, figure] += own[figure]
+        model.metrics[0, figure] += own[figure]
     return count * sweeps
 
 
@@ -172,13 +174,13 @@ def _keep_from_collapse(node: Records) -> bool:
 
 
 @inner
-def _sweep_back(model: Radial, count: int, figures: Floats) -> None:
+def _sweep_back(model: Radial, count: int, metrics: Floats) -> None:
     nodes, overloads, demand = model.nodes, 0.0, 0.0
     for position in range(count):
         node = nodes[model.order[position]]
         scale = 1.0 / (node.voltage.real**2 + node.voltage.imag**2)
         node.drawn = (node.demand * scale + node.admittance) * node.voltage
-        node.fed_worth, node.feeds_protected = node.worth, node.protected
+        node.fed_worth, node.feeds_protected = node.weighted_load, node.protected
         demand += node.demand.real
     nodes[0].drawn, nodes[0].fed_worth = 0j, 0.0
     for position in range(count - 1, -1, -1):
@@ -189,12 +191,12 @@ def _sweep_back(model: Radial, count: int, figures: Floats) -> None:
         parent.fed_worth += node.fed_worth
         parent.feeds_protected |= node.feeds_protected
         overloads += max(overload(model, node.via, sent), overload(model, node.via ^ 1, node.drawn))
-    figures[SERVED], figures[OVERLOAD] = nodes[0].fed_worth, overloads
-    figures[LOSS] = nodes[0].voltage.real * nodes[0].drawn.real - demand
+    metrics[SERVED], metrics[OVERLOAD] = nodes[0].fed_worth, overloads
+    metrics[LOSS] = nodes[0].voltage.real * nodes[0].drawn.real - demand
 
 
 @inner
-def _sweep_forward(model: Radial, count: int, figures: Floats) -> None:
+def _sweep_forward(model: Radial, count: int, metrics: Floats) -> None:
     outside = 0.0
     for position in range(count):
         node = model.nodes[model.order[position]]
@@ -203,4 +205,4 @@ def _sweep_forward(model: Radial, count: int, figures: Floats) -> None:
         outside += _keep_from_collapse(node)
         size = math.sqrt(node.voltage.real**2 + node.voltage.imag**2)
         outside += max(node.low - size, size - node.high, 0.0)
-    figures[OUTSIDE_BAND] = outside * LOADS_PER_PU
+    metrics[OUTSIDE_BAND] = outside * LOADS_PER_PU

@@ -113,8 +113,8 @@ def _breaches(ax: Axes, scene: Scene) -> Legend:
 
 def _band(ax: Axes, scene: Scene) -> Legend:
     """The limits that most buses have as lines, and those of the other buses as ticks."""
-    lit = scene.shown.supply.lit
-    band, distance_km = scene.grid.nodes.band[lit], scene.shown.distance_km[lit]
+    supplied = scene.shown.supply.supplied
+    band, distance_km = scene.grid.nodes.band[supplied], scene.shown.distance_km[supplied]
     given = _is_set(band)
     if not given.any():
         return {}
@@ -139,7 +139,9 @@ def _band(ax: Axes, scene: Scene) -> Legend:
     limits = " and ".join(f"{limit:g}" for limit in usual.values())
     legend = {f"Limit: {limits} p.u.": sample(ALARM, **look)}
     own &= (
-        (band > min(shown)) & (band < max(shown)) & (scene.shown.supply.feeder_head[lit, None] >= 0)
+        (band > min(shown))
+        & (band < max(shown))
+        & (scene.shown.supply.feeder_head[supplied, None] >= 0)
     )
     if own.any():
         tick: dict[str, Any] = {"marker": "_", "linestyle": "none"}

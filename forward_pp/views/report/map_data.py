@@ -142,7 +142,7 @@ def _bus_tips(scene: Scene) -> Iterator[str]:
         lines = [scene.grid.label_and_name("bus", row)]
         lines.append(f"{title}: {_change('{:.4f} p.u.', was[node], is_now[node])}")
         lines += [f"Load: {grid.load_mw[node]:.4g} MW"] * bool(grid.load_mw[node])
-        yield "\n".join([*lines, *["No supply"] * (not shown.supply.lit[node])])
+        yield "\n".join([*lines, *["No supply"] * (not shown.supply.supplied[node])])
 
 
 def _branch_tips(scene: Scene) -> Iterator[str]:

@@ -50,8 +50,8 @@ def number(value: float, layout: str) -> str:
 def before_and_after(answer: Answer) -> Table:
     figures = wording.changes(answer, "min_vm_pu", "max_vm_pu", "max_loading_percent")
     grid, rows = answer.grid, [list(row) for row in figures]
-    dark = grid.unserved(grid.lit(grid.switching.given)), answer.unserved
-    rows.append(["Load without supply", *(f"{one['load_mw'].sum():.4g} MW" for one in dark)])
+    unsupplied = grid.unserved(grid.supplied(grid.switching.initial_states)), answer.unserved
+    rows.append(["Load without supply", *(f"{one['load_mw'].sum():.4g} MW" for one in unsupplied)])
     for table in ("trafo", "trafo3w"):
         given, was, is_now = (
             numbers(net[table], "tap_pos") for net in (grid.inputs, grid.net, answer.solved.net)
@@ -110,9 +110,9 @@ def _set_points(answer: Dispatch) -> Table:
 def _held_back(answer: Restoration) -> Table:
     """Unlike `Result.curtailed`, it has those too that have only tripped."""
     net, generators, outcome = answer.grid.net, answer.solver.generators, answer.outcome
-    in_the_end = np.where(outcome.lit[generators.node], outcome.shares, 0.0)
-    in_the_end[~answer.solver.lit[generators.node]] = 1.0  # what was dark before is no news
-    switching = np.where(answer.solver.lit[generators.node], outcome.pick_up_shares, 1.0)
+    in_the_end = np.where(outcome.supplied[generators.node], outcome.shares, 0.0)
+    in_the_end[~answer.solver.supplied[generators.node]] = 1.0  # what was dark before is no news
+    switching = np.where(answer.solver.supplied[generators.node], outcome.pick_up_shares, 1.0)
     shares = (shares_by_element(net, generators, one) for one in (in_the_end, switching))
     rows = []
     for one in curtailment(net, *shares).itertuples():
