@@ -124,38 +124,23 @@ BINDING = Allowance(900_000, 40)  # where limits or a budget bind, which the ann
 # often the bridge between two configurations that hold the limits.
 FINISH_WEIGHTS = (1e4, 3.0)
 
-RESTORING = 2_000_000  # of work at most
-RESTORING_WEIGHTS = (1.0, 10.0)  # the same, against all the load that is out
-# It ends after twice the work that its best took, and this much more: less once all load is back.
-RESTORING_PATIENCE, PATIENCE_WHEN_COMPLETE = 250_000, 100_000
+# Restoration.
 
-SHORTENING_PATIENCE = 20_000  # the same, for fewer operations than the annealer's answer has
-CLOSINGS_COMPARED = 256  # sets of ties, one for each dark section; more are left to the annealer
-CURTAILING_ROUNDS = 6  # of linear programmes; three usually settle
-CURTAILING_HALVINGS = 10  # where they do not, or `runpp` has to find the share
-REGION = 1_000  # nodes: up to so many, an outage is worked out beyond its neighbours' feeders too
+MAX_TIE_COMBINATIONS = 256  # of one tie per unsupplied section; with more, the search takes over
+RESTORATION_WORK = 2_000_000  # for one outage, at most
+RESTORATION_VIOLATION_WEIGHTS = (1.0, 10.0)  # of a unit of violation, against all the lost load
+# The search ends after twice the work that its best result took, plus this much; half as much once
+# all load is restored.
+PATIENCE, SMALL_NET_PATIENCE = 50_000, 250_000
+FOR_RESTORATION = Effort(streams=1, limited_runs=1, seeking_runs=1)  # a study has many outages
+RELIEF_SHORTLIST = 24  # moves that are evaluated again at each step of relieving a violation
+MIN_RELIEF = 1e-3  # the share of the violation that such a step must remove
+OPERATION_SHARE = 0.01  # each step counts as shedding this share of the lost load, to keep them few
+CURTAILING_ROUNDS = 6  # linear programmes; three usually converge
+CURTAILING_HALVINGS = 10  # bisections, if they do not converge or `runpp` must find the output
+REGION = 1_000  # nodes up to which an outage is solved beyond the adjacent feeders too
 
-# The restoration's annealer. Heat and prices are in typical loads, and work in nodes swept.
-
-
-class RestoringEffort(NamedTuple):
-    heats: tuple[float, ...] = (0.5, 1.0, 0.3)  # of successive runs: a load or two may come and go
-    cold: float = 0.1  # at which each ends; the last fit to a limit turns on less than a load
-    # Of an operation, in heats: low while load is dark, since the way to it may take many.
-    price: float = 0.25
-    price_once_complete: float = 2.5
-    first_work: float = 2e4  # of a run; it doubles, so that an easy case ends early
-    most_work: float = 3e5
-    patience: float = 2e6  # the work without a gain that ends the search
-    per_load: float = 5e4  # less where few loads are in question
-    per_spare_operation: float = 4e4  # the same once all is back, for each that might be saved
-
-
-RESTORING_EFFORT = RestoringEffort()
-LIMIT_RAISE, LIMIT_EASE = 1.01, 0.97  # of the penalty; they balance at 3 steps in 4 broken
-BACK_TO_TIE = 0.25  # the share of exchanges that open a tie again, and so save operations
-NEAR_CUT = 0.5  # the others open each switch on the way with this chance: small moves fit best
-FEEDING_REACH = 1.1  # over 1, so that some moves pick up a whole section
+# Switching plans.
 
 PLANS_TRIED = 8  # for planned work, each without a tie that the last could not close first
 TRANSFERS_COMPARED = 24  # at each step of a plan, which keeps a long plan linear

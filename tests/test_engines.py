@@ -16,7 +16,7 @@ from forward_pp.model.switching import CLOSED, DETACHED
 from forward_pp.search.objective import best_of, least_loss, most_load
 from forward_pp.search.optimise import Options, optimise
 from forward_pp.search.ordering import order_transfers
-from forward_pp.search.restoring.restore_supply import restore_supply
+from forward_pp.search.restoration import restore_supply
 
 ENGINES = {
     "balanced": lambda grid, states, weighted_load=None: grid.engine(

@@ -64,12 +64,13 @@ def _day(net: pandapowerNet) -> dict[tuple[str, str], pd.DataFrame]:
 
 def _hardest(net: pandapowerNet) -> Iterator[Row]:
     """The outages after which a limit keeps load dark, and what a far longer search brings back."""
-    usual = search_settings.RESTORING_EFFORT
-    longer = usual._replace(patience=LONGER * usual.patience, per_load=LONGER * usual.per_load)
+    longer = {
+        name: LONGER * getattr(search_settings, name) for name in ("PATIENCE", "RESTORATION_WORK")
+    }
     for element in ("line", "trafo"):
         table = fp.outage_study(net, element=element)
         for index, row in table[table["binding_limit"].str.contains(" of ")].iterrows():
-            with patch.object(search_settings, "RESTORING_EFFORT", longer):
+            with patch.multiple(search_settings, **longer):
                 result = fp.restore(net, **{f"{element}s": index}, apply=False)
             yield {
                 "mv_oberrhein": f"{element} {index}",

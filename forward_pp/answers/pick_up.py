@@ -14,9 +14,9 @@ from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.generators import Generators
 from forward_pp.model.network import NO_VIOLATION, VIOLATION_STEP, Complexes
 from forward_pp.model.switching import States, Switching
+from forward_pp.search.curtailment import least_curtailment
 from forward_pp.search.objective import most_load
-from forward_pp.search.restoring.curtailing import least_curtailment
-from forward_pp.search.restoring.restore_supply import Candidates, restore_supply
+from forward_pp.search.restoration import Candidates, restore_supply
 
 
 class Task(NamedTuple):

@@ -31,6 +31,7 @@ def within_limits(
     seed: int,
     deadline: float,
     budget: Budget | None,
+    effort: settings.Effort = settings.WITH_LIMITS,
 ) -> list[Mask]:
     """Put trees that break the limits less before these."""
     unlimited, half = trees, settings.TREES_KEPT // 2
@@ -42,8 +43,8 @@ def within_limits(
         if least < VIOLATION_STEP or hopeless or time.monotonic() > deadline:
             break
         model = calibrated(topology, engine, Ceilings())
-        effort = settings.WITH_LIMITS._replace(seeking_runs=min(1 + attempt, 3))
-        found = refine_whole(model, [latest, start], seed + attempt, deadline, budget, effort)
+        own = effort._replace(seeking_runs=min(1 + attempt, 3, effort.seeking_runs))
+        found = refine_whole(model, [latest, start], seed + attempt, deadline, budget, own)
         move_to(engine, topology.states(latest := found[0]))
         violation = engine.metrics[VIOLATION]
         fruitless += violation > 0.99 * least

@@ -88,10 +88,7 @@ def reconfiguring(topology: Topology, engine: Engine, near: Mask) -> tuple[Moves
 
 
 def restoring(topology: Topology, engine: Engine, protected: Mask) -> Moves:
-    """Pick up a dark section or part of one; where limits break, also move or shed load.
-
-    No move sheds one of the problem's `protected` nodes.
-    """
+    """List moves that pick up all or part of an unsupplied section, or relieve a violation."""
     problem, branch = topology.problem, topology.branch
     closed = topology.closed(engine.states)
     section = topology.section(engine.states)
@@ -101,12 +98,22 @@ def restoring(topology: Topology, engine: Engine, protected: Mask) -> Moves:
     inside = np.flatnonzero(closed & problem.switchable & (farther > 0))
     feed, cut = np.nonzero(farther[feeds, None] == farther[inside])
     moves = [closings(branch[feeds]), openings(topology, branch[inside[cut]], branch[feeds[feed]])]
-    if (near := engine.on_violated_feeder).any():
-        supplied = near[branch] & (farther == 0) & problem.switchable
-        if not protected.all():
-            counted = replace(problem, values=protected[:, None].astype(float))
-            beyond = tree.flows(counted, closed)[:, 0]
-            moves.append(openings(topology, branch[supplied & closed & (beyond == 0)]))
-        moves.append(end_changes(topology, engine, near))
-        moves.append(branch_exchanges(topology, closed, np.flatnonzero(supplied & ~closed))[0])
+    if engine.on_violated_feeder.any():
+        moves.append(relieving(topology, engine, protected))
+    return join(*moves)
+
+
+def relieving(topology: Topology, engine: Engine, protected: Mask) -> Moves:
+    """List load transfers and load shedding on violated feeders. `protected` nodes stay on."""
+    problem, branch, near = topology.problem, topology.branch, engine.on_violated_feeder
+    closed = topology.closed(engine.states)
+    supplied = (topology.section(engine.states)[problem.ends] == 0).all(axis=1)
+    supplied &= near[branch] & problem.switchable
+    moves = []
+    if not protected.all():
+        counted = replace(problem, values=protected[:, None].astype(float))
+        beyond = tree.flows(counted, closed)[:, 0]
+        moves.append(openings(topology, branch[supplied & closed & (beyond == 0)]))
+    moves.append(end_changes(topology, engine, near))
+    moves.append(branch_exchanges(topology, closed, np.flatnonzero(supplied & ~closed))[0])
     return join(*moves)
