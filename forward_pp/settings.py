@@ -70,10 +70,6 @@ SEARCH_SHARE = 0.7  # of a time limit; the rest is kept for the AC finish
 TIE_BREAK = 1e-3  # the loss's weight in an aim that does not price it
 # Each switching time that a search tells apart costs a pass over the grid, and a table of its size.
 PERIODS_TIMES_NODES, FEWEST_PERIODS = 200_000, 4
-# For a peak loading: how often the loaded edges are made dearer, by which share of the whole cost,
-# and how sharply that falls on those near the peak. Much sharper, and two peaks take turns.
-BURDENING_ROUNDS, BURDEN_GROWTH, NEARNESS_POWER = 30, 0.4, 6
-BURDENING = Effort(runs=4, streams=1, limited_runs=0)  # each round starts from the last
 PRESSING_ROUNDS = 16  # under a limit, for each peak
 # How far below the best so far that limit lies; the next after each failure. The one above it lets
 # the loss come down, which often lowers a peak too.
@@ -115,7 +111,6 @@ DESCENT = Allowance(20_000, 1)  # for one round, which prices the likeliest move
 DESCENT_WITH_VIOLATION = Allowance(
     100_000, 40
 )  # the loss says little about which move mends a limit
-EXPLORING = Allowance(8_000)  # the annealer has left little to find
 EXPLORING_AN_AIM = Allowance(150_000)  # whose model it knows less well
 SCREENING_WORK = 400_000  # for the moves whose reliability is worked out before any is priced
 FEW_NODES, EXPLORING_ALL = 25, Allowance(30_000)  # on so small a net, most configurations

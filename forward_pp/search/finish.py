@@ -37,12 +37,16 @@ def finish(
     search.recombine(nearest)
     if search.best is not descended:
         search.descend()
-    if briefly and not (topology.is_small or engine.on_violated_feeder.any()):
-        return [search.best.states]
+    if not (topology.is_small or engine.on_violated_feeder.any()):
+        if briefly:
+            return [search.best.states]
+        if max_operations is None and not isinstance(objective, Aim):
+            return [search.best.states, *search.runners_up()]
 
-    work = search.work_for(settings.EXPLORING_ALL if topology.is_small else settings.EXPLORING)
+    work = search.work_for(
+        settings.EXPLORING_ALL if topology.is_small else settings.EXPLORING_AN_AIM
+    )
     if isinstance(objective, Aim) and not topology.is_small:
-        work = search.work_for(settings.EXPLORING_AN_AIM)
         # The model knows an aim less well, and a peak least, so try other valleys too.
         for states in (*others[:1], *[nearest] * bool(objective.peaks)):
             move_to(engine, states)

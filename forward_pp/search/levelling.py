@@ -1,7 +1,7 @@
 """Lower a peak, which the annealer cannot price, by giving it costs and limits that it can."""
 
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import cycle
 from typing import NamedTuple
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from forward_pp import settings
 from forward_pp.engines.protocol import DEPARTURE, LOADING, AimEngine, move_to
-from forward_pp.flow import tree
 from forward_pp.flow.annealer.refine import refine_whole
 from forward_pp.flow.problem import Budget, Floats, Mask, Problem
 from forward_pp.model.network import Injections
@@ -38,34 +37,11 @@ class PeakMinimiser:
     _judged: dict[bytes, _Judged] = field(default_factory=dict)
 
     def trees(self, start: Mask, share: float) -> list[Mask]:
-        """The best, the best of the first stage, and runners-up. With this share of the rounds."""
+        """Return the best tree, the start and the runners-up, using this share of the rounds."""
         self._judge(start)
-        if LOADING in self.aim.peaks:
-            self._reweight_branches(start, round(share * settings.BURDENING_ROUNDS))
-        burdened = self._ranked()[0].closed
-        self._tighten_limit(burdened, round(share * settings.PRESSING_ROUNDS))
+        self._tighten_limit(start, round(share * settings.PRESSING_ROUNDS))
         best, *others = (one.closed for one in self._ranked()[: settings.TREES_KEPT])
-        return [best, burdened, *others]
-
-    def _reweight_branches(self, latest: Mask, rounds: int) -> None:
-        """Make the most loaded edges ever dearer. That evens them out at a low loss."""
-        topology, engine, problem = self.topology, self.engine, self.topology.problem
-        model = replace(problem, capacity=np.full(problem.edges, np.inf))
-        for _ in range(rounds):
-            move_to(engine, topology.states(latest))
-            loading = engine.of_rating[self.injections.enforce_limits][:, topology.branch].max(
-                axis=0
-            )
-            squared = np.square(tree.flows(problem, latest)).sum(axis=1)
-            if time.monotonic() > self.deadline or not (loading * squared).any():
-                return
-            nearness = (loading / loading.max()) ** settings.NEARNESS_POWER
-            added = settings.BURDEN_GROWTH * (model.cost @ squared) * nearness / nearness.sum()
-            carries = squared > 1e-3 * squared[loading.argmax()]  # and not only charging current
-            model = replace(
-                model, cost=model.cost + carries * added / np.where(carries, squared, 1)
-            )
-            latest = self._anneal(model, latest, settings.BURDENING)
+        return [best, start, *others]
 
     def _tighten_limit(self, base: Mask, rounds: int) -> None:
         """Anneal under a limit just below the best peak so far, on a model calibrated nearby."""
