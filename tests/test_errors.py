@@ -11,7 +11,7 @@ import pytest
 from nets import add_line, assert_same_tables, random_net, ring, with_switches
 
 import forward_pp as fp
-from forward_pp.flow.annealer import stream
+from forward_pp.flow.annealer import chain
 
 
 def refusal(net, **options):
@@ -251,7 +251,7 @@ def test_ctrl_c_leaves_the_net_as_it_was(monkeypatch, moment):
             raise KeyboardInterrupt
 
     if moment == "search":
-        monkeypatch.setattr(stream, "anneal", interrupt)
+        monkeypatch.setattr(chain, "anneal", interrupt)
     else:
         real = type(net).update
         monkeypatch.setattr(

@@ -26,7 +26,7 @@ from forward_pp.adapter.grid import adapt
 from forward_pp.answers.aims import NAMES, engine_for, objective_of
 from forward_pp.engines.protocol import ENS, SAIFI, move_to
 from forward_pp.engines.reliability.engine import indices
-from forward_pp.flow.annealer.ranking import rank
+from forward_pp.flow.annealer.chain import rank
 from forward_pp.flow.annealer.refine import refine_whole
 from forward_pp.search.moves import reconfiguring
 from forward_pp.settings import Effort

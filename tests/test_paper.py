@@ -22,11 +22,9 @@ from hypothesis import given, settings
 
 import forward_pp as fp
 from forward_pp.flow import tree
-from forward_pp.flow.paper.forward import forward, sampled_arcs
-from forward_pp.flow.paper.islander import islands
+from forward_pp.flow.paper.forward import forward, rewire, sampled_arcs
+from forward_pp.flow.paper.islander import islands, two_core
 from forward_pp.flow.paper.net_concad import HORIZON
-from forward_pp.flow.paper.pre_processor import two_core
-from forward_pp.flow.paper.rewire import rewire
 from forward_pp.flow.proofs.bound import lower_bound
 
 quick = settings(max_examples=100, deadline=None, derandomize=True, database=None)

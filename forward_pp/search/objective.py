@@ -13,7 +13,7 @@ from forward_pp.model.network import TOLERANCE, VIOLATION_STEP, WATT
 # From the figures and the operations of many configurations, a row of keys for each. The
 # lexicographically least row is best, and the last key is the one that varies smoothly.
 Objective = Callable[[Floats, Floats], Floats]
-Candidate = TypeVar("Candidate")
+Item = TypeVar("Item")
 
 OPERATION = 1e-7  # of the loss: an operation has to save more than this
 
@@ -40,15 +40,15 @@ def best_first(keys: Floats) -> np.ndarray:
 
 def best_of(
     objective: Objective,
-    candidates: Iterable[Candidate],
-    score: Callable[[Candidate], tuple[Floats, int]],
-) -> Candidate:
+    candidates: Iterable[Item],
+    score: Callable[[Item], tuple[Floats, int]],
+) -> Item:
     """The first that no later one beats, by figures that are NaN where there is no solution.
 
     They come from another power flow, so a violation within its tolerance is no difference.
     """
 
-    def better(holder: Candidate, rival: Candidate) -> Candidate:
+    def better(holder: Item, rival: Item) -> Item:
         metrics, operations = map(np.array, zip(score(holder), score(rival), strict=True))
         if (unsolved := np.isnan(metrics).any(axis=1)).any():
             return holder if unsolved[1] else rival

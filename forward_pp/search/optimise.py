@@ -11,7 +11,7 @@ import numpy as np
 
 from forward_pp import settings
 from forward_pp._errors import InputError
-from forward_pp.engines.protocol import AimEngine, Engine
+from forward_pp.engines.protocol import AimEngine, Engine, move_to
 from forward_pp.flow import tree
 from forward_pp.flow.annealer.refine import refine, refine_whole
 from forward_pp.flow.paper.forward import forward
@@ -23,11 +23,10 @@ from forward_pp.model.network import Injections
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
 from forward_pp.search.aim import Aim
-from forward_pp.search.calibration import within_limits
-from forward_pp.search.finish import finish
-from forward_pp.search.levelling import PeakMinimiser
+from forward_pp.search.calibration import PeakMinimiser, within_limits
+from forward_pp.search.explore import Ranked
+from forward_pp.search.local_search import ac_local_search, descent_for, giving_up_spares
 from forward_pp.search.objective import Objective, least_loss
-from forward_pp.search.spares import giving_up_spares
 
 LAST_MOMENT = 0.1  # seconds: SCIP's clock may stop it this long before ours would
 
@@ -116,7 +115,7 @@ def optimise(
     def finished(name: str, trees: list[Mask], deadline: float) -> list[States]:
         def search(topology: Topology, trees: list[Mask]) -> list[States]:
             objective, most = options.objective, options.max_operations
-            return finish(topology, engine, objective, trees, most, deadline, options.warm)
+            return ac_local_search(topology, engine, objective, trees, most, deadline, options.warm)
 
         best, *runners_up = search(corrected, trees)
         trees = [corrected.closed(best), *trees]
@@ -160,3 +159,42 @@ def too_few(topology: Topology, max_operations: int) -> InputError:
         f"max_operations={max_operations} is too few: it takes at least "
         f"{topology.least_operations} to make the net radial and supply every bus"
     )
+
+
+def best_by_budget(
+    topology: Topology,
+    engine_at: Callable[[States], Engine],
+    injections: Injections,
+    options: Options,
+) -> list[States]:
+    """Up to the options' `max_operations`, by rising operations, each better than the last."""
+    most, count = options.max_operations, topology.switching.count
+    found = [topology.nearest_states]
+    unlimited = optimise(
+        topology, engine_at, injections, options._replace(max_operations=None)
+    ).states
+    if most is None or count(unlimited) <= most:
+        most, found = count(unlimited), [unlimited, *found]
+    # Moving an open point takes two. The search below looks at what lies between.
+    for budget in range(topology.least_operations + 2, most + (count(unlimited) > most), 2):
+        own = options._replace(max_operations=budget, warm=True)
+        found.append(
+            optimise(topology, engine_at, injections, own, topology.closed(found[-1])).states
+        )
+
+    # Those that give up a spare compete only once their limits are confirmed.
+    loses = topology.switching.lost_spares
+    without_spares = [states for states in found if loses(states).any()]
+    found = [topology.states(topology.closed(one)) if loses(one).any() else one for one in found]
+    engine = engine_at(found[0])
+    search = descent_for(topology, engine, options.objective, most, options.deadline)
+    search.explore(found, search.work_for(settings.BINDING))
+    ranked = []
+    for states in (*found, *search.best_by_operations()):
+        move_to(engine, states)
+        ranked.append(search.present())
+    front: list[Ranked] = []
+    for each in sorted(ranked, key=lambda one: (one.operations, one.rank)):
+        if not front or each.rank < front[-1].rank:
+            front.append(each)
+    return sorted([*(each.states for each in front), *without_spares], key=count)

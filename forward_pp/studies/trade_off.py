@@ -26,8 +26,7 @@ from forward_pp.answers.unchecked import unchecked
 from forward_pp.engines.reliability.engine import indices
 from forward_pp.flow.options import count_errors
 from forward_pp.model.topology import Topology
-from forward_pp.search.budgets import best_by_budget
-from forward_pp.search.optimise import Options, too_few
+from forward_pp.search.optimise import Options, best_by_budget, too_few
 
 MOST_ROWS = 1_000  # beyond, budgets that the net has too few switches to use get no rows
 

@@ -46,7 +46,7 @@ from forward_pp.runtime.compiled import inner, kernel
 BARRED = math.inf
 
 
-class Limits(NamedTuple):
+class Constraints(NamedTuple):
     """Capacities, voltages and the budget of operations, with penalties that adapt."""
 
     switchable: Mask
@@ -70,7 +70,7 @@ class ExtraCosts(NamedTuple):
     passed: Floats  # scratch, for each layer
 
 
-class Best(NamedTuple):
+class BestTree(NamedTuple):
     """The best tree within the budget that a run has passed through."""
 
     closed: Mask
@@ -82,11 +82,11 @@ def anneal(
     tree: Tree,
     ties: Ints,
     loop: Loop,
-    limits: Limits,
+    limits: Constraints,
     prices: ExtraCosts,
     temperatures: Floats,
     seed: int,
-    best: Best,
+    best: BestTree,
 ) -> None:
     """Sweep over all ties once for each temperature."""
     np.random.seed(seed)
@@ -153,7 +153,7 @@ def _draw(change: Floats, size: int, temperature: float) -> int:
 
 
 @inner
-def _overload_penalty(limits: Limits, edge: int, squared: float) -> float:
+def _overload_penalty(limits: Constraints, edge: int, squared: float) -> float:
     """The step at the capacity keeps a slight overload from passing as nearly free."""
     capacity = limits.capacity[edge]
     if squared <= capacity * capacity:
@@ -163,7 +163,7 @@ def _overload_penalty(limits: Limits, edge: int, squared: float) -> float:
 
 @inner
 def _add_overload_penalties(
-    tree: Tree, tie: int, loop: Loop, size: int, limits: Limits, margin: float
+    tree: Tree, tie: int, loop: Loop, size: int, limits: Constraints, margin: float
 ) -> None:
     """Add each move's change in penalties, giving up on a move once it cannot be drawn."""
     present = 0.0
@@ -188,7 +188,9 @@ def _add_overload_penalties(
 
 
 @inner
-def _review(tree: Tree, limits: Limits, prices: ExtraCosts, excess: int, best: Best) -> None:
+def _review(
+    tree: Tree, limits: Constraints, prices: ExtraCosts, excess: int, best: BestTree
+) -> None:
     """After a sweep: adapt the penalties, and keep the tree if it is the best so far."""
     overload = cost = 0.0
     for node in range(1, len(tree.via)):
@@ -214,6 +216,6 @@ def _review(tree: Tree, limits: Limits, prices: ExtraCosts, excess: int, best: B
 
 
 @inner
-def _adapt(limits: Limits, index: int, broken: bool) -> None:
+def _adapt(limits: Constraints, index: int, broken: bool) -> None:
     penalty = limits.penalty[index] * (settings.PENALTY_RAISE if broken else settings.PENALTY_EASE)
     limits.penalty[index] = min(max(penalty, limits.least_penalty), 1e12 * limits.least_penalty)

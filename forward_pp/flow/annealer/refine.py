@@ -1,7 +1,7 @@
 """The search on top of FORWARD: annealing runs on each island, combined region by region."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import cycle
 
@@ -9,12 +9,11 @@ import numpy as np
 
 from forward_pp import settings
 from forward_pp.flow import tree
-from forward_pp.flow.annealer.bundles import bundle
-from forward_pp.flow.annealer.chains import shrink_chains
-from forward_pp.flow.annealer.ranking import rank
-from forward_pp.flow.annealer.stream import AnnealingChain
-from forward_pp.flow.problem import Budget, Mask, Part, Problem
+from forward_pp.flow.annealer.chain import AnnealingChain, rank
+from forward_pp.flow.problem import Budget, Floats, Ints, Mask, Part, Problem, adjacency
+from forward_pp.flow.tree import NONE
 from forward_pp.runtime.clock import Deadline
+from forward_pp.runtime.compiled import kernel
 from forward_pp.runtime.progress import progress
 from forward_pp.runtime.threads import on_threads
 from forward_pp.settings import USUAL, Effort
@@ -82,7 +81,7 @@ def _search(
     streams = [streams_on(part) for part in parts]
     every = [stream for own in streams for stream in own]
     with progress("searching", sum(stream.problem.loops for stream in every)) as bar:
-        on_threads(lambda stream: stream.follow(bar.update), every, clock)
+        on_threads(lambda stream: stream.run(bar.update), every, clock)
     found = np.tile(starts[0], (settings.TREES_KEPT, 1))
     for part, own in zip(parts, streams, strict=True):
         trees = [closed for stream in own for closed in (stream.best.closed, *stream.latest)]
@@ -95,3 +94,92 @@ def _search(
 
 def _distinct(trees: list[Mask]) -> list[Mask]:
     return list({closed.tobytes(): closed for closed in trees}.values())
+
+
+def bundle(parts: Sequence[Part], edge_costs: Floats) -> Iterator[Part]:
+    """`edge_costs` are those of any tree of the whole problem; they set the islands' scales."""
+    waiting: list[Part] = []
+    loops = 0
+    for part in sorted(parts, key=lambda part: -part.problem.loops):
+        waiting.append(part)
+        loops += part.problem.loops
+        if loops >= settings.BUNDLE_LOOPS:
+            yield _join(waiting, edge_costs)
+            waiting, loops = [], 0
+    if waiting:
+        yield _join(waiting, edge_costs)
+
+
+def _join(parts: list[Part], edge_costs: Floats) -> Part:
+    """Let balanced islands share their first node, which keeps their flows apart.
+
+    Each is scaled to the same cost per loop, so that one temperature suits them all.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    problems = [part.problem for part in parts]
+    offsets = np.cumsum([0, *(problem.nodes - 1 for problem in problems[:-1])])
+    ends = [np.where(p.ends > 0, p.ends + at, 0) for p, at in zip(problems, offsets, strict=True)]
+    scales = [edge_costs[part.edges].sum() / part.problem.loops or 1.0 for part in parts]
+    root = np.sum([problem.values[:1] for problem in problems], axis=0)
+    scaled = zip(problems, scales, strict=True)
+    last = [p.zero_sequence_cost / scale for p, scale in scaled if p.zero_sequence_cost is not None]
+    joined = Problem(
+        zero_sequence_cost=np.concatenate(last) if last else None,
+        ends=np.concatenate(ends),
+        cost=np.concatenate([p.cost / scale for p, scale in zip(problems, scales, strict=True)]),
+        capacity=np.concatenate([problem.capacity for problem in problems]),
+        switchable=np.concatenate([problem.switchable for problem in problems]),
+        values=np.concatenate([root, *(problem.values[1:] for problem in problems)]),
+    )
+    nodes = np.concatenate([parts[0].nodes[:1], *(part.nodes[1:] for part in parts)])
+    return Part(joined, nodes, np.concatenate([part.edges for part in parts]))
+
+
+def shrink_chains(part: Part) -> Part:
+    """Remove each node that only joins two fixed edges. Capacities are dropped.
+
+    With two costs on each edge, the columns would have to be shared out apart, so none is removed.
+    """
+    problem = part.problem
+    degree = np.bincount(problem.ends.ravel(), minlength=problem.nodes)
+    fixed = np.flatnonzero(~problem.switchable)
+    fixed_degree = np.bincount(problem.ends[fixed].ravel(), minlength=problem.nodes)
+    inside = (degree == 2) & (fixed_degree == 2) & (problem.zero_sequence_cost is None)
+    ends, cost, values = problem.ends.copy(), problem.cost.copy(), problem.values.copy()
+    kept = np.ones(problem.edges, bool)
+    if inside.any():
+        graph = adjacency(problem)
+        nodes = np.flatnonzero(inside)
+        edges_at = np.full((problem.nodes, 2), NONE)
+        edges_at[nodes] = graph.leaving[graph.first[nodes, None] + (0, 1)] >> 1
+        _merge_in_series(edges_at, ends, cost, values, kept)
+
+    renumbered = np.cumsum(~inside) - 1
+    shrunk = Problem(
+        ends=renumbered[ends[kept]],
+        cost=cost[kept],
+        capacity=np.full(kept.sum(), np.inf),
+        switchable=problem.switchable[kept],
+        values=values[~inside],
+        zero_sequence_cost=problem.zero_sequence_cost,
+    )
+    return Part(shrunk, part.nodes[~inside], part.edges[kept])
+
+
+@kernel
+def _merge_in_series(edges_at: Ints, ends: Ints, cost: Floats, values: Floats, kept: Mask) -> None:
+    for node in range(len(edges_at)):
+        stays, goes = edges_at[node, 0], edges_at[node, 1]
+        if stays == NONE:
+            continue
+        near, far = ends[stays, 0] + ends[stays, 1] - node, ends[goes, 0] + ends[goes, 1] - node
+        total = cost[stays] + cost[goes]
+        share = cost[goes] / total if total else 0.5
+        for column in range(values.shape[1]):
+            values[near, column] += share * values[node, column]
+            values[far, column] += (1 - share) * values[node, column]
+        ends[stays, 0], ends[stays, 1], cost[stays], kept[goes] = near, far, total, False
+        for side in range(2):
+            if edges_at[far, side] == goes:
+                edges_at[far, side] = stays

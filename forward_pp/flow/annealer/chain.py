@@ -9,11 +9,10 @@ import numpy as np
 
 from forward_pp import settings
 from forward_pp.flow import tree
-from forward_pp.flow.annealer.anneal import Best, ExtraCosts, Limits, anneal
+from forward_pp.flow.annealer.anneal import BestTree, Constraints, ExtraCosts, anneal
 from forward_pp.flow.annealer.interruptions import exposure_of, interruption_costs
-from forward_pp.flow.annealer.ranking import combine_priced, rank
-from forward_pp.flow.annealer.voltage_limits import Multipliers
-from forward_pp.flow.loops import combine
+from forward_pp.flow.annealer.voltage_limits import Multipliers, voltages_of
+from forward_pp.flow.loops import combine, regions
 from forward_pp.flow.problem import Budget, Faults, Floats, Mask, Problem, Voltages
 from forward_pp.runtime.clock import Deadline
 
@@ -39,7 +38,7 @@ class AnnealingChain:
         # Runners-up, which AC may yet prefer.
         self.latest: deque[Mask] = deque(maxlen=0 if problem.loops > settings.MANY_LOOPS else 2)
 
-    def follow(self, advance: Callable[[float], object]) -> None:
+    def run(self, advance: Callable[[float], object]) -> None:
         """Reheat the best tree again and again, until that stops paying."""
         loops, effort = self.problem.loops, self.effort
         if self.limited and loops > 1:
@@ -64,7 +63,7 @@ class AnnealingChain:
                 return
             heat, before = heats[number % len(heats)], self.cost_per_loop
             cooling = heat * (settings.COLD / heat) ** (np.arange(sweeps) / (sweeps - 1))
-            found = self._run(self.best, np.concatenate([cooling, settings.QUENCH]))
+            found = self._anneal(self.best, np.concatenate([cooling, settings.QUENCH]))
             self.latest.append(found.closed)
             self.recombine(found)
             idle = 0 if self.cost_per_loop < before * (1 - settings.WORTHWHILE) else idle + 1
@@ -102,13 +101,13 @@ class AnnealingChain:
             affordable -= sweeps
             if affordable < 0 or self.clock.passed() or not rank(self.problem, self.best.closed)[0]:
                 return
-            self.recombine(self._run(start, np.full(sweeps, settings.SEEKING_HEAT)))
+            self.recombine(self._anneal(start, np.full(sweeps, settings.SEEKING_HEAT)))
 
-    def _run(self, start: tree.Tree, heats: Floats) -> tree.Tree:
+    def _anneal(self, start: tree.Tree, heats: Floats) -> tree.Tree:
         problem, budget, scale, none = self.problem, self.budget, self.cost_per_loop, np.empty(0)
         constrained = self.limited or budget
         voltages = problem.voltages or Voltages(np.empty((0, 0, 0)), none, np.empty((0, 0, 2)))
-        limits = Limits(
+        limits = Constraints(
             switchable=np.array(problem.switchable),
             capacity=problem.tolerant_capacity if self.limited else none,
             overload_unit=problem.overload_unit,
@@ -130,10 +129,42 @@ class AnnealingChain:
             switching_cost, faults, exposure_of(faults, start), np.zeros(len(faults.weight))
         )
         trial, ties = tree.Tree._make(map(np.copy, start)), np.flatnonzero(~start.closed)
-        best = Best(start.closed.copy(), np.array([math.inf, math.inf]))
+        best = BestTree(start.closed.copy(), np.array([math.inf, math.inf]))
         sweeps = max(1, settings.STEPS_PER_CALL // len(ties))
         for first in range(0, len(heats), sweeps):
             if not self.clock.passed():
                 seed, temperatures = int(self.random.integers(2**32)), heats[first : first + sweeps]
                 anneal(trial, ties, self.loop, limits, prices, scale * temperatures, seed, best)
         return tree.root_tree(problem, best.closed) if constrained else trial
+
+
+def scores(problem: Problem, closed: Mask) -> tuple[Floats, Floats]:
+    """Each edge's overload and its cost."""
+    overloads, costs = tree.edge_scores(problem, closed)
+    if problem.faults:
+        costs += interruption_costs(problem, tree.root_tree(problem, closed))
+    if problem.switching_cost is not None:
+        costs += problem.switching_cost * closed
+    return overloads / problem.overload_unit, costs
+
+
+def rank(problem: Problem, closed: Mask) -> tuple[float, float]:
+    """How far a tree breaks its limits, and then its cost."""
+    excess, cost = map(np.sum, scores(problem, closed))
+    if problem.voltages:
+        voltage, (low, high) = (
+            voltages_of(problem, closed),
+            np.moveaxis(problem.voltages.band, 2, 0),
+        )
+        excess += np.abs(voltage - voltage.clip(low, high)).sum()
+    return float(excess), float(cost)
+
+
+def combine_priced(problem: Problem, best: Mask, found: Mask) -> Mask:
+    """As `loops.combine`. A region may change the cost at a breaker outside it."""
+    label = regions(problem, best, found)
+    overload, cost = (
+        np.bincount(label, theirs - ours)[label]
+        for ours, theirs in zip(scores(problem, best), scores(problem, found), strict=True)
+    )
+    return np.where(np.where(np.abs(overload) > 1e-12, overload, cost) < 0, found, best)

@@ -1,0 +1,260 @@
+"""The finish: from the lossless model's best trees to the best by an engine and an objective."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from forward_pp import settings
+from forward_pp.engines.protocol import (
+    DEPARTURE,
+    LOADING,
+    LOSS,
+    VIOLATION,
+    AimEngine,
+    Engine,
+    Moves,
+    move_to,
+)
+from forward_pp.flow.loops import components, regions
+from forward_pp.flow.problem import Floats, Mask
+from forward_pp.model.network import NO_VIOLATION
+from forward_pp.model.switching import CLOSED, DETACHED, States
+from forward_pp.model.topology import Topology
+from forward_pp.search.aim import Aim
+from forward_pp.search.explore import Search
+from forward_pp.search.moves import Forecast, end_changes, reconfiguring
+from forward_pp.search.objective import Objective, best_first
+
+
+def ac_local_search(
+    topology: Topology,
+    engine: Engine,
+    objective: Objective,
+    trees: Sequence[Mask],
+    max_operations: int | None,
+    deadline: float,
+    briefly: bool = False,
+) -> list[States]:
+    """The best states found from these trees, then the runners-up.
+
+    `briefly` only descends, unless limits bind or the net is small.
+    """
+    first, *others = map(topology.states, trees)
+    move_to(engine, first)
+    search = descent_for(topology, engine, objective, max_operations, deadline)
+    nearest = topology.nearest_states
+    for states in others:
+        search.recombine(states)
+    search.descend()
+    descended = search.best
+    search.recombine(nearest)
+    if search.best is not descended:
+        search.descend()
+    if not (topology.is_small or engine.on_violated_feeder.any()):
+        if briefly:
+            return [search.best.states]
+        if max_operations is None and not isinstance(objective, Aim):
+            return [search.best.states, *search.runners_up()]
+
+    work = search.work_for(
+        settings.EXPLORING_ALL if topology.is_small else settings.EXPLORING_AN_AIM
+    )
+    if isinstance(objective, Aim) and not topology.is_small:
+        # The model knows an aim less well, and a peak least, so try other valleys too.
+        for states in (*others[:1], *[nearest] * bool(objective.peaks)):
+            move_to(engine, states)
+            search.descend()
+            search.explore_and_descend([engine.states.copy()], work / 3)
+    if max_operations is not None or engine.on_violated_feeder.any():
+        work = search.work_for(settings.BINDING)
+        stop = search.work + work / 2
+        for states in (nearest, *others):
+            if search.work < stop and not search.clock.passed():
+                move_to(engine, states)
+                search.descend()
+        search.explore_and_descend([search.best.states, nearest], work / 2)
+    # Ending on a round without gain leaves little for a second call to find.
+    for _ in range(settings.EXPLORATIONS):
+        if not search.explore_and_descend([search.best.states], work):
+            break
+    return [search.best.states, *search.runners_up()]
+
+
+def descent_for(
+    topology: Topology,
+    engine: Engine,
+    objective: Objective,
+    max_operations: int | None,
+    deadline: float,
+) -> "Descent":
+    kind = AimedDescent if isinstance(objective, Aim) else Descent
+    return kind(topology, engine, objective, max_operations, deadline)
+
+
+def giving_up_spares(
+    topology: Topology, engine: Engine, best: States, search: Callable[[Topology], States]
+) -> States | None:
+    """States that hold the limits with cables open at both ends, where the best others do not.
+
+    `search` goes on from the best, in a topology that allows such cables.
+    """
+    move_to(engine, best)
+    if (violation := engine.metrics[VIOLATION]) < NO_VIOLATION:
+        return None
+    free = replace(topology, may_lose_spares=True)
+    moves = end_changes(free, engine, engine.on_violated_feeder)
+    moves = moves.take(moves.states[:, 1] == DETACHED)
+    if not (engine.evaluate(moves)[:, VIOLATION] < violation - NO_VIOLATION).any():
+        return None
+    move_to(engine, search(free))
+    if engine.metrics[VIOLATION] >= NO_VIOLATION:
+        return None
+    for branch in np.flatnonzero(topology.switching.lost_spares(engine.states)):
+        ends = np.flatnonzero(np.isfinite(topology.switching.operations[branch, 1:CLOSED])) + 1
+        ends = ends[np.argsort(topology.switching.operations[branch, ends], kind="stable")]
+        moves = Moves(np.full((len(ends), 1), branch), ends[:, None].astype(np.int8))
+        for needless in np.flatnonzero(engine.evaluate(moves)[:, VIOLATION] < NO_VIOLATION)[:1]:
+            engine.switch(moves.branches[needless], moves.states[needless])
+    return engine.states.copy()
+
+
+class Descent(Search):
+    """Among radial configurations that supply all that can be reached."""
+
+    def work_for(self, allowance: settings.Allowance) -> float:
+        cases, nodes = self._settled.shape
+        return (allowance.base + allowance.per_node * nodes) * cases**0.5
+
+    @cached_property
+    def _settled(self) -> Floats:
+        """The nodes' voltages when no move near them was last found to help."""
+        return np.full_like(self.engine.vm_pu, np.nan)
+
+    def likeliest(self, near: Mask) -> tuple[Moves, Mask]:
+        """The moves near these branches in that order, and which of them may well gain."""
+        moves, forecast = reconfiguring(self.topology, self.engine, near)
+        return moves, forecast.break_even_error < settings.PLAUSIBLE_ERROR
+
+    def merit(self, metrics: Floats, operations: Floats) -> Floats:
+        """Limits aside, and about 1 for the best so far."""
+        return self.objective(metrics, operations)[:, -1] / (abs(self.best.rank[-1]) or 1)
+
+    def neighbours(self) -> Moves:
+        on_violated_feeder = self.engine.on_violated_feeder
+        return self.likeliest(on_violated_feeder | ~on_violated_feeder.any())[0]
+
+    def priorities(self, metrics: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
+        queue = operations * np.isfinite(self.max_operations)
+        merit = self.merit(metrics, operations)
+        return [
+            (queue, merit + weight * metrics[:, VIOLATION]) for weight in settings.FINISH_WEIGHTS
+        ]
+
+    def descend(self) -> None:
+        """Make improving moves until there is none, looking only where something has changed."""
+        topology, engine = self.topology, self.engine
+        for _ in range(settings.DESCENT_ROUNDS):
+            vm_pu = engine.vm_pu
+            changed = (vm_pu[0] != self._settled[0]) | (vm_pu[0] == 0)
+            self._settled[:] = vm_pu
+            near, on_violated_feeder = (
+                np.logical_or(*changed[topology.branches.ends].T),
+                engine.on_violated_feeder,
+            )
+            moves, plausible = self.likeliest(near)
+            moves = moves.take(on_violated_feeder[moves.branches[:, 0]] | plausible)
+            work = self.work_for(
+                settings.DESCENT_WITH_VIOLATION if on_violated_feeder.any() else settings.DESCENT
+            )
+            moves, metrics, operations = self.evaluate(moves, work)
+            ranks, present = self.objective(metrics, operations), self.present().rank
+            made = False
+            for index in best_first(ranks):
+                if tuple(ranks[index]) >= present or self.clock.passed():
+                    break
+                made |= self._try_again(moves.take(np.array([index])))
+            if not made:
+                break
+        self.remember()
+
+    def explore_and_descend(self, starts: list[States], allowance: float) -> bool:
+        """Whether that found something better."""
+        before = self.best.rank
+        self.explore(starts, allowance)
+        if gained := self.best.rank < before:
+            move_to(self.engine, self.best.states)
+            self.descend()
+        return gained
+
+    def recombine(self, states: States) -> None:
+        """Take over each region of another radial configuration in which that one is better."""
+        topology, engine = self.topology, self.engine
+        ours, theirs = topology.closed(engine.states), topology.closed(states)
+        differing = np.flatnonzero(ours != theirs)
+        label = regions(topology.problem, ours, theirs)[differing]
+        order = np.argsort(label, kind="stable")
+        for region in np.split(differing[order], np.flatnonzero(np.diff(label[order])) + 1):
+            if len(region) and not self.clock.passed():
+                branches = topology.branch[region]
+                self._try(Moves(branches[None], states[branches][None]))
+        self.remember()
+
+    def _try_again(self, move: Moves) -> bool:
+        """Try a move that was priced before others were made, unless they have overtaken it."""
+        first, second = self.engine.states[move.branches[0]] == CLOSED
+        is_exchange = move.branches[0, 0] != move.branches[0, 1]
+        return not first and second == is_exchange and self._try(move)
+
+    def _try(self, move: Moves) -> bool:
+        operations = self.operations_after(move)
+        if operations[0] > self.max_operations:
+            return False
+        if tuple(self.objective(self.engine.evaluate(move), operations)[0]) >= self.present().rank:
+            return False
+        self.engine.switch(move.branches[0], move.states[0])
+        return True
+
+
+class AimedDescent(Descent):
+    objective: Aim
+    engine: AimEngine
+
+    def likeliest(self, near: Mask) -> tuple[Moves, Mask]:
+        aim, engine, at_peaks = self.objective, self.engine, self._at_peaks()
+        moves, (change, error_scale) = reconfiguring(self.topology, engine, near | at_peaks)
+        if aim.failures:  # on a large net, only those that move the least load
+            nearest = np.argsort(error_scale, kind="stable")
+            kept = np.sort(
+                nearest[np.cumsum(engine.work(moves)[nearest]) <= settings.SCREENING_WORK]
+            )
+            moves, change, error_scale = moves.take(kept), change[kept], error_scale[kept]
+        present, price = self.present(), aim.loss_price(engine.metrics) * engine.base_mva
+        known = aim.total(engine.evaluate_without_power_flow(moves), self.operations_after(moves))
+        known -= aim.total(present.metrics, present.operations)
+        error = Forecast(change + known / price, error_scale).break_even_error
+        may_level = at_peaks[moves.branches[:, 0]]
+        order = np.lexsort((change + known / price, np.maximum(error, 0.0), ~may_level))
+        return moves.take(order), (may_level | (error < settings.PLAUSIBLE_ERROR))[order]
+
+    def merit(self, metrics: Floats, operations: Floats) -> Floats:
+        aim, best = self.objective, self.best
+        total = aim.total(metrics, operations)
+        if not aim.prices[LOSS]:
+            total += aim.loss_price(best.metrics) * metrics[:, LOSS]
+        return total / (aim.total(best.metrics, best.operations) or aim.per_operation or 1.0)
+
+    def _at_peaks(self) -> Mask:
+        """The branches on the feeders that set a peak with a price."""
+        topology, engine, at = self.topology, self.engine, []
+        ends = topology.node[topology.branches.ends]
+        if LOADING in self.objective.peaks:
+            at.append(ends[engine.of_rating.max(axis=0).argmax()].max())
+        if DEPARTURE in self.objective.peaks:
+            at.append(topology.node[topology.nodes.departure_pu(engine.vm_pu).max(axis=0).argmax()])
+        if not at or 0 in at:  # that of a mesh at the slacks may depend on any feeder
+            return np.full(len(ends), bool(at))
+        edges = topology.problem.ends[topology.closed(engine.states)]
+        feeder = components(topology.problem.nodes, edges[edges.min(axis=1) > 0])
+        return np.logical_or(*np.isin(feeder, feeder[at])[ends].T)
