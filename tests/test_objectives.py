@@ -109,7 +109,7 @@ def test_the_annealer_alone_finds_the_least_interruptions_among_reclosers(seed):
     net.load["scaling"] = 0.2
     grid = adapt(net)
     aim = objective_of(grid, {"saifi": 1.0, "operations": 0.002})
-    problem = aim.priced(
+    problem = aim.with_extra_costs(
         topology := grid.topology(),
         engine_for(grid, aim, grid.nodes.snapshot, grid.switching.initial_states),
     ).problem

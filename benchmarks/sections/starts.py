@@ -28,7 +28,7 @@ from forward_pp.search.optimise import Options, optimise
 from forward_pp.settings import WITHOUT_LIMITS, Effort
 
 NEAR = 1.001
-ONE_RUN = Effort(runs=1, streams=1, limited_runs=0)
+ONE_RUN = Effort(runs=1, chains=1, limited_runs=0)
 RUNS = (1, 2, 4, 8, 16, 32, 64, 128)  # of one stream
 Start = Callable[[Problem, list[Part], int], Mask]
 
@@ -96,7 +96,7 @@ def _time_to(cost: float, problem: Problem, start: Start, seed: int) -> float:
         began = time.perf_counter()
         closed = start(problem, parts, seed)
         if runs:
-            effort = Effort(runs, patience=math.inf, streams=1, limited_runs=0)
+            effort = Effort(runs, patience=math.inf, chains=1, limited_runs=0)
             closed = refine(problem, parts, closed, seed, effort=effort)[0]
         seconds = time.perf_counter() - began
         if tree.cost(problem, closed) <= cost:

@@ -1,1 +1,1 @@
-"""Private: the paper's Problem (1) on arrays. Nothing here knows pandapower."""
+"""Problem (1) of the FORWARD paper on arrays: the lossless model. Nothing here uses pandapower."""

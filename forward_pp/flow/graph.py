@@ -88,15 +88,15 @@ def solve(
             (cost per flow², default 1), a ``capacity`` (in the unit of demand, default none) and
             ``switchable`` (default True; False keeps the edge closed).
         method: ``"forward"`` is the paper's algorithm alone, ``"refined"`` searches on from its
-            answer, and ``"exact"`` hands that to SCIP for a proof (needs the ``exact`` extra).
+            result, and ``"exact"`` hands that to SCIP for a proof (needs the ``exact`` extra).
         weight: The order in which FORWARD samples edges, not the name of an attribute:
             ``"paper"``, ``"electrical"``, or a function that scores a candidate edge from its
             ``supply``, ``demand``, ``cost``, ``path_cost``, ``capacity`` and ``meshed_flow``.
         time_limit: Seconds after which the search and SCIP stop with their best so far.
-        seed: Without a time limit, the same seed gives the same answer.
+        seed: Without a time limit, the same seed gives the same result.
 
     Raises:
-        ForwardError: The graph or an option is not valid; the message lists every fault.
+        ForwardError: The graph or an option is not valid; the message lists every error.
 
     Examples:
         >>> import forward_pp as fp
@@ -150,7 +150,7 @@ def solve(
 
 
 def _flowing(graph: nx.Graph, edges: list[Edge], problem: Problem, closed: Mask) -> Iterator[Edge]:
-    """The closed edges that carry more than a rounding error, each pointing along its flow."""
+    """Yield the closed edges that carry flow, each pointing along its flow."""
     flows = tree.flows(problem, closed)[:, 0]
     rounding = 1e-14 * np.abs(problem.values).sum()
     for index in np.flatnonzero(np.abs(flows) > rounding):
@@ -162,7 +162,7 @@ def _flowing(graph: nx.Graph, edges: list[Edge], problem: Problem, closed: Mask)
 
 
 def read_graph(graph: nx.Graph, other_errors: list[str]) -> tuple[Problem, list[Edge]]:
-    """The problem and its edges' names, or one error with all faults and `other_errors`."""
+    """Return the problem and its edges' names, or raise one error that lists all that is wrong."""
     if not isinstance(graph, nx.Graph):
         kind = type(graph).__name__
         raise_all([*other_errors, f"graph must be a networkx Graph or MultiGraph, not {kind}"])
@@ -207,17 +207,17 @@ def read_graph(graph: nx.Graph, other_errors: list[str]) -> tuple[Problem, list[
 
 
 def _attribute_errors(kind: str, labels: list[Any], name: str, values: list[Any]) -> list[str]:
-    culprits = defaultdict(list)
+    labels_by_error = defaultdict(list)
     for label, value in zip(labels, values, strict=True):
-        if fault := _fault(name, value):
-            culprits[fault].append(repr(label))
+        if error := _value_error(name, value):
+            labels_by_error[error].append(repr(label))
     return [
-        f"{kind}{'s' * (len(names) > 1)} {abridged(names)}: {name} {fault}"
-        for fault, names in culprits.items()
+        f"{kind}{'s' * (len(names) > 1)} {abridged(names)}: {name} {error}"
+        for error, names in labels_by_error.items()
     ]
 
 
-def _fault(name: str, value: Any) -> str | None:
+def _value_error(name: str, value: Any) -> str | None:
     if name == "switchable":
         return None if _is_flag(value) else "is neither True nor False"
     if not isinstance(value, (float, int, Real, Decimal)):

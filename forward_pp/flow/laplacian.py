@@ -1,4 +1,4 @@
-"""The graph's Laplacian, which gives the electrical flow."""
+"""The flow in the fully meshed graph, from its Laplacian (the nodal conductance matrix)."""
 
 import numpy as np
 from scipy.sparse import csc_array, diags_array
@@ -8,7 +8,7 @@ from forward_pp.flow.problem import Floats, Ints, Problem
 
 
 def _grounded(nodes: int, ends: Ints, conductance: Floats) -> tuple[csc_array, int]:
-    """The Laplacian with one node's row and column made the identity's, and that node.
+    """Return the Laplacian with one node grounded, and that node.
 
     The ground is the node with the most edges, which would otherwise slow the factorisation.
     """
@@ -47,14 +47,14 @@ def potentials(nodes: int, ends: Ints, cost: Floats, values: Floats) -> Floats:
 
 
 def cost_range(problem: Problem) -> tuple[float, float]:
-    """The least and the greatest resistance that one solve can hold in floating point."""
+    """Return the least and the greatest resistance that one solve can handle accurately."""
     positive = problem.cost[problem.cost > 0]
     typical = float(np.median(positive)) if len(positive) else 1.0
     return 1e-6 * typical, 1e6 * typical
 
 
 def currents(problem: Problem) -> Floats:
-    """The flow on each edge, m × k, when all are closed and it divides as electricity does."""
+    """Return each edge's flow (m × k) with all edges closed, by Kirchhoff's laws."""
     cost = problem.cost.clip(*cost_range(problem))
     potential = potentials(problem.nodes, problem.ends, cost, problem.values)
     return (potential[problem.ends[:, 0]] - potential[problem.ends[:, 1]]) / cost[:, None]

@@ -1,4 +1,4 @@
-"""Questions about many loops at once: the exchanges they offer, and which of them interact."""
+"""Loops and connectivity: branch exchanges, independent regions, components and forests."""
 
 import math
 from typing import NamedTuple
@@ -9,8 +9,8 @@ from forward_pp.flow.problem import Floats, Ints, Mask, Problem
 from forward_pp.flow.tree import (
     Loop,
     Tree,
+    evaluate_loop,
     flow_cost,
-    price_loop,
     root_tree,
     scratch_loop,
     squared_flow,
@@ -24,14 +24,12 @@ class Exchanges(NamedTuple):
 
     tie: Ints
     edge: Ints
-    change: Floats  # of the cost, were the tie closed and the edge opened
-    error_scale: (
-        Floats  # the size of the terms that cancel in `change`, and so the scale of its error
-    )
+    change: Floats  # in cost, if the tie is closed and the edge opened
+    error_scale: Floats  # the size of the terms that cancel in `change`
 
 
 def exchanges(problem: Problem, closed: Mask, ties: Ints) -> Exchanges:
-    """Every way to close one of the ties and open a switchable edge on its loop."""
+    """List every way to close one of the ties and open a switchable edge on its loop."""
     tree, room = root_tree(problem, closed), 64 * len(ties)
     while True:
         found = Exchanges(*np.empty((2, room), np.int64), *np.empty((2, room)))
@@ -72,21 +70,21 @@ def components(nodes: int, ends: Ints) -> Ints:
 
 
 def spanning_forest(nodes: int, ends: Ints, preference: Ints) -> Mask:
-    """Kruskal's forest: take the edges in the order given, each unless it closes a loop."""
+    """Take the edges in order of preference, unless they close a loop (Kruskal)."""
     taken = np.zeros(len(ends), bool)
     _kruskal(np.array(ends, np.int64, order="C"), preference, np.arange(nodes), taken)
     return taken
 
 
 def on_loops(nodes: int, ends: Ints) -> Mask:
-    """Which edges of a graph lie on a loop."""
+    """Mask the edges of a graph that lie on a loop."""
     forest = spanning_forest(nodes, ends, np.arange(len(ends)))
     label = regions(Problem.of_graph(nodes, ends), forest, ~forest)
     return ~forest[label]
 
 
 def loops_among(chosen: Mask, nodes: int, ends: Ints) -> Mask:
-    """Which edges lie on a loop that has only chosen edges."""
+    """Mask the edges that lie on a loop of chosen edges only."""
     found = np.zeros(len(ends), bool)
     found[chosen] = on_loops(nodes, ends[chosen])
     return found
@@ -97,7 +95,7 @@ def _list_exchanges(tree: Tree, ties: Ints, loop: Loop, found: Exchanges) -> int
     count = 0
     for tie in ties:
         split, size = trace_loop(tree, tie, loop)
-        price_loop(tree, tie, loop, split, size)
+        evaluate_loop(tree, tie, loop, split, size)
         drop = 0.0
         for position in range(size):
             node = loop.nodes[position]
@@ -150,7 +148,7 @@ def _take_better(
 
 @kernel
 def _kruskal(ends: Ints, preference: Ints, leader: Ints, taken: Mask) -> None:
-    """Also turns `leader` into the components' labels."""
+    """Fill `taken`, and turn `leader` into the labels of the components."""
     for edge in preference:
         one, other = _find(leader, ends[edge, 0]), _find(leader, ends[edge, 1])
         taken[edge] = one != other

@@ -23,7 +23,7 @@ def option_errors(
     max_operations: object = None,
     **flags: object,
 ) -> list[str]:
-    """Say what is wrong with each bad option."""
+    """Return an error message for each invalid option."""
     errors = []
     if not isinstance(method, str) or method not in METHODS:
         errors.append(f"method must be 'forward', 'refined' or 'exact', not {method!r}")

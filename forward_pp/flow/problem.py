@@ -16,7 +16,7 @@ CAPACITY_TOLERANCE = 1e-9
 
 
 class Voltages(NamedTuple):
-    """Limits on each node's voltage, which is linear in the flows and counts from node 0's."""
+    """Limits on the node voltages, which are linear in the flows and relative to node 0."""
 
     drop: Floats  # phases × k × m: along an edge, for each unit of flow in each column
     rise: Floats  # m: from an edge's first end to its second, without any flow
@@ -24,7 +24,7 @@ class Voltages(NamedTuple):
 
 
 class Faults(NamedTuple):
-    """In each layer, a fault costs the weight of all that the nearest breaker above it feeds."""
+    """Fault rates. In each layer, a fault interrupts all that its upstream breaker feeds."""
 
     breaker: Mask  # layers × m × 2, at each end of each edge
     edge_rate: Floats  # layers × m, while the edge is closed
@@ -37,7 +37,7 @@ class Problem:
     """Find the spanning tree that minimises Σ cost·‖flow‖², with ‖flow‖ ≤ capacity on each edge.
 
     The graph is connected. It may have parallel edges but no edge from a node to itself, and the
-    edges that may not open form no loop. An answer is a mask of closed edges; the paper's forest
+    edges that may not open form no loop. A solution is a mask of closed edges; the paper's forest
     is that tree less its edges of zero flow.
     """
 
@@ -47,13 +47,13 @@ class Problem:
     switchable: Mask  # m, False where the edge must stay closed
     values: Floats  # n × k, supply positive; each column sums to 0, and the first leads FORWARD
     zero_sequence_cost: Floats | None = None  # m: in place of `cost` for the last two columns
-    voltages: Voltages | None = None  # only the annealer holds them, on the problem as a whole
-    faults: Faults | None = None  # and only it adds these two to the cost
+    voltages: Voltages | None = None  # only the annealer enforces them, without islands
+    faults: Faults | None = None  # only the annealer adds these last two to the cost
     switching_cost: Floats | None = None  # m, for each closed edge
 
     @classmethod
     def of_graph(cls, nodes: int, ends: Ints) -> "Problem":
-        """Only the shape, connected or not, for those who need a tree and no flows."""
+        """Build a problem without flows, for questions about the graph. It may be disconnected."""
         none = np.zeros(len(ends))
         return cls(ends, none, none, none > 0, np.zeros((nodes, 0)))
 
@@ -72,19 +72,19 @@ class Problem:
 
     @cached_property
     def overload_unit(self) -> Floats:
-        """Beside voltages in p.u., an overload counts as a fraction of its capacity."""
+        """With voltage limits in p.u., an overload counts as a fraction of the capacity."""
         return self.tolerant_capacity if self.voltages else np.ones(self.edges)
 
     @cached_property
     def column_costs(self) -> Floats:
-        """m × k"""
+        """The cost of each edge for each column of flow, m × k."""
         costs = np.repeat(self.cost[:, None], self.values.shape[1], axis=1)
         if self.zero_sequence_cost is not None:
             costs[:, -2:] = self.zero_sequence_cost[:, None]
         return costs
 
     def with_one_cost(self) -> "Problem":
-        """Each edge's costs, averaged by how much each column has to carry."""
+        """Average each edge's sequence costs, weighted by the flow in each column."""
         if self.zero_sequence_cost is None:
             return self
         carried = np.square(self.values[1:]).sum(axis=0) + 1e-300
@@ -93,7 +93,7 @@ class Problem:
         )
 
     @property
-    def is_priced(self) -> bool:
+    def has_extra_costs(self) -> bool:
         return self.faults is not None or self.switching_cost is not None
 
     @property
@@ -117,7 +117,7 @@ class Budget(NamedTuple):
 
 
 def coarse(numbers: Floats) -> Floats:
-    """Scaled and rounded, so that equals stay equal whatever a change of unit has done to them."""
+    """Scale and round numbers, so that equal values stay equal after a change of unit."""
     return (numbers / (np.abs(numbers).max() or 1.0)).astype(np.float32)
 
 

@@ -30,16 +30,16 @@ class Tree(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """Scratch for the loop that one tie closes. Each of its other edges is the `via` of a node."""
+    """Scratch space for the loop that a tie closes. Each other edge is the `via` of a node."""
 
     nodes: Ints  # those above the tie's first end, upwards, then those above its second end
     spare: Ints
     flow: Floats  # k × n, signed along the loop
-    change: Floats  # of the cost, were the edge opened in place of the tie
+    change: Floats  # in cost, if the edge is opened in place of the tie
 
 
 def root_tree(problem: Problem, closed: Mask) -> Tree:
-    """The Tree-Processor on arrays: root the closed edges, and sum the values up to the root."""
+    """Root the closed edges, and sum the values up to the root (the paper's Tree-Processor)."""
     parent, via, order, seen = np.zeros((4, problem.nodes), np.int64)
     tree = Tree(
         np.array(problem.ends, np.int64, order="C"),
@@ -64,7 +64,7 @@ def scratch_loop(problem: Problem) -> Loop:
 
 
 def flows(problem: Problem, closed: Mask) -> Floats:
-    """Each edge's flow (m × k), positive from its first end to its second."""
+    """Return each edge's flow (m × k), positive from its first end to its second."""
     tree = root_tree(problem, closed)
     below = np.flatnonzero(tree.parent != NONE)
     edges = tree.via[below]
@@ -74,7 +74,7 @@ def flows(problem: Problem, closed: Mask) -> Floats:
 
 
 def edge_scores(problem: Problem, closed: Mask) -> tuple[Floats, Floats]:
-    """Each edge's flow beyond its capacity, and its cost."""
+    """Return each edge's overload and its cost."""
     flow = flows(problem, closed)
     squared = np.einsum("ij,ij->i", flow, flow)
     costs = problem.cost * squared
@@ -84,7 +84,7 @@ def edge_scores(problem: Problem, closed: Mask) -> tuple[Floats, Floats]:
 
 
 def score(problem: Problem, closed: Mask) -> tuple[float, float]:
-    """Overload and cost."""
+    """Return the total overload and the total cost."""
     overloads, costs = edge_scores(problem, closed)
     return float(overloads.sum()), float(costs.sum())
 
@@ -162,7 +162,7 @@ def trace_loop(tree: Tree, tie: int, loop: Loop) -> tuple[int, int]:
 
 
 @inner
-def price_loop(tree: Tree, tie: int, loop: Loop, split: int, size: int) -> None:
+def evaluate_loop(tree: Tree, tie: int, loop: Loop, split: int, size: int) -> None:
     """Fill `loop.flow` and `loop.change`."""
     cost, resistance = tree.cost, 0.0
     for position in range(size):
@@ -186,7 +186,7 @@ def price_loop(tree: Tree, tie: int, loop: Loop, split: int, size: int) -> None:
 
 @inner
 def squared_flow(tree: Tree, node: int) -> float:
-    """On the edge that feeds this node."""
+    """Return the squared flow on the edge that feeds this node."""
     squared = 0.0
     for column in range(len(tree.surplus)):
         squared += tree.surplus[column, node] * tree.surplus[column, node]
@@ -195,7 +195,7 @@ def squared_flow(tree: Tree, node: int) -> float:
 
 @inner
 def flow_cost(tree: Tree, node: int, squared: float) -> float:
-    """Of the edge that feeds this node, given its `squared_flow`."""
+    """Return the cost of the edge that feeds this node, from its `squared_flow`."""
     edge = tree.via[node]
     if not len(tree.zero_sequence_cost):
         return tree.cost[edge] * squared
@@ -205,7 +205,7 @@ def flow_cost(tree: Tree, node: int, squared: float) -> float:
 
 @inner
 def squared_flow_after(loop: Loop, position: int, cut: int) -> float:
-    """At one position of a priced loop, were the edge at `cut` opened."""
+    """Return the squared flow at a position of an evaluated loop, if the edge at `cut` opens."""
     squared = 0.0
     for column in range(len(loop.flow)):
         flow = loop.flow[column, position] - loop.flow[column, cut]
@@ -229,7 +229,7 @@ def exchange(tree: Tree, tie: int, loop: Loop, split: int, size: int, cut: int) 
 
 @inner
 def reroute(sums: Floats, loop: Loop, split: int, size: int, cut: int) -> None:
-    """Bring the sums over each node's subtree up to date for that exchange."""
+    """Update the sums over each node's subtree for the exchange at `cut`."""
     start, stop, far_start, far_stop = (0, split, split, size)
     if cut >= split:
         start, stop, far_start, far_stop = (split, size, 0, split)

@@ -1,1 +1,1 @@
-"""The searches over configurations, for any engine and objective."""
+"""Searches over switch configurations, for any power flow engine and objective."""

@@ -1,4 +1,4 @@
-"""An aim other than the loss alone: prices on the figures, and what the annealer makes of them."""
+"""An objective that weighs several metrics, and its translation into costs for the annealer."""
 
 from dataclasses import dataclass, replace
 
@@ -12,17 +12,17 @@ from forward_pp.model.switching import CLOSED, States
 from forward_pp.model.topology import Model, Topology
 from forward_pp.search.objective import least_loss
 
-AIM_STEP = 1e-6  # relative: sums that are closer rank as equal, and the loss decides
+AIM_STEP = 1e-6  # sums within this relative step rank as equal, and the loss decides
 
 
 @dataclass(frozen=True, eq=False)
 class Aim:
-    """An `Objective`: everyone supplied, least violation, the least priced sum, then least loss."""
+    """An `Objective` that ranks by unserved load, then violation, the weighted sum, and loss."""
 
-    prices: Floats  # of each figure
+    prices: Floats  # the weight of each metric
     per_operation: float
     grid: Model
-    failures: Failures | None  # None unless the reliability has a price
+    failures: Failures | None  # None unless the objective includes reliability
 
     def __call__(self, metrics: Floats, operations: Floats) -> Floats:
         unserved, violation, loss = least_loss(metrics, operations).T
@@ -34,16 +34,16 @@ class Aim:
 
     @property
     def peaks(self) -> list[int]:
-        return [figure for figure in (LOADING, DEPARTURE) if self.prices[figure]]
+        return [metric for metric in (LOADING, DEPARTURE) if self.prices[metric]]
 
-    def loss_price(self, metrics: Floats) -> float:
-        """Where it has none, one so slight that it only decides between equals."""
+    def loss_weight(self, metrics: Floats) -> float:
+        """Return the weight of the loss, or a slight one that breaks ties if it has none."""
         whole = self.total(metrics, 1.0) or 1.0
         return float(self.prices[LOSS] or settings.TIE_BREAK * whole / (metrics[LOSS] or 1.0))
 
-    def priced(self, topology: Topology, engine: AimEngine) -> Topology:
-        """The problem with operations and interruptions in its cost, in units of loss."""
-        unit = self.loss_price(engine.metrics) * engine.base_mva
+    def with_extra_costs(self, topology: Topology, engine: AimEngine) -> Topology:
+        """Add the cost of operations and interruptions to the problem, in units of loss."""
+        unit = self.loss_weight(engine.metrics) * engine.base_mva
         switching_cost = (
             topology.extra_operations * self.per_operation / unit if self.per_operation else None
         )
@@ -54,7 +54,7 @@ class Aim:
         return replace(topology, problem=problem, ends_differ=topology.ends_differ | bool(faults))
 
     def _faults(self, topology: Topology, failures: Failures, near: States, unit: float) -> Faults:
-        """One layer until the first switching, and one for the quicker switches until the last."""
+        """Model interruptions in two layers: until the first switching, and until the last."""
         grid, node, branch = self.grid, topology.node, topology.branch
         share = failures.customers / (failures.customers[node >= 0].sum() or 1.0)
         per_hour = self.prices[SAIDI] * share + self.prices[ENS] * failures.load_mw

@@ -1,4 +1,4 @@
-"""Anneal under the net's limits, in a lossless model made exact at one solved configuration."""
+"""Annealing under voltage and loading limits, on a lossless model calibrated by AC power flow."""
 
 import time
 from dataclasses import dataclass, field, replace
@@ -28,7 +28,7 @@ from forward_pp.search.aim import Aim
 
 
 class Ceilings(NamedTuple):
-    """Limits beside the net's own, in one of the engine's cases."""
+    """Limits in addition to the net's own, for one load case."""
 
     case: int = 0
     loading: float = np.inf  # as a fraction of the rating
@@ -44,28 +44,28 @@ def within_limits(
     budget: Budget | None,
     effort: settings.Effort = settings.WITH_LIMITS,
 ) -> list[Mask]:
-    """Put trees that break the limits less before these."""
+    """Put trees with a smaller violation, if any are found, in front of these trees."""
     unlimited, half = trees, settings.TREES_KEPT // 2
     start = latest = trees[0]
     move_to(engine, topology.states(start))
-    least, fruitless = engine.metrics[VIOLATION], 0
+    least, failures = engine.metrics[VIOLATION], 0
     for attempt in range(settings.CALIBRATIONS):
-        hopeless = fruitless == settings.FRUITLESS_CALIBRATIONS
-        if least < VIOLATION_STEP or hopeless or time.monotonic() > deadline:
+        give_up = failures == settings.MAX_FAILED_CALIBRATIONS
+        if least < VIOLATION_STEP or give_up or time.monotonic() > deadline:
             break
         model = calibrated(topology, engine, Ceilings())
-        own = effort._replace(seeking_runs=min(1 + attempt, 3, effort.seeking_runs))
+        own = effort._replace(feasibility_runs=min(1 + attempt, 3, effort.feasibility_runs))
         found = refine_whole(model, [latest, start], seed + attempt, deadline, budget, own)
         move_to(engine, topology.states(latest := found[0]))
         violation = engine.metrics[VIOLATION]
-        fruitless += violation > 0.99 * least
+        failures += violation > 0.99 * least
         if violation < least:
             least, trees = violation, [*found[:half], *unlimited[:half]]
     return trees
 
 
 def calibrated(topology: Topology, engine: Engine, ceilings: Ceilings) -> Problem:
-    """What the model misses at each node and edge in the engine's states is taken off its limit."""
+    """Shift each limit by the lossless model's error in the engine's present configuration."""
     nodes, branches, problem = topology.nodes, topology.branches, topology.problem
     closed, branch = topology.closed(engine.states), topology.branch
     own, mutual = branches.own[branch], branches.mutual[branch]
@@ -96,14 +96,14 @@ def calibrated(topology: Topology, engine: Engine, ceilings: Ceilings) -> Proble
         share = np.maximum(share, cast(PowerEngine, engine).of_rating[case, branch] / limit)
         capacity *= limit / branches.limit[branch]
     size = np.linalg.norm(tree.flows(problem, closed), axis=1)
-    telling = (share > settings.MIN_CALIBRATION_LOADING) & (
+    is_loaded = (share > settings.MIN_CALIBRATION_LOADING) & (
         size > settings.MIN_CALIBRATION_LOADING * capacity
     )
-    capacity = np.divide(size, share, capacity, where=telling)
+    capacity = np.divide(size, share, capacity, where=is_loaded)
     return replace(problem, capacity=capacity)
 
 
-class _Judged(NamedTuple):
+class _Evaluated(NamedTuple):
     rank: tuple[float, ...]
     closed: Mask
     metrics: Floats
@@ -111,7 +111,7 @@ class _Judged(NamedTuple):
 
 @dataclass
 class PeakMinimiser:
-    """The engine judges every tree that the annealer finds."""
+    """Lowers the peak loading or voltage deviation by annealing under ever tighter limits."""
 
     topology: Topology
     engine: AimEngine
@@ -120,18 +120,18 @@ class PeakMinimiser:
     seed: int
     deadline: float
     budget: Budget | None
-    _judged: dict[bytes, _Judged] = field(default_factory=dict)
+    _evaluated: dict[bytes, _Evaluated] = field(default_factory=dict)
 
     def trees(self, start: Mask, share: float) -> list[Mask]:
         """Return the best tree, the start and the runners-up, using this share of the rounds."""
-        self._judge(start)
-        self._tighten_limit(start, round(share * settings.PRESSING_ROUNDS))
+        self._evaluate(start)
+        self._tighten_limit(start, round(share * settings.TIGHTENING_ROUNDS))
         best, *others = (one.closed for one in self._ranked()[: settings.TREES_KEPT])
         return [best, start, *others]
 
     def _tighten_limit(self, base: Mask, rounds: int) -> None:
         """Anneal under a limit just below the best peak so far, on a model calibrated nearby."""
-        steps = {peak: cycle(settings.PRESSING_STEPS) for peak in self.aim.peaks}
+        steps = {peak: cycle(settings.TIGHTENING_STEPS) for peak in self.aim.peaks}
         step = {peak: next(own) for peak, own in steps.items()}
         for _, peak in zip(range(rounds * len(steps)), cycle(steps)):
             if time.monotonic() > self.deadline:
@@ -141,7 +141,9 @@ class PeakMinimiser:
                 self.aim.prices * metrics > 0, metrics * (1 + settings.SLIGHT_STEP), np.inf
             )
             ceiling[peak] *= (1 - step[peak]) / (1 + settings.SLIGHT_STEP)
-            effort = settings.PRESSING._replace(seeking_runs=int(step[peak] > settings.SLIGHT_STEP))
+            effort = settings.TIGHTENING._replace(
+                feasibility_runs=int(step[peak] > settings.SLIGHT_STEP)
+            )
             found = self._anneal(self._model_under(ceiling, peak, base), base, effort)
             if self._ranked()[0].rank[:-1] < rank[:-1]:
                 base = self._ranked()[0].closed
@@ -149,7 +151,7 @@ class PeakMinimiser:
                 base, step[peak] = found if step[peak] < 0 else base, next(steps[peak])
 
     def _model_under(self, ceiling: Floats, peak: int, base: Mask) -> Problem:
-        """In the case that sets this peak."""
+        """Calibrate the model with this ceiling, in the load case that sets the peak."""
         topology, engine, injections = self.topology, self.engine, self.injections
         move_to(engine, topology.states(base))
         by_case = engine.of_rating if peak == LOADING else topology.nodes.departure_pu(engine.vm_pu)
@@ -164,15 +166,15 @@ class PeakMinimiser:
         self.seed += 1
         trees = refine_whole(model, [start], self.seed, self.deadline, self.budget, effort)
         for closed in trees:
-            self._judge(closed)
+            self._evaluate(closed)
         return trees[0]
 
-    def _judge(self, closed: Mask) -> None:
-        if closed.tobytes() not in self._judged:
+    def _evaluate(self, closed: Mask) -> None:
+        if closed.tobytes() not in self._evaluated:
             move_to(self.engine, states := self.topology.states(closed))
             metrics, operations = self.engine.metrics, self.topology.switching.count(states)
             rank = tuple(self.aim(metrics[None], np.array([operations]))[0])
-            self._judged[closed.tobytes()] = _Judged(rank, closed, metrics)
+            self._evaluated[closed.tobytes()] = _Evaluated(rank, closed, metrics)
 
-    def _ranked(self) -> list[_Judged]:
-        return sorted(self._judged.values(), key=lambda one: one.rank)
+    def _ranked(self) -> list[_Evaluated]:
+        return sorted(self._evaluated.values(), key=lambda one: one.rank)

@@ -27,7 +27,7 @@ class Ranked(NamedTuple):
 
 
 class Search(ABC):
-    """Remembers the best configuration seen. Subclasses say how to move, and where to look next."""
+    """Keeps the best configuration seen. Subclasses define the moves and the order of search."""
 
     def __init__(
         self,
@@ -41,23 +41,23 @@ class Search(ABC):
         self.clock = Deadline(deadline)
         self.max_operations = math.inf if max_operations is None else max_operations
         self.work = self.work_to_best = 0
-        self._priced: list[tuple[States, Moves, Floats, Floats]] = []
+        self._evaluated: list[tuple[States, Moves, Floats, Floats]] = []
         self.best = Ranked((math.inf,), engine.states, engine.metrics, 0)
         self.remember()
 
     @abstractmethod
     def neighbours(self) -> Moves:
-        """The moves from the present configuration, likeliest first."""
+        """List the moves from the present configuration, most promising first."""
 
     @abstractmethod
     def priorities(self, metrics: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
-        """For each way of ordering the search: each configuration's queue, and its key there."""
+        """Return each configuration's queue and its key there, for each order of search."""
 
     def operations_allowed(self) -> float:
         return self.max_operations
 
     def operations_to_expand(self) -> float:
-        """The most operations that a configuration may have and still be worth moving on from."""
+        """Return the most operations that a configuration may have and still be expanded."""
         return self.max_operations
 
     def present(self) -> Ranked:
@@ -78,25 +78,25 @@ class Search(ABC):
         return switching.count(states) + change.sum(axis=1)
 
     def evaluate(self, moves: Moves, allowance: float) -> tuple[Moves, Floats, Floats]:
-        """The first moves that keep to the budget and fit the allowance, priced."""
+        """Evaluate the first moves that keep to the budget of operations and the allowed work."""
         operations = self.operations_after(moves)
         chosen = np.flatnonzero(operations <= self.operations_allowed())
         work = np.cumsum(self.engine.work(moves)[chosen])
         chosen = chosen[: np.searchsorted(work, allowance) + 1]
         calls = np.flatnonzero(np.diff(work[: len(chosen)] // settings.WORK_PER_CALL)) + 1
-        priced = [np.empty((0, len(self.best.metrics)))]
+        batches = [np.empty((0, len(self.best.metrics)))]
         for batch in np.split(chosen, calls):
             if not self.clock.passed():
-                priced.append(self.engine.evaluate(moves.take(batch)))
-        metrics = np.concatenate(priced)
+                batches.append(self.engine.evaluate(moves.take(batch)))
+        metrics = np.concatenate(batches)
         chosen = chosen[: len(metrics)]
         self.work += settings.ROUND_OVERHEAD + (int(work[len(chosen) - 1]) if len(chosen) else 0)
         moves, operations = moves.take(chosen), operations[chosen]
-        self._priced.append((self.engine.states.copy(), moves, metrics, operations))
+        self._evaluated.append((self.engine.states.copy(), moves, metrics, operations))
         return moves, metrics, operations
 
     def consider(self, moves: Moves, metrics: Floats, operations: Floats) -> None:
-        """Remember where the best of these priced moves leads, if nothing better is known."""
+        """Keep the result of the best of these moves, if it beats the best so far."""
         ranks = self.objective(metrics, operations)
         for first in best_first(ranks)[:1]:
             if (rank := tuple(ranks[first])) < self.best.rank:
@@ -105,15 +105,15 @@ class Search(ABC):
                 self.work_to_best = self.work
 
     def orders_of_merit(self, metrics: Floats, operations: Floats) -> list[Ints]:
-        """By rank; and as if no limit were broken, since the engine may be wrong in that."""
+        """Rank with and without the violations, since `runpp` may disagree about those."""
         within_limits = metrics * (np.arange(metrics.shape[1]) != VIOLATION)
         return [best_first(self.objective(each, operations)) for each in (metrics, within_limits)]
 
     def runners_up(self) -> Iterator[States]:
-        """The best of all that was priced, for another power flow to choose among."""
-        if not self._priced:
+        """Yield the next best configurations evaluated, for `runpp` to choose among."""
+        if not self._evaluated:
             return
-        parents, moves, metrics, operations = zip(*self._priced, strict=True)
+        parents, moves, metrics, operations = zip(*self._evaluated, strict=True)
         firsts = np.cumsum([0, *map(len, metrics)])
         seen = {self.best.states.tobytes()}
         for order in self.orders_of_merit(np.concatenate(metrics), np.concatenate(operations)):
@@ -128,9 +128,9 @@ class Search(ABC):
                     break
 
     def best_by_operations(self) -> list[States]:
-        """Of all that was priced, the best for each number of operations."""
+        """Return the best configuration evaluated for each number of operations."""
         best: dict[float, tuple[tuple[float, ...], States]] = {}
-        for parent, moves, metrics, operations in self._priced:
+        for parent, moves, metrics, operations in self._evaluated:
             ranks = self.objective(metrics, operations)
             order = best_first(ranks)
             for index in order[np.unique(operations[order], return_index=True)[1]]:
@@ -163,25 +163,25 @@ class Search(ABC):
 
 
 class _Frontier:
-    """The configurations priced but not yet expanded, known by sums of random codes."""
+    """The configurations evaluated but not yet expanded, hashed as sums of random codes."""
 
     def __init__(self, branches: int) -> None:
         self._codes = np.random.default_rng(0).integers(2**62, size=(branches, 4))
-        self._priced: set[int] = set()
+        self._evaluated: set[int] = set()
         self._expanded: set[tuple[bytes, float]] = set()
         self._queues: dict[tuple[int, float], list[tuple]] = defaultdict(list)
         self._ticket = count()
 
-    def _names(self, states: States, moves: Moves) -> Ints:
+    def _hashes(self, states: States, moves: Moves) -> Ints:
         codes, branches = self._codes, moves.branches
         own = codes[np.arange(len(states)), states].sum()
-        self._priced.add(int(own))
+        self._evaluated.add(int(own))
         change = codes[branches, moves.states] - codes[branches, states[branches]]
         return own + change[:, 0] + change[:, 1] * (branches[:, 0] != branches[:, 1])
 
     def unseen(self, states: States, moves: Moves) -> Moves:
-        names = self._names(states, moves).tolist()
-        return moves.take(np.array([name not in self._priced for name in names], bool))
+        hashes = self._hashes(states, moves).tolist()
+        return moves.take(np.array([code not in self._evaluated for code in hashes], bool))
 
     def add(
         self,
@@ -190,7 +190,7 @@ class _Frontier:
         operations: Floats,
         priorities: list[tuple[Floats, Floats]],
     ) -> None:
-        self._priced.update(self._names(states, moves).tolist())
+        self._evaluated.update(self._hashes(states, moves).tolist())
         for way, (queues, keys) in enumerate(priorities):
             order = np.argsort(keys, kind="stable")
             for queue in np.unique(queues).tolist():
@@ -199,7 +199,7 @@ class _Frontier:
                     heapq.heappush(self._queues[way, queue], item)
 
     def heads(self, operations_allowed: float) -> list[States]:
-        """The best of each queue, passing over those that differ from an earlier only in ends."""
+        """Pop the best of each queue, skipping any that only opens lines at other ends."""
         heads = []
         for (_, label), queue in sorted(self._queues.items(), key=lambda item: item[0][::-1]):
             while queue:

@@ -1,4 +1,4 @@
-"""The finish: from the lossless model's best trees to the best by an engine and an objective."""
+"""The AC local search, which improves the annealer's trees with a full power flow."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -35,15 +35,17 @@ def ac_local_search(
     trees: Sequence[Mask],
     max_operations: int | None,
     deadline: float,
-    briefly: bool = False,
+    descend_only: bool = False,
 ) -> list[States]:
-    """The best states found from these trees, then the runners-up.
+    """Return the best states found from these trees, followed by the runners-up.
 
-    `briefly` only descends, unless limits bind or the net is small.
+    The search makes improving moves first. It then explores further on a small net, under a
+    violated limit or a budget, and for objectives other than the loss. `descend_only` drops the
+    last two reasons, and the runners-up with them.
     """
     first, *others = map(topology.states, trees)
     move_to(engine, first)
-    search = descent_for(topology, engine, objective, max_operations, deadline)
+    search = local_search_for(topology, engine, objective, max_operations, deadline)
     nearest = topology.nearest_states
     for states in others:
         search.recombine(states)
@@ -53,7 +55,7 @@ def ac_local_search(
     if search.best is not descended:
         search.descend()
     if not (topology.is_small or engine.on_violated_feeder.any()):
-        if briefly:
+        if descend_only:
             return [search.best.states]
         if max_operations is None and not isinstance(objective, Aim):
             return [search.best.states, *search.runners_up()]
@@ -62,8 +64,8 @@ def ac_local_search(
         settings.EXPLORING_ALL if topology.is_small else settings.EXPLORING_AN_AIM
     )
     if isinstance(objective, Aim) and not topology.is_small:
-        # The model knows an aim less well, and a peak least, so try other valleys too.
-        for states in (*others[:1], *[nearest] * bool(objective.peaks)):
+        # The annealer models these objectives less well, so try other starts too.
+        for states in [*others[:1], nearest] if objective.peaks else others[:1]:
             move_to(engine, states)
             search.descend()
             search.explore_and_descend([engine.states.copy()], work / 3)
@@ -82,23 +84,24 @@ def ac_local_search(
     return [search.best.states, *search.runners_up()]
 
 
-def descent_for(
+def local_search_for(
     topology: Topology,
     engine: Engine,
     objective: Objective,
     max_operations: int | None,
     deadline: float,
-) -> "Descent":
-    kind = AimedDescent if isinstance(objective, Aim) else Descent
+) -> "LossSearch":
+    kind = AimSearch if isinstance(objective, Aim) else LossSearch
     return kind(topology, engine, objective, max_operations, deadline)
 
 
-def giving_up_spares(
+def disconnect_spare_cables(
     topology: Topology, engine: Engine, best: States, search: Callable[[Topology], States]
 ) -> States | None:
-    """States that hold the limits with cables open at both ends, where the best others do not.
+    """Meet the limits by opening spare cables at both ends, or return None.
 
-    `search` goes on from the best, in a topology that allows such cables.
+    An open cable normally stays energised from one end. It is disconnected only if its charging
+    current causes the violation. `search` continues from `best` in a topology that allows this.
     """
     move_to(engine, best)
     if (violation := engine.metrics[VIOLATION]) < NO_VIOLATION:
@@ -120,8 +123,8 @@ def giving_up_spares(
     return engine.states.copy()
 
 
-class Descent(Search):
-    """Among radial configurations that supply all that can be reached."""
+class LossSearch(Search):
+    """A search among the radial configurations that supply every reachable bus."""
 
     def work_for(self, allowance: settings.Allowance) -> float:
         cases, nodes = self._settled.shape
@@ -129,31 +132,31 @@ class Descent(Search):
 
     @cached_property
     def _settled(self) -> Floats:
-        """The nodes' voltages when no move near them was last found to help."""
+        """The node voltages at the last round of descent, which show where anything changed."""
         return np.full_like(self.engine.vm_pu, np.nan)
 
-    def likeliest(self, near: Mask) -> tuple[Moves, Mask]:
-        """The moves near these branches in that order, and which of them may well gain."""
+    def promising_moves(self, near: Mask) -> tuple[Moves, Mask]:
+        """Return nearby moves, most promising first, and a mask of those to evaluate."""
         moves, forecast = reconfiguring(self.topology, self.engine, near)
         return moves, forecast.break_even_error < settings.PLAUSIBLE_ERROR
 
     def merit(self, metrics: Floats, operations: Floats) -> Floats:
-        """Limits aside, and about 1 for the best so far."""
+        """Return the objective without the limits, scaled to about 1 for the best so far."""
         return self.objective(metrics, operations)[:, -1] / (abs(self.best.rank[-1]) or 1)
 
     def neighbours(self) -> Moves:
         on_violated_feeder = self.engine.on_violated_feeder
-        return self.likeliest(on_violated_feeder | ~on_violated_feeder.any())[0]
+        return self.promising_moves(on_violated_feeder | ~on_violated_feeder.any())[0]
 
     def priorities(self, metrics: Floats, operations: Floats) -> list[tuple[Floats, Floats]]:
         queue = operations * np.isfinite(self.max_operations)
         merit = self.merit(metrics, operations)
         return [
-            (queue, merit + weight * metrics[:, VIOLATION]) for weight in settings.FINISH_WEIGHTS
+            (queue, merit + weight * metrics[:, VIOLATION]) for weight in settings.VIOLATION_WEIGHTS
         ]
 
     def descend(self) -> None:
-        """Make improving moves until there is none, looking only where something has changed."""
+        """Make improving moves until none is left, looking only where voltages have changed."""
         topology, engine = self.topology, self.engine
         for _ in range(settings.DESCENT_ROUNDS):
             vm_pu = engine.vm_pu
@@ -163,7 +166,7 @@ class Descent(Search):
                 np.logical_or(*changed[topology.branches.ends].T),
                 engine.on_violated_feeder,
             )
-            moves, plausible = self.likeliest(near)
+            moves, plausible = self.promising_moves(near)
             moves = moves.take(on_violated_feeder[moves.branches[:, 0]] | plausible)
             work = self.work_for(
                 settings.DESCENT_WITH_VIOLATION if on_violated_feeder.any() else settings.DESCENT
@@ -180,7 +183,7 @@ class Descent(Search):
         self.remember()
 
     def explore_and_descend(self, starts: list[States], allowance: float) -> bool:
-        """Whether that found something better."""
+        """Explore, descend from any improvement, and return whether there was one."""
         before = self.best.rank
         self.explore(starts, allowance)
         if gained := self.best.rank < before:
@@ -189,7 +192,7 @@ class Descent(Search):
         return gained
 
     def recombine(self, states: States) -> None:
-        """Take over each region of another radial configuration in which that one is better."""
+        """Adopt another radial configuration's open points wherever they are better."""
         topology, engine = self.topology, self.engine
         ours, theirs = topology.closed(engine.states), topology.closed(states)
         differing = np.flatnonzero(ours != theirs)
@@ -202,7 +205,7 @@ class Descent(Search):
         self.remember()
 
     def _try_again(self, move: Moves) -> bool:
-        """Try a move that was priced before others were made, unless they have overtaken it."""
+        """Try a move that was evaluated before others were made, if it still applies."""
         first, second = self.engine.states[move.branches[0]] == CLOSED
         is_exchange = move.branches[0, 0] != move.branches[0, 1]
         return not first and second == is_exchange and self._try(move)
@@ -217,43 +220,45 @@ class Descent(Search):
         return True
 
 
-class AimedDescent(Descent):
+class AimSearch(LossSearch):
+    """The search for an objective other than the loss, which selects moves by that objective."""
+
     objective: Aim
     engine: AimEngine
 
-    def likeliest(self, near: Mask) -> tuple[Moves, Mask]:
-        aim, engine, at_peaks = self.objective, self.engine, self._at_peaks()
+    def promising_moves(self, near: Mask) -> tuple[Moves, Mask]:
+        aim, engine, at_peaks = self.objective, self.engine, self._on_peak_feeders()
         moves, (change, error_scale) = reconfiguring(self.topology, engine, near | at_peaks)
-        if aim.failures:  # on a large net, only those that move the least load
+        if aim.failures:  # on a large net, keep the moves that transfer the least load
             nearest = np.argsort(error_scale, kind="stable")
             kept = np.sort(
                 nearest[np.cumsum(engine.work(moves)[nearest]) <= settings.SCREENING_WORK]
             )
             moves, change, error_scale = moves.take(kept), change[kept], error_scale[kept]
-        present, price = self.present(), aim.loss_price(engine.metrics) * engine.base_mva
+        present, weight = self.present(), aim.loss_weight(engine.metrics) * engine.base_mva
         known = aim.total(engine.evaluate_without_power_flow(moves), self.operations_after(moves))
         known -= aim.total(present.metrics, present.operations)
-        error = Forecast(change + known / price, error_scale).break_even_error
-        may_level = at_peaks[moves.branches[:, 0]]
-        order = np.lexsort((change + known / price, np.maximum(error, 0.0), ~may_level))
-        return moves.take(order), (may_level | (error < settings.PLAUSIBLE_ERROR))[order]
+        error = Forecast(change + known / weight, error_scale).break_even_error
+        may_lower_peak = at_peaks[moves.branches[:, 0]]
+        order = np.lexsort((change + known / weight, np.maximum(error, 0.0), ~may_lower_peak))
+        return moves.take(order), (may_lower_peak | (error < settings.PLAUSIBLE_ERROR))[order]
 
     def merit(self, metrics: Floats, operations: Floats) -> Floats:
         aim, best = self.objective, self.best
         total = aim.total(metrics, operations)
         if not aim.prices[LOSS]:
-            total += aim.loss_price(best.metrics) * metrics[:, LOSS]
+            total += aim.loss_weight(best.metrics) * metrics[:, LOSS]
         return total / (aim.total(best.metrics, best.operations) or aim.per_operation or 1.0)
 
-    def _at_peaks(self) -> Mask:
-        """The branches on the feeders that set a peak with a price."""
+    def _on_peak_feeders(self) -> Mask:
+        """Mask the branches of the feeders that set the peak loading or voltage deviation."""
         topology, engine, at = self.topology, self.engine, []
         ends = topology.node[topology.branches.ends]
         if LOADING in self.objective.peaks:
             at.append(ends[engine.of_rating.max(axis=0).argmax()].max())
         if DEPARTURE in self.objective.peaks:
             at.append(topology.node[topology.nodes.departure_pu(engine.vm_pu).max(axis=0).argmax()])
-        if not at or 0 in at:  # that of a mesh at the slacks may depend on any feeder
+        if not at or 0 in at:  # a peak in the mesh at the slacks may depend on any feeder
             return np.full(len(ends), bool(at))
         edges = topology.problem.ends[topology.closed(engine.states)]
         feeder = components(topology.problem.nodes, edges[edges.min(axis=1) > 0])

@@ -1,4 +1,4 @@
-"""The moves that lead away from a configuration."""
+"""The switching moves from a configuration: branch exchanges, closings and openings."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,7 +22,7 @@ def closings(branches: Ints) -> Moves:
 
 
 def openings(topology: Topology, opened: Ints, closed: Ints | None = None) -> Moves:
-    """Open each branch with the fewest changes, after closing its partner in `closed`."""
+    """Open each branch in the fewest operations, after closing its partner in `closed`."""
     state = topology.open_state[opened]
     if closed is None:
         return Moves(np.c_[opened, opened], np.c_[state, state])
@@ -30,9 +30,9 @@ def openings(topology: Topology, opened: Ints, closed: Ints | None = None) -> Mo
 
 
 def at_every_end(topology: Topology, engine: Engine, moves: Moves) -> tuple[Moves, Ints]:
-    """Repeat each move for each end at which its opening makes a difference.
+    """Repeat each move for each end at which the line can open, where the end matters.
 
-    Also returns the move from which each repeat comes.
+    Also return the index of the original move for each repeat.
     """
     opened = moves.branches[:, 1]
     allowed = (
@@ -49,26 +49,26 @@ def at_every_end(topology: Topology, engine: Engine, moves: Moves) -> tuple[Move
 
 
 def end_changes(topology: Topology, engine: Engine, near: Mask) -> Moves:
-    """Leave an open line open, at another end."""
+    """List the moves that shift a line's open point to its other end."""
     is_open = np.flatnonzero(near & topology.free & (engine.states != CLOSED))
     moves, _ = at_every_end(topology, engine, openings(topology, is_open))
     return moves.take(engine.states[moves.branches[:, 1]] != moves.states[:, 1])
 
 
 class Forecast(NamedTuple):
-    """Of each move's change in the loss, by the lossless model."""
+    """The lossless model's estimate of each move's change in loss."""
 
     change: Floats
     error_scale: Floats
 
     @property
     def break_even_error(self) -> Floats:
-        """The relative error of that model at which the move would gain: how unlikely that is."""
+        """Return the relative model error at which each move would start to save loss."""
         return self.change / np.maximum(self.error_scale, 1e-300)
 
 
 def branch_exchanges(topology: Topology, closed: Mask, ties: Ints) -> tuple[Moves, Forecast]:
-    """The exchanges on these ties' loops, likeliest first."""
+    """List the branch exchanges on these ties' loops, most promising first."""
     found, branch = exchanges(topology.problem, closed, ties), topology.branch
     forecast = Forecast(found.change, found.error_scale)
     order = np.lexsort((found.change, np.maximum(forecast.break_even_error, 0.0)))
@@ -77,7 +77,7 @@ def branch_exchanges(topology: Topology, closed: Mask, ties: Ints) -> tuple[Move
 
 
 def reconfiguring(topology: Topology, engine: Engine, near: Mask) -> tuple[Moves, Forecast]:
-    """Every move near these branches that keeps the net radial and supplied, likeliest first."""
+    """List the nearby moves that keep the net radial and supplied, most promising first."""
     closed = topology.closed(engine.states)
     ties = np.flatnonzero(~closed & near[topology.branch])
     swaps, forecast = branch_exchanges(topology, closed, ties)

@@ -1,4 +1,4 @@
-"""The way from a grid to its best states: FORWARD, the search, the AC finish, and SCIP."""
+"""The stages of a reconfiguration: FORWARD, the annealer, the AC local search and SCIP."""
 
 import math
 import time
@@ -25,10 +25,14 @@ from forward_pp.model.topology import Topology
 from forward_pp.search.aim import Aim
 from forward_pp.search.calibration import PeakMinimiser, within_limits
 from forward_pp.search.explore import Ranked
-from forward_pp.search.local_search import ac_local_search, descent_for, giving_up_spares
+from forward_pp.search.local_search import (
+    ac_local_search,
+    disconnect_spare_cables,
+    local_search_for,
+)
 from forward_pp.search.objective import Objective, least_loss
 
-LAST_MOMENT = 0.1  # seconds: SCIP's clock may stop it this long before ours would
+LAST_MOMENT = 0.1  # SCIP may stop this many seconds before the deadline
 
 
 class Options(NamedTuple):
@@ -39,7 +43,7 @@ class Options(NamedTuple):
     seed: int = 0
     effort: settings.Effort = settings.WITHOUT_LIMITS
     objective: Objective = least_loss
-    warm: bool = False  # the start is the best for much the same powers
+    warm: bool = False  # the start is the optimum for similar loads
 
 
 class Stage(NamedTuple):
@@ -49,10 +53,10 @@ class Stage(NamedTuple):
 
 
 class SearchRecord(NamedTuple):
-    stages: list[Stage]  # the last holds the answer
-    proved_bound: float | None = None  # SCIP's, on the problem's cost
+    stages: list[Stage]  # the last holds the result
+    proved_bound: float | None = None  # SCIP's lower bound on the lossless cost
     cut_short: bool = False
-    runners_up: Sequence[States] = ()  # the first keeps every spare, should the answer lose any
+    runners_up: Sequence[States] = ()  # the first keeps all spare cables energised
     max_operations: int | None = None
     asked_for_proof: bool = False
 
@@ -68,7 +72,7 @@ def optimise(
     options: Options,
     start: Mask | None = None,
 ) -> SearchRecord:
-    """`injections` are the engine's cases, and `start` is a tree to take in place of FORWARD's."""
+    """Find the best states for the load cases in `injections`. `start` replaces FORWARD's tree."""
     problem, began, seed = topology.problem, time.monotonic(), options.seed
     search_deadline = began + settings.SEARCH_SHARE * (options.deadline - began)
     stages: list[Stage] = []
@@ -80,7 +84,7 @@ def optimise(
     options = options._replace(max_operations=topology.switching.budget(options.max_operations))
     budget = _budget(topology, options.max_operations)
     parts = islands(problem)
-    if budget:  # FORWARD builds from nothing, and so knows no budget
+    if budget:  # FORWARD builds a tree from nothing, so it cannot count operations
         start = topology.nearest_tree if start is None else start
     else:
         start = forward(problem, parts, options.weight) if start is None else start
@@ -88,57 +92,61 @@ def optimise(
     if options.method == "forward":
         return SearchRecord(stages)
 
-    scouted = start
+    first_pass = start
     if not options.warm:
-        scouted = refine(problem, parts, start, seed, search_deadline, budget, settings.SCOUTING)[0]
-    engine = engine_at(topology.states(scouted))
+        first_pass = refine(
+            problem, parts, start, seed, search_deadline, budget, settings.FIRST_PASS
+        )[0]
+    engine = engine_at(topology.states(first_pass))
     corrected = topology.at_voltages(injections.weight @ engine.vm_pu)
     # This search does not depend on the present state, so that a second call repeats it.
     model = corrected.problem
     effort = settings.FROM_A_GOOD_START if options.warm else options.effort
-    trees = refine(model, islands(model), scouted, seed, search_deadline, budget, effort)
+    trees = refine(model, islands(model), first_pass, seed, search_deadline, budget, effort)
     if aim := options.objective if isinstance(options.objective, Aim) else None:
-        corrected = aim.priced(corrected, cast(AimEngine, engine))
-    if corrected.problem.is_priced:
+        corrected = aim.with_extra_costs(corrected, cast(AimEngine, engine))
+    if corrected.problem.has_extra_costs:
         model = replace(corrected.problem, capacity=np.full(problem.edges, np.inf))
-        starts, effort = [trees[0], topology.nearest_tree], settings.for_prices(problem.loops)
+        starts, effort = [trees[0], topology.nearest_tree], settings.for_extra_costs(problem.loops)
         trees = [*refine_whole(model, starts, seed, search_deadline, budget, effort), trees[0]]
-    if problem.loops and len(injections.weight) == 1:  # a mean flow says nothing of limits
+    if problem.loops and len(injections.weight) == 1:  # limits do not apply to a mean flow
         trees = within_limits(corrected, engine, trees, seed, search_deadline, budget)
     if problem.loops and aim and aim.peaks:
         how = injections, aim, seed, search_deadline, budget
         minimiser = PeakMinimiser(corrected, cast(AimEngine, engine), *how)
-        trees = minimiser.trees(trees[0], settings.WARM_LEVELLING if options.warm else 1.0)
+        trees = minimiser.trees(trees[0], settings.WARM_TIGHTENING_SHARE if options.warm else 1.0)
     cut_short = time.monotonic() > search_deadline
     record("search", topology.states(trees[0]))
 
-    def finished(name: str, trees: list[Mask], deadline: float) -> list[States]:
+    def polish(name: str, trees: list[Mask], deadline: float) -> list[States]:
         def search(topology: Topology, trees: list[Mask]) -> list[States]:
             objective, most = options.objective, options.max_operations
             return ac_local_search(topology, engine, objective, trees, most, deadline, options.warm)
 
         best, *runners_up = search(corrected, trees)
         trees = [corrected.closed(best), *trees]
-        fewer = giving_up_spares(corrected, engine, best, lambda free: search(free, trees)[0])
+        fewer = disconnect_spare_cables(
+            corrected, engine, best, lambda free: search(free, trees)[0]
+        )
         if fewer is not None:
             best, runners_up = fewer, [best, *runners_up]
         record(name, best)
         return runners_up
 
-    runners_up = finished("AC finish", trees, options.deadline)
+    runners_up = polish("AC finish", trees, options.deadline)
     if options.method != "exact":
         cut_short |= time.monotonic() > options.deadline
         return SearchRecord(stages, None, cut_short, runners_up, options.max_operations)
 
     ours = topology.closed(stages[-1].states)
-    warm = min(ours, scouted, *trees, key=partial(tree.score, problem))
+    warm = min(ours, first_pass, *trees, key=partial(tree.score, problem))
     proof = solve_exactly(problem, parts, warm, options.deadline, budget)
     out_of_time = time.monotonic() >= options.deadline - LAST_MOMENT
     cut_short |= out_of_time and not (proof.optimal or proof.infeasible)
-    # SCIP has used the time up, but its tree is worth the moment that it takes to price.
+    # Evaluate SCIP's tree even if SCIP has used up the time.
     deadline = max(options.deadline, time.monotonic() + stages[-1].seconds)
     trees = [ours] if proof.closed is None else [ours, proof.closed]
-    runners_up = finished("SCIP", trees, deadline)
+    runners_up = polish("SCIP", trees, deadline)
     # SCIP's bound holds only for trees that keep the model's capacities, and ours may refute it.
     overload, cost = tree.score(problem, topology.closed(stages[-1].states))
     holds = not proof.infeasible and not overload and cost >= proof.bound * (1 - GAP)
@@ -167,7 +175,10 @@ def best_by_budget(
     injections: Injections,
     options: Options,
 ) -> list[States]:
-    """Up to the options' `max_operations`, by rising operations, each better than the last."""
+    """Return configurations with ever more operations, each better than the last.
+
+    They go up to `options.max_operations`. Each search starts from the result of the last.
+    """
     most, count = options.max_operations, topology.switching.count
     found = [topology.nearest_states]
     unlimited = optimise(
@@ -175,19 +186,19 @@ def best_by_budget(
     ).states
     if most is None or count(unlimited) <= most:
         most, found = count(unlimited), [unlimited, *found]
-    # Moving an open point takes two. The search below looks at what lies between.
+    # Moving an open point takes two operations. The search below covers the odd budgets.
     for budget in range(topology.least_operations + 2, most + (count(unlimited) > most), 2):
         own = options._replace(max_operations=budget, warm=True)
         found.append(
             optimise(topology, engine_at, injections, own, topology.closed(found[-1])).states
         )
 
-    # Those that give up a spare compete only once their limits are confirmed.
+    # Results that disconnect a spare cable compete only once `runpp` confirms their limits.
     loses = topology.switching.lost_spares
     without_spares = [states for states in found if loses(states).any()]
     found = [topology.states(topology.closed(one)) if loses(one).any() else one for one in found]
     engine = engine_at(found[0])
-    search = descent_for(topology, engine, options.objective, most, options.deadline)
+    search = local_search_for(topology, engine, options.objective, most, options.deadline)
     search.explore(found, search.work_for(settings.BINDING))
     ranked = []
     for states in (*found, *search.best_by_operations()):

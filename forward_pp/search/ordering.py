@@ -1,4 +1,4 @@
-"""The order in which to switch: one loop at a time, closing first wherever that is safe."""
+"""The switching order: one load transfer at a time, make before break wherever that is safe."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,14 +14,14 @@ from forward_pp.model.supply import Supply, may_short
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.model.topology import Topology
 
-# A dark node counts for its share of the load, and this much more, so that one without any counts.
+# An unsupplied node counts for its share of the load plus BARE_NODE, so that every node counts.
 BARE_NODE, NO_LOAD = 1e-12, 1e-7
 
 
 class Transfer(NamedTuple):
-    """One or two branches that change together. The least is the best."""
+    """One or two branches that are switched together. Transfers sort best first."""
 
-    violation: float  # the greater of that half-way and that afterwards
+    violation: float  # the greater of those between the two operations and after them
     interrupted: float
     loss: float
     branches: tuple[int, ...]
@@ -35,16 +35,16 @@ def order_transfers(
     load: Floats,
     compared: int,
 ) -> list[Transfer]:
-    """From the topology's given states to the target.
+    """Order the transfers from the topology's initial states to the target.
 
-    `engine_with` makes an engine in those states for a worth of each node. No step is to break its
-    limits, so they should allow for what the start and the end break. So many transfers are
-    `compared` at each step.
+    `engine_with` builds an engine in the initial states from a weight for each node. No step should
+    violate that engine's limits, so they must allow for violations at the start and the end. At
+    each step, `compared` transfers are evaluated.
     """
     start = topology.switching.initial_states
     unsafe = may_short(topology.nodes, topology.branches, start, target)
     ends_supplied = np.r_[topology.section(target) == 0, False][topology.node]
-    # Those that end dark count for still less: enough that no transfer cuts them off and back in.
+    # Nodes that end unsupplied get a tiny weight, so that no transfer switches them off and on.
     ends_unsupplied = BARE_NODE / 4 / max((~ends_supplied).sum(), 1)
     engine = engine_with(
         np.where(ends_supplied, BARE_NODE + load / (load.sum() or 1.0), ends_unsupplied)
@@ -62,7 +62,7 @@ def order_transfers(
         ):
             moves = Moves(branches, target[branches])
             # A loop stays closed for longer if its opening has to wait for load to move.
-            found = sorted([*found, *_priced(engine, moves, must_not_close, compared)])
+            found = sorted([*found, *_evaluate_transfers(engine, moves, must_not_close, compared)])
             if found and found[0].violation == 0:
                 break
         if found:
@@ -91,10 +91,10 @@ def order_transfers(
     return [options[0] for options in path]
 
 
-def _priced(
+def _evaluate_transfers(
     engine: Engine, moves: Moves, must_not_close: Callable[[Ints], Mask], compared: int
 ) -> list[Transfer]:
-    """Of the moves that leave nobody dark, those that interrupt nobody if there are any."""
+    """Rank the moves that cut off no load, preferring those without a brief interruption."""
     after, unsupplied = engine.evaluate(moves), engine.metrics[UNSERVED]
     harmless = np.flatnonzero(after[:, UNSERVED] < unsupplied + BARE_NODE / 2)[:compared]
     if not len(harmless):
@@ -126,13 +126,13 @@ def _candidates(
     must_not_close: Callable[[Ints], Mask],
     compared: int,
 ) -> list[Ints]:
-    """Pairs of branches to switch, as lone openings and then as all else; a lone one is doubled."""
+    """List lone openings, then transfers, then changes of end. A lone branch is listed twice."""
     problem, branch = topology.problem, topology.branch
     closed, pending = topology.closed(engine.states), engine.states != target
     opening, closing = pending & (engine.states == CLOSED), pending & (target == CLOSED)
     section = topology.section(engine.states)[problem.ends]
 
-    needed = np.zeros(len(target), bool)  # to supply somebody, for now
+    needed = np.zeros(len(target), bool)  # still needed to supply some load
     needed[branch[closed]] = ~on_loops(problem.nodes, problem.ends[closed])
     needed[branch] &= section[:, 0] == 0
     needed &= ends_supplied[topology.branches.ends].all(axis=1)

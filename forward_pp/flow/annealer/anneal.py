@@ -1,13 +1,13 @@
 """Annealed branch exchange: close a tie, and draw the edge of its loop that opens.
 
-Each edge, or the tie itself, is drawn with odds exp(−Δ/T). Δ is the change in Σ cost·‖flow‖² that
-`tree.price_loop` gives, plus that in
+Each edge, or the tie itself, is drawn with weight exp(−Δ/T). Δ is the change in Σ cost·‖flow‖² that
+`tree.evaluate_loop` gives, plus that in
 
     penalty·(1 + (‖flow‖ − capacity) / unit)    on each overloaded edge,
     penalty·(operations − budget)               if the budget is exceeded,
 
-and in the terms of `voltage_limits`, of `interruptions`, and of any tolls.
-A penalty rises after each sweep that breaks its limit.
+and in the terms of `voltage_limits`, of `interruptions`, and of any switching costs.
+A penalty rises after each sweep that violates its limit.
 """
 
 import math
@@ -18,7 +18,7 @@ import numpy as np
 from forward_pp import settings
 from forward_pp.flow.annealer.interruptions import (
     Exposure,
-    add_interruption_prices,
+    add_interruption_terms,
     interruption_cost,
     move_exposure,
     passed_to_top,
@@ -26,16 +26,16 @@ from forward_pp.flow.annealer.interruptions import (
 from forward_pp.flow.annealer.voltage_limits import (
     Multipliers,
     adapt_multipliers,
-    add_voltage_prices,
+    add_voltage_terms,
 )
 from forward_pp.flow.problem import Faults, Floats, Ints, Mask, Voltages
 from forward_pp.flow.tree import (
     NONE,
     Loop,
     Tree,
+    evaluate_loop,
     exchange,
     flow_cost,
-    price_loop,
     reroute,
     squared_flow,
     squared_flow_after,
@@ -43,7 +43,7 @@ from forward_pp.flow.tree import (
 )
 from forward_pp.runtime.compiled import inner, kernel
 
-BARRED = math.inf
+FORBIDDEN = math.inf
 
 
 class Constraints(NamedTuple):
@@ -51,7 +51,7 @@ class Constraints(NamedTuple):
 
     switchable: Mask
     capacity: Floats  # empty where capacities are ignored
-    overload_unit: Floats  # in which each edge's overload counts
+    overload_unit: Floats  # the unit in which each edge's overload counts
     voltages: Voltages  # empty where there are none
     multipliers: Multipliers
     operations: Ints  # empty where there is no budget
@@ -62,7 +62,7 @@ class Constraints(NamedTuple):
 
 
 class ExtraCosts(NamedTuple):
-    """What a tree costs beside its flows; each empty where there is no such cost."""
+    """The costs of a tree other than its loss. Each array is empty if there is no such cost."""
 
     switching_cost: Floats
     faults: Faults
@@ -83,7 +83,7 @@ def anneal(
     ties: Ints,
     loop: Loop,
     limits: Constraints,
-    prices: ExtraCosts,
+    extra: ExtraCosts,
     temperatures: Floats,
     seed: int,
     best: BestTree,
@@ -94,22 +94,22 @@ def anneal(
     excess, fed = -limits.budget, limits.multipliers.fed
     for edge in range(len(limits.operations)):
         excess += limits.operations[edge] * tree.closed[edge]
-    switching_cost, faults, exposure, passed = prices
+    switching_cost, faults, exposure, passed = extra
     for temperature in temperatures:
         for slot in range(len(ties)):
             tie = ties[slot]
             split, size = trace_loop(tree, tie, loop)
-            price_loop(tree, tie, loop, split, size)
+            evaluate_loop(tree, tie, loop, split, size)
             for phase in range(len(fed)):
-                add_voltage_prices(tree, tie, loop, split, size, limits.voltages, phase, fed[phase])
+                add_voltage_terms(tree, tie, loop, split, size, limits.voltages, phase, fed[phase])
             if len(passed):
-                add_interruption_prices(tree, tie, loop, split, size, faults, exposure)
+                add_interruption_terms(tree, tie, loop, split, size, faults, exposure)
             for position in range(size):
                 edge = tree.via[loop.nodes[position]]
                 if len(switching_cost):
                     loop.change[position] += switching_cost[tie] - switching_cost[edge]
                 if not limits.switchable[edge]:
-                    loop.change[position] = BARRED
+                    loop.change[position] = FORBIDDEN
                 elif len(limits.operations):
                     after = excess + limits.operations[tie] - limits.operations[edge]
                     loop.change[position] += limits.penalty[-1] * (max(after, 0) - max(excess, 0))
@@ -129,12 +129,12 @@ def anneal(
                 if len(limits.operations):
                     excess += limits.operations[tie] - limits.operations[ties[slot]]
         if constrained:
-            _review(tree, limits, prices, excess, best)
+            _review(tree, limits, extra, excess, best)
 
 
 @inner
 def _draw(change: Floats, size: int, temperature: float) -> int:
-    """Draw a position with odds exp(−change / temperature), or NONE, whose change is 0."""
+    """Draw a position with weight exp(−change / temperature), or NONE, whose change is 0."""
     least = 0.0
     for position in range(size):
         least = min(least, change[position])
@@ -154,7 +154,7 @@ def _draw(change: Floats, size: int, temperature: float) -> int:
 
 @inner
 def _overload_penalty(limits: Constraints, edge: int, squared: float) -> float:
-    """The step at the capacity keeps a slight overload from passing as nearly free."""
+    """Penalise an overload, with a step at the capacity so that a slight one is not free."""
     capacity = limits.capacity[edge]
     if squared <= capacity * capacity:
         return 0.0
@@ -173,13 +173,13 @@ def _add_overload_penalties(
     least = 0.0
     for cut in range(size):
         if size > settings.LONG_LOOP and np.random.random() * size > settings.LONG_LOOP:
-            loop.change[cut] = BARRED
+            loop.change[cut] = FORBIDDEN
             continue
         change = loop.change[cut] - present
         change += _overload_penalty(limits, tie, squared_flow(tree, loop.nodes[cut]))
         for position in range(size):
             if change > least + margin:
-                change = BARRED
+                change = FORBIDDEN
                 break
             squared = squared_flow_after(loop, position, cut)
             change += _overload_penalty(limits, tree.via[loop.nodes[position]], squared)
@@ -189,17 +189,17 @@ def _add_overload_penalties(
 
 @inner
 def _review(
-    tree: Tree, limits: Constraints, prices: ExtraCosts, excess: int, best: BestTree
+    tree: Tree, limits: Constraints, extra: ExtraCosts, excess: int, best: BestTree
 ) -> None:
-    """After a sweep: adapt the penalties, and keep the tree if it is the best so far."""
+    """Adapt the penalties after a sweep, and keep the tree if it is the best so far."""
     overload = cost = 0.0
     for node in range(1, len(tree.via)):
         edge, squared = tree.via[node], squared_flow(tree, node)
         cost += flow_cost(tree, node, squared) + (
-            prices.switching_cost[edge] if len(prices.switching_cost) else 0.0
+            extra.switching_cost[edge] if len(extra.switching_cost) else 0.0
         )
-        if len(prices.passed):
-            cost += interruption_cost(tree, prices.faults, prices.exposure, node)
+        if len(extra.passed):
+            cost += interruption_cost(tree, extra.faults, extra.exposure, node)
         if len(limits.capacity):
             beyond = max(math.sqrt(squared) - limits.capacity[edge], 0.0)
             overload += beyond / limits.overload_unit[edge]

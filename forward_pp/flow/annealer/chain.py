@@ -1,4 +1,4 @@
-"""One sequence of annealing runs on one island: how hot, how long, and how many."""
+"""A chain of annealing runs on one island, and the ranking of the trees that it finds."""
 
 import math
 from collections import deque
@@ -35,22 +35,22 @@ class AnnealingChain:
         self.loop = tree.scratch_loop(problem)
         self.unit = float(np.abs(problem.values).sum() / problem.nodes) or 1.0
         self._keep(start)
-        # Runners-up, which AC may yet prefer.
+        # The AC power flow may prefer one of these runners-up.
         self.latest: deque[Mask] = deque(maxlen=0 if problem.loops > settings.MANY_LOOPS else 2)
 
     def run(self, advance: Callable[[float], object]) -> None:
-        """Reheat the best tree again and again, until that stops paying."""
+        """Reheat the best tree repeatedly, until the runs stop improving it."""
         loops, effort = self.problem.loops, self.effort
         if self.limited and loops > 1:
             self._seek_feasible()
-        heats, sweeps, runs, patience = (
-            settings.HEATS,
+        temperatures, sweeps, runs, patience = (
+            settings.START_TEMPERATURES,
             settings.SWEEPS,
             effort.runs,
             effort.idle_runs_for(loops),
         )
         if self.limited:
-            heats, runs = settings.LIMITED_HEATS, effort.limited_runs
+            temperatures, runs = settings.LIMITED_TEMPERATURES, effort.limited_runs
         if self.limited or self.budget:  # a run may trade cost for a limit, so none is idle
             sweeps, runs, patience = (
                 settings.LIMITED_SWEEPS,
@@ -61,12 +61,12 @@ class AnnealingChain:
         for number in range(runs):
             if self.clock.passed() or idle >= patience:
                 return
-            heat, before = heats[number % len(heats)], self.cost_per_loop
-            cooling = heat * (settings.COLD / heat) ** (np.arange(sweeps) / (sweeps - 1))
+            hot, before = temperatures[number % len(temperatures)], self.cost_per_loop
+            cooling = hot * (settings.END_TEMPERATURE / hot) ** (np.arange(sweeps) / (sweeps - 1))
             found = self._anneal(self.best, np.concatenate([cooling, settings.QUENCH]))
             self.latest.append(found.closed)
             self.recombine(found)
-            idle = 0 if self.cost_per_loop < before * (1 - settings.WORTHWHILE) else idle + 1
+            idle = 0 if self.cost_per_loop < before * (1 - settings.MIN_GAIN) else idle + 1
             advance(loops / runs)
 
     def recombine(self, found: tree.Tree) -> None:
@@ -76,11 +76,11 @@ class AnnealingChain:
         # Regions taken from both could add up to more than a budget, or a voltage band, allows.
         if self.budget:
             better = ours
-        elif problem.is_priced:
-            better = combine_priced(problem, ours, found.closed)
+        elif problem.has_extra_costs:
+            better = _combine_with_extra_costs(problem, ours, found.closed)
         else:
             better = combine(problem, self.best, found)
-        if self.budget or problem.voltages or problem.is_priced:
+        if self.budget or problem.voltages or problem.has_extra_costs:
             better = min(ours, found.closed, better, key=partial(rank, problem))
         if not np.array_equal(ours, better):
             self._keep(better)
@@ -90,20 +90,20 @@ class AnnealingChain:
         cost = (problem.column_costs[self.best.via[1:]].T * self.best.surplus[:, 1:] ** 2).sum()
         if problem.faults:
             cost += interruption_costs(problem, self.best).sum()
-        # Where the tree costs nothing, take what a typical flow would cost on the dearest edge.
+        # Where the tree costs nothing, use the cost of a typical flow on the costliest edge.
         self.cost_per_loop = float(cost / problem.loops or problem.cost.max() * self.unit**2 or 1)
 
     def _seek_feasible(self) -> None:
         start = self.best  # not each run's best, whose last overload may be a dead end
-        affordable = settings.SEEKING_STEPS // self.problem.loops
-        for number in range(self.effort.seeking_runs):
-            sweeps = settings.SEEKING_SWEEPS[min(number, len(settings.SEEKING_SWEEPS) - 1)]
+        affordable = settings.FEASIBILITY_STEPS // self.problem.loops
+        for number in range(self.effort.feasibility_runs):
+            sweeps = settings.FEASIBILITY_SWEEPS[min(number, len(settings.FEASIBILITY_SWEEPS) - 1)]
             affordable -= sweeps
             if affordable < 0 or self.clock.passed() or not rank(self.problem, self.best.closed)[0]:
                 return
-            self.recombine(self._anneal(start, np.full(sweeps, settings.SEEKING_HEAT)))
+            self.recombine(self._anneal(start, np.full(sweeps, settings.FEASIBILITY_TEMPERATURE)))
 
-    def _anneal(self, start: tree.Tree, heats: Floats) -> tree.Tree:
+    def _anneal(self, start: tree.Tree, temperatures: Floats) -> tree.Tree:
         problem, budget, scale, none = self.problem, self.budget, self.cost_per_loop, np.empty(0)
         constrained = self.limited or budget
         voltages = problem.voltages or Voltages(np.empty((0, 0, 0)), none, np.empty((0, 0, 2)))
@@ -115,7 +115,7 @@ class AnnealingChain:
             multipliers=Multipliers(*np.zeros((3, *voltages.band.shape[:2]))),
             operations=budget.operations if budget else np.empty(0, np.int64),
             budget=budget.limit if budget else 0,
-            penalty=np.full(problem.edges + 1, settings.PENALTY * heats[0] * scale)
+            penalty=np.full(problem.edges + 1, settings.PENALTY * temperatures[0] * scale)
             if constrained
             else none,
             least_penalty=0.01 * scale,
@@ -125,21 +125,21 @@ class AnnealingChain:
             problem.faults or NO_FAULTS,
             none if problem.switching_cost is None else problem.switching_cost,
         )
-        prices = ExtraCosts(
+        extra = ExtraCosts(
             switching_cost, faults, exposure_of(faults, start), np.zeros(len(faults.weight))
         )
         trial, ties = tree.Tree._make(map(np.copy, start)), np.flatnonzero(~start.closed)
         best = BestTree(start.closed.copy(), np.array([math.inf, math.inf]))
         sweeps = max(1, settings.STEPS_PER_CALL // len(ties))
-        for first in range(0, len(heats), sweeps):
+        for first in range(0, len(temperatures), sweeps):
             if not self.clock.passed():
-                seed, temperatures = int(self.random.integers(2**32)), heats[first : first + sweeps]
-                anneal(trial, ties, self.loop, limits, prices, scale * temperatures, seed, best)
+                seed, batch = int(self.random.integers(2**32)), temperatures[first : first + sweeps]
+                anneal(trial, ties, self.loop, limits, extra, scale * batch, seed, best)
         return tree.root_tree(problem, best.closed) if constrained else trial
 
 
 def scores(problem: Problem, closed: Mask) -> tuple[Floats, Floats]:
-    """Each edge's overload and its cost."""
+    """Return each edge's overload and its cost, including any extra costs."""
     overloads, costs = tree.edge_scores(problem, closed)
     if problem.faults:
         costs += interruption_costs(problem, tree.root_tree(problem, closed))
@@ -149,7 +149,7 @@ def scores(problem: Problem, closed: Mask) -> tuple[Floats, Floats]:
 
 
 def rank(problem: Problem, closed: Mask) -> tuple[float, float]:
-    """How far a tree breaks its limits, and then its cost."""
+    """Return a tree's total violation and its cost."""
     excess, cost = map(np.sum, scores(problem, closed))
     if problem.voltages:
         voltage, (low, high) = (
@@ -160,8 +160,8 @@ def rank(problem: Problem, closed: Mask) -> tuple[float, float]:
     return float(excess), float(cost)
 
 
-def combine_priced(problem: Problem, best: Mask, found: Mask) -> Mask:
-    """As `loops.combine`. A region may change the cost at a breaker outside it."""
+def _combine_with_extra_costs(problem: Problem, best: Mask, found: Mask) -> Mask:
+    """Combine as `loops.combine` does. A region may change the cost at a breaker outside it."""
     label = regions(problem, best, found)
     overload, cost = (
         np.bincount(label, theirs - ours)[label]

@@ -1,9 +1,9 @@
-"""Interruptions in the annealer: a breaker costs its zone's fault rate times all that it feeds.
+"""Interruption costs in the annealer: a breaker costs its zone's fault rate times all it feeds.
 
-Each node keeps the weight of the customers `behind` it, and the rate of the faults below it that
-no breaker there clears, its `zone`. Going down one side of a loop and up the other, each node that
-is added brings its faults to those in its own zone, and its customers to all faults above it. So
-two passes price every opening of the loop.
+Each node keeps the weight of the customers `behind` it, and in `zone` the rate of the downstream
+faults that no downstream breaker clears. Going down one side of a loop and up the other, each node
+adds its faults to its own protection zone, and its customers to all upstream faults. So two passes
+evaluate every open point of the loop.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from forward_pp.runtime.compiled import helper, inner, kernel
 
 
 class Exposure(NamedTuple):
-    """Layers × nodes."""
+    """The customers and the fault rate downstream of each node, as layers × nodes."""
 
     behind: Floats
     zone: Floats
@@ -25,7 +25,7 @@ class Exposure(NamedTuple):
 
 
 def exposure_of(faults: Faults, tree: Tree) -> Exposure:
-    """For a tree as it was rooted."""
+    """Sum the exposure up a tree that has had no exchange since it was rooted."""
     scratch = np.zeros((2, *faults.weight.shape))
     exposure = Exposure(faults.weight.copy(), faults.node_rate.copy(), *scratch)
     if len(faults.weight):
@@ -34,7 +34,7 @@ def exposure_of(faults: Faults, tree: Tree) -> Exposure:
 
 
 def interruption_costs(problem: Problem, tree: Tree) -> Floats:
-    """Of the breakers on each edge."""
+    """Return the interruption cost of the breakers on each edge."""
     assert problem.faults
     costs = np.zeros(problem.edges)
     _list_costs(tree, problem.faults, exposure_of(problem.faults, tree), costs)
@@ -60,7 +60,7 @@ def _list_costs(tree: Tree, faults: Faults, exposure: Exposure, costs: Floats) -
 
 @helper
 def interruption_cost(tree: Tree, faults: Faults, exposure: Exposure, node: int) -> float:
-    """Of the breakers on the edge that feeds this node."""
+    """Return the interruption cost of the breakers on the edge that feeds this node."""
     edge, cost = tree.via[node], 0.0
     for layer in range(len(faults.weight)):
         if _has_breaker(faults, layer, edge):
@@ -77,7 +77,7 @@ def _has_breaker(faults: Faults, layer: int, edge: int) -> bool:
 
 @inner
 def _passed_up(tree: Tree, faults: Faults, exposure: Exposure, layer: int, node: int) -> float:
-    """The rate of the faults below the node's parent, on this side, that reach that parent."""
+    """Return the rate of the faults on this node's branch that reach its parent uncleared."""
     edge = tree.via[node]
     near = 0 if tree.ends[edge, 0] == node else 1
     if faults.breaker[layer, edge, 1 - near]:
@@ -93,7 +93,7 @@ def _top(tree: Tree, tie: int, loop: Loop, split: int) -> int:
 
 
 @helper
-def add_interruption_prices(
+def add_interruption_terms(
     tree: Tree, tie: int, loop: Loop, split: int, size: int, faults: Faults, exposure: Exposure
 ) -> None:
     for layer in range(len(faults.weight)):
@@ -110,7 +110,7 @@ def add_interruption_prices(
         present = 0.0
         for side in range(2):
             start, count = (split, size - split) if side else (0, split)
-            # Those whom a fault here hits; and the rate of the faults that hit only this side.
+            # The customers that a fault here interrupts, and the fault rate on this side only.
             hit, below, is_below, cost = exposure.behind[layer, head], 0.0, False, 0.0
             for step in range(size):
                 position = (
@@ -150,7 +150,7 @@ def move_exposure(
     exposure: Exposure,
     passed: Floats,
 ) -> None:
-    """After the exchange. `passed` is what `passed_to_top` gave before it."""
+    """Update the exposure after an exchange. `passed` is from `passed_to_top` before it."""
     start = 0 if cut < split else split
     for layer in range(len(faults.weight)):
         reroute(exposure.behind[layer], loop, split, size, cut)
@@ -183,7 +183,7 @@ def passed_to_top(
     exposure: Exposure,
     passed: Floats,
 ) -> int:
-    """Fill in the rate that reaches the node at which the loop's sides meet, and give that node."""
+    """Return the node at which the loop's sides meet, and fill in the fault rate reaching it."""
     for layer in range(len(faults.weight)):
         passed[layer] = 0.0
         for position in range(size):

@@ -1,4 +1,4 @@
-"""The search on top of FORWARD: annealing runs on each island, combined region by region."""
+"""Improve a tree by annealing each island, and combine the results region by region."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -28,11 +28,13 @@ def refine(
     budget: Budget | None = None,
     effort: Effort = USUAL,
 ) -> list[Mask]:
-    """Search from a tree, which keeps to any budget. Returns the best few found, best first."""
-    if budget and parts:  # it couples the islands
+    """Return the best few trees found, best first. The start must keep to any budget."""
+    if budget and parts:  # a budget couples the islands
         parts = [_whole(problem)]
-    # Capacities are dear to price and seldom bind, so first search without them.
-    shrunk = [shrink_chains(part) for part in bundle(parts, tree.edge_scores(problem, start)[1])]
+    # Capacities are slow to check and seldom bind, so first search without them.
+    shrunk = [
+        _merge_series_edges(part) for part in _bundle(parts, tree.edge_scores(problem, start)[1])
+    ]
     found = _search(shrunk, [start], seed, deadline, budget, effort)
     if not effort.limited_runs:
         return found
@@ -49,7 +51,7 @@ def refine_whole(
     budget: Budget | None,
     effort: Effort,
 ) -> list[Mask]:
-    """As `refine`, for a problem with voltage limits or prices, which couple the islands."""
+    """Refine without splitting into islands, which voltage limits and extra costs couple."""
     parts = [_whole(problem)] if problem.loops else []
     return _search(parts, starts, seed, deadline, budget, effort)
 
@@ -66,27 +68,27 @@ def _search(
     budget: Budget | None,
     effort: Effort,
 ) -> list[Mask]:
-    """Follow streams on each part. The i-th tree returned has the i-th best of every part."""
+    """Run chains on each part. The i-th tree returned has the i-th best of every part."""
     clock = Deadline(deadline)
 
-    def streams_on(part: Part) -> list[AnnealingChain]:
+    def chains_on(part: Part) -> list[AnnealingChain]:
         own_budget = budget and Budget(budget.operations[part.edges], budget.limit)
-        count = effort.streams_for(part.problem.loops)
+        count = effort.chains_for(part.problem.loops)
         seeds = [[int(seed), part.edges[0], number] for number in range(count)]
         return [
             AnnealingChain(part.problem, closed[part.edges], own_budget, effort, clock, own_seed)
             for closed, own_seed in zip(cycle(starts), seeds)
         ]
 
-    streams = [streams_on(part) for part in parts]
-    every = [stream for own in streams for stream in own]
-    with progress("searching", sum(stream.problem.loops for stream in every)) as bar:
-        on_threads(lambda stream: stream.run(bar.update), every, clock)
+    chains = [chains_on(part) for part in parts]
+    every = [chain for own in chains for chain in own]
+    with progress("searching", sum(chain.problem.loops for chain in every)) as bar:
+        on_threads(lambda chain: chain.run(bar.update), every, clock)
     found = np.tile(starts[0], (settings.TREES_KEPT, 1))
-    for part, own in zip(parts, streams, strict=True):
-        trees = [closed for stream in own for closed in (stream.best.closed, *stream.latest)]
-        for stream in own[1:]:
-            own[0].recombine(stream.best)
+    for part, own in zip(parts, chains, strict=True):
+        trees = [closed for chain in own for closed in (chain.best.closed, *chain.latest)]
+        for chain in own[1:]:
+            own[0].recombine(chain.best)
         ranked = sorted(_distinct([own[0].best.closed, *trees]), key=partial(rank, part.problem))
         found[:, part.edges] = (ranked + ranked[-1:] * settings.TREES_KEPT)[: settings.TREES_KEPT]
     return _distinct(list(found))
@@ -96,8 +98,8 @@ def _distinct(trees: list[Mask]) -> list[Mask]:
     return list({closed.tobytes(): closed for closed in trees}.values())
 
 
-def bundle(parts: Sequence[Part], edge_costs: Floats) -> Iterator[Part]:
-    """`edge_costs` are those of any tree of the whole problem; they set the islands' scales."""
+def _bundle(parts: Sequence[Part], edge_costs: Floats) -> Iterator[Part]:
+    """Join small islands, to save the overhead of runs. Any tree's `edge_costs` set the scales."""
     waiting: list[Part] = []
     loops = 0
     for part in sorted(parts, key=lambda part: -part.problem.loops):
@@ -136,10 +138,12 @@ def _join(parts: list[Part], edge_costs: Floats) -> Part:
     return Part(joined, nodes, np.concatenate([part.edges for part in parts]))
 
 
-def shrink_chains(part: Part) -> Part:
-    """Remove each node that only joins two fixed edges. Capacities are dropped.
+def _merge_series_edges(part: Part) -> Part:
+    """Shorten the loops by merging unswitchable edges in series. Capacities are dropped.
 
-    With two costs on each edge, the columns would have to be shared out apart, so none is removed.
+    Edges of costs a and b around a node of value v become one of cost a + b. The neighbour beyond a
+    takes b/(a + b) of v and the other the rest, which changes the cost of every tree by the same
+    constant. That does not hold with a zero-sequence cost, so nothing is merged then.
     """
     problem = part.problem
     degree = np.bincount(problem.ends.ravel(), minlength=problem.nodes)

@@ -3,7 +3,7 @@
 A node's voltage is V = Σ (drop·S + rise) over the edges of its path, where S is what an edge sends
 towards node 0. A node below its band gets a multiplier λ > 0, one above it λ < 0, and the cost
 gains −Σ λ·V = −Σ Λ·(drop·S + rise), where Λ sums λ over all that an edge feeds. Λ is a flow on the
-tree as S is, so one pass around a loop prices all of its moves.
+tree as S is, so one pass around a loop evaluates all of its moves.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from forward_pp.runtime.compiled import inner, kernel
 
 
 class Multipliers(NamedTuple):
-    """Phases × nodes."""
+    """The Lagrange multipliers of the voltage limits, as phases × nodes."""
 
     own: Floats  # λ of each node
     fed: Floats  # Λ of each node's edge
@@ -33,7 +33,7 @@ def voltages_of(problem: Problem, closed: Mask) -> Floats:
 
 @kernel
 def find_voltages(tree: Tree, limits: Voltages, voltage: Floats) -> None:
-    """Also renews `tree.order`, which exchanges have made stale."""
+    """Fill `voltage`, and renew `tree.order`, which exchanges have made stale."""
     done = 1
     tree.seen[0] = 1
     for start in range(len(tree.via)):
@@ -55,7 +55,7 @@ def find_voltages(tree: Tree, limits: Voltages, voltage: Floats) -> None:
 
 @inner
 def _step(tree: Tree, limits: Voltages, phase: int, node: int) -> float:
-    """How far a node's voltage lies above its parent's."""
+    """Return the voltage rise from a node's parent to the node."""
     edge = tree.via[node]
     step = limits.rise[edge] if tree.ends[edge, 1] == node else -limits.rise[edge]
     for column in range(len(tree.surplus)):
@@ -67,7 +67,7 @@ def _step(tree: Tree, limits: Voltages, phase: int, node: int) -> float:
 def adapt_multipliers(
     tree: Tree, limits: Voltages, multipliers: Multipliers, least: float
 ) -> float:
-    """After a sweep. Returns how far the voltages lie outside their bands, summed."""
+    """Adapt the multipliers after a sweep, and return the total voltage violation."""
     find_voltages(tree, limits, multipliers.voltage)
     outside = 0.0
     for phase in range(len(limits.band)):
@@ -98,7 +98,7 @@ def _adapt_phase(
 
 
 @inner
-def add_voltage_prices(
+def add_voltage_terms(
     tree: Tree,
     tie: int,
     loop: Loop,
@@ -108,7 +108,7 @@ def add_voltage_prices(
     phase: int,
     fed: Floats,
 ) -> None:
-    """Opening an edge with S and Λ takes both off every edge of the loop, signed along it."""
+    """Add each move's change in −Σ λ·V. Opening an edge takes its S and Λ off the whole loop."""
     across = -limits.rise[tie]
     for position in range(size):
         across += _step(tree, limits, phase, loop.nodes[position]) * (

@@ -1,1 +1,1 @@
-"""FORWARD, a file for each of the paper's algorithms, and the structures that keep it fast."""
+"""The algorithms of the FORWARD paper, and the data structures that keep them fast."""

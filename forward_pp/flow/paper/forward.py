@@ -1,4 +1,4 @@
-"""FORWARD (Algorithm 2): sample each island's edges, then rewire what is overloaded.
+"""FORWARD and Rewire (Algorithms 2 and 7): sample each island's edges, then relieve overloads.
 
 J. Vendrell Gallart, R. Bent and S. Kia, "FORWARD: A Feasible Radial Reconfiguration Algorithm for
 Multi-Source Distribution Networks".
@@ -18,8 +18,8 @@ from forward_pp.flow.tree import (
     Loop,
     Tree,
     edge_scores,
+    evaluate_loop,
     exchange,
-    price_loop,
     root_tree,
     scratch_loop,
     squared_flow,
@@ -28,14 +28,14 @@ from forward_pp.flow.tree import (
 )
 from forward_pp.runtime.compiled import inner, kernel
 
-# Feasibility is NP-complete, so the work is capped. Its unit is one edge of a loop looked at.
+# Feasibility is NP-complete, so Rewire's work is capped. Its unit is one edge visited.
 SWEEPS = 20
 BASE_WORK, WORK_PER_EDGE = 200_000, 100
-CLEARLY = 1e-6  # of a figure: a swap has to gain more than rounding could
+MIN_IMPROVEMENT = 1e-6  # relative; an exchange must gain more than a rounding error
 
 
 def forward(problem: Problem, parts: list[Part], weight: Weight = "paper") -> Mask:
-    """A spanning tree that holds every fixed edge. It may still exceed capacities."""
+    """Return a spanning tree that holds every fixed edge. It may still exceed capacities."""
     closed = np.ones(problem.edges, dtype=bool)
     for part, arcs in zip(parts, sampled_arcs(problem, parts, weight), strict=True):
         sampled = ~part.problem.switchable
@@ -45,7 +45,7 @@ def forward(problem: Problem, parts: list[Part], weight: Weight = "paper") -> Ma
 
 
 def sampled_arcs(problem: Problem, parts: list[Part], weight: Weight) -> list[Ints]:
-    """The Sampler's choices on each island, in order."""
+    """Return the Sampler's choices on each island, in order."""
     meshed: Floats = np.zeros((problem.edges, problem.values.shape[1]))
     if parts and weight != "paper":  # Eq. (2) does not read it, which saves a sparse solve
         meshed = currents(problem)
@@ -72,7 +72,12 @@ def _span(problem: Problem, closed: Mask) -> Mask:
 
 
 def rewire(problem: Problem, closed: Mask) -> Mask:
-    """The least overloaded tree found from `closed`, which is left as it is."""
+    """Return the least overloaded tree that branch exchanges reach from `closed`.
+
+    The paper leaves nodes short of supply and reroutes a surplus to them. Here every node is
+    supplied, so a shortage shows as an overloaded edge. Each exchange reduces Σ penalty·max(‖flow‖
+    − capacity, 0) on its loop.
+    """
     best, least = closed, edge_scores(problem, closed)[0].sum()
     if least == 0:
         return closed
@@ -84,9 +89,9 @@ def rewire(problem: Problem, closed: Mask) -> Mask:
             break
         work = _sweep(tree, ties, loop, switchable, capacity, penalty, work)
         excess = edge_scores(problem, tree.closed)[0]
-        if excess.sum() < least * (1 - CLEARLY):
+        if excess.sum() < least * (1 - MIN_IMPROVEMENT):
             best, least = tree.closed.copy(), excess.sum()
-        # An edge that stays overloaded counts for more, until relieving it is worth overloading
+        # An edge that stays overloaded counts for more, until relieving it justifies overloading
         # another. That finds repairs of several swaps, as in the paper's example.
         penalty[excess > 0] *= 2
     return best
@@ -119,8 +124,8 @@ def _sweep(
         work -= size
         if least == 0:
             continue
-        price_loop(tree, tie, loop, split, size)
-        rounding = CLEARLY * least
+        evaluate_loop(tree, tie, loop, split, size)
+        rounding = MIN_IMPROVEMENT * least
         for cut in range(size):
             if not switchable[tree.via[loop.nodes[cut]]]:
                 continue
@@ -135,7 +140,7 @@ def _sweep(
                 )
                 overload += _overload(capacity, penalty, edge, squared)
                 work -= 1
-            cheaper = loop.change[cut] < cheapest - CLEARLY * (cost + abs(cheapest))
+            cheaper = loop.change[cut] < cheapest - MIN_IMPROVEMENT * (cost + abs(cheapest))
             if overload < least + (rounding if cheaper else -rounding):
                 least, cheapest, best = overload, loop.change[cut], cut
         if best != NONE:

@@ -1,7 +1,7 @@
-"""Islander (Algorithm 4): split at articulation nodes into islands that are solved apart.
+"""Pre-Processor and Islander (Algorithms 3 and 4): split the graph into independent islands.
 
-The paper splits at sources only. Its proof that a split keeps feasibility and the optimum holds at
-any articulation node, so this splits at all of them.
+Pendant trees are in every solution, so they are set aside. The paper splits the rest at sources
+only. Its proof holds at any articulation node, so this splits at all of them.
 """
 
 from typing import NamedTuple
@@ -25,7 +25,7 @@ class _Blocks(NamedTuple):
 
 
 def islands(problem: Problem) -> list[Part]:
-    """The biconnected blocks that hold a loop, each balanced, with its gate as node 0."""
+    """Return the biconnected blocks that hold a loop, each balanced, with its gate as node 0."""
     if problem.loops == 0:
         return []
     core, core_nodes, core_edges = two_core(problem)
@@ -57,7 +57,7 @@ def islands(problem: Problem) -> list[Part]:
 
 @kernel
 def _find_blocks(graph: Adjacency, root: int, blocks: _Blocks, scratch: Ints) -> None:
-    """Hopcroft and Tarjan's depth-first search."""
+    """Find the blocks by Hopcroft and Tarjan's depth-first search."""
     unassigned, parent, tried = scratch[0], scratch[1], scratch[2]
     position = scratch[3]  # in `unassigned`; along a path it rises, as a depth does
     low = scratch[4]  # the lowest position that a node's subtree has an edge to
@@ -89,7 +89,7 @@ def _find_blocks(graph: Adjacency, root: int, blocks: _Blocks, scratch: Ints) ->
 
 
 def two_core(problem: Problem) -> Part:
-    """What is left without pendant trees, each tree's value moved to where it hangs."""
+    """Remove the pendant trees, and move each one's value to the node that it hangs from."""
     degree, neighbours = np.zeros((2, problem.nodes), np.int64)
     values = np.array(problem.values, order="C")
     _peel(np.array(problem.ends, order="C"), values, degree, neighbours)
@@ -102,7 +102,7 @@ def two_core(problem: Problem) -> Part:
 
 
 def piece(problem: Problem, edges: Ints, ends: Ints, values: Floats) -> Problem:
-    """The problem on some of the edges, given their ends and the values in its own numbering."""
+    """Build the problem on some of the edges. `ends` and `values` are in its own numbering."""
     own = problem.cost[edges], problem.capacity[edges], problem.switchable[edges]
     zero_sequence_cost = (
         None if problem.zero_sequence_cost is None else problem.zero_sequence_cost[edges]
@@ -112,7 +112,7 @@ def piece(problem: Problem, edges: Ints, ends: Ints, values: Floats) -> Problem:
 
 @kernel
 def _peel(ends: Ints, values: Floats, degree: Ints, neighbours: Ints) -> None:
-    """Once a node has one neighbour left, the sum of their numbers names it."""
+    """Remove leaves repeatedly. A leaf's sum of neighbour numbers is its one neighbour."""
     for edge in range(len(ends)):
         for end in range(2):
             degree[ends[edge, end]] += 1

@@ -2,7 +2,7 @@
 
 A sampled super node is a polytree. An unsampled one, here a region, is a connected set of nodes
 that no polytree has reached. The paper condenses the whole island for each edge; this looks at one
-super node when it is needed.
+super node when it is needed. The paths from the sources carry the rolling estimator of Eq. (2).
 """
 
 import math
@@ -19,7 +19,7 @@ HORIZON = 64  # arcs of one super node that are looked at, which keeps FORWARD n
 
 
 class Condensed(NamedTuple):
-    """`condense` explains the records' fields."""
+    """An island's super nodes, as records whose fields `condense` explains."""
 
     nodes: Records
     arcs: Records
@@ -28,7 +28,7 @@ class Condensed(NamedTuple):
 
 
 def condense(problem: Problem, values: Floats, meshed_flow: Floats, negligible: float) -> Condensed:
-    """Each section with a source is to be a polytree, which `take_section` starts."""
+    """Build the records, with a polytree for each section that has a source."""
     section = components(problem.nodes, problem.ends[~problem.switchable])
     values = np.where(np.abs(values) > negligible, values, 0.0)
     section_demand = -np.bincount(section, values)[section]
@@ -74,7 +74,7 @@ def polytree_of(net: Condensed, node: int) -> int:
 
 @helper
 def take_section(net: Condensed, polytree: int, entry: int) -> int:
-    """Tree-Update for a node and all that fixed edges tie to it. Lists them, and counts them."""
+    """Add a node and all that fixed edges tie to it (Tree-Update). List them, and count them."""
     nodes = net.nodes
     nodes[entry].sampled_by, nodes[0].listed = polytree, entry
     done, count = 0, 1
@@ -125,7 +125,14 @@ def super_node(net: Condensed, start: int) -> tuple[int, float, bool, bool]:
 
 
 def unconnected(nodes: int) -> Records:
-    """One more record, the last, is that of NONE: an empty path."""
+    """Start the paths for Eq. (2)'s estimator f̂(i) = Σ R·(demand carried), from the source to i.
+
+    Each new load changes f̂ on its whole feeder, so walking the paths would be quadratic. They are
+    link-cut trees instead (Sleator and Tarjan, 1985), in which loading a path and summing along it
+    take logarithmic time. Each node stands for the edge that feeds it. A path is a splay tree with
+    the source to the left, and the `up` of its top is the node from which it hangs. The last record
+    is that of NONE, an empty path.
+    """
     links = dict.fromkeys(("up", "left", "right"), NONE)
     edge = {"cost": 0.0, "capacity": math.inf, "carried": 0.0}
     # Over a node and all below it in the splay tree: Σ R, f̂, and the least capacity to spare.

@@ -31,8 +31,8 @@ SUFFICIENT = 1  # the polytree and the edge can supply the whole super node
 INSUFFICIENT = 2
 OVERLOADED = 3  # the edge or its path cannot carry even the demand at its end
 
-MINOR = 0.08  # of all supply: smaller sources do not wait, or it would block the others' way
-# Weighings again: at first, and more for each edge sampled. Only a very wide front uses them up.
+MINOR = 0.08  # a source below this share of all supply does not wait, lest it block others
+# The reweighings allowed at first, and for each edge sampled. Only a very wide front needs more.
 CREDIT, CREDIT_PER_STEP = 20_000, 16
 OFFER, OUTLETS, INLETS = range(3)  # each polytree's records among the heaps, after the arcs'
 OFFERS = -2  # the record of that heap, last but for NONE's
@@ -45,7 +45,7 @@ class _Sampler(NamedTuple):
 
 
 def sample(problem: Problem, values: Floats, meshed_flow: Floats, weigher: Weigher) -> Ints:
-    """The arcs of an island in the order sampled, until no polytree has a surplus."""
+    """Return an island's arcs in the order sampled, until no polytree has a surplus."""
     total_supply = float(values[values > 0].sum())
     negligible = 1e-12 * total_supply
     net = condense(problem, values, meshed_flow, negligible)
@@ -88,7 +88,7 @@ def _sample(net: Condensed, heaps: Records, states: Records, weigher: Weigher, a
 
 @helper
 def _add(sampler: _Sampler, arc: Any) -> None:
-    """Tree-Update, and mark the arcs that may gain by it."""
+    """Add an arc (Tree-Update), and mark the arcs whose rank may rise by it."""
     net, heaps, state = sampler
     giver, fed = polytree_of(net, arc.tail), polytree_of(net, arc.head)
     _withdraw(heaps, _records_of(net, giver) + OFFER)
@@ -138,7 +138,7 @@ def _mark_around(sampler: _Sampler, count: int) -> None:
 
 @helper
 def _best_offer(sampler: _Sampler, weigher: Weigher) -> int:
-    """The best arc of all, or NONE."""
+    """Return the best arc of all polytrees, or NONE."""
     net, heaps, state = sampler
     while state.first_changed != NONE:
         _queue(sampler, weigher, state.first_changed)
@@ -165,7 +165,7 @@ def _best_offer(sampler: _Sampler, weigher: Weigher) -> int:
 
 @inner
 def _best_arc(sampler: _Sampler, weigher: Weigher, offer: int) -> int:
-    """A polytree with a surplus offers its best outlet, and one without its best inlet."""
+    """Return a polytree's best outlet if it has a surplus, and otherwise its best inlet."""
     net, heaps, state = sampler
     giving = net.polytrees[(offer - len(net.arcs)) // 3].surplus > state.negligible
     heap, best = offer + (OUTLETS if giving else INLETS), NONE
@@ -227,7 +227,7 @@ def _priority(sampler: _Sampler, origin: int, head: int, demand: float, room: fl
 def _weigh(
     sampler: _Sampler, weigher: Weigher, entry: Any, arc: int, supply: float
 ) -> tuple[float, float]:
-    """The demand at the arc's end, and how much the arc and its path can carry."""
+    """Weigh an arc. Return the demand at its end, and how much it and its path can carry."""
     net, _, state = sampler
     own = net.arcs[arc]
     target, path = polytree_of(net, own.head), net.paths[own.tail]
@@ -260,7 +260,10 @@ def _has_stale_top(heaps: Records, heap: int, step: int) -> bool:
 
 
 def empty_heaps(count: int) -> Records:
-    """One more record, the last, is that of NONE."""
+    """Allocate skew heaps, which merge and remove any entry in logarithmic time.
+
+    A heap is itself a record, whose `left` is its top entry. The last record is that of NONE.
+    """
     links = dict.fromkeys(("up", "left", "right"), NONE)
     key = {"priority": 0, "weight": 0.0, "turn": 0}
     samplers = {"arc": NONE, "weighed_at": 0, "changed_at": 0, "next_changed": NONE}
@@ -290,7 +293,7 @@ def pour(heaps: Records, source: int, heap: int) -> None:
 
 @helper
 def remove(heaps: Records, entry: int) -> None:
-    """From whichever heap holds it, if any does."""
+    """Remove an entry from whichever heap holds it, if any does."""
     own = heaps[entry]
     if own.up != NONE:
         parent = heaps[own.up]

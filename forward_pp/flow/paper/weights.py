@@ -30,7 +30,7 @@ WeightFunction: TypeAlias = Callable[[Candidate], float]
 Weight: TypeAlias = Literal["paper", "electrical"] | WeightFunction
 
 BUILT_IN = ("paper", "electrical")
-ELECTRICAL, CALLERS = BUILT_IN.index("electrical"), -1
+ELECTRICAL, USER_DEFINED = BUILT_IN.index("electrical"), -1
 _Callback = CFUNCTYPE(c_double, *[c_double] * len(Candidate._fields))
 
 
@@ -45,8 +45,8 @@ class Weigher(NamedTuple):
 
 @inner
 def weigh(weigher: Weigher, edge: Candidate) -> float:
-    """Built-in weights have no unit and are rounded, so that equals stay equal in every unit."""
-    if weigher.kind == CALLERS:
+    """Weigh a candidate edge. Built-in weights are rounded, so that ties hold in every unit."""
+    if weigher.kind == USER_DEFINED:
         return weigher.callback(*edge)
     if weigher.kind == ELECTRICAL:  # as a random walk most often goes
         return math.floor(1e9 * edge.meshed_flow / weigher.supply_unit + 0.5)
@@ -59,7 +59,7 @@ def weigh(weigher: Weigher, edge: Candidate) -> float:
 
 
 def weight_errors(weight: object) -> list[str]:
-    """What is wrong with a `weight` option."""
+    """Return an error message if the `weight` option is invalid."""
     if callable(weight) or (isinstance(weight, str) and weight in BUILT_IN):
         return []
     names = ", ".join(f'"{name}"' for name in BUILT_IN)
@@ -68,7 +68,7 @@ def weight_errors(weight: object) -> list[str]:
 
 @contextmanager
 def weighing(weight: Weight) -> Iterator[Weigher]:
-    """An error cannot pass through compiled code, so that of a caller's weight waits until exit."""
+    """Yield a `Weigher`. Errors in a user's weight cannot cross compiled code, so raise on exit."""
     failures: list[BaseException] = []
 
     def callback(*fields: float) -> float:
@@ -78,7 +78,7 @@ def weighing(weight: Weight) -> Iterator[Weigher]:
             failures.append(failure)
             return 0.0
 
-    kind = BUILT_IN.index(weight) if isinstance(weight, str) else CALLERS
+    kind = BUILT_IN.index(weight) if isinstance(weight, str) else USER_DEFINED
     yield Weigher(kind, _Callback(callback))
     if failures:
         raise failures[0]

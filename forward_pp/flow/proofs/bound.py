@@ -15,7 +15,7 @@ UNITS = 2**29  # of flow in all; scipy's maximum flow counts in 32-bit integers
 
 
 def lower_bound(problem: Problem) -> float:
-    """No flow costs less than the electrical one, with every edge closed and no capacities."""
+    """Return the cost with every edge closed and no capacities, which no tree can beat."""
     if problem.zero_sequence_cost is not None:
         first, last = np.hsplit(problem.values, [-2])
         parts = (problem.cost, first), (problem.zero_sequence_cost, last)
@@ -39,7 +39,7 @@ def lower_bound(problem: Problem) -> float:
 
 
 def proved_infeasible(problem: Problem, parts: list[Part], any_tree: Mask) -> bool:
-    """Whether a bridge is overloaded or a cut too small. False proves nothing."""
+    """Return whether a bridge is overloaded or a cut is too small. False proves nothing."""
     overloaded = tree.edge_scores(problem, any_tree)[0] > 0
     tight = [part for part in parts if overloaded[part.edges].any()]
     for part in tight:
@@ -53,7 +53,7 @@ def proved_infeasible(problem: Problem, parts: list[Part], any_tree: Mask) -> bo
 
 
 def _cut_too_small(problem: Problem, values: Floats) -> bool:
-    """Whether even the meshed net cannot carry the supply. All rounding favours the net."""
+    """Return whether even the meshed net cannot carry the supply. Rounding favours the net."""
     unit = values[values > 0].sum() / UNITS
     source, sink = problem.nodes, problem.nodes + 1
     nodes = np.arange(problem.nodes)

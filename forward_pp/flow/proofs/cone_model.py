@@ -1,7 +1,7 @@
 """Problem (1) as a mixed-integer second-order-cone model for SCIP.
 
 Each node but the root picks one parent, and an edge's loss t obeys cost·‖flow‖² ≤ t·closed. That
-perspective form makes a half-closed edge twice as dear, which keeps the relaxation tight.
+perspective form makes a half-closed edge twice as costly, which keeps the relaxation tight.
 """
 
 import math
@@ -18,11 +18,11 @@ from forward_pp.flow.problem import Ints, Mask, Problem
 # SCIP's tolerances are absolute near zero, so the model is scaled to these sizes in any units.
 TYPICAL_COST = 1e3
 TOTAL_FLOW = 1e2
-# Numbers beyond these would drown in its tolerances. Each is mended so that the bound stays valid.
-DEAREST_EDGE = 1e7  # dearer ones are lowered to this
+# Numbers beyond these are lost in its tolerances. Each is clipped so that the bound stays valid.
+MAX_EDGE_COST = 1e7  # higher costs are lowered to this
 LEAST_LOSS = 1e-6  # an edge that cannot lose more is free
 LEAST_FLOW = 1e-3  # a narrower limit on a flow is widened to this
-MOST_SOLUTIONS = 10
+MAX_SOLUTIONS = 10
 
 SETTINGS = {
     "nlp/disable": True,  # cuts suffice for cones, and Ipopt overruns time limits
@@ -63,7 +63,7 @@ class _Island(NamedTuple):
 class ConeModel:
     """A model of one island or of several, scaled for trees that cost about `ceiling` in all.
 
-    Dearer trees may be cut off. With an infinite ceiling it has no costs, and any tree will do.
+    Costlier trees may be cut off. With an infinite ceiling it has no costs, and any tree will do.
     """
 
     def __init__(self, scip: ModuleType, ceiling: float, deadline: float) -> None:
@@ -84,7 +84,7 @@ class ConeModel:
         demand, supply = np.maximum(-values[1:], 0).sum(0), np.maximum(values[1:], 0).sum(0)
         # Choosing parents permits a loop cut off from the root, unless every node needs supply.
         needs_reach = not (values[1:] < -1e-4 * TOTAL_FLOW).all(axis=0).any()
-        costs = np.minimum(problem.cost * unit**2 / self.cost_unit, DEAREST_EDGE)
+        costs = np.minimum(problem.cost * unit**2 / self.cost_unit, MAX_EDGE_COST)
         edges = []
         for edge, cost in enumerate(costs.tolist()):
             self._check_clock()
@@ -156,7 +156,7 @@ class ConeModel:
             return SolverReport([], math.inf, True)
         solutions = [
             [np.array([found[edge.closed] > 0.5 for edge in own.edges]) for own in self.islands]
-            for found in model.getSols()[:MOST_SOLUTIONS]
+            for found in model.getSols()[:MAX_SOLUTIONS]
         ]
         bound = model.getDualbound() * self.cost_unit if self.ceiling < math.inf else 0.0
         return SolverReport(solutions, bound, status in ("optimal", "gaplimit"))

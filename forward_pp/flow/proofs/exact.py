@@ -1,4 +1,4 @@
-"""Prove the optimum of Problem (1) with SCIP, island by island, and test what it claims."""
+"""Prove the optimum of Problem (1) with SCIP, island by island, and verify SCIP's claims."""
 
 import math
 import time
@@ -18,8 +18,8 @@ from forward_pp.flow.proofs.bound import lower_bound
 from forward_pp.flow.proofs.cone_model import ConeModel, OutOfTimeError
 
 GAP = 1e-6  # a tree is optimal when no other can be cheaper by this fraction
-MOST_ROUNDS = 50  # of excluding a tree that only SCIP's tolerances made look good
-LEAST_SHARE = 0.1  # of the cost that a model was scaled for: a cheaper tree needs a new model
+MAX_ROUNDS = 50  # of excluding a tree that looks good only within SCIP's tolerances
+LEAST_SHARE = 0.1  # a tree below this share of the cost that scaled the model needs a new model
 
 
 class Proof(NamedTuple):
@@ -43,7 +43,7 @@ def solve_exactly(
     deadline: float = math.inf,
     budget: Budget | None = None,
 ) -> Proof:
-    """The best tree, never worse than a feasible `start`, and what is proved about it."""
+    """Return the best tree, never worse than a feasible `start`, and what is proved about it."""
     scip = import_scip()
     # Any tree shows the bridges' flows.
     closed = forward(problem, parts) if start is None else start.copy()
@@ -80,9 +80,9 @@ def solve_exactly(
 
 
 class _Group:
-    """Islands that are solved together: the best trees known, and what SCIP claims of the rest.
+    """Islands that are solved together, with the best trees known and SCIP's lower bound.
 
-    SCIP's word is taken neither for a tree, which is priced anew, nor for a bound that one refutes.
+    Each of SCIP's trees is evaluated again, and its bound is dropped if any tree refutes it.
     """
 
     def __init__(self, parts: list[Part], budget: Budget | None, closed: Mask) -> None:
@@ -146,7 +146,7 @@ class _Group:
 
     def _solve(self, model: ConeModel) -> None:
         cheapest_excluded = math.inf
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             report = model.solve(GAP / 2)
             solutions = [trees for trees in report.solutions if self._are_trees(trees)]
             self.known += solutions
@@ -166,15 +166,14 @@ class _Group:
         )
 
     def try_exchanges(self) -> None:
-        """Price each tree that is one exchange from a known one, and may cost under the claim."""
+        """Evaluate each tree one exchange from a known one that may cost less than SCIP's bound."""
         for trees in self.known if self.claim else ():
             pairs = list(zip(self.parts, trees, strict=True))
             cost = sum(tree.cost(part.problem, closed) for part, closed in pairs)
             for island, ((problem, _, _), closed) in enumerate(pairs):
                 found = exchanges(problem, closed, np.flatnonzero(~closed))
-                least = (
-                    cost + found.change - 1e-12 * (cost + found.error_scale)
-                )  # less any rounding
+                rounding = 1e-12 * (cost + found.error_scale)
+                least = cost + found.change - rounding
                 for move in np.argsort(least):
                     if least[move] >= min(self.claim * (1 - GAP), self.cost):
                         break
