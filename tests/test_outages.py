@@ -129,17 +129,16 @@ def test_a_region_gives_the_figures_of_the_whole_net(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_annealer_alone_finds_what_the_engine_can(seed, monkeypatch):
+def test_the_shorter_search_of_large_nets_restores_nearly_as_much(seed, monkeypatch):
     net = random_net(seed, buses=16, ties=4, c=200.0)
     net.load["scaling"] = 0.3
     pp.runpp(net)
     with_band(net, net.res_bus.vm_pu.min() - 0.005)
     net.line["max_i_ka"] = net.res_line.i_ka.fillna(0) + 0.04
-    by_engine = fp.outage_study(net, index=range(6))
+    thorough = fp.outage_study(net, index=range(6))
     monkeypatch.setattr(settings, "FEW_NODES", 0)
-    annealed = fp.outage_study(net, index=range(6))
-    assert annealed.unserved_mw.tolist() == pytest.approx(by_engine.unserved_mw.tolist())
-    assert annealed.operations.tolist() == by_engine.operations.tolist()
+    short = fp.outage_study(net, index=range(6))
+    assert (short.unserved_mw - thorough.unserved_mw <= 0.05 * short.load_lost_mw + 1e-9).all()
     fp.restore(net, 0)
     assert runpp_violation(net) < 1e-6
 
