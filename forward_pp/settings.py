@@ -125,9 +125,9 @@ VIOLATION_WEIGHTS = (1e4, 3.0)
 MAX_TIE_COMBINATIONS = 256  # of one tie per unsupplied section; with more, the search takes over
 RESTORATION_WORK = 2_000_000  # for one outage, at most
 RESTORATION_VIOLATION_WEIGHTS = (1.0, 10.0)  # of a unit of violation, against all the lost load
-# The search ends after twice the work that its best result took, plus this much; half as much once
-# all load is restored.
-PATIENCE, SMALL_NET_PATIENCE = 50_000, 250_000
+# The search ends after twice the work that its best result took, plus this much.
+PATIENCE, SMALL_NET_PATIENCE = 40_000, 400_000
+PATIENCE_SHARE = 0.25  # of that, once all load is restored and only operations can be saved
 FOR_RESTORATION = Effort(chains=1, limited_runs=1, feasibility_runs=1)  # a study has many outages
 RELIEF_SHORTLIST = 24  # moves that are evaluated again at each step of relieving a violation
 MIN_RELIEF = 1e-3  # the share of the violation that such a step must remove

@@ -163,7 +163,7 @@ class _RestorationSearch(Search):
         return self.operations_allowed() - 1
 
     def has_stalled(self) -> bool:
-        patience = self._patience / 2 if self.complete else self._patience
+        patience = self._patience * (settings.PATIENCE_SHARE if self.complete else 1.0)
         return self.work > 2 * self.work_to_best + patience
 
     def relieve(self, states: States) -> None:
