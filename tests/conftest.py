@@ -1,7 +1,5 @@
-import copy
 import gc
 import os
-from functools import cache
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
@@ -21,9 +19,6 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
-    import shortcuts
-
-    shortcuts.install()
     # The imported modules are large, and slow to search for garbage over and over.
     gc.freeze()
     gc.set_threshold(50_000)
@@ -31,8 +26,7 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session")
 def named():
-    """A fresh copy of a published net, each loaded once."""
+    """Return a fresh copy of a published net, which is loaded only once."""
     from nets import load_named
 
-    load = cache(load_named)
-    return lambda name: copy.deepcopy(load(name))
+    return load_named

@@ -4,9 +4,9 @@ import json
 
 import openpyxl
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
+from nets import load_named
 from pandapower.toolbox import reindex_elements
 
 from forward_pp import ForwardError, read_net
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 @pytest.fixture(scope="module")
 def clean(tmp_path_factory):
     """A folder with net.xlsx and net.json, whose lines are not numbered in the order of rows."""
-    folder, net = tmp_path_factory.mktemp("clean"), pn.example_simple()
+    folder, net = tmp_path_factory.mktemp("clean"), load_named("example_simple")
     reindex_elements(net, "line", [7, 3, 1200, 5])
     net.f_hz, net.sn_mva = 60, 2.5
     net.line["switchable"] = [True, False, True, True]
@@ -128,7 +128,7 @@ def test_sheets_whose_index_means_nothing_need_none(read_sheets, expected):
 
 
 def test_named_index_and_a_column_called_index_stay_apart(tmp_path):
-    net = pn.example_simple()
+    net = load_named("example_simple")
     net.load["index"], net.switch.index.name = 17, "bus"
     write_net(net, tmp_path / "net.xlsx")
     back = read_net(tmp_path / "net.xlsx")
@@ -222,7 +222,7 @@ def test_missing_frequency_is_named(read_sheets):
 
 @pytest.mark.parametrize("suffix", [".json", ".xlsx"])
 def test_columns_that_were_text_when_the_net_was_saved(tmp_path, suffix):
-    net = pn.example_simple()
+    net = load_named("example_simple")
     net.load = net.load.assign(p_mw="2,5", bus="6", in_service="False", name="1,5", rated_kv="MV")
     write_net(net, tmp_path / f"net{suffix}")
     load = read_net(tmp_path / f"net{suffix}").load

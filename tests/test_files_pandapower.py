@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import openpyxl
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
+from nets import load_named
 
 from forward_pp import ForwardError, read_net
 from forward_pp.files import write_net
@@ -18,7 +18,7 @@ from forward_pp.files import write_net
 
 @pytest.fixture(scope="module")
 def simple():
-    net = pn.example_simple()
+    net = load_named("example_simple")
     net.line["switchable"] = True
     net.line["max_loading_percent"] = 100
     return net
@@ -67,7 +67,7 @@ def test_workbook_that_cannot_be_converted_gives_its_version(tmp_path):
 
 @pytest.mark.parametrize("suffix", [".json", ".xlsx"])
 def test_newer_file_reads_unless_its_format_is_newer(tmp_path, suffix):
-    net, path = pn.example_simple(), tmp_path / f"new{suffix}"
+    net, path = load_named("example_simple"), tmp_path / f"new{suffix}"
     net.version = "99.1.0"
     write_net(net, path)
     assert read_net(path).load.p_mw.tolist() == [2]
@@ -81,7 +81,7 @@ def test_newer_file_reads_unless_its_format_is_newer(tmp_path, suffix):
 
 @pytest.mark.parametrize("suffix", [".json", ".xlsx"])
 def test_table_that_no_power_flow_uses_is_named(tmp_path, suffix):
-    net = pn.example_simple()
+    net = load_named("example_simple")
     net["heat_pump"] = pd.DataFrame({"bus": [3], "p_mw": 1.0})
     write_net(net, tmp_path / f"net{suffix}")
     with pytest.warns(UserWarning, match="'heat_pump' is no table of pandapower"):

@@ -6,9 +6,9 @@ import stat
 import numpy as np
 import openpyxl
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
+from nets import load_named
 from pandapower import control, timeseries
 
 from forward_pp import ForwardError, cases, read_net
@@ -19,7 +19,7 @@ NAMES = ["=1+1", "{=1+1}", "https://example.org", "<r>a & b</r>", "007", "Süd",
 
 @pytest.fixture(scope="module")
 def net():
-    net = pn.example_simple()
+    net = load_named("example_simple")
     net.bus["name"] = NAMES
     net.bus.loc[0, "geo"] = '{"coordinates": [1.0, 2.0], "type": "Point"}'
     net.line["name"] = ["650", "632", "1", "2"]
@@ -68,7 +68,7 @@ def test_names_stay_text_in_a_spreadsheet(net, tmp_path):
 
 
 def test_excel_keeps_nullable_types_and_odd_text(tmp_path):
-    net = pn.example_simple()
+    net = load_named("example_simple")
     net.switch = net.switch.assign(
         switchable=pd.array([True, None, False, None] * 2, dtype="boolean"),
         in_ka=[0.4, np.nan, np.inf, 2.0] * 2,
