@@ -83,7 +83,7 @@ def read_net(path: PathLike) -> pp.pandapowerNet:
 
 
 def _net_from_text(data: bytes, suffix: str, trouble: str, notes: list[str]) -> pp.pandapowerNet:
-    text, assumed = _decode(data)
+    text, assumed = decode(data)
     with naming(assumed, trouble) if assumed else nullcontext():
         if suffix == ".json":
             net = net_from_json(text, notes)
@@ -116,7 +116,7 @@ def _contents(file: Path) -> bytes:
     return file.read_bytes()
 
 
-def _decode(data: bytes) -> tuple[str, str]:
+def decode(data: bytes) -> tuple[str, str]:
     """The text with "\\n" for each line end and, if its code page was assumed, why."""
     # By the byte-order mark, or else by the zeros around a first character that is ASCII.
     encoding = json.detect_encoding(data).removesuffix("-sig").upper()
