@@ -11,7 +11,7 @@ from pandapower.toolbox import reindex_elements
 
 from forward_pp import ForwardError, read_net
 from forward_pp.files import write_net
-from forward_pp.files.number_text import readings
+from forward_pp.files.cells import readings
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -14,8 +14,8 @@ import pandas as pd
 
 from forward_pp._errors import InputError
 from forward_pp._words import abridged, counted
+from forward_pp.files.cells import MARK_NAMES, is_ambiguous, marks_in_use, readings
 from forward_pp.files.failures import PathLike, as_path, check_size, naming
-from forward_pp.files.number_text import MARK_NAMES, is_ambiguous, marks_in_use, readings
 from forward_pp.files.reading import decode
 
 _LAYOUT = "a profile is a CSV file named after its table and column, such as load/p_mw.csv"

@@ -11,8 +11,7 @@ from openpyxl.utils import get_column_letter
 
 from forward_pp._errors import InputError
 from forward_pp._words import abridged
-from forward_pp.files.cells import is_blank
-from forward_pp.files.number_text import readings
+from forward_pp.files.cells import is_blank, readings
 
 Rows = dict[int, list[Any]]
 
