@@ -1,4 +1,4 @@
-"""What the cells of each column must be, and their values, for a workbook and for JSON alike."""
+"""Read numbers and truth values from cells, even as text with a decimal point or comma."""
 
 import json
 import re
@@ -33,7 +33,7 @@ _GROUPED = {
 
 
 def readings(text: str) -> dict[str, float]:
-    """The number that the text stands for, under each decimal mark that gives it one."""
+    """Return the text's value under each decimal mark that makes it a number."""
     text = text.strip().replace("\u2212", "-")
     found: dict[str, float] = {}
     for mark, grouped in _GROUPED.items():
@@ -48,12 +48,12 @@ def readings(text: str) -> dict[str, float]:
 
 
 def is_ambiguous(text: str) -> bool:
-    """Whether the decimal mark changes the value, as it does for "1,234"."""
+    """Say whether the decimal mark changes the value, as it does for "1,234"."""
     return any(mark in text for mark in MARK_NAMES) and len(set(readings(text).values())) > 1
 
 
 def marks_in_use(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that these texts prove, as "0,5" and "1.234,5" prove the comma."""
+    """Return the decimal marks that these texts prove, as "0,5" and "1.234,5" prove the comma."""
     return {mark for found in map(readings, texts) if len(found) == 1 for mark in found}
 
 
@@ -67,7 +67,7 @@ class Rule(NamedTuple):
 
 @dataclass
 class Column:
-    """Cells to read. `place` and `noun` name them in a message, as in "sheet line, row 4"."""
+    """Hold cells to read. `place` and `noun` name them in errors, as in "sheet line, row 4"."""
 
     place: str
     noun: str
@@ -113,7 +113,7 @@ def read_columns(columns: Sequence[Column], notes: list[str]) -> None:
 
 
 def _read(column: Column, mark: str) -> tuple[list[Any], list[int], list[int]]:
-    """The values, the positions of the cells that have none, and of those that need the mark."""
+    """Return the values, the positions of unreadable cells, and those of ambiguous cells."""
     values, wrong, ambiguous, rule = column.cells.tolist(), [], [], column.rule
     for position, cell in enumerate(values):
         if not isinstance(cell, str):
@@ -202,13 +202,13 @@ OPTION_RULES = {
 
 @cache
 def usual_types(table: str) -> dict[str, str]:
-    """The type that pandapower gives each column of an element table."""
+    """Return the type that pandapower gives each column of an element table."""
     dtypes = element_tables()[table].dtypes if table in element_tables() else {}
     return {column: str(dtype) for column, dtype in dtypes.items()}
 
 
 def column_rule(table: str, column: Any, dtype: str) -> Rule | None:
-    """The rule for a column, to which the file, or else pandapower, gives this type."""
+    """Choose the rule for a column, given its type in the file or else in pandapower."""
     usual = usual_types(table).get(column, "")
     if dtype == "bool" and column != "switchable":
         return TRUTH
@@ -228,7 +228,7 @@ def column_rule(table: str, column: Any, dtype: str) -> Rule | None:
 
 
 def type_once_read(table: str, column: Any, rule: Rule, values: list[Any]) -> str:
-    """The type for a column of text that a lenient rule has converted."""
+    """Choose the type for a column of text that a lenient rule has converted."""
     dtype = usual_types(table).get(column, "float64" if rule.is_numeric else "bool")
     is_converted = not any(isinstance(value, str) for value in values)
     is_complete = dtype[0] in "fI" or not pd.isna(values).any()
@@ -236,7 +236,7 @@ def type_once_read(table: str, column: Any, rule: Rule, values: list[Any]) -> st
 
 
 def fits(cells: pd.Series, dtype: str) -> bool:
-    """Whether a cast keeps what was typed since: 80.5 among whole numbers, or an empty cell."""
+    """Say whether a cast loses nothing, such as 80.5 among whole numbers or an empty cell."""
     if dtype in ("bool", "str"):
         return bool(cells.notna().all())
     if not re.fullmatch(r"u?int\d+", dtype, re.IGNORECASE):
@@ -251,7 +251,7 @@ def _is_number_type(dtype: str) -> bool:
 
 @cache
 def std_type_parameters() -> dict[str, type]:
-    """The parameters of pandapower's own standard types, each with the type of its values."""
+    """Return the type of each parameter in pandapower's own standard types."""
     return {
         name: type(value)
         for library in basic_std_types().values()

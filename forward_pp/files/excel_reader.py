@@ -1,4 +1,4 @@
-"""A net from pandapower's Excel format.
+"""Read a net from pandapower's Excel format.
 
 The cells are read here rather than by pandapower.from_excel, so that they can be checked before
 pandapower builds objects from them, and so that no type is guessed: pandas reads the name "007"
@@ -56,7 +56,7 @@ def net_from_excel(data: bytes, notes: list[str]) -> pp.pandapowerNet:
 
 
 def _one_row(sheet: str, table: pd.DataFrame) -> pd.DataFrame:
-    """Parameters or options, which fill one row, or up to pandapower 2.0 one column."""
+    """Return the parameters or options as one row. Up to pandapower 2.0 they were a column."""
     values = table.drop(columns=INDEX).dropna(how="all")
     if values.columns.tolist() in (["parameter"], ["parameters"]):
         values = pd.DataFrame([dict(table.to_numpy().tolist())], ["parameter"], dtype=object)
@@ -84,7 +84,7 @@ def _take_old_geodata(tables: Tables) -> Tables:
 
 
 def _tables(data: bytes, notes: list[str]) -> Tables:
-    """Each sheet that holds a table, with its cells as they are."""
+    """Return each sheet that holds a table, with its cells unconverted."""
     if not zipfile.is_zipfile(io.BytesIO(data)):
         raise InputError(f"this is no .xlsx workbook: {_what_else(data)}")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -106,7 +106,7 @@ def _tables(data: bytes, notes: list[str]) -> Tables:
             named[name] = {n: [texts.get(cell, cell) for cell in row] for n, row in rows.items()}
     tables: Tables = {}
     written: dict[tuple[str, Any], str] = {}
-    for name in sorted(named, key=lambda name: name != "dtypes"):  # which lists the others' columns
+    for name in sorted(named, key=lambda name: name != "dtypes"):  # it lists the others' columns
         table = sheet_table(name, named[name], known_columns(name, written), notes)
         if table is not None:
             tables[name] = table
@@ -125,7 +125,7 @@ def _what_else(data: bytes) -> str:
 
 
 def _sheets(data: bytes, *, data_only: bool) -> Iterator[tuple[str, Rows]]:
-    """Each sheet's title, and its rows by number."""
+    """Yield each sheet's title, and its rows by number."""
     cells = 0
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
     with closing(book):
@@ -144,7 +144,7 @@ def _sheets(data: bytes, *, data_only: bool) -> Iterator[tuple[str, Rows]]:
 
 
 def _show_uncomputed(sheets: dict[str, Rows], data: bytes) -> None:
-    """Keep a formula that no spreadsheet has computed from passing for an empty cell."""
+    """Mark formulas that have no stored value, so that they are not taken for empty cells."""
     for title, rows in _sheets(data, data_only=False):
         for number, row in rows.items():
             for position, formula in enumerate(row):
@@ -153,7 +153,7 @@ def _show_uncomputed(sheets: dict[str, Rows], data: bytes) -> None:
 
 
 def _escaped_texts(archive: zipfile.ZipFile) -> dict[str, str | None]:
-    """What openpyxl gives for a text with escapes, such as _x000D_, and what that text is."""
+    """Map each text that openpyxl leaves with escapes, such as _x000D_, to the real text."""
     part = "xl/sharedStrings.xml"
     shared = archive.read(part) if part in archive.namelist() else b""
     items = ElementTree.fromstring(shared if b"x00" in shared else "<none/>")
@@ -164,5 +164,5 @@ def _escaped_texts(archive: zipfile.ZipFile) -> dict[str, str | None]:
 def _check_json_cells(table: pd.DataFrame) -> None:
     for cell in table.to_numpy().flat:
         if isinstance(cell, str) and "{" in cell:
-            with suppress(json.JSONDecodeError):  # mere text, from which nothing can be built
+            with suppress(json.JSONDecodeError):  # plain text cannot build an object
                 check_named_objects(parse_json(cell))

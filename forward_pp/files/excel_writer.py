@@ -1,4 +1,4 @@
-"""A net in pandapower's Excel format, with text kept as text and nothing lost in silence."""
+"""Write a net in pandapower's Excel format, keeping text as text and refusing to lose data."""
 
 import io
 import re
@@ -14,7 +14,7 @@ from xlsxwriter.worksheet import Worksheet
 from forward_pp._errors import ForwardError, InputError
 from forward_pp._words import abridged
 
-# Excel's own limits.
+# These are Excel's own limits.
 _MAX_TEXT = 32_767
 _MAX_SHEET_NAME = 31
 _DICTS_WITH_SHEETS = ("std_types", "profiles", "user_pf_options")
@@ -69,7 +69,7 @@ def _fits_cell(value: Any) -> bool:
 
 
 def _help_from_excel(tables: dict[str, pd.DataFrame]) -> None:
-    """Keep the types that pandapower.from_excel guesses from doing harm."""
+    """Adjust the tables so that pandapower.from_excel does not guess their types wrongly."""
     dtypes = tables["dtypes"]
     for row, (name, column, dtype) in enumerate(dtypes.to_numpy().tolist()):
         if column not in tables[name] or (dtype != "object" and column != "recycle"):
@@ -88,6 +88,6 @@ def _write_text(sheet: Worksheet, row: int, column: int, text: str, *style: Any)
     """Write text as text, even where xlsxwriter would take it for a formula or a link."""
     if not text:
         return sheet.write_blank(row, column, None, *style)
-    if text.startswith("<r>") and text.endswith("</r>"):  # would be copied in as raw XML
+    if text.startswith("<r>") and text.endswith("</r>"):  # xlsxwriter takes this for raw XML
         return sheet.write_rich_string(row, column, text[0], text[1], text[2:])
     return sheet.write_string(row, column, text, *style)

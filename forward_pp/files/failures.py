@@ -1,4 +1,4 @@
-"""The size past which a file is refused, and errors that name the file and the row."""
+"""Limit the size of files, and build errors that name the file and the row."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -35,7 +35,7 @@ def as_path(path: PathLike) -> Path:
 
 @contextmanager
 def naming(path: Path | str, trouble: str) -> Iterator[None]:
-    """Put `path` before each error, and `trouble` too before a library's, which may be any sort."""
+    """Prefix each error with `path`. A library's error of any type also gets `trouble`."""
     try:
         yield
     except ForwardError as error:
@@ -50,6 +50,6 @@ def naming(path: Path | str, trouble: str) -> Iterator[None]:
 def row_errors(
     table: str, cells: pd.Series, cause: str, show: Callable[[Any], str], noun: str = "row"
 ) -> list[str]:
-    """One problem that lists these wrong cells by their row numbers, or none if there are none."""
+    """Return one error that lists the wrong cells by row, or no error if there are none."""
     rows = [f"{row} ({show(cell)})" for row, cell in cells.items()]
     return [f"{table} {noun}{'s' * (len(rows) > 1)} {abridged(rows)}: {cause}"] if rows else []

@@ -1,4 +1,4 @@
-"""The last step for a net from one of pandapower's formats: update it, and check its frame."""
+"""Convert a net read from JSON or Excel to the installed format, and check its structure."""
 
 import math
 import reprlib
@@ -19,7 +19,7 @@ _BUS_COLUMNS = {"bus", "from_bus", "hv_bus", "bus_dc"}
 
 @cache
 def element_tables() -> dict[str, pd.DataFrame]:
-    """The empty tables that every net has."""
+    """Return the empty tables that every net has."""
     return {
         name: table
         for name, table in pp.create_empty_network(add_stdtypes=False).items()
@@ -40,7 +40,7 @@ def naming_version(parameters: Mapping[str, Any]) -> AbstractContextManager[None
 
 
 def finished(net: pp.pandapowerNet, tables: Iterable[str], notes: list[str]) -> pp.pandapowerNet:
-    """The net, whose file had these `tables`, in the installed pandapower's format."""
+    """Convert the net to the installed pandapower's format. `tables` are those in its file."""
     # pandapower's decoder passes over a table that it cannot build, and leaves it a dict.
     raise_all(
         [

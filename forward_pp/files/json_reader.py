@@ -50,7 +50,7 @@ def net_from_json(text: str, notes: list[str]) -> pp.pandapowerNet:
 
 
 def _entries(parsed: Any) -> dict[str, Any]:
-    """The net's tables and parameters, which versions before 1.6 wrote with nothing around them."""
+    """Return the net's tables and parameters. Versions before 1.6 wrote them without a wrapper."""
     entries = parsed
     if is_tagged := isinstance(parsed, dict) and parsed.get("_class") == "pandapowerNet":
         entries = parsed.get("_object", parsed)
@@ -118,7 +118,7 @@ def _column(
 
 
 def _table_content(entry: Any) -> dict[str, Any] | None:
-    """A table's columns, index and rows. One that is damaged is left to the later checks."""
+    """Return a table's columns, index and rows. A damaged table is left to the later checks."""
     try:
         content = parse_json(entry["_object"])
         lengths = [len(row) for row in content["data"] if isinstance(row, list)]
@@ -131,7 +131,7 @@ def _table_content(entry: Any) -> dict[str, Any] | None:
 def _table_columns(
     table: str, entry: dict[str, Any], content: dict[str, Any]
 ) -> Iterator[cells.Column]:
-    """The columns that have text in place of numbers or truth values."""
+    """Yield the columns that have text in place of numbers or truth values."""
     index, rows, place = content["index"], content["data"], f"table {table},"
     if any(isinstance(label, str) for label in index):
         slots = [(index, position) for position in range(len(index))]

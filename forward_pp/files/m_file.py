@@ -1,4 +1,4 @@
-"""The fields of a MATPOWER case from its .m file, which is interpreted and never executed."""
+"""Read a MATPOWER case's fields from its .m file, which is interpreted and never executed."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -23,7 +23,7 @@ def _numbered(names: str, first: int = 1) -> dict[str, int]:
     return {name: number for number, name in enumerate(names.split(), first)}
 
 
-# The names that MATPOWER's idx_* functions give to columns, in the order of their outputs.
+# MATPOWER's idx_* functions give these names to columns, in the order of their outputs.
 _INDEX_FUNCTIONS = {
     "idx_bus": _numbered("PQ PV REF NONE")
     | _numbered("BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN")
@@ -40,7 +40,7 @@ _INDEX_FUNCTIONS = {
 
 
 def case_fields(text: str) -> dict[str, Any]:
-    """The case's fields by name. One that we could not work out holds a ForwardError."""
+    """Return the case's fields by name. A field that cannot be evaluated holds a ForwardError."""
     script = _Script(text)
     try:
         with np.errstate(all="ignore"):  # 1/0 is Inf, as in MATLAB
@@ -110,7 +110,7 @@ class _Script:
         return InputError(f"line {line}: cannot read {shown!r}: {reason}")
 
     def _holds(self) -> bool:
-        """Whether the condition after the present `if` or `elseif` is true."""
+        """Say whether the condition after the present `if` or `elseif` is true."""
         self._parser.expect("name")
         condition = numeric(self._parser.last_expression())
         return bool(condition.size and condition.all())
@@ -174,11 +174,11 @@ class _Script:
 
 
 def _equals_sign(tokens: list[Token]) -> int:
-    """The position of the statement's "=", or 0."""
+    """Return the position of the statement's "=", or 0 if it has none."""
     return next((i for i, token in enumerate(tokens) if token.kind == "="), 0)
 
 
 def _calls(tokens: list[Token]) -> set[str]:
-    """The names that may be functions, which `load` is not in `load = 5` or in `mpc.load`."""
+    """Find the names that may be functions. In `load = 5` and `mpc.load`, `load` is not one."""
     names = {t.text for before, t in pairwise(tokens) if t.kind == "name" and before.kind != "."}
     return names if _equals_sign(tokens) == 1 else names | {first_word(tokens)}

@@ -1,4 +1,4 @@
-"""The fields of a MATPOWER case from a .mat file."""
+"""Read a MATPOWER case's fields from a .mat file."""
 
 import io
 import math
@@ -14,7 +14,7 @@ from forward_pp._errors import InputError
 from forward_pp._words import abridged
 from forward_pp.files.failures import MAX_BYTES, check_size
 
-# Codes of the MAT-file format, level 5.
+# These codes come from the MAT-file format, level 5.
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
@@ -24,7 +24,7 @@ _DAMAGED = "this .mat file is damaged"
 
 
 def case_fields(data: bytes) -> dict[str, Any]:
-    """The fields of the struct that holds the case, or the variables if there is no such struct."""
+    """Return the fields of the case's struct, or the file's variables if there is no struct."""
     _check_layout(data)
     variables = scipy.io.loadmat(io.BytesIO(data))
     cases = {
@@ -41,7 +41,7 @@ def case_fields(data: bytes) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """A real matrix or a list of texts; for anything else, an error that says what it is."""
+    """Return a real matrix or a list of texts, or else an error that says what the value is."""
     if not isinstance(value, np.ndarray):
         return TypeError("a sparse matrix")
     if value.dtype.kind == "c" and not value.imag.any():

@@ -1,4 +1,4 @@
-"""The value of a MATLAB expression, by recursive descent over its tokens."""
+"""Evaluate a MATLAB expression by recursive descent over its tokens."""
 
 from collections.abc import Iterator, Mapping
 from statistics import mode
@@ -10,7 +10,7 @@ from forward_pp.files import matlab_values as values
 from forward_pp.files.matlab_tokens import CLOSERS, Token
 from forward_pp.files.matlab_values import Matrix, NotUnderstood, Subscript, numeric
 
-# Binary operators, loosest first. Signs bind tighter than these, and powers tighter still.
+# Binary operators are listed loosest first. Signs bind tighter, and powers tighter still.
 _LEVELS: tuple[dict[str, Any], ...] = (
     {"||": np.logical_or},
     {"&&": np.logical_and},
@@ -25,7 +25,7 @@ _LEVELS: tuple[dict[str, Any], ...] = (
 
 
 class Parser:
-    """A reader of values from tokens: a Matrix, a str, or a list for a cell array.
+    """Read values from tokens. A value is a Matrix, a str, or a list for a cell array.
 
     `variables` goes by dotted name, such as "mpc.bus". A variable whose value is an exception
     raises it when used.
@@ -46,7 +46,7 @@ class Parser:
         return self._tokens[min(self._position, len(self._tokens) - 1)].line
 
     def rest(self) -> str:
-        """The remaining tokens, without spaces and with each text as a quotation mark."""
+        """Return the remaining tokens, without spaces and with each text as a quotation mark."""
         remaining = self._tokens[self._position :]
         return "".join({"text": '"', "row": ";"}.get(t.kind, t.text) for t in remaining)
 
@@ -63,14 +63,14 @@ class Parser:
         raise self._unexpected()
 
     def last_expression(self) -> Any:
-        """The value of all remaining tokens."""
+        """Evaluate all the remaining tokens."""
         value = self._expression()
         if self._position < len(self._tokens):
             raise self._unexpected()
         return value
 
     def name(self) -> str:
-        """A name with its fields."""
+        """Read a name with its fields."""
         name = self.expect("name").text
         while self.take("."):
             name += "." + self.expect("name").text
@@ -88,7 +88,7 @@ class Parser:
         raise NotUnderstood(f"{name} is not a variable or a function that we know")
 
     def subscripts(self, matrix: Matrix) -> list[Subscript]:
-        """What follows the "(" after a matrix, with its ")"."""
+        """Read the subscripts that follow a matrix's "(", and the closing ")"."""
         is_linear = len(matrix) == 1 and self._is_last_argument()
         self._ends.append(matrix.size if is_linear else len(matrix))
         found: list[Subscript] = []
@@ -103,7 +103,7 @@ class Parser:
         return found
 
     def counted(self, matrix: Matrix) -> Matrix:
-        """The matrix, once it is charged to the whole file's allowance of cells."""
+        """Count the matrix's cells against the limit for the whole file, and return it."""
         self._cells_made += matrix.size
         values.check_cells(self._cells_made)
         return matrix
@@ -185,7 +185,7 @@ class Parser:
         return value
 
     def _rows(self, closer: str) -> Iterator[tuple[int, Any]]:
-        """Each row's line and its cells. A row of plain numbers is a tuple."""
+        """Read each row's line number and cells. A row of plain numbers is a tuple."""
         while not self.take(closer):
             if token := self.take("row"):
                 yield token.line, token.row

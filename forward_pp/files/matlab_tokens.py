@@ -1,4 +1,4 @@
-"""MATLAB text as statements of tokens, without comments and continuations."""
+"""Split MATLAB text into statements of tokens, without comments and continuations."""
 
 import re
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from forward_pp._errors import InputError
 
 
 class Token(NamedTuple):
-    """A "number", "name", "text", "row" of plain numbers, "gap" between cells, or a symbol."""
+    """A token is a "number", "name", "text", "row" of numbers, "gap" between cells, or symbol."""
 
     kind: str  # a symbol is its own kind
     text: str
@@ -53,7 +53,7 @@ def first_word(statement: list[Token]) -> str:
 
 
 def _tokens(lines: list[str]) -> Iterator[Token]:
-    """The tokens, with a "stop" after each statement."""
+    """Yield the tokens, with a "stop" after each statement."""
     brackets: list[Token] = []
     continued = after_value = False
     for number, line in _outside_block_comments(lines):
@@ -99,7 +99,7 @@ def _outside_block_comments(lines: list[str]) -> Iterator[tuple[int, str]]:
 
 
 def _plain_row(line: str) -> tuple[float, ...]:
-    """The fast path for nearly all lines of a case. Empty if the line needs real parsing."""
+    """Read a line of plain numbers quickly. The result is empty if the line needs parsing."""
     match = _PLAIN_ROW.fullmatch(line)
     try:
         return tuple(map(float, match[1].split())) if match else ()

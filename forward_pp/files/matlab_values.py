@@ -1,4 +1,4 @@
-"""MATLAB's arithmetic and indexing on real matrices, as far as case files use them."""
+"""Implement MATLAB's arithmetic and indexing on real matrices, as far as case files use them."""
 
 import math
 import reprlib
@@ -30,7 +30,7 @@ FUNCTIONS = {*_ELEMENTWISE, "find", "size", "zeros", "ones"}
 
 
 class NotUnderstood(Exception):
-    """Why a piece of MATLAB has no value for us, and its line if that is an earlier one."""
+    """A piece of MATLAB cannot be evaluated. The line is given if it is an earlier one."""
 
 
 def scalar(number: float) -> Matrix:
@@ -44,7 +44,7 @@ def numeric(value: object) -> Matrix:
 
 
 def operate(symbol: str, function: np.ufunc, left: Any, right: Any) -> Matrix:
-    """Apply a binary operator. Matrix algebra is refused, lest it pass for elementwise."""
+    """Apply a binary operator. Matrix algebra is refused rather than done elementwise."""
     right, left = numeric(right), numeric(left)
     is_algebra = {
         "*": left.size != 1 and right.size != 1,
@@ -77,7 +77,7 @@ def call(name: str, arguments: list[Matrix]) -> Matrix:
 
 
 def span(parts: list[Matrix]) -> Matrix:
-    """`first:last` or `first:step:last`."""
+    """Evaluate `first:last` or `first:step:last`."""
     first, last = _single(parts[0]), _single(parts[-1])
     step = _single(parts[1]) if len(parts) == 3 else 1.0
     steps = (last - first) / step + 1e-10 if step else -1.0
@@ -86,12 +86,12 @@ def span(parts: list[Matrix]) -> Matrix:
 
 
 def select(matrix: Matrix, subscripts: list[Subscript]) -> Matrix:
-    """`matrix(rows, columns)`, or `vector(positions)`."""
+    """Evaluate `matrix(rows, columns)` or `vector(positions)`."""
     return matrix[_cells(matrix, subscripts)]
 
 
 def assign(matrix: Matrix, subscripts: list[Subscript], value: Any) -> Matrix:
-    """A copy of the matrix after `matrix(rows, columns) = value`."""
+    """Return a copy of the matrix after `matrix(rows, columns) = value`."""
     numeric(value)
     rows, columns = cells = _cells(matrix, subscripts)
     shape = (rows.size, columns.size)
@@ -106,7 +106,7 @@ def assign(matrix: Matrix, subscripts: list[Subscript], value: Any) -> Matrix:
 
 
 def delete_rows(matrix: Matrix, subscripts: list[Subscript]) -> Matrix:
-    """The matrix after `matrix(rows, :) = []`."""
+    """Return the matrix after `matrix(rows, :) = []`."""
     if len(subscripts) != 2 or not isinstance(subscripts[1], slice):
         raise NotUnderstood("only whole rows can be deleted")
     return np.delete(matrix, _positions(subscripts[0], len(matrix)), axis=0)

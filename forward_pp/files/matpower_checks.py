@@ -1,4 +1,4 @@
-"""A MATPOWER case's fields as checked tables, with every problem named by table and row."""
+"""Check a MATPOWER case's tables, and name every problem by its table and row."""
 
 import reprlib
 from collections.abc import Iterator, Mapping
@@ -12,7 +12,7 @@ from forward_pp._errors import ForwardError, InputError, raise_all
 from forward_pp._words import abridged
 from forward_pp.files.failures import row_errors
 
-# Each table's columns. A star marks those that must be finite; limits need not be.
+# A star marks each table's columns that must be finite. Limits may be infinite.
 _COLUMNS = {
     "bus": "bus_i* type* Pd* Qd* Gs* Bs* area Vm Va* baseKV* zone Vmax Vmin",
     "gen": "bus* Pg* Qg* Qmax Qmin Vg* mBase status* Pmax Pmin",
@@ -24,14 +24,14 @@ _COLUMNS = {
     "discharge_efficiency thermal_rating qmin qmax r x p_loss q_loss status*",
 }
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
-# Extensions, of MATPOWER, MatACDC and pandapower's to_mpc, that change the power flow.
+# These extensions of MATPOWER, MatACDC and pandapower's to_mpc change the power flow.
 _NOT_MODELLED = (
     *("bus3p", "line3p", "xfmr3p", "load3p", "gen3p", "shunt3p", "buslink"),
     *("bus_dc", "branch_dc", "source_dc", "busdc", "convdc", "branchdc"),
     *("dcbus", "dcconv", "dcbranch", "svc", "tcsc", "ssc", "vsc"),
     *("branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym"),
 )
-# Labels, and what a solver leaves behind.
+# These fields are labels, or are left behind by a solver.
 _NO_GRID_DATA = {"areas", "internal", "order", "om", "raw", "x", "mu", "var", "lin", "nle", "nli"}
 # pandapower allocates an array as long as the highest bus index.
 _MAX_BUS_NUMBER = 100_000_000
@@ -39,7 +39,7 @@ _digits = "{:.15g}".format
 
 
 def checked_case(fields: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
-    """The fields that we read, with each table of _COLUMNS as a DataFrame whose rows count from 1.
+    """Return the fields we read. Each table of _COLUMNS is a DataFrame with rows counted from 1.
 
     `notes` is told of the tables that we do not read.
     """
@@ -97,13 +97,13 @@ def at_isolated_bus(table: pd.DataFrame, bus: pd.DataFrame) -> pd.Series:
 
 
 def _completed(name: str, value: Any) -> Any:
-    """The field, with no rows if it is optional and not given, and with the optional columns."""
+    """Return the field with its optional columns. A missing optional field has no rows."""
     width = value.shape[1] if isinstance(value, np.ndarray) and value.ndim == 2 else 0
     is_empty = value.size == 0 if isinstance(value, np.ndarray) else value == []
     # Other tools, and early PowerModels, have a storage table with other columns.
     if (is_empty and name not in _REQUIRED) or (name == "storage" and width != 17):
         return np.empty((0, len(_COLUMNS[name].split())))
-    if name == "switch" and width in (5, 6):  # unrated, in service
+    if name == "switch" and width in (5, 6):  # the default is unrated and in service
         return np.c_[value, np.tile([0, 1][width - 5 :], (len(value), 1))]
     return value
 
@@ -114,7 +114,7 @@ def _labelled(name: str, matrix: np.ndarray) -> pd.DataFrame:
 
 
 def _is_table(value: object) -> bool:
-    """Whether a field may hold elements, which text, one number and mere zeros do not."""
+    """Say whether a field may hold elements. Text, a single number and all zeros do not."""
     if isinstance(value, np.ndarray):
         return value.size > 1 and bool(value.any())
     if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""A MATPOWER case as a pandapower net with the same power flow.
+"""Convert a MATPOWER case to a pandapower net with the same power flow.
 
 pandapower's from_ppc converts buses, lines, generators and costs. Transformers are built here,
 because from_ppc puts a low-voltage tap on the wrong side, turns charging into magnetising
@@ -17,12 +17,12 @@ from pandapower.pypower.idx_bus import NONE, PQ, PV, REF
 from forward_pp._errors import InputError
 from forward_pp.files.matpower_checks import at_isolated_bus, checked_case
 
-# from_ppc's stand-in for "unlimited". Infinity would not survive pandapower's JSON.
+# from_ppc uses this for "unlimited". Infinity would not survive pandapower's JSON.
 _UNLIMITED = 99999.0
 
 
 def net_from_case(fields: Mapping[str, Any], notes: list[str]) -> pp.pandapowerNet:
-    """The net, with the file's bus numbers as its index and the file's order of branches."""
+    """Build the net, with the file's bus numbers as its index and the file's order of branches."""
     case = checked_case(fields, notes)
     bus, branch = case["bus"], case["branch"]
     bus.loc[bus.Vmax == 0, "Vmax"] = np.inf
@@ -59,7 +59,7 @@ def net_from_case(fields: Mapping[str, Any], notes: list[str]) -> pp.pandapowerN
 
 
 def _lock(table: pd.DataFrame, rows: pd.Series) -> None:
-    """Keep these rows from passing for ties, and leave the others to the usual rules."""
+    """Mark these rows as not switchable, so that they are not taken for ties."""
     if rows.any():
         table["switchable"] = pd.array(np.where(rows, False, pd.NA), dtype="boolean")
 

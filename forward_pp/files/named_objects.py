@@ -39,7 +39,7 @@ _TABLE_KEYS = {
 
 
 def parse_json(text: str) -> Any:
-    """Plain JSON. A repeated key is refused: pandapower would build the value that it hides."""
+    """Parse plain JSON. A repeated key is refused, as pandapower would build the hidden value."""
     return json.loads(text, object_pairs_hook=_without_repeats)
 
 
@@ -102,8 +102,8 @@ def _table_content(tagged: dict[str, Any]) -> Any:
     if unknown := tagged.keys() - _TABLE_KEYS:
         raise InputError(f"a table has the unknown option {min(unknown)!r}")
     if tagged["_class"] == "DataFrame" and content.count("{") <= 1:
-        return None  # no cell is an object: spares parsing a year of profiles twice
-    # pandas' own parser, since two parsers can read the same odd text differently.
+        return None  # no cell is an object, so large profiles need not be parsed twice
+    # Use pandas' own parser, since two parsers can read the same odd text differently.
     parsed = ujson_loads(content, precise_float=True)
     if isinstance(parsed, dict) and "_module" in parsed:
         raise InputError("'_module' is reserved, and cannot be a name or a label")
@@ -111,13 +111,13 @@ def _table_content(tagged: dict[str, Any]) -> Any:
 
 
 def _find_class(module: str, name: str) -> type:
-    """The class, if its module is pandapower's or is already loaded. Else `object`."""
+    """Return the class if its module is pandapower's or already loaded, and otherwise `object`."""
     if _OWN_MODULE.fullmatch(module):
         try:
             with warnings.catch_warnings():  # one of them turns all warnings off for good
                 import_module(module)
         except ImportError:
             raise InputError(f"it needs {module}, which this pandapower lacks") from None
-    # Through __dict__, because a module's __getattr__ may import more.
+    # Look in __dict__, because a module's __getattr__ may import more.
     found = getattr(sys.modules.get(module), "__dict__", {}).get(name)
     return found if isinstance(found, type) and name != "function" else object

@@ -96,7 +96,7 @@ def _net_from_text(data: bytes, suffix: str, trouble: str, notes: list[str]) -> 
 
 
 def _contents(file: Path) -> bytes:
-    """The file's bytes, after every refusal that costs nothing."""
+    """Check the file's type and size, and then return its bytes."""
     status = file.stat()
     if not stat.S_ISREG(status.st_mode):
         raise InputError("this is a folder" if file.is_dir() else "this is not a regular file")
@@ -117,8 +117,8 @@ def _contents(file: Path) -> bytes:
 
 
 def decode(data: bytes) -> tuple[str, str]:
-    """The text with "\\n" for each line end and, if its code page was assumed, why."""
-    # By the byte-order mark, or else by the zeros around a first character that is ASCII.
+    """Return the text with "\\n" line ends, and a note if its code page had to be assumed."""
+    # The byte-order mark shows the encoding, or else the zeros around a first ASCII character do.
     encoding = json.detect_encoding(data).removesuffix("-sig").upper()
     assumed = ""
     try:

@@ -1,4 +1,4 @@
-"""Where the table is on a sheet: its header row, its index column and its other columns."""
+"""Find the table on a sheet: its header row, its index column and its other columns."""
 
 import re
 from collections import Counter
@@ -25,7 +25,7 @@ _ROWS_SEARCHED_FOR_HEADER = 100
 def sheet_table(
     sheet: str, rows: Rows, known: Collection[Any], notes: list[str]
 ) -> pd.DataFrame | None:
-    """The table on a sheet, if there is one. `known` are the column names to expect."""
+    """Return the table on a sheet, if there is one. `known` are the column names to expect."""
     width = max(map(len, rows.values()), default=0)
     rows = {
         number: row + [None] * (width - len(row))
@@ -61,7 +61,7 @@ def sheet_table(
 
 
 def respelt(name: Any, known: Collection[Any]) -> Any:
-    """Take "In service" for in_service."""
+    """Return the known name that this header stands for, such as in_service for "In service"."""
     if name in known:
         return name
     spelt = _plain(name)
@@ -81,7 +81,7 @@ def _filled_cells(rows: Rows) -> Counter[int]:
 
 
 def _header_row(rows: Rows, known: Collection[Any]) -> int | None:
-    """The row with the most known names, or else the first that spans most of the table."""
+    """Find the row with the most known names, or else the first that spans most of the table."""
     first = dict(islice(rows.items(), _ROWS_SEARCHED_FOR_HEADER))
     plain = {_plain(name) for name in known}
     matches = {
@@ -91,7 +91,7 @@ def _header_row(rows: Rows, known: Collection[Any]) -> int | None:
     }
     if matches and max(matches.values())[0]:
         return max(matches, key=matches.__getitem__)
-    filled = _filled_cells(dict(islice(first.items(), len(first) // 2, None)))  # below any titles
+    filled = _filled_cells(dict(islice(first.items(), len(first) // 2, None)))  # skip any titles
     busy = [i for i in filled if 3 * filled[i] >= max(filled.values())]
     for (number, row), (_, below) in pairwise(first.items()):
         # The index may have no header, and a title is one cell above a row of names.
@@ -103,7 +103,7 @@ def _header_row(rows: Rows, known: Collection[Any]) -> int | None:
 
 
 def _index_column(sheet: str, header: list[Any], body: Rows, known: Collection[Any]) -> list[int]:
-    """The position of the index, and of any copies of it. None is needed on some sheets."""
+    """Return the positions of the index and of any copies of it. Some sheets need no index."""
     filled = _filled_cells(body)
     used = [i for i in sorted(filled) if 2 * filled[i] >= max(filled.values()) or header[i] != ""]
     if not used:
@@ -122,7 +122,7 @@ def _index_column(sheet: str, header: list[Any], body: Rows, known: Collection[A
             i for i in found if _as_whole_number(body[min(body)][i]) == 0
         ]
         return found[:1]
-    if not known and not sheet.endswith("_profiles"):  # somebody's notes
+    if not known and not sheet.endswith("_profiles"):  # the sheet holds the user's notes
         return [first]
     if header[first] == "" and any(name != "" for name in header[first + 1 : first + 2]):
         found = [i for i in found if i == first or header[i] != ""]  # as pandapower lays it out
@@ -153,7 +153,7 @@ def _as_whole_number(cell: Any) -> float | None:
 
 
 def _refuse_rows_above(sheet: str, rows: Rows, top: int, index: list[int]) -> None:
-    """Sorting a sheet with its header leaves elements where they would pass for a title."""
+    """Refuse element rows above the header, where sorting a sheet can leave them."""
     for number, row in rows.items():
         is_candidate = number < top and len(row) - row.count(None) > 2
         if is_candidate and any(_as_whole_number(row[i]) is not None for i in index):

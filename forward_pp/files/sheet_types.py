@@ -26,7 +26,7 @@ _FIXED_COLUMNS = {
 
 
 def known_columns(sheet: str, written: Types) -> set[Any]:
-    """The headers that this sheet is expected to have, or may have."""
+    """Return the headers that this sheet is expected to have, or may have."""
     if sheet.endswith("_std_types"):
         return set(cells.std_type_parameters())
     if sheet.endswith("_geodata"):  # dtypes lists their columns before they are flattened
@@ -54,7 +54,7 @@ def _is_dtype(name: str) -> bool:
     try:
         pd.api.types.pandas_dtype(name)
     except (TypeError, ValueError):
-        return name == "geometry"  # of pandapower 2's coordinates, which are read without it
+        return name == "geometry"  # pandapower 2's coordinates are read without this column
     return True
 
 
@@ -92,7 +92,7 @@ def settle_types(tables: Tables, notes: list[str]) -> None:
     for name, table in tables.items():
         for column in table.columns[table.columns != INDEX]:
             dtype = dtype_of(name, column)
-            # The options keep a type for each cell, lest a count of iterations become a float.
+            # The options keep a type for each cell, so that a count of iterations stays whole.
             if dtype != "object" and name != "user_pf_options":
                 if not cells.fits(table[column], dtype):
                     written.pop((name, column), None)

@@ -1,4 +1,4 @@
-"""Output files: checked before the work starts, and replaced whole or not at all."""
+"""Check output files before the work starts, and replace them whole or not at all."""
 
 import os
 import secrets
@@ -29,10 +29,10 @@ def write_net(net: pp.pandapowerNet, path: PathLike) -> None:
 
 
 def check_writable(path: PathLike, suffixes: Collection[str]) -> Path:
-    """The file to write, if it can be written and has one of these lower-case extensions."""
+    """Return the file to write, if it is writable and has one of these lower-case extensions."""
     file = as_path(path)
     with naming(file, "cannot be written"):
-        target = Path(os.path.realpath(file))  # behind any symbolic link, so that the link stays
+        target = Path(os.path.realpath(file))  # follow a symbolic link, so that the link stays
         if target.is_dir():
             raise InputError("this is a folder, and a file's name is needed")
         if file.suffix.lower() not in suffixes:
@@ -51,14 +51,14 @@ def check_writable(path: PathLike, suffixes: Collection[str]) -> Path:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A temporary path with the same suffix, which replaces `path` if the block succeeds.
+    """Yield a temporary path with the same suffix, which replaces `path` if the block succeeds.
 
     An existing file keeps its permissions, and a new one gets the usual ones. An OSError, from
     the block too, becomes a ForwardError.
     """
     file = as_path(path)
     target = check_writable(file, [file.suffix.lower()])
-    # Beside the target, because a rename is atomic only within one file system.
+    # Write beside the target, because a rename is atomic only within one file system.
     temporary = target.with_name(f".forward-pp-{secrets.token_hex(8)}{file.suffix}")
     try:
         temporary.touch(exist_ok=False)
@@ -70,7 +70,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         os.replace(temporary, target)
     except OSError as error:
         raise InputError(f"{file}: cannot be written: {error.strerror or error}") from error
-    except InputError as error:  # from a writer that was handed the temporary path
+    except InputError as error:  # the writer's message names the temporary path
         raise InputError(str(error).replace(str(temporary), str(file))) from error.__cause__
     finally:
         with suppress(OSError):
