@@ -25,6 +25,7 @@ nav:
   - README.md
   - Using it:
       - docs/reconfigure.md
+      - docs/options.md
       - docs/objectives.md
       - docs/plan.md
       - docs/report.md

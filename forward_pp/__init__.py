@@ -15,10 +15,9 @@ if TYPE_CHECKING:
     from forward_pp.pictures import plot, plot_voltage
     from forward_pp.result import Result
     from forward_pp.studies.opf import runopp
-    from forward_pp.studies.outages import outage_study
+    from forward_pp.studies.outages import isolate, outage_study, restore
     from forward_pp.studies.reconfigure import reconfigure
     from forward_pp.studies.reliability import Reliability, reliability
-    from forward_pp.studies.restore import isolate, restore
     from forward_pp.studies.steps import reconfigure_steps
     from forward_pp.studies.trade_off import trade_off
 
@@ -47,7 +46,7 @@ _HOMES = {
     "Reliability": "studies.reliability",
     "Result": "result",
     "Solution": "flow.graph",
-    "isolate": "studies.restore",
+    "isolate": "studies.outages",
     "outage_study": "studies.outages",
     "plot": "pictures",
     "plot_voltage": "pictures",
@@ -55,7 +54,7 @@ _HOMES = {
     "reconfigure": "studies.reconfigure",
     "reconfigure_steps": "studies.steps",
     "reliability": "studies.reliability",
-    "restore": "studies.restore",
+    "restore": "studies.outages",
     "runopp": "studies.opf",
     "solve": "flow.graph",
     "trade_off": "studies.trade_off",

@@ -13,7 +13,7 @@ import pandapower as pp
 import pandas as pd
 
 from forward_pp._errors import raise_all
-from forward_pp.flow.options import is_count
+from forward_pp.options import is_count
 
 __all__ = ["ieee13", "ieee18", "ieee33", "watts_strogatz"]
 

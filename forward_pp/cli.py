@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
 from forward_pp._errors import ForwardError
+from forward_pp.options import OPTIONS, defaults_of
 
 OK, LIMITS_BROKEN, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
 COMMANDS = {  # each with its purpose and an example
@@ -28,6 +29,10 @@ COMMANDS = {  # each with its purpose and an example
     "outages": (
         "restore after a fault on each line, transformer or bus in turn",
         "grid.json --element trafo -o outages.csv",
+    ),
+    "trade-off": (
+        "find the best configuration for each number of operations",
+        "grid.json --max-operations 10 --profiles load_cases -o budgets.csv",
     ),
     "reliability": (
         "work out SAIFI, SAIDI, CAIDI and the energy not supplied",
@@ -125,13 +130,33 @@ def _parser() -> argparse.ArgumentParser:
                 "-o", "--output", "--csv", metavar="FILE", help="write each load's indices (.csv)"
             )
             continue
+        study = {"outages": "outage_study", "trade-off": "trade_off"}.get(name, name)
+        own.set_defaults(study=study)
+        _add_options(own, study)
         _add_limit_arguments(own)
-        if name == "outages":
-            _add_table_arguments(own)
+        if name in ("outages", "trade-off"):
+            own.add_argument(
+                "-o", "--output", "--csv", metavar="FILE", help="write the whole table (.csv)"
+            )
         else:
             _add_result_arguments(own)
-            (_add_search_arguments if name == "reconfigure" else _add_elements)(own)
+        if name == "outages":
+            _add_choice_of_outages(own)
+        elif name in ("restore", "isolate"):
+            _add_elements(own)
     return parser
+
+
+def _add_options(parser: argparse.ArgumentParser, study: str) -> None:
+    for name, default in defaults_of(study).items():
+        if (flag := OPTIONS[name].flag) is not None:
+            settings, words = dict(flag), OPTIONS[name].meaning
+            if example := settings.pop("example", ""):
+                words += f" For example: {example}."
+            if default is not None and default is not False:
+                words += f" The default is {default}."
+            spelling = settings.pop("name", f"--{name.replace('_', '-')}")
+            parser.add_argument(spelling, dest=name, help=words, **settings)
 
 
 def _add_limit_arguments(parser: argparse.ArgumentParser) -> None:
@@ -144,7 +169,6 @@ def _add_limit_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PERCENT",
         help="highest loading of lines and transformers, in place of the net's",
     )
-    add("--run-control", action="store_true", help="run the net's controllers, such as of taps")
 
 
 def _add_result_arguments(parser: argparse.ArgumentParser) -> None:
@@ -154,27 +178,6 @@ def _add_result_arguments(parser: argparse.ArgumentParser) -> None:
     add("--report", metavar="FILE", help="write a report with the plan and a map (.html)")
     add("--plot", metavar="FILE", help="write a picture (.png, .svg or .pdf)")
     add("--color-by", choices=("feeder", "substation", "loading"), help="the picture's colours")
-    add("--max-operations", type=int, metavar="N", help="change at most N switches or lines")
-    add("--seed", type=int, default=0, help="the same seed gives the same answer (default 0)")
-
-
-def _add_search_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "--objective",
-        default="loss",
-        metavar="AIM",
-        help="loss (default), loading, voltage, saifi, saidi, ens or operations; or their prices, "
-        "such as loss=1000,operations=1",
-    )
-    add(
-        "--method",
-        choices=("forward", "refined", "exact"),
-        default="refined",
-        help="the paper alone, the search on top (default), or a proof by SCIP",
-    )
-    add("--three-phase", action="store_true", help="keep the phases apart, as runpp_3ph does")
-    add("--time-limit", type=float, metavar="SECONDS", help="stop with the best so far")
 
 
 def _add_elements(parser: argparse.ArgumentParser) -> None:
@@ -191,12 +194,10 @@ def _add_elements(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def _add_table_arguments(parser: argparse.ArgumentParser) -> None:
+def _add_choice_of_outages(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-o", "--output", "--csv", metavar="FILE", help="write the whole table (.csv)")
     add("--element", choices=list(ELEMENTS), default="line", help="what fails (default line)")
     add("--index", nargs="+", action="extend", help="only these elements, by index or by name")
-    add("--jobs", type=int, default=1, metavar="N", help="processes to use; -1 for every core")
 
 
 if __name__ == "__main__":

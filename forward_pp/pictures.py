@@ -7,8 +7,8 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import import_extra, raise_all
 from forward_pp.adapter.checks import net_errors
-from forward_pp.adapter.grid import adapt
 from forward_pp.adapter.states import mismatches
+from forward_pp.pipeline.task import read
 from forward_pp.result import Result, answer_of
 from forward_pp.views.colouring import COLOR_BY
 from forward_pp.views.geography import locate
@@ -118,7 +118,7 @@ def _checked_scene(net: Any, result: Any, ax: Any, color_by: Any = None) -> Scen
         kind = type(result).__name__
         errors.append(f"result must be a Result, such as reconfigure returns, not {kind}")
     if not isinstance(result, Result):
-        return scene_of_grid(adapt(net, errors))
+        return scene_of_grid(read(net, errors).grid)
     raise_all(errors + net_errors(net))
     studied = answer_of(result).grid.net
     errors = mismatches(net, studied)

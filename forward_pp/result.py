@@ -7,8 +7,10 @@ from functools import cached_property
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.answers.answer import Answer, OverTime, Reconfiguration
+from forward_pp.explain.feeders import feeder_table
+from forward_pp.explain.findings import as_table, notes_among, unchecked_among
 from forward_pp.files.failures import PathLike
+from forward_pp.pipeline.answer import Answer
 from forward_pp.views.summary import as_html, as_text
 
 
@@ -32,27 +34,27 @@ class Result:
     @property
     def loss_mw(self) -> float:
         """`runpp`'s loss in all branches and switches; with profiles, the mean."""
-        return self._answer.after.loss_mw
+        return self._answer.after.load_flow.loss_mw
 
     @property
     def initial_loss_mw(self) -> float:
         """The same for the net as given; NaN if its power flow does not converge."""
-        return self._answer.before.loss_mw
+        return self._answer.before.load_flow.loss_mw
 
     @property
     def min_vm_pu(self) -> float:
         """The lowest voltage of a supplied bus, in p.u."""
-        return self._answer.after.min_vm_pu
+        return self._answer.after.load_flow.min_vm_pu
 
     @property
     def max_loading_percent(self) -> float:
         """The highest loading of a line or transformer, in per cent."""
-        return self._answer.after.max_loading_percent
+        return self._answer.after.load_flow.max_loading_percent
 
     @property
     def max_unbalance_percent(self) -> float:
         """With three phases, the highest negative over positive sequence voltage; otherwise NaN."""
-        return self._answer.after.unbalance[0]
+        return self._answer.after.load_flow.highest("max_unbalance_percent")
 
     @property
     def feasible(self) -> bool:
@@ -60,16 +62,28 @@ class Result:
 
         It says nothing of what is `unchecked` or `unserved`, or of the steps on the way there.
         """
-        return not self._answer.after.breaches
+        return self._answer.after.holds_limits
+
+    @cached_property
+    def findings(self) -> pd.DataFrame:
+        """All that there is to know beside the numbers, the most severe first.
+
+        Each row has a `kind`; a `severity`, which is "critical", "warning", "unchecked" or "note";
+        the `element_type` and `element_index` of the first element that it names, if any; and its
+        `text`. Last come the `steps` of the plan that it is about, and all of its `elements`. The
+        summary, the plan's warnings, the CSV, the JSON and the report all show these findings.
+        """
+        self._answer.plan.confirm_the_worst()
+        return as_table(self._answer.findings)
 
     @cached_property
     def unchecked(self) -> tuple[str, ...]:
         """What the net has or lacks that `feasible` does not cover, such as a voltage band."""
-        return self._answer.unchecked
+        return unchecked_among(self._answer.remarks)
 
     @cached_property
     def violations(self) -> pd.DataFrame:
-        """A row for each broken limit, and with profiles for each checked `step`.
+        """A row for each broken limit, and with profiles for each checked load case, as `step`.
 
         With three phases there is a row for each `phase` that breaks it.
 
@@ -80,7 +94,7 @@ class Result:
 
     @cached_property
     def unserved(self) -> pd.DataFrame:
-        """The buses left without supply, with their `name` and `load_mw`."""
+        """The buses left without supply, with their `name` and mean `load_mw`."""
         return self._answer.unserved
 
     @property
@@ -97,6 +111,7 @@ class Result:
         that it may keep in the end, with 0 for one that stays disconnected; and its
         `switching_share` while the plan is carried out. All figures count on this, but no power in
         the net is changed: to repeat them with `runpp`, multiply each `scaling` by its `share`.
+        With profiles, the shares hold in every load case, and the powers are each one's peak.
         """
         return self._answer.curtailed
 
@@ -109,7 +124,7 @@ class Result:
         in a further feeder below a transformer counts only there. With profiles, a last column
         `powers` says that the figures are for the net's own.
         """
-        return self._answer.feeders
+        return feeder_table(self._answer)
 
     @cached_property
     def operations(self) -> pd.DataFrame:
@@ -119,50 +134,48 @@ class Result:
         `loss_mw`, `min_vm_pu` and `max_loading_percent` after it; a `warning`, often empty; the
         `interrupted_mw` that had supply at the start and has none after it; its `violation`; its
         `location`; and whether `runpp` has `confirmed` its figures, or they are the engine's.
+        With profiles, the loss is the mean over the load cases, and all else is the worst.
         """
         return self._answer.plan.table.copy()
 
     @cached_property
     def model_cost_mw(self) -> float:
         """The answer's cost in the lossless model, Σ R·(P² + Q²). It is not the AC loss."""
-        answer = self._answer
-        return (
-            answer.model_cost_mw(answer.states) if isinstance(answer, Reconfiguration) else math.nan
-        )
+        return self._answer.model_cost_mw(self._answer.after.states)
 
     @cached_property
     def model_bound_mw(self) -> float:
         """No radial configuration within any budget costs less. Both are NaN for an outage."""
-        answer = self._answer
-        return answer.model_bound_mw if isinstance(answer, Reconfiguration) else math.nan
+        return self._answer.model_bound_mw
 
     @property
     def proved_optimal(self) -> bool:
         """Whether ``method="exact"`` proved this configuration that model's optimum, in budget."""
-        return isinstance(self._answer, Reconfiguration) and self._answer.proved_optimal
+        return self._answer.proved_optimal
 
     @cached_property
     def stages(self) -> pd.DataFrame:
         """What each stage achieved: `model_cost_mw`, `runpp`'s `loss_mw`, and its `seconds`.
 
-        With profiles `loss_mw` is NaN, as it would take a power flow for every step.
+        With profiles `loss_mw` is NaN, as it would take a power flow for every load case.
         """
         answer, rows = self._answer, {}
-        if isinstance(answer, Reconfiguration):
-            for name, states, seconds in answer.search.stages:
-                rows[name] = answer.model_cost_mw(states), answer.loss_mw(states), seconds
+        for name, states, seconds in answer.search.record.stages if answer.search else ():
+            outcome = answer.task.outcome(answer.grid.switching.positions(states))
+            loss_mw = math.nan if answer.task.cases.series else outcome.load_flow.loss_mw
+            rows[name] = answer.model_cost_mw(states), loss_mw, seconds
         columns = ["model_cost_mw", "loss_mw", "seconds"]
         return pd.DataFrame(rows.values(), pd.Index(list(rows), name="stage"), columns)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What else there is to know, such as loops that stay or a step that interrupts supply."""
-        return (*self._answer.notes, *self._answer.plan_notes, *self._answer.alerts)
+        return notes_among(self._answer.findings)
 
     @property
     def checked_steps(self) -> list[Hashable]:
-        """With profiles, the labels of the steps that `runpp` solved; otherwise empty."""
-        return list(self._answer.checked) if isinstance(self._answer, OverTime) else []
+        """With profiles, the labels of the load cases that pandapower solved; otherwise empty."""
+        return self._answer.checked_cases
 
     def apply(self, net: pandapowerNet) -> None:
         """Put `net` into this configuration, and give it the results of `runpp`.
@@ -207,6 +220,12 @@ class Result:
 
     def _repr_html_(self) -> str:
         return as_html(self._answer)
+
+
+def concluded(answer: Answer, net: pandapowerNet, apply: bool) -> Result:
+    if apply:
+        answer.write_to(net)
+    return Result(answer)
 
 
 def answer_of(result: Result) -> Answer:

@@ -98,6 +98,7 @@ QUEUED = 24  # neighbours of a configuration in each queue; later ones are never
 SHORTLIST = 12  # runners-up in each ranking, each of which may cost a `runpp`
 SOLVED_WHOLE = 1_000  # with more nodes, three phases are solved area by area, which is not exact
 THREE_PHASE_SHORTLIST = 5  # runners-up in all, as `runpp_3ph` takes several times as long
+RUNS_TO_CHOOSE = 200  # of `runpp` at most, over all runners-up and load cases
 FEW_NODES = 25  # on a net this small, a search can visit most configurations
 
 
@@ -113,7 +114,7 @@ DESCENT_ROUNDS, EXPLORATIONS = 30, 4  # at most; both end at the first round wit
 DESCENT = Allowance(20_000, 1)  # for one round, which takes the most promising moves first
 DESCENT_WITH_VIOLATION = Allowance(100_000, 40)  # the loss is a poor guide to clearing a violation
 EXPLORING_ALL = Allowance(30_000)  # on a small net
-EXPLORING_AN_AIM = Allowance(150_000)  # the annealer models other objectives less well than loss
+EXPLORING_WEIGHTED = Allowance(150_000)  # the annealer models other objectives less well than loss
 BINDING = Allowance(900_000, 40)  # where limits or a budget bind, which the annealer models poorly
 SCREENING_WORK = 400_000  # for moves whose reliability is evaluated before any power flow
 # The weight of a unit of violation against the loss, for each queue. A slight violation often lies
@@ -132,6 +133,7 @@ FOR_RESTORATION = Effort(chains=1, limited_runs=1, feasibility_runs=1)  # a stud
 RELIEF_SHORTLIST = 24  # moves that are evaluated again at each step of relieving a violation
 MIN_RELIEF = 1e-3  # the share of the violation that such a step must remove
 OPERATION_SHARE = 0.01  # each step counts as shedding this share of the lost load, to keep them few
+EQUAL_RESTORATIONS = 4  # that bring back the same load, from each of which an objective starts
 CURTAILING_ROUNDS = 6  # linear programmes; three usually converge
 CURTAILING_HALVINGS = 10  # bisections, if they do not converge or `runpp` must find the output
 REGION = 1_000  # nodes up to which an outage is solved beyond the adjacent feeders too

@@ -12,6 +12,7 @@ import pandapower.networks as pn
 import pandapower.topology as top
 import pandas as pd
 import simbench
+from pandapower.control import DiscreteTapControl
 from pandapower.control.controller.DERController import DERController, QModelQVCurve, QVCurve
 
 import forward_pp as fp
@@ -120,6 +121,24 @@ def open_ring(buses=6, tie=None, **line):
 
 def with_band(net, low=0.9, high=1.1):
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = low, high
+    return net
+
+
+def with_regulated_substation(net):
+    """A 110/10 kV transformer with a tap controller, between the slack and bus 0."""
+    net.ext_grid["bus"] = high = pp.create_bus(net, 110.0)
+    pp.create_transformer(net, high, 0, "25 MVA 110/10 kV")
+    DiscreteTapControl(net, 0, 1.01, 1.03)
+    return net
+
+
+def with_sequence_data(net):
+    net.ext_grid[["s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"]] = 2000.0, 0.1, 1.0, 0.1
+    net.line[["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]] = 3.0, 2.0, 100.0
+    if len(net.trafo):
+        net.trafo[["vk0_percent", "vkr0_percent"]] = net.trafo[["vk_percent", "vkr_percent"]]
+        net.trafo[["mag0_percent", "mag0_rx", "si0_hv_partial"]] = 100, 0, 0.9
+        net.trafo["vector_group"] = "Dyn"
     return net
 
 

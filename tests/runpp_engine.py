@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from forward_pp.adapter.limits import loading_limit
 from forward_pp.engines.protocol import VIOLATION
+from forward_pp.model.network import Readings
 
 
 class RunppEngine:
@@ -15,33 +15,32 @@ class RunppEngine:
 
     def _solve(self, states):
         if (key := states.tobytes()) not in self._solved:
-            self._solved[key] = self.grid.runpp(self.grid.switching.positions(states))
+            columns = self.grid.columns(self.grid.switching.positions(states))
+            self._solved[key] = self.grid.power_flow.solve(self.grid.inputs, columns)
         return self._solved[key]
 
-    def _figures(self, states):
+    def _metrics(self, states):
         net, load_flow = self._solve(states)
-        dark = self.weighted_load[~self.grid.supplied(states)].sum()
+        unserved = self.weighted_load[~self.grid.supplied(states)].sum()
         if not load_flow.converged:
-            return np.array([dark, 100.0, 0.0])
-        return np.array([dark, load_flow.violation, load_flow.loss_mw / net.sn_mva])
+            return np.array([unserved, 100.0, 0.0])
+        return np.array([unserved, load_flow.violation, load_flow.loss_mw / net.sn_mva])
 
     @property
     def metrics(self):
-        return self._figures(self.states)
+        return self._metrics(self.states)
+
+    @property
+    def readings(self):
+        solved = self._solve(self.states)
+        vm_pu, percent = map(np.nan_to_num, self.grid.voltages_and_loadings(solved))
+        currents, slack_power = np.zeros((1, len(percent), 2)), np.full(vm_pu.shape, np.nan)
+        loss = np.array([solved.load_flow.loss_mw / solved.net.sn_mva])
+        return Readings(loss, vm_pu[None], percent[None, None] / 100, currents, slack_power)
 
     @property
     def vm_pu(self):
-        vm_pu = np.zeros((1, len(self.weighted_load)))
-        vm_pu[0, self.grid.nodes.of_bus] = self._solve(self.states).net.res_bus.vm_pu.fillna(0)
-        return vm_pu
-
-    @property
-    def loading(self):
-        net, loading = self._solve(self.states).net, np.zeros(len(self.states))
-        for name in ("line", "trafo"):
-            percent = net[f"res_{name}"].loading_percent.fillna(0)
-            loading[self.grid.branches.of(name)] = percent / loading_limit(net, name)
-        return loading
+        return self.readings.voltage[:, 0]
 
     @property
     def on_violated_feeder(self):
@@ -49,7 +48,7 @@ class RunppEngine:
 
     def evaluate(self, moves):
         after = (moves.applied(move, self.states) for move in range(len(moves.states)))
-        return np.array([self._figures(states) for states in after]).reshape(-1, 3)
+        return np.array([self._metrics(states) for states in after]).reshape(-1, 3)
 
     def work(self, moves):
         return np.full(len(moves.states), len(self.weighted_load))

@@ -79,7 +79,7 @@ def test_where_the_model_is_wrong_runpp_chooses_and_says_so(misled):
     assert differ(result.notes)
     assert result.stages.loss_mw["AC finish"] > 1.05 * best
     assert differ(over_time.notes)
-    assert "steps that runpp did not solve" in over_time.unchecked[-1]
+    assert "load cases that runpp did not solve" in over_time.unchecked[-1]
     table = fp.reconfigure_steps(net, {key: each.head(1) for key, each in profiles.items()})
     assert table.loss_mw[0] == pytest.approx(best)
     assert differ(table.notes)

@@ -14,10 +14,10 @@ from pandapower.control import DiscreteTapControl
 
 import forward_pp as fp
 from forward_pp.adapter.failures import find_failures
-from forward_pp.adapter.grid import adapt
 from forward_pp.engines.protocol import Moves
 from forward_pp.engines.reliability.engine import ReliabilityEngine
 from forward_pp.model.switching import CLOSED
+from forward_pp.pipeline.task import read
 
 OBJECTIVES = ["loss", "saifi", "saidi", "ens", "voltage", "loading", {"loss": 1e5, "ens": 1e3}]
 
@@ -98,10 +98,10 @@ def test_a_review_leaves_no_more_dark_and_the_reliability_follows_from_the_outag
 def test_the_search_sees_the_reliability_that_is_then_reported(seed):
     random, net = np.random.default_rng(seed), ordinary_net(seed)
     net.switch["switching_h"] = random.uniform(0, 2, len(net.switch))
-    grid = adapt(net)
+    grid = read(net).grid
     topology, switching = grid.topology(), grid.switching
     engine, states = (
-        ReliabilityEngine(grid, find_failures(grid), switching.initial_states),
+        ReliabilityEngine(grid, find_failures(grid, {}), switching.initial_states),
         switching.initial_states,
     )
     options = [

@@ -13,7 +13,7 @@ from pandapower.control.controller.DERController import PQVArea4120V2
 from pandapower.timeseries import DFData
 
 import forward_pp as fp
-from forward_pp.adapter.copies import working_copy
+from forward_pp.adapter.copies import private_copy, working_copy
 
 
 class HomeMade(Controller):
@@ -157,10 +157,10 @@ def test_data_is_shared_among_the_power_flows_and_state_is_not():
     control.ConstControl(net, "load", "p_mw", [0], profile_name=[0], data_source=DFData(table))
     own = HomeMade(net, abs)
     own.forecasts, own.recent = {"p_mw": table.copy()}, np.zeros(3)
-    first = working_copy(net, run_control=True)
+    first = private_copy(net, run_control=True)
     (series, one), (same_series, other) = (
         first.controller.object,
-        working_copy(first).controller.object,
+        working_copy(first, run_control=True).controller.object,
     )
     assert series.data_source.df is same_series.data_source.df is table
     assert one.forecasts["p_mw"] is other.forecasts["p_mw"] is not own.forecasts["p_mw"]

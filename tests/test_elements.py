@@ -19,8 +19,8 @@ from nets import (
 from pandapower.toolbox import reindex_buses, reindex_elements
 
 import forward_pp as fp
-from forward_pp.adapter.grid import adapt
 from forward_pp.engines.protocol import move_to
+from forward_pp.pipeline.task import read
 
 seeds = st.integers(0, 10**6)
 
@@ -146,13 +146,13 @@ def test_the_compiled_power_flow_agrees_with_runpp(options, seed):
     """In any state: radial, meshed or partly dark."""
     net, random = everything(seed), np.random.default_rng(seed)
     pp.set_user_pf_options(net, **options)
-    grid = adapt(net)
+    grid = read(net).grid
     engine = grid.engine(grid.switching.initial_states)
     for _ in range(3):
         closed = grid.switching.closed | grid.switching.operable
         closed &= ~grid.switching.operable | (random.random(len(closed)) > 0.15)
         move_to(engine, grid.switching.states(closed))
-        solved, load_flow = grid.runpp(closed)
+        solved, load_flow = grid.power_flow.solve(grid.inputs, grid.columns(closed))
         if load_flow.converged:
             vm_pu = solved.res_bus.vm_pu.fillna(0).to_numpy()
             assert engine.vm_pu[0, grid.nodes.of_bus] == pytest.approx(vm_pu, abs=1e-6)
@@ -163,7 +163,7 @@ def test_the_compiled_power_flow_agrees_with_runpp(options, seed):
 @pytest.mark.parametrize("name", ["example_multivoltage", "case118", "1-MV-urban--2-sw"])
 def test_the_compiled_power_flow_agrees_with_runpp_on_published_nets(named, name):
     net = named(name)
-    grid = adapt(net)
+    grid = read(net).grid
     engine = grid.engine(grid.switching.initial_states)
     assert engine.metrics[2] * net.sn_mva == pytest.approx(runpp_loss(net), rel=1e-6)
     assert engine.vm_pu[0, grid.nodes.of_bus] == pytest.approx(net.res_bus.vm_pu.values, abs=1e-6)

@@ -11,8 +11,14 @@ from pathlib import Path
 import pandapower as pp
 import pandas as pd
 import pytest
-from nets import random_net, with_band, with_reliability_data, with_switches
-from pandapower.control import DiscreteTapControl
+from nets import (
+    random_net,
+    with_band,
+    with_regulated_substation,
+    with_reliability_data,
+    with_sequence_data,
+    with_switches,
+)
 
 import forward_pp as fp
 from forward_pp.command.export import as_record, as_rows, reliability_record
@@ -24,9 +30,7 @@ NUMBER = re.compile(r"(\d+\.\d+)")
 def grid():
     """A regulated substation, charged cables, mixed switchgear and a solar park."""
     net = with_reliability_data(with_switches(random_net(3, buses=8, ties=2, c=200.0)), seed=3)
-    net.ext_grid["bus"] = high = pp.create_bus(net, 110.0)
-    pp.create_transformer(net, high, 0, "25 MVA 110/10 kV")
-    DiscreteTapControl(net, 0, 1.01, 1.03)
+    net = with_regulated_substation(net)
     limits = {"min_p_mw": 0, "max_p_mw": 1.5, "min_q_mvar": 0, "max_q_mvar": 0}
     pp.create_sgen(net, 6, 1.5, name="Solar park", type="wye", controllable=True, **limits)
     pp.create_poly_cost(net, 0, "ext_grid", 50.0)
@@ -39,10 +43,7 @@ def night_and_peak(net):
 
 
 def by_phase(net):
-    net.ext_grid[["s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"]] = 2000.0, 0.1, 1.0, 0.1
-    net.line[["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]] = 3.0, 2.0, 100.0
-    net.trafo[["vk0_percent", "vkr0_percent"]] = net.trafo[["vk_percent", "vkr_percent"]]
-    net.trafo[["mag0_percent", "mag0_rx", "si0_hv_partial", "vector_group"]] = 100, 0, 0.9, "Dyn"
+    net = with_sequence_data(net)
     pp.create_asymmetric_load(net, 5, p_a_mw=0.3)
     return net
 

@@ -22,12 +22,12 @@ from nets import (
 from pandapower.control import DiscreteTapControl
 
 import forward_pp as fp
-from forward_pp.adapter.grid import adapt
-from forward_pp.answers.aims import NAMES, engine_for, objective_of
 from forward_pp.engines.protocol import ENS, SAIFI, move_to
 from forward_pp.engines.reliability.engine import indices
 from forward_pp.flow.annealer.chain import rank
 from forward_pp.flow.annealer.refine import refine_whole
+from forward_pp.options import OBJECTIVES as NAMES
+from forward_pp.pipeline.task import read
 from forward_pp.search.moves import reconfiguring
 from forward_pp.settings import Effort
 
@@ -89,9 +89,9 @@ def test_the_engine_prices_each_move_as_it_turns_out(seed):
         with_switches(random_net(seed, buses=12, ties=3, slacks=2, c=100.0)), seed
     )
     net.load["scaling"] = 0.2
-    grid = adapt(net)
-    aim, topology = objective_of(grid, dict.fromkeys(NAMES, 1.0)), grid.topology()
-    engine = engine_for(grid, aim, grid.nodes.snapshot, start := grid.switching.initial_states)
+    task = read(net, objective=dict.fromkeys(NAMES, 1.0))
+    grid, aim, topology = task.grid, task.objective, task.grid.topology()
+    engine = task.engine(grid.nodes.snapshot, start := grid.switching.initial_states)
     moves, _ = reconfiguring(topology, engine, np.ones(len(start), bool))
     for move, priced in enumerate(engine.evaluate(moves)):
         move_to(engine, states := moves.applied(move, start))
@@ -107,11 +107,11 @@ def test_the_annealer_alone_finds_the_least_interruptions_among_reclosers(seed):
     random = np.random.default_rng(seed)
     net = with_reliability_data(random_net(seed, buses=10, ties=4), seed)
     net.load["scaling"] = 0.2
-    grid = adapt(net)
-    aim = objective_of(grid, {"saifi": 1.0, "operations": 0.002})
+    task = read(net, objective={"saifi": 1.0, "operations": 0.002})
+    grid, aim = task.grid, task.objective
     problem = aim.with_extra_costs(
         topology := grid.topology(),
-        engine_for(grid, aim, grid.nodes.snapshot, grid.switching.initial_states),
+        task.engine(grid.nodes.snapshot, grid.switching.initial_states),
     ).problem
     breaker = problem.faults.breaker | (random.random(problem.faults.breaker.shape) < 0.25)
     problem = replace(
@@ -177,15 +177,15 @@ def test_with_profiles_the_peak_is_over_all_steps(objective, steps):
     p_mw = pd.DataFrame(random.uniform(0, 1, (steps, len(net.load))) ** 3)
     trees, peaks = brute_force.spanning_trees(net), []
     for closed in trees:
-        grid = adapt(copy.deepcopy(net))
+        grid = read(copy.deepcopy(net)).grid
         injections = [
-            grid.nodes.snapshot._replace(demand=np.r_[0, row + 1j * net.load.q_mvar][None])
+            grid.nodes.snapshot._replace(demand=np.r_[0, row + 1j * net.load.q_mvar][None, :, None])
             for row in p_mw.values
         ]
         engines = [grid.engine(np.where(closed, 3, 0).astype(np.int8), one) for one in injections]
         peaks.append(
             max(
-                one.of_rating.max() if objective == "loading" else 1 - one.vm_pu.min()
+                one.readings.of_rating.max() if objective == "loading" else 1 - one.vm_pu.min()
                 for one in engines
             )
         )

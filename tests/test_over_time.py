@@ -79,7 +79,7 @@ def test_no_answer_is_worse_than_the_start_over_all_steps(seed):
     assert after <= before + 1e-6
     assert after < before - 1e-6 or result.loss_mw <= result.initial_loss_mw
     in_breach = sum(each.violation[1] > 1e-6 for each in solved)
-    assert result.feasible or f"at {in_breach} of 60 steps" in str(result)
+    assert result.feasible or f"in {in_breach} of 60 load cases" in str(result)
 
 
 def test_a_simbench_year_beats_the_net_as_given_and_its_snapshots_answer(named):
@@ -97,7 +97,7 @@ def test_a_simbench_year_beats_the_net_as_given_and_its_snapshots_answer(named):
     ours = mean_loss(net)
     assert ours <= min(mean_loss(as_given), mean_loss(snapshot))
     assert result.loss_mw == pytest.approx(ours, rel=0.15)
-    assert "Mean loss over 35136 steps" in str(result)
+    assert "Mean loss over 35136 load cases" in str(result)
 
 
 def test_profiles_that_do_not_fit_are_named():
@@ -169,7 +169,7 @@ def test_profiles_have_a_size_limit_far_above_ten_years():
 
 def test_a_step_without_a_solution_is_named():
     p_mw = pd.DataFrame([[1.0], [9000.0]], ["calm", "typo"])
-    with pytest.raises(fp.ForwardError, match="at step typo"):
+    with pytest.raises(fp.ForwardError, match="in load case typo"):
         fp.reconfigure(ring(), profiles={("load", "p_mw"): p_mw})
 
 

@@ -107,7 +107,7 @@ def test_later_changes_to_the_net_do_not_reach_the_plan():
 @pytest.mark.parametrize(
     ("second_slack", "shift", "warning"),
     [
-        (False, 150.0, ""),
+        (False, 150.0, "parallels trafo 0 and trafo 1"),
         (True, 150.0, "parallels the slacks at buses 0 and 5"),
         (
             False,

@@ -428,8 +428,8 @@ def test_with_profiles_the_figures_and_broken_limits_are_those_of_all_steps():
     result = fp.reconfigure(net, profiles={("load", "p_mw"): p_mw})
     assert not result.feasible and net.res_bus.vm_pu.min() > 0.9
     ax = drawn(net, result)
-    assert title(ax)[0].startswith("Lowest voltage over 2 steps")
-    assert title(ax)[1].startswith("Mean loss over 2 steps")
+    assert title(ax)[0].startswith("Lowest voltage over 2 load cases")
+    assert title(ax)[1].startswith("Mean loss over 2 load cases")
     assert title(ax)[1].endswith(f"{1000 * result.loss_mw:.1f} kW")
     assert len(marks(ax, "Voltage out of band")) == result.violations.element_index.nunique()
     ax = drawn(net, result, fp.plot_voltage)

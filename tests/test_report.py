@@ -15,8 +15,9 @@ from pandapower.control import DiscreteTapControl
 from playwright.sync_api import sync_playwright
 
 import forward_pp as fp
+from forward_pp._words import Elements
 from forward_pp.result import answer_of
-from forward_pp.views.report.names import with_names
+from forward_pp.views.wording import with_names
 
 CHROMIUM = next(
     filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
@@ -117,7 +118,7 @@ def test_a_restoration_shows_who_stays_dark_and_planned_work_what_is_freed(read)
     page = read(fp.restore(street(), buses="Ford"))
     assert text(page.find(".//h1")) == "Restoration: the grid of Works"
     assert text(page.find_class("headlines")[0]).startswith("Restored: 3 of 4 MW · 1 MW unserved")
-    assert "1 MW stays without supply" in verdict(page)
+    assert verdict(page).startswith("Unserved: 1 MW at bus 2 (Ford) is WITHOUT SUPPLY")
     assert table(page, "Without supply") == [["bus 2", "Ford", "1"]]
     page = read(fp.isolate(street(), "K2"))
     assert "Work on line 2 (K2)" in " ".join(page.find(".//dl").itertext())
@@ -196,7 +197,7 @@ def test_parallel_transformers_are_named_in_the_step_and_in_the_verdict(read):
         True,
         False,
     ]
-    assert items(page, "Take care")[-1].startswith("Two supplies run in parallel after step")
+    assert any("raises the fault level" in one for one in items(page, "Take care"))
     net.switch["closed"] = ~net.switch.element.isin([4, 5])
     pp.create_switch(net, 0, 5, "b")
     page = read(fp.reconfigure(net))
@@ -205,11 +206,15 @@ def test_parallel_transformers_are_named_in_the_step_and_in_the_verdict(read):
 
 def test_messages_get_the_names_of_their_indices():
     grid = answer_of(fp.reconfigure(street())).grid
-    assert with_names(
-        grid, "1.5 MW at bus 1, 2 and 3 more; buses 0 and 4; line 2: 3.5; bus 99"
-    ) == (
-        "1.5 MW at bus 1 (Mill), 2 (Ford) and 3 more; buses 0 (Works) and 4 (School); "
-        "line 2 (K2): 3.5; bus 99"
+    words = (
+        "1.5 MW at ",
+        Elements.of("bus", [1, 2, 3, 4], 2),
+        "; ",
+        Elements.of("line", [2]),
+        ": bus 3",
+    )
+    assert (
+        with_names(grid, words) == "1.5 MW at bus 1 (Mill), 2 (Ford) and 2 more; line 2 (K2): bus 3"
     )
 
 
@@ -234,8 +239,8 @@ def test_profiles_and_a_start_without_a_power_flow(read):
     net = street()
     p_mw = pd.DataFrame([net.load.p_mw, 28 * net.load.p_mw], ["night", "day"])
     page = read(fp.reconfigure(net, profiles={("load", "p_mw"): p_mw}, apply=False))
-    assert "at 1 of 2 steps" in verdict(page)
-    assert all("at step day" in row[2] for row in table(page, "Broken limits"))
+    assert "in 1 of 2 load cases" in verdict(page)
+    assert all("in load case day" in row[2] for row in table(page, "Broken limits"))
     net.load["p_mw"] *= 28
     assert table(read(fp.reconfigure(net)), "Before and after")[0][:2] == ["Loss", "no solution"]
 

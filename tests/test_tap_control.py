@@ -17,9 +17,9 @@ from pandapower.control import ContinuousTapControl, DiscreteTapControl
 from pandapower.control.basic_controller import Controller
 
 import forward_pp as fp
-from forward_pp.adapter.estimate import Estimator
-from forward_pp.adapter.grid import adapt
 from forward_pp.cli import main
+from forward_pp.pipeline.task import read
+from forward_pp.pipeline.verify import Outcome
 
 TAP = {"tap_neutral": 0, "tap_min": -6, "tap_max": 6, "tap_changer_type": "Ratio"}
 
@@ -126,13 +126,13 @@ def with_one_controller_for_both():
     ],
 )
 def test_the_engine_moves_taps_as_pandapower_does(build):
-    grid = adapt(build(), run_control=True)
+    grid = (task := read(build(), run_control=True)).grid
     assert not grid.other_controllers
     for closed in (grid.switching.closed | grid.switching.operable, grid.switching.closed):
         for line in (0, 3):
             closed = closed & (np.arange(len(closed)) != line)
-            expected = Estimator(grid)(grid.engine(grid.switching.states(closed)).readings)
-            assert expected.converged and expected.agrees_with(grid.runpp(closed).load_flow)
+            outcome = Outcome(grid, task.cases, closed)
+            assert outcome.estimate.converged and outcome.estimate.agrees_with(outcome.load_flow)
 
 
 def test_mv_oberrhein_ends_as_well_as_branch_exchange_around_the_controlled_runpp(named):

@@ -14,11 +14,10 @@ import forward_pp as fp
 from benchmarks.streets import town
 from forward_pp import settings
 from forward_pp.adapter import sparse_3ph
-from forward_pp.adapter.estimate import Estimator
-from forward_pp.adapter.three_phase.grid import adapt_three_phase
 from forward_pp.cli import main
 from forward_pp.engines.protocol import LOSS, move_to
 from forward_pp.flow.annealer.voltage_limits import voltages_of
+from forward_pp.pipeline.task import read
 from forward_pp.search.calibration import Ceilings, calibrated
 from forward_pp.search.moves import reconfiguring
 
@@ -149,9 +148,9 @@ def test_the_engine_is_close_to_runpp_3ph(table, column, value):
     net[table][column], net.sn_mva = value, 5.0
     pp.create_switch(net, 1, far := pp.create_bus(net, 0.4), "b")
     pp.create_asymmetric_sgen(net, far, p_b_mw=0.004)
-    grid = adapt_three_phase(net, [])
+    grid = read(net, three_phase=True).grid
     ours, theirs = (
-        Estimator(grid)(grid.engine(grid.switching.initial_states).readings),
+        grid.judge(grid.engine(grid.switching.initial_states).readings, [0]),
         grid.base_case.load_flow,
     )
     assert ours.loss_mw == pytest.approx(theirs.loss_mw, rel=2e-3)
@@ -177,29 +176,30 @@ def test_limits_and_data_that_runpp_3ph_skips_are_named():
 
 
 def test_the_annealer_has_each_phases_voltage():
-    grid = adapt_three_phase(with_band(town(1, 3, 3, 0.5)), [])
+    grid = read(with_band(town(1, 3, 3, 0.5)), three_phase=True).grid
     topology, engine = grid.topology(), grid.engine(grid.switching.initial_states)
-    model = calibrated(topology, engine, Ceilings())
+    model = calibrated(topology, engine, grid.nodes.snapshot, Ceilings())
     modelled = 1 + voltages_of(model, topology.closed(engine.states))[:, topology.node]
-    assert np.ptp(engine.phase_vm_pu, axis=0).max() > 0.01
+    vm_pu = np.abs(engine.readings.voltage[0])
+    assert np.ptp(vm_pu, axis=0).max() > 0.01
     fed = topology.node > 0
-    assert modelled[:, fed] == pytest.approx(engine.phase_vm_pu[:, fed], abs=1e-3)
+    assert modelled[:, fed] == pytest.approx(vm_pu[:, fed], abs=1e-3)
 
 
 def test_a_large_grid_is_priced_area_by_area(monkeypatch):
-    grid = adapt_three_phase(town(3, 3, 2, 0.3), [])
+    grid = read(town(3, 3, 2, 0.3), three_phase=True).grid
     start, whole = grid.switching.initial_states, grid.engine(grid.switching.initial_states)
     monkeypatch.setattr(settings, "SOLVED_WHOLE", 10)
     local = grid.engine(start)
     moves, _ = reconfiguring(grid.topology(), local, np.ones(len(start), bool))
     moves = moves.take(np.arange(0, len(moves.states), 7))
     assert (local.work(moves) < whole.work(moves)).all()
-    for move, priced in enumerate(local.price(moves)):
+    for move, priced in enumerate(local.evaluate(moves)):
         move_to(local, moves.applied(move, start))
         assert local.metrics == pytest.approx(priced, abs=1e-7)
-    assert local.price(moves.take([0])).shape == (1, 3)
+    assert local.evaluate(moves.take([0])).shape == (1, 3)
     move_to(local, start)
-    assert local.price(moves)[:, LOSS] == pytest.approx(whole.price(moves)[:, LOSS], rel=0.01)
+    assert local.evaluate(moves)[:, LOSS] == pytest.approx(whole.evaluate(moves)[:, LOSS], rel=0.01)
 
 
 def test_with_sparse_products_runpp_3ph_gives_the_same(monkeypatch):
@@ -273,8 +273,8 @@ def test_what_neither_library_can_solve_is_named():
 
 
 def test_an_error_of_power_grid_model_becomes_ours():
-    grid = adapt_three_phase(town(1, 3, 2), [])
-    lines = grid.network.components["line"]
+    grid = read(town(1, 3, 2), three_phase=True).grid
+    lines = grid._engine_arrays.components["line"]
     lines["to_node"] = lines["from_node"]
     with pytest.raises(fp.ForwardError, match="power-grid-model refuses this net: InvalidBranch"):
         grid.engine(grid.switching.initial_states)

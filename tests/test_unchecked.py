@@ -15,11 +15,11 @@ from pandapower.protection.protection_devices.fuse import Fuse
 from pandapower.protection.protection_devices.ocrelay import OCRelay
 
 import forward_pp as fp
-from forward_pp.adapter.grid import adapt
-from forward_pp.adapter.profiles import read_profiles
 from forward_pp.adapter.tables import BUS_COLUMNS, UNMODELLED_TABLES
-from forward_pp.answers.passed_over import passed_over
-from forward_pp.answers.unchecked import NOT_HELD, unchecked_by_engine, unchecked_over_time
+from forward_pp.explain.findings import unchecked_among
+from forward_pp.explain.passed_over import passed_over
+from forward_pp.explain.unchecked import NOT_HELD, unchecked_by_engine, unchecked_over_time
+from forward_pp.pipeline.task import read
 
 TAP = "tap_side tap_neutral tap_step_percent tap_step_degree tap_pos tap_changer_type"
 TAP_TABLE = "id_characteristic_table tap_dependency_table"
@@ -183,8 +183,10 @@ def test_a_limit_that_is_not_held_is_named_only_where_it_is_passed(plain):
     assert sorted(named) == sorted(
         key.replace(".", " 0 ends beyond its ") for key in passed_and_kept
     )
-    assert "power limits of sgen 0" in "; ".join(unchecked_by_engine(adapt(passed).net))
-    assert "sgen" not in "; ".join(unchecked_by_engine(adapt(kept).net))
+    assert "power limits of sgen 0" in "; ".join(
+        unchecked_among([*unchecked_by_engine(read(passed).grid)])
+    )
+    assert "sgen" not in "; ".join(unchecked_among([*unchecked_by_engine(read(kept).grid)]))
 
 
 @pytest.mark.parametrize(
@@ -207,7 +209,7 @@ def test_a_setting_that_a_study_passes_over_is_named(plain, cells, study, text):
     assert [*passed_over(plain, study)] == []
     net = with_cells(plain, cells)
     (phrase,) = passed_over(net, study)
-    assert text in phrase
+    assert text in phrase.text
     if study in ("outage", "profiles"):
         assert [*passed_over(net, "power flow")] == []
 
@@ -240,10 +242,10 @@ def test_a_load_current_above_a_pick_up_is_named():
 
 
 def test_a_limit_that_a_profile_may_pass_is_named(plain):
-    grid = adapt(with_cells(plain, {"sgen.sn_mva": 1.0}))
+    net = with_cells(plain, {"sgen.sn_mva": 1.0})
     for p_mw, count in ((0.4, 0), (0.5, 1)):
-        profiles = read_profiles(grid, {("sgen", "p_mw"): pd.DataFrame([0.0, p_mw])})
-        phrases = [*unchecked_over_time(grid.net, profiles)]
+        cases = read(net, profiles={("sgen", "p_mw"): pd.DataFrame([0.0, p_mw])}).cases
+        phrases = unchecked_among([*unchecked_over_time(cases, all_solved=False)])
         assert [one[:22] for one in phrases] == ["power limits of sgen 0"] * count
 
 

@@ -14,13 +14,12 @@ from benchmarks.grids import SMALL_WORLDS, matpower_net, small_world
 from benchmarks.report import Row, kw, print_table
 from benchmarks.settings import Settings
 from benchmarks.timing import time_in_turn
-from forward_pp.adapter.grid import adapt
-from forward_pp.answers.snapshot import best_for_snapshot
 from forward_pp.flow import tree
 from forward_pp.flow.paper.islander import islands
 from forward_pp.flow.problem import Mask
 from forward_pp.flow.proofs.exact import Proof, solve_exactly
-from forward_pp.search.optimise import Options
+from forward_pp.pipeline.reconfiguration import reconfigured
+from forward_pp.pipeline.task import read
 
 SHORT_LIMIT = 5.0  # seconds, on a net that cannot be proved in them
 
@@ -41,13 +40,13 @@ def run(settings: Settings) -> None:
 
 
 def _starts(name: str, net: pandapowerNet, time_limit: float) -> Iterator[Row]:
-    answer = best_for_snapshot(adapt(net), Options())
-    problem = answer.topology.problem
+    answer = reconfigured(read(net))
+    problem = answer.search.topology.problem
 
     def solve(start: Mask | None, _: pandapowerNet) -> Proof:
         return solve_exactly(problem, islands(problem), start, time.monotonic() + time_limit)
 
-    starts = {"warm": answer.topology.closed(answer.states), "cold": None}
+    starts = {"warm": answer.search.topology.closed(answer.after.states), "cold": None}
     calls = {label: partial(solve, start) for label, start in starts.items()}
     for label, timed in time_in_turn(net, calls, repeats=1, warm_up=False).items():
         proof = timed.answer

@@ -16,9 +16,8 @@ from benchmarks.feeders import generated_feeders
 from benchmarks.report import Row, duration, excess, kw, peak_resident_mb, print_table
 from benchmarks.settings import Settings
 from benchmarks.timing import Timed, time_in_turn
-from forward_pp.adapter.grid import adapt
-from forward_pp.answers.snapshot import best_for_snapshot
-from forward_pp.search.optimise import Options
+from forward_pp.pipeline.reconfiguration import reconfigured
+from forward_pp.pipeline.task import read
 from forward_pp.settings import Effort
 
 METHODS = {"FORWARD alone": "forward", "default": "refined"}
@@ -38,7 +37,7 @@ def run(settings: Settings) -> None:
     figures: dict[str, list[_Figures]] = {name: [] for name in METHODS}
     for buses in settings.sizes:
         net = generated_feeders(buses)
-        long_loss = best_for_snapshot(adapt(net), Options(effort=LONG)).after.loss_mw
+        long_loss = reconfigured(read(net).with_options(effort=LONG)).after.load_flow.loss_mw
         for name, timed in time_in_turn(net, calls, settings.repeats).items():
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
                 memory = process.submit(_memory_mb, buses, METHODS[name]).result()

@@ -16,7 +16,6 @@ import numpy as np
 from benchmarks.grids import Case, reference_cases
 from benchmarks.report import Row, excess, print_table
 from benchmarks.settings import Settings
-from forward_pp.adapter.grid import adapt
 from forward_pp.flow import tree
 from forward_pp.flow.annealer.refine import refine
 from forward_pp.flow.loops import spanning_forest
@@ -24,6 +23,7 @@ from forward_pp.flow.paper.forward import forward
 from forward_pp.flow.paper.islander import islands
 from forward_pp.flow.problem import Mask, Part, Problem
 from forward_pp.model.switching import States
+from forward_pp.pipeline.task import read
 from forward_pp.search.optimise import Options, optimise
 from forward_pp.settings import WITHOUT_LIMITS, Effort
 
@@ -54,7 +54,7 @@ STARTS: dict[str, Start] = {
 
 
 def _rows(case: Case, settings: Settings) -> Iterator[Row]:
-    grid, seeds = adapt(case.net), range(settings.seeds)
+    grid, seeds = read(case.net).grid, range(settings.seeds)
     topology = grid.topology()
     problem, parts = topology.problem, islands(topology.problem)
     least = min(

@@ -80,7 +80,7 @@ def find_taps(
 ) -> tuple[list[TapChanger], list[str]]:
     """The taps that the engine follows, and the labels of the controllers that it cannot."""
     taps: dict[int, TapChanger] = {}
-    others, controllers = [], active(solved) if solved["_run_control"] else {}
+    others, controllers = [], active(solved)
     for index, controller in controllers.items():
         level, own = solved.controller["level"][index], []
         if type(controller) in (DiscreteTapControl, ContinuousTapControl) and np.ndim(level) == 0:

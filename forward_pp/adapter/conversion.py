@@ -78,7 +78,7 @@ def _nodes(net: pandapowerNet, given: pandapowerNet, bus: Floats, internal: dict
         of_bus=of_bus,
         slack=bus[:, idx_bus.BUS_TYPE] == idx_bus.REF,
         setpoint=setpoint,
-        demand=(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]) / base,
+        demand=(bus[:, [idx_bus.PD]] + 1j * bus[:, [idx_bus.QD]]) / base,
         generation=np.bincount(at, gen[:, idx_gen.PG], count) / base,
         reactive_range=reactive_range,
         shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / base,

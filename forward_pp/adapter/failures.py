@@ -1,7 +1,6 @@
 """A net's reliability data, with the defaults where it has none."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,10 @@ from forward_pp._words import abridged
 from forward_pp.adapter.checks import amount_errors
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.jumpers import length_km
-from forward_pp.adapter.limits import LOADS, demand_mw
-from forward_pp.adapter.tables import names, numbers, rows_named
-from forward_pp.flow.problem import Floats, Mask
+from forward_pp.adapter.powers import demand_mw
+from forward_pp.adapter.tables import Columns, names, numbers, rows_named
+from forward_pp.flow.problem import Floats
 from forward_pp.model.failures import Failures
-from forward_pp.model.isolation import after_an_outage, switched_off
-from forward_pp.model.switching import DETACHED, Lock
 
 CUSTOMERS = ("load", "asymmetric_load")
 DEFAULTS = {
@@ -38,9 +35,9 @@ def _column(net: pandapowerNet, name: str, column: str) -> np.ndarray:
     return numbers(net[name], column, DEFAULTS[name, column])
 
 
-def find_failures(grid: Grid, net: pandapowerNet | None = None) -> Failures:
-    """`net` has the powers that count, if they are not the grid's own."""
-    net, branches, switching = net or grid.net, grid.branches, grid.switching
+def find_failures(grid: Grid, powers: Columns) -> Failures:
+    """Read the reliability data. The energy not supplied counts these powers for the net's own."""
+    net, branches, switching = grid.net, grid.branches, grid.switching
     rate, repair_h = np.zeros((2, len(branches.row)))
     for name in ("line", "trafo", "trafo3w"):
         if name == "line":
@@ -53,7 +50,7 @@ def find_failures(grid: Grid, net: pandapowerNet | None = None) -> Failures:
     switching_h = np.full(len(switching.row), DEFAULTS["switch", "switching_h"])
     switches = slice(switching.branch_count, None)
     switching_h[switches] = _column(net, "switch", "switching_h")[switching.row[switches]]
-    load_mw = _by_node(grid, [demand_mw(net, name) for name in CUSTOMERS])
+    load_mw = _by_node(grid, [demand_mw(net, name, powers) for name in CUSTOMERS])
     return Failures(rate, repair_h, switching_h, customers_by_node(grid), load_mw)
 
 
@@ -67,9 +64,8 @@ def customers_by_node(grid: Grid) -> Floats:
 
 def _by_node(grid: Grid, by_table: list[Floats]) -> Floats:
     rows = np.concatenate([rows_named(grid.net, name, "bus") for name in CUSTOMERS])
-    return np.bincount(grid.nodes.of_bus[rows], np.concatenate(by_table), len(grid.load_mw)).astype(
-        float
-    )
+    total = np.bincount(grid.nodes.of_bus[rows], np.concatenate(by_table), len(grid.load_mw))
+    return total.astype(float)
 
 
 def customer_table(net: pandapowerNet) -> pd.DataFrame:
@@ -82,7 +78,7 @@ def customer_table(net: pandapowerNet) -> pd.DataFrame:
                 "bus": numbers(net[name], "bus").astype(np.int64),
                 "in_service": numbers(net[name], "in_service") > 0,
                 "customers": _column(net, name, "customers"),
-                "load_mw": demand_mw(net, name),
+                "load_mw": demand_mw(net, name, {}),
             },
             net[name].index.rename("load"),
         )
@@ -91,7 +87,7 @@ def customer_table(net: pandapowerNet) -> pd.DataFrame:
     return pd.concat([part for part in parts if len(part)] or parts[:1])
 
 
-def _defaults_used(net: pandapowerNet) -> Iterator[str]:
+def defaults_used(net: pandapowerNet) -> Iterator[str]:
     for (name, column), default in DEFAULTS.items():
         missing = np.isnan(numbers(net[name], column))
         if column == "repair_h" and name != "line":
@@ -99,29 +95,3 @@ def _defaults_used(net: pandapowerNet) -> Iterator[str]:
         if missing.any():
             where = "" if missing.all() else f" at {name} {abridged(net[name].index[missing], 5)}"
             yield f"{name}.{column} = {default:g}{where}"
-
-
-def uses_defaults(net: pandapowerNet) -> bool:
-    return any(_defaults_used(net))
-
-
-def assumptions(grid: Grid, closed: Mask) -> Iterator[str]:
-    """What the indices take for granted with the devices in these positions."""
-    grid = replace(grid, switching=replace(grid.switching, closed=closed))
-    net, switching = grid.net, after_an_outage(grid)
-    if used := [*_defaults_used(net)]:
-        yield f"Defaults were used: {'; '.join(used)}."
-    disconnectors = ~switching.closed & (switching.lock == Lock.DISCONNECTOR)
-    if disconnectors.any():
-        named = grid.labels(switching.table[disconnectors], switching.row[disconnectors])
-        yield (
-            f"An open disconnector is no tie, here as in a restoration: {named}. Set "
-            '"switchable" to True on any that may be closed to bring supply back.'
-        )
-    if (dead := switched_off(grid) & (switching.initial_states == DETACHED)).any():
-        yield (
-            "What is switched off at both ends is no tie, here as in a restoration: "
-            f"{grid.branch_labels(dead)}. If it is healthy, close one of its ends."
-        )
-    if others := [name for name in LOADS if name not in CUSTOMERS and len(net[name])]:
-        yield f"Only loads count as customers, and not what is in {', '.join(others)}."

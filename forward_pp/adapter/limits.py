@@ -1,24 +1,43 @@
-"""A net's limits, and what `runpp`'s results say about loss and those limits."""
+"""A net's limits, and what the results of a power flow say about its loss and those limits."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from forward_pp._words import Elements, Words, as_text
 from forward_pp.adapter.switch_currents import switch_ka, switch_rating_ka
-from forward_pp.adapter.tables import names, numbers, rows_named, slack_gens
+from forward_pp.adapter.tables import names, numbers, slack_gens
 from forward_pp.adapter.ties import busbars, slack_rows
-from forward_pp.flow.problem import Floats
+from forward_pp.flow.problem import Floats, Ints
 from forward_pp.model.network import TOLERANCE
 
 RATED = ("line", "trafo", "trafo3w")
-LOADS = ("load", "motor", "asymmetric_load", "ward", "xward")
 PHASE_ERROR = 2e-3  # of the three-phase engine: a broken limit has to grow by more to be worse
 NO_BAND = (0.0, 2.0)  # what pandapower fills in for a bus that is created without one
+# What a `LoadFlow` keeps of each load case. The violation is the sum of the breaches' excess.
+RESULTS = np.dtype(
+    [
+        *((name, float) for name in ("loss_mw", "min_vm_pu", "max_loading_percent", "violation")),
+        *((name, float) for name in ("max_vm_pu", "max_departure_pu", "max_unbalance_percent")),
+        *((name, float) for name in ("loaded_table", "loaded_row", "unbalanced_row")),
+    ]
+)
+# How far an engine and pandapower may differ and still agree, relatively and absolutely: in a
+# balanced power flow, and in three phases, where the two libraries model some transformers apart.
+AGREEMENT = {
+    "loss_mw": ((1e-4, 1e-7), (1e-2, 1e-7)),
+    "min_vm_pu": ((0, 1e-5), (0, 2e-3)),
+    "max_loading_percent": ((1e-4, 1e-2), (1e-2, 0.1)),
+    "violation": ((1e-3, 1e-4), (0.2, 1e-3)),
+}
 
 
 class Breach(NamedTuple):
+    """A limit that is broken in one load case."""
+
     element_type: str
     element_index: int
     name: str
@@ -27,19 +46,23 @@ class Breach(NamedTuple):
     value: float
     excess: float  # in p.u., or as a fraction of the rating
     phase: str = ""
+    case: int = 0  # the position among the load cases
 
     @property
     def key(self) -> tuple[str, int, str, str]:
         return self.element_type, self.element_index, self.limit, self.phase
 
     @property
-    def what(self) -> str:
-        return f"{self.limit} of {self.element_type} {self.element_index}"
+    def element(self) -> Elements:
+        return Elements.of(self.element_type, [self.element_index])
+
+    @property
+    def words(self) -> Words:
+        phase = f", phase {self.phase}" if self.phase else ""
+        return self.element, f"{phase}: {self.value:.5g} against {self.limit} {self.allowed:.5g}"
 
     def __str__(self) -> str:
-        element, phase = f"{self.element_type} {self.element_index}", f", phase {self.phase}"
-        breach = f"{self.value:.5g} against {self.limit} {self.allowed:.5g}"
-        return f"{element}{phase if self.phase else ''}: {breach}"
+        return as_text(self.words)
 
 
 class CriticalBus(NamedTuple):
@@ -49,17 +72,14 @@ class CriticalBus(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """What a power flow found, by the rows of the net's tables; NaN where there is nothing.
+    """The results of a power flow, as cases × phases × the rows of a table; NaN where none."""
 
-    With three phases, voltages and loadings have a row for each.
-    """
-
-    loss_mw: float
+    loss_mw: Floats  # in each case
     vm_pu: Floats
     loading_percent: list[Floats]  # of each of the RATED tables
     switch_ka: Floats
     gen_mw: Floats
-    unbalance_percent: Floats | None = None  # at each bus
+    unbalance_percent: Floats
 
 
 def voltage_band(net: pandapowerNet) -> Floats:
@@ -75,146 +95,148 @@ def supply_limit_mw(net: pandapowerNet) -> Floats:
     return np.where(slack_gens(net), numbers(net.gen, "max_p_mw", np.inf), np.inf)
 
 
-def load_weights(net: pandapowerNet) -> dict[str, Floats | float]:
-    """By `priority`, with the least that is above 0 counting once."""
-    priority = numbers(net.load, "priority", 1.0)
-    least = priority[priority > 0].min(initial=1.0)
-    return {**dict.fromkeys(LOADS, 1 / least), "load": priority / least}
-
-
-def load_mw(net: pandapowerNet, weights: dict[str, Floats | float] | None = None) -> Floats:
-    """The customers' demand at each row of net.bus."""
-    total = np.zeros(len(net.bus))
-    for name in filter(lambda name: len(net[name]), LOADS):
-        power = demand_mw(net, name) * (weights[name] if weights else 1.0)
-        np.add.at(total, rows_named(net, name, "bus"), power)
-    return total * numbers(net.bus, "in_service")
-
-
-def demand_mw(net: pandapowerNet, name: str) -> Floats:
-    """Of each element in one of the LOADS."""
-    table = net[name]
-    if name == "motor":
-        share = numbers(table, "loading_percent") / numbers(table, "efficiency_percent")
-        power = numbers(table, "pn_mech_mw") * share
-    else:
-        columns = ("p_mw", "p_a_mw", "p_b_mw", "p_c_mw", "ps_mw", "pz_mw")
-        power = np.sum([numbers(table, column, 0.0) for column in columns], axis=0)
-    return np.maximum(power * numbers(table, "scaling", 1.0) * numbers(table, "in_service"), 0.0)
-
-
 @dataclass(frozen=True, eq=False)
 class LoadFlow:
-    """The figures of one power flow; all NaN for one that did not converge."""
+    """The results of one configuration: the mean loss, and the extremes over its load cases.
 
-    loss_mw: float = np.nan
-    min_vm_pu: float = np.nan
-    max_loading_percent: float = np.nan
+    They are NaN if any case has no solution, as in a `LoadFlow` made without arguments.
+    """
+
+    by_case: np.ndarray = field(default_factory=lambda: np.full(1, np.nan, RESULTS))
     breaches: tuple[Breach, ...] = ()
-    departure_pu: float = np.nan  # the largest from 1, at any bus
-    most_loaded: tuple[str, int] = ("line", 0)  # the table and the row
-    unbalance: tuple[float, int] = (np.nan, 0)  # the highest in per cent, and its bus's row
     by_phase: bool = False
-    max_vm_pu: float = np.nan
+
+    @classmethod
+    def joined(cls, parts: Sequence["LoadFlow"]) -> "LoadFlow":
+        """Put the results of successive load cases together."""
+        if len(parts) == 1:
+            return parts[0]
+        breaches = tuple(breach for part in parts for breach in part.breaches)
+        by_phase = any(part.by_phase for part in parts)
+        return cls(np.concatenate([part.by_case for part in parts]), breaches, by_phase)
+
+    def replaced(self, cases: Ints, others: "LoadFlow") -> "LoadFlow":
+        """Put another power flow's results in place of these cases."""
+        by_case, replaced = self.by_case.copy(), set(cases.tolist())
+        by_case[cases] = others.by_case
+        kept = (breach for breach in self.breaches if breach.case not in replaced)
+        return LoadFlow(by_case, (*others.breaches, *kept), self.by_phase)
+
+    @property
+    def loss_mw(self) -> float:
+        return float(self.by_case["loss_mw"].mean())
+
+    @property
+    def min_vm_pu(self) -> float:
+        return float(self.by_case["min_vm_pu"].min())
+
+    @property
+    def max_loading_percent(self) -> float:
+        return self.highest("max_loading_percent")
+
+    @property
+    def violation(self) -> float:
+        """The sum over all cases, by which configurations rank."""
+        return float(np.nansum(self.by_case["violation"]))
 
     @property
     def converged(self) -> bool:
         return not np.isnan(self.loss_mw)
 
-    @property
-    def violation(self) -> float:
-        """P.u. outside the band plus overload as a fraction, summed."""
-        return sum(breach.excess for breach in self.breaches)
+    def highest(self, result: str) -> float:
+        return float(self.by_case[result].max())
+
+    def worst_case(self, result: str) -> int:
+        """Return the case in which this result is worst. One without a solution is the worst."""
+        return int((self.by_case[result] * (-1 if result == "min_vm_pu" else 1)).argmax())
 
     @property
-    def metrics(self) -> Floats:
-        """As an engine has them, with nobody dark and the loss in MW."""
-        return np.array([0.0, self.violation, self.loss_mw])
+    def most_loaded(self) -> tuple[str, int]:
+        """The table and the row of the line or transformer with the highest loading."""
+        case = self.by_case[self.worst_case("max_loading_percent")]
+        return RATED[int(case["loaded_table"])], int(case["loaded_row"])
 
-    def shown(self, figure: str, layout: str, scale: float = 1.0) -> str:
-        return layout.format(scale * getattr(self, figure)) if self.converged else "no solution"
+    @property
+    def worst_breaches(self) -> list[Breach]:
+        """Each broken limit once, in its worst case, with the greatest excess first."""
+        worst: dict[tuple, Breach] = {}
+        for breach in sorted(self.breaches, key=lambda one: -one.excess):
+            worst.setdefault(breach.key, breach)
+        return list(worst.values())
+
+    def shown(self, result: str, layout: str, scale: float = 1.0) -> str:
+        value = getattr(self, result) if hasattr(self, result) else self.highest(result)
+        return layout.format(scale * value) if self.converged else "no solution"
 
     def agrees_with(self, other: "LoadFlow") -> bool:
-        """Whether two power flows of one configuration differ by no more than their rounding."""
-        ours, theirs = (
-            [one.loss_mw, one.min_vm_pu, one.max_loading_percent, one.violation]
-            for one in (self, other)
+        """Say whether two power flows of the same cases differ by no more than their accuracy."""
+        ours, theirs = self.by_case, other.by_case
+        if self.by_phase and ((ours["violation"] > 0) != (theirs["violation"] > 0)).any():
+            return False
+        return all(
+            np.allclose(ours[name], theirs[name], *tolerances[self.by_phase], equal_nan=True)
+            for name, tolerances in AGREEMENT.items()
         )
-        relative, absolute = np.array([[1e-4, 1e-7], [0, 1e-5], [1e-4, 1e-2], [1e-3, 1e-4]]).T
-        if self.by_phase:  # the two libraries differ in their slacks, and some transformers
-            if bool(self.breaches) != bool(other.breaches):
-                return False
-            relative, absolute = np.array([[1e-2, 1e-7], [0, 2e-3], [1e-2, 0.1], [0.2, 1e-3]]).T
-        pairs = zip(ours, theirs, relative, absolute, strict=True)  # numpy 1 takes one tolerance
-        return all(np.isclose(*pair, equal_nan=True) for pair in pairs)
 
     def excess_over(self, earlier: "LoadFlow") -> float:
-        """The violation that is new; infinite without a solution."""
+        """Return the violation that is new, which is infinite without a solution."""
         return sum(one.excess for one in self.worse_than(earlier)) if self.converged else np.inf
 
     def worse_than(self, earlier: "LoadFlow") -> list[Breach]:
-        """The breaches that are new or have grown, each with the excess that it has gained."""
-        had = {breach.key: breach.excess for breach in earlier.breaches}
-        grown = (one._replace(excess=one.excess - had.get(one.key, 0.0)) for one in self.breaches)
-        least = PHASE_ERROR if self.by_phase else TOLERANCE
-        grown = (one for one in grown if one.excess > (least if one.key in had else TOLERANCE))
+        """List the limits that are newly broken or broken further, with the excess they gained."""
+        had = {breach.key: breach.excess for breach in earlier.worst_breaches}
+        least, grown = PHASE_ERROR if self.by_phase else TOLERANCE, []
+        for breach in self.worst_breaches:
+            gained = breach.excess - had.get(breach.key, 0.0)
+            if breach.key not in had or gained > least:
+                grown.append(breach._replace(excess=gained))
         return sorted(grown, key=lambda one: -one.excess)
 
 
-def load_flow_of(solved: pandapowerNet) -> LoadFlow:
-    """Take the figures from a net on which `runpp` has converged."""
-    return Limits(solved).judge(measure(solved))
+def is_three_phase(solved: pandapowerNet) -> bool:
+    """Say whether the last power flow on this net was `runpp_3ph`."""
+    return solved.get("_options", {}).get("mode") == "pf_3ph"
+
+
+def _results(solved: pandapowerNet, name: str, column: str) -> Floats:
+    """Read a result as phases × rows. The column's name has "{}" where a phase's letter goes."""
+    if not is_three_phase(solved):
+        return numbers(solved[f"res_{name}"], column.format(""))[None]
+    if not len(solved[name]):
+        return np.empty((3, 0))
+    table = solved[f"res_{name}_3ph"]
+    return np.array([numbers(table, column.format(f"_{phase}")) for phase in "abc"])
 
 
 def loss_mw(solved: pandapowerNet, name: str) -> Floats:
-    if is_three_phase(solved):  # one phase's can be negative
-        return np.nansum(_by_phase(solved, name, "pl_{}_mw"), axis=0)
-    return numbers(solved[f"res_{name}"], "pl_mw", 0.0)
-
-
-def is_three_phase(work: pandapowerNet) -> bool:
-    return bool(work.get("_three_phase"))
-
-
-def _by_phase(solved: pandapowerNet, name: str, column: str) -> Floats:
-    if not len(solved[name]):
-        return np.empty((3, 0))
-    return np.array([numbers(solved[f"res_{name}_3ph"], column.format(phase)) for phase in "abc"])
-
-
-def _measure_phases(solved: pandapowerNet) -> Measured:
-    vm_pu = _by_phase(solved, "bus", "vm_{}_pu")
-    vm_pu[vm_pu == 0] = np.nan
-    return Measured(
-        loss_mw=float(sum(loss_mw(solved, name).sum() for name in RATED)),
-        vm_pu=vm_pu,
-        loading_percent=[_by_phase(solved, name, "loading_{}_percent") for name in RATED],
-        switch_ka=np.full(len(solved.switch), np.nan),
-        gen_mw=np.full(len(solved.gen), np.nan),
-        unbalance_percent=numbers(solved.res_bus_3ph, "unbalance_percent"),
-    )
+    return np.nansum(_results(solved, name, "pl{}_mw"), axis=0)
 
 
 def measure(solved: pandapowerNet) -> Measured:
-    if is_three_phase(solved):
-        return _measure_phases(solved)
-    losses = [loss_mw(solved, name) for name in (*RATED, "impedance")]
-    losses += [numbers(solved.res_switch, f"p_{end}_mw", 0.0) for end in ("from", "to")]
-    return Measured(
-        loss_mw=float(sum(loss.sum() for loss in losses)),
-        vm_pu=numbers(solved.res_bus, "vm_pu"),
-        loading_percent=[numbers(solved[f"res_{name}"], "loading_percent") for name in RATED],
-        switch_ka=switch_ka(solved, np.isfinite(switch_rating_ka(solved))),
-        gen_mw=numbers(solved.res_gen, "p_mw"),
+    """Read the results of a net on which pandapower has converged."""
+    loss = sum(loss_mw(solved, name).sum() for name in (*RATED, "impedance") if len(solved[name]))
+    vm_pu = _results(solved, "bus", "vm{}_pu")
+    vm_pu[vm_pu == 0] = np.nan
+    current, power, unbalance = (
+        np.full(len(solved[name]), np.nan) for name in ("switch", "gen", "bus")
     )
+    if is_three_phase(solved):
+        unbalance = numbers(solved.res_bus_3ph, "unbalance_percent")
+    else:
+        loss += sum(numbers(solved.res_switch, f"p_{end}_mw", 0.0).sum() for end in ("from", "to"))
+        current = switch_ka(solved, np.isfinite(switch_rating_ka(solved)))
+        power = numbers(solved.res_gen, "p_mw")
+    loadings = [_results(solved, name, "loading{}_percent")[None] for name in RATED]
+    others = (values[None, None] for values in (current, power, unbalance))
+    return Measured(np.array([loss], float), vm_pu[None], loadings, *others)
 
 
 def critical_bus(*solved: pandapowerNet) -> CriticalBus | None:
-    """The bus nearest to its voltage limit or farthest beyond it; without limits, from 1 p.u.
+    """Find the bus nearest to its voltage limit or farthest beyond it, or else from 1 p.u.
 
     No switching changes the voltage of a slack's busbar, so that does not count.
     """
-    net, vm_pu = solved[0], np.vstack([measure(each).vm_pu for each in solved])
+    net, vm_pu = solved[0], np.vstack([measure(each).vm_pu[0] for each in solved])
     busbar, (low, high) = busbars(net), voltage_band(net).T
     counts = ~np.isin(busbar, busbar[slack_rows(net)]) & (vm_pu > 0)
     if not counts.any():
@@ -228,69 +250,63 @@ def critical_bus(*solved: pandapowerNet) -> CriticalBus | None:
 
 
 class Limits:
-    """A net's limits, read once for many power flows."""
+    """A net's limits. They judge pandapower's results and an engine's in the same way."""
 
     def __init__(self, net: pandapowerNet) -> None:
         band, rating_ka, most_mw = voltage_band(net), switch_rating_ka(net), supply_limit_mw(net)
+        unit_ka, unit_mw = (
+            np.where(np.isfinite(most) & (most > 0), most, 1.0) for most in (rating_ka, most_mw)
+        )
         self._net = net
         # The table, its limit, what that allows, and the unit in which an excess counts.
         self._checks: list[tuple[str, str, Floats, Floats | float]] = [
             ("bus", "min_vm_pu", band[:, 0], -1.0),
             ("bus", "max_vm_pu", band[:, 1], 1.0),
             *((name, "max_loading_percent", loading_limit(net, name), 100.0) for name in RATED),
-            ("switch", "in_ka", rating_ka, np.where(np.isfinite(rating_ka), rating_ka, 1.0)),
-            (
-                "gen",
-                "max_p_mw",
-                most_mw,
-                np.where(np.isfinite(most_mw) & (most_mw > 0), most_mw, 1.0),
-            ),
+            ("switch", "in_ka", rating_ka, unit_ka),
+            ("gen", "max_p_mw", most_mw, unit_mw),
         ]
 
-    def judge(self, measured: Measured) -> LoadFlow:
-        loss_mw, vm_pu, loadings, switch_ka, gen_mw, unbalance = measured
-        values = vm_pu, vm_pu, *loadings, switch_ka, gen_mw
-        breaches = [
-            one
-            for check in zip(self._checks, values, strict=True)
-            for one in self._breaches(*check)
-        ]
-        peaks = [_peak(own) for own in loadings]
-        table = int(np.argmax([value for _, value in peaks]))
-        at, most = _peak(unbalance) if unbalance is not None else ((0,), np.nan)
-        return LoadFlow(
-            loss_mw=loss_mw,
-            min_vm_pu=float(np.fmin.reduce(vm_pu, axis=None)),
-            max_vm_pu=float(np.fmax.reduce(vm_pu, axis=None)),
-            max_loading_percent=peaks[table][1],
-            breaches=tuple(sorted(breaches, key=lambda breach: -breach.excess)),
-            departure_pu=_peak(np.abs(vm_pu - 1))[1],
-            most_loaded=(RATED[table], peaks[table][0][-1]),
-            unbalance=(most, at[-1]),
-            by_phase=vm_pu.ndim > 1,
-        )
-
-    def _breaches(
-        self, check: tuple[str, str, Floats, Floats | float], value: Floats
-    ) -> list[Breach]:
-        name, limit, allowed, unit = check
-        excess = (value - allowed) / unit
-        *phases, rows = at = np.nonzero(excess > TOLERANCE)
-        if not rows.size:
-            return []
-        elements = self._net[name].index[rows].tolist(), names(self._net, name, rows)
-        figures = allowed[rows], value[at], excess[at], *(np.array([*"abc"])[own] for own in phases)
-        return [
-            Breach(name, index, label, limit, *rest)
-            for index, label, *rest in zip(
-                *elements, *(one.tolist() for one in figures), strict=True
-            )
-        ]
+    def judge(self, measured: Measured, cases: Sequence[int] | Ints = (0,)) -> LoadFlow:
+        """Sum up each of these load cases, and name each broken limit in its worst one."""
+        loss, vm_pu, loadings, current, power, unbalance = measured
+        results, breaches, unsolved = np.zeros(len(loss), RESULTS), [], np.isnan(loss)
+        values = vm_pu, vm_pu, *loadings, current, power
+        for (name, limit, allowed, unit), value in zip(self._checks, values, strict=True):
+            excess = (value - allowed) / unit
+            if not (is_broken := (excess > TOLERANCE) & ~unsolved[:, None, None]).any():
+                continue
+            excess[~is_broken] = 0.0
+            results["violation"] += excess.sum(axis=(1, 2))
+            phases, rows = np.nonzero(is_broken.any(axis=0))
+            at = excess[:, phases, rows].argmax(axis=0), phases, rows
+            letters = np.array([*"abc"] if value.shape[1] > 1 else [""])[phases]
+            columns = allowed[rows], value[at], excess[at], letters, np.asarray(cases)[at[0]]
+            elements = self._net[name].index[rows].tolist(), names(self._net, name, rows)
+            breaches += [
+                Breach(name, index, label, limit, *rest)
+                for index, label, *rest in zip(
+                    *elements, *map(np.ndarray.tolist, columns), strict=True
+                )
+            ]
+        results["loss_mw"] = loss
+        results["min_vm_pu"] = low = np.fmin.reduce(vm_pu, axis=(1, 2))
+        results["max_vm_pu"] = high = np.fmax.reduce(vm_pu, axis=(1, 2))
+        results["max_departure_pu"] = np.maximum(1 - low, high - 1)
+        percent, row = np.stack([*map(_peak, loadings)], axis=1)
+        results["loaded_table"] = table = percent.argmax(axis=0)
+        results["max_loading_percent"] = percent.max(axis=0)
+        results["loaded_row"] = row[table, np.arange(len(loss))]
+        results["max_unbalance_percent"] = np.nan
+        if by_phase := vm_pu.shape[1] > 1:
+            results["max_unbalance_percent"], results["unbalanced_row"] = _peak(unbalance)
+        results[unsolved] = np.nan
+        return LoadFlow(results, tuple(sorted(breaches, key=lambda one: -one.excess)), by_phase)
 
 
-def _peak(values: Floats) -> tuple[tuple[int, ...], float]:
-    """Where the greatest is, and what it is; 0 if there is none."""
+def _peak(values: Floats) -> Floats:
+    """Return the greatest value in each case and its row; both are 0 where there is none."""
     if not values.size:
-        return (0,), 0.0
-    at = tuple(map(int, np.unravel_index(np.fmax(values, -1.0).argmax(), values.shape)))
-    return at, float(np.fmax(values[at], 0.0))
+        return np.zeros((2, len(values)))
+    by_row = np.fmax.reduce(values, axis=1, initial=0.0)
+    return np.array([by_row.max(axis=1), by_row.argmax(axis=1)])

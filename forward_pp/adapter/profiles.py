@@ -1,31 +1,22 @@
-"""Load and generation over time: checked against the net, and boiled down to a few cases."""
+"""The user's profiles of load and generation: checked against the net, and read."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
-from scipy.sparse import csr_array
 
 from forward_pp._words import abridged, counted
-from forward_pp.adapter.copies import Columns
-from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.tables import numbers
+from forward_pp.adapter.powers import POWER_COLUMNS
+from forward_pp.adapter.tables import Columns, numbers
 from forward_pp.flow.problem import Floats, Ints
-from forward_pp.model.network import Injections
 
-# What one unit of each profile adds to a node's demand; a gen's power is kept apart from that.
-DEMAND = {
-    **{(table, "p_mw"): sign for table, sign in (("load", 1), ("storage", 1), ("sgen", -1))},
-    **{(table, "q_mvar"): sign for table, sign in (("load", 1j), ("storage", 1j), ("sgen", -1j))},
-}
-GENERATION, SLACK_VOLTAGE = ("gen", "p_mw"), ("ext_grid", "vm_pu")
-KEYS = (*DEMAND, GENERATION, SLACK_VOLTAGE)
-FEW_STEPS = 24  # up to this many, every step is a case of its own
-DIRECTIONS = 4  # of variation around the mean, otherwise
-SAMPLED_VALUES = 10_000_000
+Profiles = Mapping[tuple[str, str], pd.DataFrame]
+
+SLACK_VOLTAGE = ("ext_grid", "vm_pu")
+KEYS = (*((name, one) for name, own in POWER_COLUMNS.items() for one in own), SLACK_VOLTAGE)
+VALUES_AT_ONCE = 10_000_000
 MOST_STEPS, MOST_VALUES = 10_000_000, 10_000_000_000  # ten years of quarter hours are 350,640 steps
 
 
@@ -78,7 +69,7 @@ def _frame_errors(net: pandapowerNet, key: Any, frame: Any) -> Iterator[str]:
     elif not len(frame.columns):
         return
     elif key not in KEYS:
-        yield f"only these can vary: {abridged(KEYS)}"
+        yield f"only these can vary: {abridged(KEYS, len(KEYS))}"
     elif not isinstance(net.get(key[0]), pd.DataFrame):
         return  # the net's own check names the missing table
     elif not len(frame):
@@ -95,7 +86,7 @@ def _frame_errors(net: pandapowerNet, key: Any, frame: Any) -> Iterator[str]:
             repeated = columns[columns.duplicated()].tolist()
             yield f"{table} {abridged(repeated)} occurs more than once"
         bad, first = np.zeros(len(columns), bool), len(frame)
-        stride = 1 + SAMPLED_VALUES // len(columns)  # so that no second table of that size is made
+        stride = 1 + VALUES_AT_ONCE // len(columns)  # so that no second table of that size is made
         for start in range(0, len(frame), stride):
             if (found := ~np.isfinite(_values(frame.iloc[start : start + stride]))).any():
                 bad |= found.any(axis=0)
@@ -111,132 +102,33 @@ def _values(frame: pd.DataFrame) -> Floats:
     return frame.to_numpy(float, na_value=np.nan)
 
 
-class _Series(NamedTuple):
+class Series(NamedTuple):
+    """The profiles for one column of one table."""
+
     key: tuple[str, str]
     rows: Ints  # of the table
-    values: Floats  # steps × rows
-    given: Floats  # the table's whole column
-    modelled: Floats  # the same, as any controllers have left it
-    bounds: Floats  # 2 × rows: to which `runpp` clips the values
-    to_nodes: csr_array  # from the table's unit to per unit at the nodes
+    values: Floats  # cases × those rows
+    stored: Floats  # the whole column, as the net has it
 
-    def clipped(self, steps: Ints | slice) -> Floats:
-        values = self.values[steps]
-        return values.clip(*self.bounds) if np.isfinite(self.bounds).any() else values
-
-
-@dataclass(frozen=True, eq=False)
-class Profiles:
-    """Elements without a profile keep the power that the net gives them."""
-
-    steps: pd.Index
-    series: list[_Series]
-    base: Injections
-
-    def part(self, steps: Ints) -> "Profiles":
-        series = [each._replace(values=each.values[steps]) for each in self.series]
-        return replace(self, steps=self.steps[steps], series=series)
-
-    def powers(self, step: int) -> Columns:
-        """The net's columns at one step."""
-        columns = {each.key: each.given.copy() for each in self.series}
-        for each in self.series:
-            columns[each.key][each.rows] = each.values[step]
-        return columns
-
-    def injections(self, steps: Ints) -> Injections:
-        """These steps as cases of equal weight, all held to the limits."""
-        demand = np.repeat(self.base.demand, len(steps), axis=0)
-        generation = np.repeat(self.base.generation, len(steps), axis=0)
-        slack_vm_pu = np.repeat(self.base.slack_vm_pu, len(steps), axis=0)
-        for each in self.series:
-            change = (
-                each.clipped(steps) - each.modelled[each.rows].clip(*each.bounds)
-            ) @ each.to_nodes
-            if each.key == GENERATION:
-                generation += change
-            elif each.key == SLACK_VOLTAGE:
-                slack_vm_pu += change
-            else:
-                demand += DEMAND[each.key] * change
-        weight = np.full(len(steps), 1 / len(steps))
-        return Injections(demand, generation, slack_vm_pu, weight, np.ones(len(steps), bool))
-
-    def mean(self) -> "Profiles":
-        """As one step."""
-        series = [each._replace(values=each.values.mean(axis=0)[None]) for each in self.series]
-        return replace(self, steps=self.steps[:1], series=series)
-
-    def extremes(self, name: str, column: str, given: Floats) -> Floats:
-        """The lowest and the highest of each element's values: 2 × the table's rows."""
-        found = np.tile(given, (2, 1))
-        for each in self.series:
-            if each.key == (name, column):
-                ends = np.array([each.values.min(axis=0), each.values.max(axis=0)])
-                found[:, each.rows] = ends.clip(*each.bounds)
-        return found
-
-    def net_demand(self) -> Floats:
-        """Active demand less generation at each step, up to a constant."""
-        total = np.zeros(len(self.steps))
-        for each in self.series:
-            sign = -1 if each.key == GENERATION else DEMAND.get(each.key, 0).real
-            total += sign * (each.clipped(slice(None)) @ each.to_nodes.sum(axis=1))
-        return total
-
-    def typical(self) -> Injections:
-        """A few cases with the steps' mean and main covariance, and so their mean quadratic loss.
-
-        They lie on either side of the mean along each principal direction. Being no real steps,
-        they are not held to the limits.
-        """
-        nodes, random = self.base.demand.shape[1], np.random.default_rng(0)
-        size = min(len(self.steps), max(500, SAMPLED_VALUES // nodes))
-        sample = self.injections(np.sort(random.choice(len(self.steps), size, replace=False)))
-        points = np.c_[
-            sample.demand.real, sample.demand.imag, sample.generation, sample.slack_vm_pu
-        ]
-        mean = points.mean(axis=0)
-        points -= mean
-        # Randomised SVD: two power iterations find a space that holds the leading directions.
-        space = random.standard_normal((points.shape[1], 3 * DIRECTIONS))
-        for _ in range(2):
-            space = np.linalg.qr(points.T @ (points @ space))[0]
-        _, sizes, turn = np.linalg.svd(points @ space, full_matrices=False)
-        spread = (sizes[:, None] * (turn @ space.T))[:DIRECTIONS]
-        spread *= np.sqrt(len(spread) / size)
-        cases = np.r_[mean + spread, mean - spread]
-        active, reactive, generation, slack_vm_pu = np.split(cases, 4, axis=1)
-        weight, limited = np.full(len(cases), 1 / len(cases)), np.zeros(len(cases), bool)
-        return Injections(active + 1j * reactive, generation, slack_vm_pu, weight, limited)
+    def column(self, values: Floats) -> Floats:
+        """Fill the whole column. Elements without a profile keep the value that the net has."""
+        column = np.tile(self.stored, (*values.shape[:-1], 1))
+        column[..., self.rows] = values
+        return column
 
 
-def read_profiles(grid: Grid, profiles: Mapping[Any, Any]) -> Profiles:
-    """Tie profiles that `profile_errors` has passed to the grid's nodes."""
-    net, frames, series = grid.net, _filled(profiles), []
+def read_series(net: pandapowerNet, profiles: Profiles | None) -> tuple[pd.Index, list[Series]]:
+    """Return the labels of the load cases, and the series, once `profile_errors` finds none."""
+    if profiles is None:
+        return pd.RangeIndex(1), []
+    frames, series = _filled(profiles), []
     for (name, column), frame in frames.items():
-        table = net[name]
-        rows = table.index.get_indexer(frame.columns)
-        node = grid.nodes_of(table["bus"])[rows]
-        factor = numbers(table, "in_service")[rows]
-        if (name, column) == SLACK_VOLTAGE:  # slacks on one bus have one voltage between them
-            factor /= np.maximum(np.bincount(node, factor)[node], 1)
-        else:
-            factor *= numbers(table, "scaling")[rows] / net.sn_mva
-        if name == "gen":
-            factor *= numbers(table, "slack", 0.0)[rows] == 0
-        shape = len(rows), len(grid.nodes.slack)
-        to_nodes = csr_array((factor, (np.arange(len(rows)), node)), shape=shape)
-        given, modelled = numbers(grid.inputs[name], column), numbers(table, column)
-        bounds = _bounds(net, name, column)[:, rows]
-        own = _Series((name, column), rows, _values(frame), given, modelled, bounds, to_nodes)
-        series.append(own)
-    return Profiles(next(iter(frames.values())).index, series, grid.nodes.snapshot)
+        rows, values = net[name].index.get_indexer(frame.columns), _values(frame)
+        # A plan is worked out when first asked for, and the user may change the frame by then.
+        values = values.copy() if values.size <= VALUES_AT_ONCE else values
+        series.append(Series((name, column), rows, values, numbers(net[name], column)))
+    return next(iter(frames.values())).index, series
 
 
-def _bounds(net: pandapowerNet, name: str, column: str) -> Floats:
-    enforced = name in ("sgen", "gen") and net._options.get(f"enforce_{column[0]}_lims")
-    table = net[name] if enforced else net[name][[]]
-    return np.array(
-        [numbers(table, f"min_{column}", -np.inf), numbers(table, f"max_{column}", np.inf)]
-    )
+def columns_in(series: list[Series], cases: int | Ints) -> Columns:
+    return {each.key: each.column(each.values[cases]) for each in series}

@@ -1,7 +1,7 @@
 """Run pandapower's power flow on a working copy: as the user would, and failing that with help."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -17,8 +17,8 @@ from forward_pp._errors import ForwardError, InputError, RefusalError
 from forward_pp.adapter.control_loop import run_controllers
 from forward_pp.adapter.controllers import culprit
 from forward_pp.adapter.conversion import dependence
-from forward_pp.adapter.copies import MATRICES, Columns, runs_control, working_copy
-from forward_pp.adapter.limits import LoadFlow, is_three_phase, load_flow_of
+from forward_pp.adapter.copies import MATRICES, working_copy
+from forward_pp.adapter.limits import Limits, LoadFlow, is_three_phase, measure
 from forward_pp.adapter.quiet import quietly
 from forward_pp.adapter.sparse_3ph import runpp_3ph
 from forward_pp.adapter.start_voltages import (
@@ -27,7 +27,7 @@ from forward_pp.adapter.start_voltages import (
     on_each_phase,
     set_as_results,
 )
-from forward_pp.adapter.tables import numbers
+from forward_pp.adapter.tables import Columns, numbers
 from forward_pp.flow.problem import Floats
 from forward_pp.runtime.compiled import cache_if_possible
 
@@ -46,18 +46,49 @@ for _kernel in ("get_values", "set_elements_oos", "set_isolated_buses_oos"):
 
 
 class SolvedNet(NamedTuple):
-    """A working copy after `runpp`."""
+    """A working copy after pandapower's power flow, and what that found."""
 
     net: pandapowerNet
     load_flow: LoadFlow
 
 
-def solve_net(
-    net: pandapowerNet, columns: Columns | None = None, in_place: bool = False
-) -> SolvedNet:
-    """`runpp` on a copy of the net that has these columns."""
-    work = net if in_place else working_copy(net, columns)
-    return SolvedNet(work, load_flow_of(work) if converges(work) else LoadFlow())
+class PowerFlow(NamedTuple):
+    """Which of pandapower's power flows has the last word."""
+
+    run_control: bool = False
+    three_phase: bool = False
+
+    @property
+    def solver(self) -> str:
+        return "runpp_3ph" if self.three_phase else "runpp"
+
+    def solve(self, private: pandapowerNet, columns: Columns | None = None) -> SolvedNet:
+        """Solve a copy of the net that has these columns."""
+        work = working_copy(private, columns, self.run_control)
+        converged = self.converges(work)
+        return SolvedNet(work, Limits(work).judge(measure(work)) if converged else LoadFlow())
+
+    def converges(self, work: pandapowerNet) -> bool:
+        """Solve a working copy in place."""
+        try:
+            with quietly():
+                if self.run_control:
+                    run_controllers(work, _power_flow)
+                else:
+                    _power_flow(work, self.three_phase)
+        except LoadflowNotConverged:
+            return False
+        except ForwardError:
+            raise
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            if self.run_control and (controller := culprit(work, error)):
+                raise InputError(f"{controller} raised {cause}") from error
+            raise RefusalError(f"pandapower's {self.solver} refuses this net: {cause}") from error
+        return True
+
+
+BALANCED = PowerFlow()
 
 
 def without_numba(work: pandapowerNet) -> None:
@@ -70,37 +101,16 @@ def without_numba(work: pandapowerNet) -> None:
         work.user_pf_options.setdefault("numba", False)
 
 
-def converges(work: pandapowerNet) -> bool:
-    """Solve a working copy, with its controllers or by phase if it was made for that."""
-    try:
-        with quietly():
-            if runs_control(work):
-                run_controllers(work, _power_flow)
-            else:
-                _power_flow(work)
-    except LoadflowNotConverged:
-        return False
-    except ForwardError:
-        raise
-    except Exception as error:
-        cause = f"{type(error).__name__}: {error}"
-        if runs_control(work) and (controller := culprit(work, error)):
-            raise InputError(f"{controller} raised {cause}") from error
-        solver = "runpp_3ph" if is_three_phase(work) else "runpp"
-        raise RefusalError(f"pandapower's {solver} refuses this net: {cause}") from error
-    return True
-
-
-def _power_flow(work: pandapowerNet) -> None:
+def _power_flow(work: pandapowerNet, three_phase: bool = False) -> None:
     """Leave the upper solution in the net, or raise `LoadflowNotConverged`."""
-    good_start = cache(partial(_good_start, work))
+    good_start = cache(partial(_balanced_voltages if three_phase else engine_voltages, work))
     for options in _attempts(work):
         from_engine = options.get("init") == "results"
         if from_engine:
             if not good_start():
                 continue
             set_as_results(work, good_start())
-        if not _attempt(work, options):
+        if not _attempt(work, options, _by_phase if three_phase else pp.runpp):
             continue
         vm_pu = _vm_pu(work)
         if from_engine or not (vm_pu < SOUND_VM_PU).any():
@@ -111,7 +121,7 @@ def _power_flow(work: pandapowerNet) -> None:
                 return
         elif not (vm_pu < COLLAPSED_VM_PU).any():
             return
-    reset_results(work, "pf_3ph" if is_three_phase(work) else "pf")
+    reset_results(work, "pf_3ph" if three_phase else "pf")
     work["converged"] = False
     raise LoadflowNotConverged
 
@@ -130,19 +140,16 @@ def _attempts(work: pandapowerNet) -> Iterator[Options]:
             yield from (start | {"tolerance_mva": tolerance} for start in starts)
 
 
-def _good_start(tried: pandapowerNet) -> Voltages:
-    if not is_three_phase(tried):
-        return engine_voltages(tried)
+def _balanced_voltages(tried: pandapowerNet) -> Voltages:
     balanced = working_copy(tried)
-    balanced["_three_phase"] = False
-    return on_each_phase(balanced) if converges(balanced) else {}
+    return on_each_phase(balanced) if BALANCED.converges(balanced) else {}
 
 
-def _attempt(work: pandapowerNet, options: Options) -> bool:
+def _attempt(work: pandapowerNet, options: Options, run: Callable[[pandapowerNet], None]) -> bool:
     own, gens = work.user_pf_options, work.gen.index
     work.user_pf_options = options
     try:
-        (_by_phase if is_three_phase(work) else pp.runpp)(work)
+        run(work)
     except (LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError):
         work.gen = work.gen.loc[gens]
         return False

@@ -36,13 +36,13 @@ def engine_voltages(tried: pandapowerNet) -> Voltages:
     nodes, branches = convert(tried)
     switching = find_switching(tried, nodes, branches)
     circuit = build_circuit(nodes, branches, switching, [])
-    engine = BalancedEngine(circuit, nodes.snapshot, switching.initial_states)
-    if not engine.solved[0]:
+    found = BalancedEngine(circuit, nodes.snapshot, switching.initial_states).readings
+    if np.isnan(found.loss[0]):
         return {}
-    at_ends = engine.voltage[branches.ends]
+    at_ends = found.voltage[0, 0, branches.ends]
     if_open = -branches.mutual / branches.own * at_ends[:, ::-1]
     at_ends = np.where(connected_ends(switching.initial_states), at_ends, if_open)
-    voltages = {("bus", ""): engine.voltage[nodes.of_bus]}
+    voltages = {("bus", ""): found.voltage[0, 0, nodes.of_bus]}
     for name, terminals in _TERMINALS.items():
         if count := len(tried[name]):
             by_winding = at_ends[branches.of(name)].reshape(-1, count, 2)

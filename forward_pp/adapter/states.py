@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.copies import MATRICES, Columns, runs_control
+from forward_pp.adapter.copies import MATRICES
 from forward_pp.adapter.limits import is_three_phase
-from forward_pp.adapter.tables import BUS_COLUMNS, numbers, texts
+from forward_pp.adapter.tables import BUS_COLUMNS, Columns, numbers, texts
 from forward_pp.flow.problem import Mask
 from forward_pp.model.switching import Switching
 
@@ -41,10 +41,10 @@ def state_columns(net: pandapowerNet, switching: Switching, closed: Mask) -> Col
 
 
 def changed_columns(inputs: pandapowerNet, solved: pandapowerNet) -> Columns:
-    """What controllers have set, and any switch states that differ; none if they were not run."""
+    """Return the columns that controllers have changed during a power flow."""
     return {
         (name, column): values.mask(values.isna(), inputs[name][column]).to_numpy()
-        for name in (("bus", *BUS_COLUMNS) if runs_control(inputs) else ())
+        for name in ("bus", *BUS_COLUMNS)
         for column, values in (solved[name].items() if len(solved[name]) else ())
         if column in inputs[name] and not values.equals(inputs[name][column])
     }

@@ -1,13 +1,18 @@
 """Read pandapower's tables whatever their dtypes, and give a copy the dtypes that it counts on."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pandapower.auxiliary import pandapowerNet
 from pandas.api.types import infer_dtype
 
-from forward_pp._words import abridged
+from forward_pp._words import Elements
 from forward_pp.flow.problem import Floats, Ints, Mask
+
+Columns = Mapping[tuple[str, str], Any]  # new values for a net, by table and column
 
 BUS_COLUMNS = {
     "line": ("from_bus", "to_bus"),
@@ -84,8 +89,8 @@ def names(net: pandapowerNet, table: str, rows: Ints) -> list[str]:
     return ["" if empty else str(name) for name, empty in zip(cells, pd.isna(cells), strict=True)]
 
 
-def listed(net: pandapowerNet, table: str, rows: Mask) -> str:
-    return f"{table} {abridged(net[table].index[rows], 5)}"
+def listed(net: pandapowerNet, table: str, rows: Mask | Ints, most_shown: int = 5) -> Elements:
+    return Elements.of(table, net[table].index[rows].tolist(), most_shown)
 
 
 def rows_named(net: pandapowerNet, table: str, column: str, target: str = "bus") -> Ints:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from forward_pp.answers.answer import Reconfiguration
+from forward_pp.explain.findings import shortened
 from forward_pp.result import Result, answer_of
 from forward_pp.studies.reliability import Reliability
 
@@ -17,6 +17,8 @@ FIGURES = (
     *("model_cost_mw", "model_bound_mw", "max_unbalance_percent"),
 )
 INDICES = ("saifi", "saidi_h", "caidi_h", "ens_mwh")
+# The columns that hold users' text, and those that may quote it.
+NAMES, MESSAGES = ["name", "location"], ["warning", "findings", "notes", "binding_limit", "error"]
 # What a spreadsheet would take for a formula, a number, a date or a truth value.
 _NOT_TEXT = re.compile(r"\s*([=+\-@'.$€£(#\d]|(true|false)\s*$)|[\t\r\n]", re.IGNORECASE)
 
@@ -24,7 +26,8 @@ _NOT_TEXT = re.compile(r"\s*([=+\-@'.$€£(#\d]|(true|false)\s*$)|[\t\r\n]", re
 def as_record(result: Result) -> dict[str, Any]:
     """NaN becomes None, as JSON has no word for it."""
     figures = {name: getattr(result, name) for name in FIGURES}
-    if isinstance(answer := answer_of(result), Reconfiguration):
+    answer = answer_of(result)
+    if answer.search or not answer.task.objective.counts_only_operations:
         figures["initial_objective"], figures["objective"] = answer.objective_values
     return {
         **{name: value if math.isfinite(value) else None for name, value in figures.items()},
@@ -38,8 +41,17 @@ def as_record(result: Result) -> dict[str, Any]:
         "unchecked": list(result.unchecked),
         "curtailed": as_rows(result.curtailed),
         "feeders": as_rows(result.feeders.reset_index()),
-        "side_effects": answer.side_effects,
+        "side_effects": [one.text for one in answer.findings if one.kind == "side_effect"],
+        "findings": as_rows(result.findings),
     }
+
+
+def plan_with_findings(result: Result) -> pd.DataFrame:
+    """A finding goes beside the first step that it is about, or else beside the first of all."""
+    plan = result.operations.assign(findings="")
+    for one in shortened(answer_of(result).findings) if len(plan) else ():
+        plan.loc[min(one.steps, default=1), "findings"] += f"{one.text} "
+    return plan.assign(findings=[text.strip() for text in plan["findings"]])
 
 
 def reliability_record(found: Reliability) -> dict[str, Any]:
@@ -53,13 +65,15 @@ def as_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """A leading apostrophe keeps a name text, and a byte-order mark tells Excel the encoding."""
-    own = table.columns.intersection(["name", "location"])  # the columns that hold users' text
-    table.assign(**{name: table[name].map(_as_text) for name in own}).to_csv(
-        path, encoding="utf-8-sig"
-    )
+    texts = {name: table[name].map(_as_one_cell) for name in table.columns.intersection(MESSAGES)}
+    texts |= {name: table[name].map(_as_text) for name in table.columns.intersection(NAMES)}
+    table.assign(**texts).to_csv(path, encoding="utf-8-sig")
 
 
 def _as_text(cell: str) -> str:
-    cell = f"'{cell}" if _NOT_TEXT.match(cell) else cell
-    # Where the list separator is a semicolon or a tab, a new cell begins after one.
-    return re.sub(r"([;\t\r\n]\s*)(?=[=+\-@])", r"\1'", cell)
+    return _as_one_cell(f"'{cell}" if _NOT_TEXT.match(cell) else cell)
+
+
+def _as_one_cell(text: str) -> str:
+    """Where the list separator is a semicolon or a tab, a new cell would begin after one."""
+    return re.sub(r"([;\t\r\n]\s*)(?=[=+\-@])", r"\1'", text) if isinstance(text, str) else text

@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,21 +15,40 @@ from pandapower.auxiliary import pandapowerNet
 from forward_pp import cases
 from forward_pp._errors import InputError, import_extra, raise_all
 from forward_pp.adapter.checks import net_errors
-from forward_pp.adapter.copies import working_copy
+from forward_pp.adapter.copies import private_copy
 from forward_pp.adapter.limits import RATED
 from forward_pp.adapter.runpp import without_numba
 from forward_pp.adapter.tables import names, texts
-from forward_pp.command.export import as_record, as_rows, reliability_record, write_csv
-from forward_pp.files import NET_SUFFIXES, check_writable, read_net, replacing, write_net
+from forward_pp.command.export import (
+    as_record,
+    as_rows,
+    plan_with_findings,
+    reliability_record,
+    write_csv,
+)
+from forward_pp.explain.findings import CRITICAL, shortened
+from forward_pp.files import (
+    NET_SUFFIXES,
+    check_writable,
+    read_net,
+    read_profiles,
+    replacing,
+    write_net,
+)
 from forward_pp.files.writing import REPORT_SUFFIXES
+from forward_pp.options import STUDIES
 from forward_pp.result import Result, answer_of
 from forward_pp.studies.elements import TABLES
-from forward_pp.studies.outages import outage_study
+from forward_pp.studies.outages import isolate, outage_study, restore
 from forward_pp.studies.reconfigure import reconfigure
 from forward_pp.studies.reliability import reliability
-from forward_pp.studies.restore import isolate, restore
-from forward_pp.views.outage_table import outages_as_text
-from forward_pp.views.summary import curtailed_as_text, plan_as_text
+from forward_pp.studies.trade_off import trade_off
+from forward_pp.views.summary import (
+    curtailed_as_text,
+    outages_as_text,
+    plan_as_text,
+    trade_off_as_text,
+)
 
 CASES = {"ieee13": cases.ieee13, "ieee18": cases.ieee18, "ieee33": cases.ieee33}
 SUFFIXES = {
@@ -41,11 +61,11 @@ LIMITS = {"min_vm_pu": ("bus",), "max_vm_pu": ("bus",), "max_loading_percent": R
 
 
 def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
-    """Whether the limits are met."""
+    """Carry the command out, and say whether the limits are met."""
     if arguments.command == "reliability":
         return _run_reliability(arguments)
-    if arguments.command == "outages":
-        return _run_outages(arguments, warn)
+    if arguments.command in ("outages", "trade-off"):
+        return _run_table(arguments, warn)
     for option, suffixes in SUFFIXES.items():
         if (path := getattr(arguments, option)) is not None:
             check_writable(path, suffixes)
@@ -59,11 +79,11 @@ def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
     if arguments.json:
         print(json.dumps(as_record(result), indent=2))
     else:
-        print(result)
-        for table in (plan_as_text(answer_of(result)), curtailed_as_text(answer_of(result))):
-            print(f"\n{table}\n" if table else "", end="")
-    for alert in answer_of(result).alerts:
-        warn(alert)
+        tables = plan_as_text(answer_of(result)), curtailed_as_text(answer_of(result))
+        print(result, *filter(None, tables), sep="\n\n")
+    for finding in shortened(answer_of(result).findings):
+        if finding.is_note and (finding.steps or finding.severity == CRITICAL):
+            warn(finding.text)
     return result.feasible
 
 
@@ -93,24 +113,34 @@ def _objective(text: str) -> str | dict[str, float]:
     return dict(pairs)
 
 
-def _run_outages(arguments: Namespace, warn: Callable[[str], None]) -> bool:
+def _options(arguments: Namespace) -> dict[str, Any]:
+    """Return the study's options that the command line gives."""
+    names, _ = STUDIES[arguments.study]
+    options = {name: value for name in names if (value := vars(arguments).get(name)) is not None}
+    if options.get("n_jobs") == 0:
+        raise InputError("--jobs must be a number of processes, or -1 for every core, not 0")
+    for name, parse in (("objective", _objective), ("profiles", read_profiles)):
+        if name in options:
+            options[name] = parse(options[name])
+    return options
+
+
+def _run_table(arguments: Namespace, warn: Callable[[str], None]) -> bool:
     if arguments.output is not None:
         check_writable(arguments.output, (".csv",))
-    if arguments.jobs == 0:
-        raise InputError("--jobs must be a number of processes, or -1 for every core, not 0")
-    net, element = _to_study(_load(arguments.net), arguments), arguments.element
-    index = arguments.index and _elements(net, element, arguments.index, warn)
-    table = outage_study(
-        net, element=element, index=index, n_jobs=arguments.jobs, run_control=arguments.run_control
-    )
+    net, options = _to_study(_load(arguments.net), arguments), _options(arguments)
+    if arguments.command == "outages":
+        index = arguments.index and _elements(net, arguments.element, arguments.index, warn)
+        table = outage_study(net, element=arguments.element, index=index, **options)
+        as_text, decisive = outages_as_text, table
+    else:
+        table = trade_off(net, **options)
+        as_text, decisive = trade_off_as_text, table.tail(1)
     if arguments.output is not None:
         with replacing(arguments.output) as path:
             write_csv(table, path)
-    if arguments.json:
-        print(json.dumps(as_rows(table.reset_index()), indent=2))
-    else:
-        print(outages_as_text(table))
-    return bool(table["feasible"].fillna(False).all())
+    print(json.dumps(as_rows(table.reset_index()), indent=2) if arguments.json else as_text(table))
+    return bool(decisive["feasible"].fillna(False).all())
 
 
 def _elements(
@@ -154,7 +184,7 @@ def _to_study(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
     if limits.get("min_vm_pu", 0) > limits.get("max_vm_pu", math.inf):
         errors.append("--min-vm-pu is above --max-vm-pu")
     raise_all(errors + net_errors(net))
-    limited = working_copy(net)
+    limited = private_copy(net)
     without_numba(limited)
     limited["name"] = net.get("name") or Path(arguments.net).stem  # for the report
     for name, value in limits.items():
@@ -164,12 +194,9 @@ def _to_study(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
 
 
 def _study(net: pandapowerNet, arguments: Namespace, warn: Callable[[str], None]) -> Result:
-    shared = {"max_operations": arguments.max_operations, "seed": arguments.seed, "apply": False}
-    shared["run_control"] = arguments.run_control
+    shared = {**_options(arguments), "apply": False}
     if arguments.command == "reconfigure":
-        shared["three_phase"] = arguments.three_phase
-        shared["objective"] = _objective(arguments.objective)
-        return reconfigure(net, method=arguments.method, time_limit=arguments.time_limit, **shared)
+        return reconfigure(net, **shared)
     for table, plural in TABLES.items():
         shared[plural] = _elements(net, table, getattr(arguments, plural), warn)
     if not any(shared[plural] for plural in TABLES.values()):
@@ -185,7 +212,7 @@ def _write_files(net: pandapowerNet, result: Result, arguments: Namespace) -> No
         net.line["switchable"] = np.where(net.line.index.isin(faulted), False, choice)
     with ExitStack() as files:
         if arguments.plan:
-            write_csv(result.operations, files.enter_context(replacing(arguments.plan)))
+            write_csv(plan_with_findings(result), files.enter_context(replacing(arguments.plan)))
         if arguments.plot:
             from forward_pp.pictures import save_picture
 

@@ -1,20 +1,22 @@
-"""An `AimEngine`: a power flow and the reliability, side by side, in the units of the prices."""
-
-from typing import cast
+"""An engine for any objective: a power flow and the reliability indices, side by side."""
 
 import numpy as np
 
-from forward_pp.engines.protocol import METRICS, SAIFI, Moves, PhaseEngine, PowerEngine
+from forward_pp.engines.protocol import METRICS, SAIFI, Engine, Moves
 from forward_pp.engines.reliability.engine import ReliabilityEngine
 from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.network import Readings
 from forward_pp.model.switching import States
 
 
 class CombinedEngine:
-    """Without `reliability` its figures are 0, and so are the peaks if `power` has none."""
+    """It has all the METRICS, with the loss in MW and the loading in per cent.
+
+    The indices are 0 without `reliability`, and so are the two peaks if `power` has none.
+    """
 
     def __init__(
-        self, power: PowerEngine, reliability: ReliabilityEngine | None, base_mva: float
+        self, power: Engine, reliability: ReliabilityEngine | None, base_mva: float
     ) -> None:
         self._power, self._reliability, self.base_mva = power, reliability, base_mva
 
@@ -27,16 +29,8 @@ class CombinedEngine:
         return self._power.vm_pu
 
     @property
-    def phase_vm_pu(self) -> Floats:
-        return cast(PhaseEngine, self._power).phase_vm_pu
-
-    @property
-    def loading(self) -> Floats:
-        return self._power.loading
-
-    @property
-    def of_rating(self) -> Floats:
-        return self._power.of_rating
+    def readings(self) -> Readings:
+        return self._power.readings
 
     @property
     def on_violated_feeder(self) -> Mask:
@@ -53,6 +47,7 @@ class CombinedEngine:
         return self._with_reliability(self._in_units(self._power.evaluate(moves)), moves)
 
     def evaluate_without_power_flow(self, moves: Moves) -> Floats:
+        """Evaluate only the reliability, which is far cheaper. The other metrics stay."""
         return self._with_reliability(np.tile(self.metrics, (len(moves.states), 1)), moves)
 
     def work(self, moves: Moves) -> Ints:

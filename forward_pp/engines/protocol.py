@@ -1,18 +1,19 @@
-"""All that a search may ask of an engine: price these moves, make that one, say what breaks."""
+"""All that a search may ask of an engine: evaluate these moves, make that one, report on it."""
 
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.network import Readings
 from forward_pp.model.switching import States
 
-# The figures of a configuration, each summed over the engine's cases by their weights.
-UNSERVED = 0  # the worth of the dark nodes
-VIOLATION = 1  # p.u. outside the bands, plus overloads as fractions; large without a solution
-LOSS = 2  # in per unit
-# An `AimEngine` has these too: the highest loading, the largest departure of a bus from 1 p.u., and
-# the reliability indices.
+# The metrics of a configuration, over all of the engine's load cases.
+UNSERVED = 0  # the weighted load of the nodes without supply
+VIOLATION = 1  # the sum of p.u. outside the bands and of overloads as fractions
+LOSS = 2  # the weighted mean, in per unit
+# An objective that weighs them also gets the highest loading, the largest departure of a bus from
+# 1 p.u., and the reliability indices. They come from a `CombinedEngine`.
 LOADING, DEPARTURE, SAIFI, SAIDI, ENS, METRICS = range(3, 9)
 
 DIVERGED = 100.0  # the violation at each node of a feeder whose power flow has no solution
@@ -33,18 +34,8 @@ class Moves(NamedTuple):
         return states
 
 
-class Readings(NamedTuple):
-    """An engine's first case, in per unit. Three phases come before the nodes or branches."""
-
-    loss: float  # NaN without a solution
-    vm_pu: Floats
-    supply: Floats  # of each node that is a slack with a limit
-    of_rating: Floats
-    currents: Floats
-
-
 class Engine(Protocol):
-    """One configuration, radial, meshed or partly dark, that stays solved as it is switched."""
+    """A power flow of one configuration, radial or not, that stays solved as it is switched."""
 
     @property
     def states(self) -> States: ...
@@ -53,45 +44,23 @@ class Engine(Protocol):
     def metrics(self) -> Floats: ...
 
     @property
-    def vm_pu(self) -> Floats:
-        """Cases × nodes; 0 where a node is dark, or has no solution."""
+    def readings(self) -> Readings: ...
 
     @property
-    def loading(self) -> Floats:
-        """Of each branch in the first case, as a share of its own limit or its switches'."""
+    def vm_pu(self) -> Floats:
+        """Cases × nodes, on the phase farthest from 1 p.u.; 0 without supply or a solution."""
 
     @property
     def on_violated_feeder(self) -> Mask:
-        """The branches at whose switching a broken limit may change."""
+        """The branches whose switching may change a broken limit."""
 
     def evaluate(self, moves: Moves) -> Floats:
-        """The figures after each move, were it made alone."""
+        """Return the metrics after each move, were it made alone."""
 
     def work(self, moves: Moves) -> Ints:
-        """About how many nodes the pricing of each move has to solve."""
+        """Estimate how many nodes have to be solved to evaluate each move."""
 
     def switch(self, branches: Ints, states: States) -> None: ...
-
-
-class PowerEngine(Engine, Protocol):
-    @property
-    def of_rating(self) -> Floats:
-        """Cases × branches: their loading as fractions of their ratings."""
-
-
-class PhaseEngine(Engine, Protocol):
-    @property
-    def phase_vm_pu(self) -> Floats:
-        """Phases × nodes; `vm_pu` has only the worst."""
-
-
-class AimEngine(PowerEngine, Protocol):
-    """With all the FIGURES; the loss is in MW, and the loading in per cent."""
-
-    base_mva: float
-
-    def evaluate_without_power_flow(self, moves: Moves) -> Floats:
-        """As `evaluate`, but far cheaper: the figures that take a power flow stay as they are."""
 
 
 def move_to(engine: Engine, states: States) -> None:

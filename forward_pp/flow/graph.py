@@ -16,13 +16,13 @@ from forward_pp._errors import raise_all
 from forward_pp._words import abridged
 from forward_pp.flow import tree
 from forward_pp.flow.annealer.refine import refine
-from forward_pp.flow.options import option_errors
 from forward_pp.flow.paper.forward import forward
 from forward_pp.flow.paper.islander import islands
 from forward_pp.flow.paper.weights import Weight, weight_errors
 from forward_pp.flow.problem import Mask, Problem
 from forward_pp.flow.proofs.bound import lower_bound, proved_infeasible
 from forward_pp.flow.proofs.exact import GAP, import_scip, solve_exactly
+from forward_pp.options import option_errors
 
 BALANCE_TOLERANCE = 1e-9  # of the total supply
 

@@ -26,6 +26,10 @@ class Outage(NamedTuple):
     branches: Ints
     nodes: Ints
 
+    @classmethod
+    def together(cls, outages: list["Outage"]) -> "Outage":
+        return cls._make(map(np.concatenate, zip(*outages, strict=True)))
+
 
 class Isolation(NamedTuple):
     switching: Switching  # from then on, with all that could feed the section locked
@@ -107,6 +111,24 @@ def isolation_of(grid: Model, faulted: Outage) -> Isolation:
     sequence = *breakers, *tripped, *disconnectors, *reclosed
     after = replace(switching, closed=closed, lock=lock)
     return Isolation(after, section.inside, np.array(section.nodes, np.int64), sequence)
+
+
+def with_disconnectors_dead(grid: Model, devices: list[int], outage: Outage) -> list[int]:
+    """Amend the order of planned work, so that breakers are open while disconnectors open."""
+    switching = grid.switching
+    last = max(
+        (at for at, one in enumerate(devices) if not switching.breaks_current[one]), default=-1
+    )
+    if last < 0:
+        return devices
+    first = [one for one in devices[:last] if switching.breaks_current[one]]
+    closed = switching.operated(switching.closed, first)
+    isolation = isolation_of(replace(grid, switching=replace(switching, closed=closed)), outage)
+    closed = switching.operated(closed, isolation.sequence)
+    final = switching.operated(switching.closed, devices)
+    # What the isolation leaves open beyond the answer closes at once.
+    rest = [one for one in (*isolation.sequence, *devices[last:]) if closed[one] != final[one]]
+    return [*first, *isolation.sequence, *dict.fromkeys(rest)]
 
 
 def _opening(switching: Switching, closed: Mask, devices: list[int]) -> Mask:

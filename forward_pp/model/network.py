@@ -1,4 +1,4 @@
-"""The electrical network in per unit: nodes, branches, tap changers, and cases of load."""
+"""The electrical network in per unit: nodes, branches, generators, tap changers and load cases."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,18 +20,33 @@ PHASE_TURNS = np.exp(-2j * np.pi / 3 * np.arange(3))  # the voltages of a, b and
 
 
 class Injections(NamedTuple):
-    """The cases of load and generation under which a configuration is judged."""
+    """The load cases under which an engine judges a configuration, in per unit."""
 
-    demand: Complexes  # s × nodes
-    generation: Floats
-    slack_vm_pu: Floats
-    weight: Floats  # of each case in the loss
-    enforce_limits: Mask  # whether the limits apply to it
+    demand: Complexes  # cases × nodes × phases; a balanced power flow has one phase
+    generation: Floats  # cases × nodes, by the generators that hold a voltage
+    setpoint_pu: Floats  # cases × nodes: the voltage that a slack or a generator holds, or 0
+    weight: Floats  # of each case in the mean loss
+    enforce_limits: Mask  # whether the limits apply in each case
+
+    def case(self, position: int) -> "Injections":
+        """Return one of the cases on its own."""
+        one = Injections._make(field[position, None] for field in self)
+        return one._replace(weight=np.ones(1))
 
     def with_limit_cases(self, extremes: "Injections") -> "Injections":
-        """Add cases that count for the limits only."""
+        """Add cases in which the limits must hold, but whose loss does not count."""
         extremes = extremes._replace(weight=0 * extremes.weight)
         return Injections._make(map(np.concatenate, zip(self, extremes, strict=True)))
+
+
+class Readings(NamedTuple):
+    """What an engine has calculated in each load case, in per unit."""
+
+    loss: Floats  # NaN in a case that has no solution
+    voltage: Complexes  # cases × phases × nodes; 0 at a node without supply
+    of_rating: Floats  # cases × phases × branches: the loading, as a fraction of the rating
+    currents: Floats  # cases × branches × 2: the current in the switches at each end
+    slack_power: Floats  # cases × nodes; NaN except at a slack whose power is limited
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +56,7 @@ class Nodes:
     of_bus: Ints  # the node of each row of net.bus
     slack: Mask
     setpoint: Complexes  # the voltage that a slack or a generator holds; 0 elsewhere
-    demand: Complexes
+    demand: Complexes  # nodes × phases
     generation: Floats  # by voltage-controlling generators
     reactive_range: Floats  # n × 2, theirs
     shunt: Complexes
@@ -65,19 +80,17 @@ class Nodes:
         return np.bincount(self.of_bus, minlength=len(self.slack)) > 0
 
     def under(self, injections: Injections) -> "Nodes":
-        """The nodes in the first of these cases."""
-        at_slacks = injections.slack_vm_pu[0] * np.exp(1j * np.angle(self.setpoint))
-        setpoint = np.where(self.slack, at_slacks, self.setpoint)
-        return replace(
-            self,
-            demand=injections.demand[0],
-            generation=injections.generation[0],
-            setpoint=setpoint,
+        """Return the nodes with the mean powers and slack voltages of these cases."""
+        demand, generation, vm_pu = (
+            np.tensordot(injections.weight, values, 1) for values in injections[:3]
         )
+        setpoint = np.where(self.slack, vm_pu * np.exp(1j * np.angle(self.setpoint)), self.setpoint)
+        return replace(self, demand=demand, generation=generation.real, setpoint=setpoint)
 
     @property
     def snapshot(self) -> Injections:
-        case = self.demand[None], self.generation[None], (np.abs(self.setpoint) * self.slack)[None]
+        """The nodes' own powers, as a single load case."""
+        case = self.demand[None], self.generation[None], np.abs(self.setpoint)[None]
         return Injections(*case, np.ones(1), np.ones(1, bool))
 
 
@@ -124,12 +137,45 @@ class Branches:
 
 
 class Phases(NamedTuple):
-    """What a three-phase power flow needs beyond the nodes and the branches."""
+    """The sequence impedances that only a three-phase power flow needs."""
 
-    demand: Complexes  # nodes × 3, each phase's as a share of the whole base power
     zero_impedance: Complexes  # of each branch; a transformer's is to earth, from its second end
     zero_susceptance: Floats
     source_impedance: Complexes  # nodes × 2: a slack's negative and zero sequence
+
+
+@dataclass(frozen=True, eq=False)
+class Generators:
+    """The generators and storage units that a fault can trip, and that can be curtailed."""
+
+    table: NDArray[np.object_]
+    row: Ints
+    node: Ints
+    power: Complexes  # generators × cases × phases; negative for storage that charges
+    holds_voltage: Mask
+
+    @property
+    def peak_power(self) -> Complexes:
+        """Each generator's power on all phases, in the case in which it is greatest."""
+        power = self.power.sum(axis=2)
+        return np.take_along_axis(power, np.abs(power).argmax(axis=1)[:, None], 1)[:, 0]
+
+    @property
+    def runs(self) -> Mask:
+        return self.holds_voltage | self.power.any(axis=(1, 2))
+
+    def curtailed(self, injections: Injections, fractions: Floats) -> Injections:
+        """Repeat the cases for each row of output fractions. At 0 a generator is disconnected."""
+        demand, generation, setpoint_pu, *rest = (
+            np.repeat(field[None], len(fractions), axis=0) for field in injections
+        )
+        holds, node = self.holds_voltage, self.node
+        withheld = (1 - fractions.T)[:, :, None, None] * self.power[:, None]
+        np.add.at(np.moveaxis(demand, 2, 0), node[~holds], withheld[~holds])
+        np.subtract.at(np.moveaxis(generation, 2, 0), node[holds], withheld[holds].real.sum(axis=3))
+        for at in np.unique(node[holds]):
+            setpoint_pu[~fractions[:, holds & (node == at)].any(axis=1), :, at] = 0.0
+        return Injections._make(map(np.concatenate, (demand, generation, setpoint_pu, *rest)))
 
 
 class TapChanger(NamedTuple):

@@ -2,16 +2,26 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from forward_pp import settings
 from forward_pp.flow.loops import components, loops_among, on_loops, spanning_forest
-from forward_pp.flow.problem import Budget, Floats, Ints, Mask, Problem
-from forward_pp.model.network import Branches, Complexes, Injections, Nodes
+from forward_pp.flow.problem import Budget, Floats, Ints, Mask, Problem, coarse
+from forward_pp.model.network import (
+    PHASE_TURNS,
+    Branches,
+    Complexes,
+    Injections,
+    Nodes,
+    Phases,
+    Readings,
+)
 from forward_pp.model.switching import CLOSED, States, Switching
 
 COLUMNS = 8  # of nodal values, at most
+AnyModel = TypeVar("AnyModel", bound="Model")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +41,7 @@ class Topology:
     switching: Switching
     open_state: States  # of each branch, until a search finds a better end to open
     ends_differ: Mask  # the branches for which it matters which end is open
+    phases: Phases | None
     phase_drop: Floats | None = None  # with three phases, the `drop` of `Voltages`
     may_lose_spares: bool = False  # whether a search may open a cable at both ends
 
@@ -91,16 +102,27 @@ class Topology:
         capacity = self.problem.capacity / level[self.problem.ends].mean(axis=1)
         return replace(self, problem=replace(self.problem, values=values, capacity=capacity))
 
-    def under(self, injections: Injections, case: int) -> "Topology":
-        """The problem for one of these cases, with its ratings."""
-        one = Injections._make(field[case, None] for field in injections)._replace(
-            weight=np.ones(1)
+    def under(self, injections: Injections) -> "Topology":
+        """Return the problem with the powers of these load cases."""
+        nodes, branches, branch = self.nodes.under(injections), self.branches, self.branch
+        shunt = nodes.shunt.copy()
+        energised = self.switching.closable & (self.node[branches.ends[:, 0]] >= 0)
+        np.add.at(shunt, branches.ends[energised], branches.open_ended[energised] / 2)
+        supply = injections.generation - injections.demand.sum(axis=2) - shunt.conj()
+        # Scaled like this, the squares of the flows add up to their mean over the cases.
+        supply = (supply * np.sqrt(injections.weight)[:, None])[injections.weight > 0]
+        capacity = terminal_capacity(branches, self.switching)[branch].min(axis=1)
+        if len(injections.weight) > 1:  # a mean flow says nothing of a rating
+            capacity[:] = np.inf
+        problem = replace(self.problem, values=nodal_values(self.node, supply), capacity=capacity)
+        if not self.phases:
+            return replace(self, problem=problem, nodes=nodes)
+        currents, zero_resistance, drop = _sequence_model(nodes.demand, branches, self.phases)
+        values = [problem.values, *(nodal_values(self.node, -own[None]) for own in currents)]
+        problem = replace(
+            problem, values=np.hstack(values), zero_sequence_cost=zero_resistance[branch]
         )
-        energised = self.switching.closable & (self.node[self.branches.ends[:, 0]] >= 0)
-        values = nodal_values(self.node, _nominal_supply(self.nodes, self.branches, energised, one))
-        capacity = terminal_capacity(self.branches, self.switching)[self.branch].min(axis=1)
-        problem = replace(self.problem, values=values, capacity=capacity)
-        return replace(self, problem=problem, nodes=self.nodes.under(one))
+        return replace(self, problem=problem, nodes=nodes, phase_drop=drop[..., branch])
 
     def opening_as(self, states: States) -> "Topology":
         """What these states leave open is opened at their ends, where that takes no more."""
@@ -123,14 +145,34 @@ def terminal_capacity(branches: Branches, switching: Switching) -> Floats:
     return np.minimum(branches.rating * branches.limit[:, None], switching.terminal_rating)
 
 
-def _nominal_supply(
-    nodes: Nodes, branches: Branches, energised: Mask, injections: Injections
-) -> Complexes:
-    """The power into each node at 1 p.u. in each case, scaled so that squares sum to the mean."""
-    shunt = nodes.shunt.copy()
-    np.add.at(shunt, branches.ends[energised], branches.open_ended[energised] / 2)
-    supply = injections.generation - injections.demand - shunt.conj()
-    return (supply * np.sqrt(injections.weight)[:, None])[injections.weight > 0]
+def _sequence_model(
+    demand: Complexes, branches: Branches, phases: Phases
+) -> tuple[list[Complexes], Floats, Floats]:
+    """Describe unbalanced demand by symmetrical components, for the lossless model.
+
+    Returns each node's negative and zero sequence current at 1 p.u., each branch's zero sequence
+    resistance, and its voltage drop on each phase for a unit of each sequence's P and Q.
+    """
+    currents, turns = [], []
+    for rotation in (PHASE_TURNS, PHASE_TURNS.conj()):
+        current = demand @ rotation
+        # Measure angles from the largest current, so that it does not matter which phase is a.
+        turns.append(np.exp(1j * np.angle(current[coarse(np.abs(current)).argmax()])))
+        current[np.abs(current) < 1e-12 * np.abs(demand).max()] = 0.0
+        currents.append(np.round(current / turns[-1], 15))
+    # No zero sequence current passes a transformer, so it causes no loss on the level above.
+    level = components(len(demand), branches.ends[~branches.is_transformer])
+    carries_any = np.bincount(level, currents[1] != 0)[level[branches.ends[:, 1]]] > 0
+    is_coupler = branches.is_coupler
+    resistance = np.where(is_coupler, branches.resistance, phases.zero_impedance.real)
+    resistance = np.maximum(resistance, 0.0) * carries_any
+    has_reactance = branches.usable & ~is_coupler
+    reactance = (1 / np.where(has_reactance, branches.own[:, 1], 1.0)).imag
+    positive = branches.resistance + 1j * reactance
+    zero = phases.zero_impedance * (resistance > 0) * ~is_coupler
+    by_phase = np.c_[np.ones(3), PHASE_TURNS.conj() * turns[0], PHASE_TURNS * turns[1]]
+    drop = by_phase[:, :, None] * np.array([positive, positive, zero]).conj()
+    return currents, resistance, np.stack([drop.real, -drop.imag], axis=2).reshape(3, 6, -1)
 
 
 def nodal_values(node: Ints, supplies: Complexes) -> Floats:
@@ -162,11 +204,11 @@ class Model:
     switching: Switching
     load_mw: Floats  # the customers' demand at each node
     faulted_earlier: Mask  # the branches that are known to be out after a fault
+    phases: Phases | None  # None for a balanced power flow
 
     def topology(
         self, injections: Injections | None = None, switching: Switching | None = None
     ) -> Topology:
-        injections = injections or self.nodes.snapshot
         nodes, branches, switching = self.nodes, self.branches, switching or self.switching
         count = len(nodes.slack)
         root, ends = int(nodes.slack.argmax()), nodes.rooted(branches.ends)
@@ -184,27 +226,31 @@ class Model:
         node = np.full(count, -1)
         node[reached] = np.unique(group[reached], return_inverse=True)[1]
         branch = np.flatnonzero(closable & (node[ends[:, 0]] != node[ends[:, 1]]))
-        capacity = terminal_capacity(branches, switching)[branch].min(axis=1)
         problem = Problem(
             ends=node[ends[branch]],
             cost=branches.resistance[branch],
-            # A mean flow says nothing of a rating; the AC finish holds those on the extreme steps.
-            capacity=capacity if len(injections.weight) == 1 else np.full(len(branch), np.inf),
+            capacity=np.full(len(branch), np.inf),
             switchable=free[branch],
-            values=nodal_values(node, _nominal_supply(nodes, branches, closable, injections)),
+            values=np.zeros((node.max() + 1, 2)),
         )
-        return Topology(
-            problem,
-            node,
-            branch,
-            free,
-            meshed,
-            nodes,
-            branches,
-            switching,
-            switching.open_state,
-            branches.open_ended[:, 0] != 0,
-        )
+        parts = node, branch, free, meshed, nodes, branches, switching, switching.open_state
+        unloaded = Topology(problem, *parts, branches.open_ended[:, 0] != 0, self.phases)
+        return unloaded.under(injections or nodes.snapshot)
+
+    def with_limits_relaxed_to(self: AnyModel, found: Readings) -> AnyModel:
+        """Move each limit that these readings break to the worst value that they show."""
+        nodes, branches, switching = self.nodes, self.branches, self.switching
+        vm_pu = np.where(found.voltage != 0, np.abs(found.voltage), np.nan)
+        low, high = (extreme.reduce(vm_pu, axis=(0, 1)) for extreme in (np.fmin, np.fmax))
+        band = np.c_[np.fmin(nodes.band[:, 0], low), np.fmax(nodes.band[:, 1], high)]
+        max_supply = np.fmax(nodes.max_supply, found.slack_power.max(axis=0))
+        limit = np.maximum(branches.limit, found.of_rating.max(axis=(0, 1)))
+        currents = found.currents[:, switching.branch, switching.end].max(axis=0)
+        if (currents > switching.rating).any():
+            switching = replace(switching, rating=np.maximum(switching.rating, currents))
+        nodes = replace(nodes, band=band, max_supply=max_supply)
+        branches = replace(branches, limit=limit)
+        return replace(self, nodes=nodes, branches=branches, switching=switching)
 
     def supplied(self, states: States) -> Mask:
         return self.reached(states == CLOSED)
@@ -213,3 +259,19 @@ class Model:
         """The nodes that a slack reaches over these branches."""
         component = components(len(self.nodes.slack), self.nodes.rooted(self.branches.ends[closed]))
         return (component == component[self.nodes.slack.argmax()]) | self.nodes.slack
+
+
+def excess(grid: Model | Topology, found: Readings) -> Floats:
+    """Cases × limits: how far each is broken, or if negative, its margin; NaN if unsolved."""
+    vm_pu, most = np.abs(found.voltage), grid.nodes.max_supply
+    counts, (low, high) = (vm_pu > 0) & ~grid.nodes.slack, grid.nodes.band.T
+    with np.errstate(invalid="ignore"):
+        parts = (
+            (low - vm_pu) * counts,
+            (vm_pu - high) * counts,
+            found.of_rating - grid.branches.limit,
+            found.currents / grid.switching.terminal_rating - 1,
+            (found.slack_power - most) / np.where(most > 0, most, 1.0),
+        )
+    by_case = np.fmax(np.hstack([part.reshape(len(vm_pu), -1) for part in parts]), -1.0)
+    return np.where(np.isnan(found.loss)[:, None], np.nan, by_case)

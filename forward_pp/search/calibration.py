@@ -3,19 +3,17 @@
 import time
 from dataclasses import dataclass, field, replace
 from itertools import cycle
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from forward_pp import settings
+from forward_pp.engines.combined import CombinedEngine
 from forward_pp.engines.protocol import (
     DEPARTURE,
     LOADING,
     VIOLATION,
-    AimEngine,
     Engine,
-    PhaseEngine,
-    PowerEngine,
     move_to,
 )
 from forward_pp.flow import tree
@@ -23,8 +21,8 @@ from forward_pp.flow.annealer.refine import refine_whole
 from forward_pp.flow.annealer.voltage_limits import voltages_of
 from forward_pp.flow.problem import Budget, Floats, Mask, Problem, Voltages
 from forward_pp.model.network import VIOLATION_STEP, Injections
-from forward_pp.model.topology import Topology
-from forward_pp.search.aim import Aim
+from forward_pp.model.topology import Topology, excess
+from forward_pp.search.objective import Objective
 
 
 class Ceilings(NamedTuple):
@@ -38,6 +36,7 @@ class Ceilings(NamedTuple):
 def within_limits(
     topology: Topology,
     engine: Engine,
+    injections: Injections,
     trees: list[Mask],
     seed: int,
     deadline: float,
@@ -53,7 +52,9 @@ def within_limits(
         give_up = failures == settings.MAX_FAILED_CALIBRATIONS
         if least < VIOLATION_STEP or give_up or time.monotonic() > deadline:
             break
-        model = calibrated(topology, engine, Ceilings())
+        by_case = np.nan_to_num(np.maximum(excess(topology, engine.readings), 0.0), nan=1.0)
+        worst = int(np.argmax(by_case.sum(axis=1) * injections.enforce_limits))
+        model = calibrated(topology, engine, injections, Ceilings(worst))
         own = effort._replace(feasibility_runs=min(1 + attempt, 3, effort.feasibility_runs))
         found = refine_whole(model, [latest, start], seed + attempt, deadline, budget, own)
         move_to(engine, topology.states(latest := found[0]))
@@ -64,20 +65,22 @@ def within_limits(
     return trees
 
 
-def calibrated(topology: Topology, engine: Engine, ceilings: Ceilings) -> Problem:
+def calibrated(
+    topology: Topology, engine: Engine, injections: Injections, ceilings: Ceilings
+) -> Problem:
     """Shift each limit by the lossless model's error in the engine's present configuration."""
+    (case, loading, departure), found = ceilings, engine.readings
+    if len(injections.weight) > 1:  # limits do not apply to a mean flow
+        topology = topology.under(injections.case(case))
     nodes, branches, problem = topology.nodes, topology.branches, topology.problem
     closed, branch = topology.closed(engine.states), topology.branch
     own, mutual = branches.own[branch], branches.mutual[branch]
     # Without current at its second end, a branch has V₂ = −V₁·mutual/own: its turns ratio.
     at_slacks = np.where(nodes.slack, np.abs(nodes.setpoint) - 1, 0.0)[branches.ends[branch]]
     rise = np.log(np.abs(mutual[:, 1] / own[:, 1])) + at_slacks[:, 0] - at_slacks[:, 1]
-    case, loading, departure = ceilings
-    if topology.phase_drop is None:
-        reactance = (1 / own[:, 1]).imag * ~branches.ideal[branch]
-        drop, by_phase = np.array([[problem.cost, reactance]]), engine.vm_pu[case, None]
-    else:
-        drop, by_phase = topology.phase_drop, cast(PhaseEngine, engine).phase_vm_pu
+    drop, by_phase = topology.phase_drop, np.abs(found.voltage[case])
+    if drop is None:
+        drop = np.array([[problem.cost, (1 / own[:, 1]).imag * ~branches.ideal[branch]]])
     bands = np.tile([-np.inf, np.inf], (len(drop), problem.nodes, 1))
     problem = replace(problem, voltages=Voltages(drop, rise, bands))
 
@@ -90,11 +93,10 @@ def calibrated(topology: Topology, engine: Engine, ceilings: Ceilings) -> Proble
         np.maximum.at(band[:, 0], at, allowed[limited, 0] - error)
         np.minimum.at(band[:, 1], at, allowed[limited, 1] - error)
 
-    share, capacity = engine.loading[branch] * (case == 0), problem.capacity.copy()
-    if case or np.isfinite(loading):
-        limit = np.minimum(branches.limit[branch], loading)
-        share = np.maximum(share, cast(PowerEngine, engine).of_rating[case, branch] / limit)
-        capacity *= limit / branches.limit[branch]
+    limit = np.minimum(branches.limit[branch], loading)
+    at_switches = (found.currents[case] / topology.switching.terminal_rating)[branch].max(axis=1)
+    share = np.maximum(found.of_rating[case].max(axis=0)[branch] / limit, at_switches)
+    capacity = problem.capacity * (limit / branches.limit[branch] if np.isfinite(loading) else 1.0)
     size = np.linalg.norm(tree.flows(problem, closed), axis=1)
     is_loaded = (share > settings.MIN_CALIBRATION_LOADING) & (
         size > settings.MIN_CALIBRATION_LOADING * capacity
@@ -114,9 +116,9 @@ class PeakMinimiser:
     """Lowers the peak loading or voltage deviation by annealing under ever tighter limits."""
 
     topology: Topology
-    engine: AimEngine
+    engine: CombinedEngine
     injections: Injections
-    aim: Aim
+    objective: Objective
     seed: int
     deadline: float
     budget: Budget | None
@@ -131,14 +133,14 @@ class PeakMinimiser:
 
     def _tighten_limit(self, base: Mask, rounds: int) -> None:
         """Anneal under a limit just below the best peak so far, on a model calibrated nearby."""
-        steps = {peak: cycle(settings.TIGHTENING_STEPS) for peak in self.aim.peaks}
+        steps = {peak: cycle(settings.TIGHTENING_STEPS) for peak in self.objective.peaks}
         step = {peak: next(own) for peak, own in steps.items()}
         for _, peak in zip(range(rounds * len(steps)), cycle(steps)):
             if time.monotonic() > self.deadline:
                 return
             rank, _closed, metrics = self._ranked()[0]
             ceiling = np.where(
-                self.aim.prices * metrics > 0, metrics * (1 + settings.SLIGHT_STEP), np.inf
+                self.objective.weights * metrics > 0, metrics * (1 + settings.SLIGHT_STEP), np.inf
             )
             ceiling[peak] *= (1 - step[peak]) / (1 + settings.SLIGHT_STEP)
             effort = settings.TIGHTENING._replace(
@@ -154,13 +156,12 @@ class PeakMinimiser:
         """Calibrate the model with this ceiling, in the load case that sets the peak."""
         topology, engine, injections = self.topology, self.engine, self.injections
         move_to(engine, topology.states(base))
-        by_case = engine.of_rating if peak == LOADING else topology.nodes.departure_pu(engine.vm_pu)
+        by_case = topology.nodes.departure_pu(engine.vm_pu)
+        if peak == LOADING:
+            by_case = engine.readings.of_rating.max(axis=1)
         case = int(np.argmax(np.where(injections.enforce_limits, by_case.max(axis=1), -1.0)))
-        if len(injections.weight) > 1:
-            topology = topology.under(injections, case)
-        return calibrated(
-            topology, engine, Ceilings(case, ceiling[LOADING] / 100, ceiling[DEPARTURE])
-        )
+        ceilings = Ceilings(case, ceiling[LOADING] / 100, ceiling[DEPARTURE])
+        return calibrated(topology, engine, injections, ceilings)
 
     def _anneal(self, model: Problem, start: Mask, effort: settings.Effort) -> Mask:
         self.seed += 1
@@ -173,7 +174,7 @@ class PeakMinimiser:
         if closed.tobytes() not in self._evaluated:
             move_to(self.engine, states := self.topology.states(closed))
             metrics, operations = self.engine.metrics, self.topology.switching.count(states)
-            rank = tuple(self.aim(metrics[None], np.array([operations]))[0])
+            rank = tuple(self.objective(metrics[None], np.array([operations]))[0])
             self._evaluated[closed.tobytes()] = _Evaluated(rank, closed, metrics)
 
     def _ranked(self) -> list[_Evaluated]:

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from forward_pp import settings
+from forward_pp.engines.combined import CombinedEngine
 from forward_pp.engines.protocol import (
     DEPARTURE,
     LOADING,
     LOSS,
     VIOLATION,
-    AimEngine,
     Engine,
     Moves,
     move_to,
@@ -22,7 +22,6 @@ from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.network import NO_VIOLATION
 from forward_pp.model.switching import CLOSED, DETACHED, States
 from forward_pp.model.topology import Topology
-from forward_pp.search.aim import Aim
 from forward_pp.search.explore import Search
 from forward_pp.search.moves import Forecast, end_changes, reconfiguring
 from forward_pp.search.objective import Objective, best_first
@@ -57,13 +56,13 @@ def ac_local_search(
     if not (topology.is_small or engine.on_violated_feeder.any()):
         if descend_only:
             return [search.best.states]
-        if max_operations is None and not isinstance(objective, Aim):
+        if max_operations is None and not objective.is_weighted:
             return [search.best.states, *search.runners_up()]
 
     work = search.work_for(
-        settings.EXPLORING_ALL if topology.is_small else settings.EXPLORING_AN_AIM
+        settings.EXPLORING_ALL if topology.is_small else settings.EXPLORING_WEIGHTED
     )
-    if isinstance(objective, Aim) and not topology.is_small:
+    if objective.is_weighted and not topology.is_small:
         # The annealer models these objectives less well, so try other starts too.
         for states in [*others[:1], nearest] if objective.peaks else others[:1]:
             move_to(engine, states)
@@ -91,7 +90,7 @@ def local_search_for(
     max_operations: int | None,
     deadline: float,
 ) -> "LossSearch":
-    kind = AimSearch if isinstance(objective, Aim) else LossSearch
+    kind = WeightedSearch if objective.is_weighted else LossSearch
     return kind(topology, engine, objective, max_operations, deadline)
 
 
@@ -220,42 +219,45 @@ class LossSearch(Search):
         return True
 
 
-class AimSearch(LossSearch):
+class WeightedSearch(LossSearch):
     """The search for an objective other than the loss, which selects moves by that objective."""
 
-    objective: Aim
-    engine: AimEngine
+    engine: CombinedEngine
 
     def promising_moves(self, near: Mask) -> tuple[Moves, Mask]:
-        aim, engine, at_peaks = self.objective, self.engine, self._on_peak_feeders()
+        objective, engine, at_peaks = self.objective, self.engine, self._on_peak_feeders()
         moves, (change, error_scale) = reconfiguring(self.topology, engine, near | at_peaks)
-        if aim.failures:  # on a large net, keep the moves that transfer the least load
+        if objective.failures:  # on a large net, keep the moves that transfer the least load
             nearest = np.argsort(error_scale, kind="stable")
             kept = np.sort(
                 nearest[np.cumsum(engine.work(moves)[nearest]) <= settings.SCREENING_WORK]
             )
             moves, change, error_scale = moves.take(kept), change[kept], error_scale[kept]
-        present, weight = self.present(), aim.loss_weight(engine.metrics) * engine.base_mva
-        known = aim.total(engine.evaluate_without_power_flow(moves), self.operations_after(moves))
-        known -= aim.total(present.metrics, present.operations)
+        present, weight = self.present(), objective.loss_weight(engine.metrics) * engine.base_mva
+        known = objective.total(
+            engine.evaluate_without_power_flow(moves), self.operations_after(moves)
+        )
+        known -= objective.total(present.metrics, present.operations)
         error = Forecast(change + known / weight, error_scale).break_even_error
         may_lower_peak = at_peaks[moves.branches[:, 0]]
         order = np.lexsort((change + known / weight, np.maximum(error, 0.0), ~may_lower_peak))
         return moves.take(order), (may_lower_peak | (error < settings.PLAUSIBLE_ERROR))[order]
 
     def merit(self, metrics: Floats, operations: Floats) -> Floats:
-        aim, best = self.objective, self.best
-        total = aim.total(metrics, operations)
-        if not aim.prices[LOSS]:
-            total += aim.loss_weight(best.metrics) * metrics[:, LOSS]
-        return total / (aim.total(best.metrics, best.operations) or aim.per_operation or 1.0)
+        objective, best = self.objective, self.best
+        total = objective.total(metrics, operations)
+        if not objective.weights[LOSS]:
+            total += objective.loss_weight(best.metrics) * metrics[:, LOSS]
+        return total / (
+            objective.total(best.metrics, best.operations) or objective.per_operation or 1.0
+        )
 
     def _on_peak_feeders(self) -> Mask:
         """Mask the branches of the feeders that set the peak loading or voltage deviation."""
         topology, engine, at = self.topology, self.engine, []
         ends = topology.node[topology.branches.ends]
         if LOADING in self.objective.peaks:
-            at.append(ends[engine.of_rating.max(axis=0).argmax()].max())
+            at.append(ends[engine.readings.of_rating.max(axis=(0, 1)).argmax()].max())
         if DEPARTURE in self.objective.peaks:
             at.append(topology.node[topology.nodes.departure_pu(engine.vm_pu).max(axis=0).argmax()])
         if not at or 0 in at:  # a peak in the mesh at the slacks may depend on any feeder

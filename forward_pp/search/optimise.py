@@ -11,7 +11,8 @@ import numpy as np
 
 from forward_pp import settings
 from forward_pp._errors import InputError
-from forward_pp.engines.protocol import AimEngine, Engine, move_to
+from forward_pp.engines.combined import CombinedEngine
+from forward_pp.engines.protocol import Engine, move_to
 from forward_pp.flow import tree
 from forward_pp.flow.annealer.refine import refine, refine_whole
 from forward_pp.flow.paper.forward import forward
@@ -22,7 +23,6 @@ from forward_pp.flow.proofs.exact import GAP, solve_exactly
 from forward_pp.model.network import Injections
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
-from forward_pp.search.aim import Aim
 from forward_pp.search.calibration import PeakMinimiser, within_limits
 from forward_pp.search.explore import Ranked
 from forward_pp.search.local_search import (
@@ -103,24 +103,24 @@ def optimise(
     model = corrected.problem
     effort = settings.FROM_A_GOOD_START if options.warm else options.effort
     trees = refine(model, islands(model), first_pass, seed, search_deadline, budget, effort)
-    if aim := options.objective if isinstance(options.objective, Aim) else None:
-        corrected = aim.with_extra_costs(corrected, cast(AimEngine, engine))
+    if (objective := options.objective).is_weighted:
+        corrected = objective.with_extra_costs(corrected, cast(CombinedEngine, engine))
     if corrected.problem.has_extra_costs:
         model = replace(corrected.problem, capacity=np.full(problem.edges, np.inf))
         starts, effort = [trees[0], topology.nearest_tree], settings.for_extra_costs(problem.loops)
         trees = [*refine_whole(model, starts, seed, search_deadline, budget, effort), trees[0]]
-    if problem.loops and len(injections.weight) == 1:  # limits do not apply to a mean flow
-        trees = within_limits(corrected, engine, trees, seed, search_deadline, budget)
-    if problem.loops and aim and aim.peaks:
-        how = injections, aim, seed, search_deadline, budget
-        minimiser = PeakMinimiser(corrected, cast(AimEngine, engine), *how)
+    if problem.loops:
+        trees = within_limits(corrected, engine, injections, trees, seed, search_deadline, budget)
+    if problem.loops and objective.peaks:
+        how = injections, objective, seed, search_deadline, budget
+        minimiser = PeakMinimiser(corrected, cast(CombinedEngine, engine), *how)
         trees = minimiser.trees(trees[0], settings.WARM_TIGHTENING_SHARE if options.warm else 1.0)
     cut_short = time.monotonic() > search_deadline
     record("search", topology.states(trees[0]))
 
     def polish(name: str, trees: list[Mask], deadline: float) -> list[States]:
         def search(topology: Topology, trees: list[Mask]) -> list[States]:
-            objective, most = options.objective, options.max_operations
+            most = options.max_operations
             return ac_local_search(topology, engine, objective, trees, most, deadline, options.warm)
 
         best, *runners_up = search(corrected, trees)

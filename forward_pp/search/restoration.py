@@ -11,39 +11,41 @@ from forward_pp import settings
 from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION, Engine, Moves, move_to
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.model.network import NO_VIOLATION, WATT
+from forward_pp.model.network import NO_VIOLATION, WATT, Injections
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.model.topology import Model, Topology
 from forward_pp.search.calibration import within_limits
 from forward_pp.search.explore import Search
 from forward_pp.search.moves import branch_exchanges, end_changes, join, relieving, restoring
 from forward_pp.search.objective import best_first, most_load
+from forward_pp.search.optimise import Options
 
 
 class Candidates(NamedTuple):
-    """The best restoration, and alternatives to it. The last two are None if it is complete."""
+    """The best restoration, and alternatives to it. A complete one has no need of more load."""
 
     best: States
     complete: bool  # it meets the limits and supplies all load that switching can reach
     runners_up: Sequence[States] = ()
     nearest_miss: States | None = None  # restores more load, with the least violation
     full_restoration: States | None = None  # restores all reachable load, whatever the limits
+    cut_short: bool = False  # by the time limit
 
 
 def restore_supply(
     grid: Model,
     engine: Engine,
+    injections: Injections,
     weighted_load: Floats,
-    max_operations: int | None,
-    seed: int,
+    options: Options,
     thorough: bool = False,
 ) -> Candidates:
-    """Search from the grid's initial states. `weighted_load` must be the same as the engine's.
+    """Search from the grid's initial states. `injections` and `weighted_load` are the engine's.
 
     With `thorough`, the search runs even if closing ties is enough, so that it finds runners-up.
     """
     initial = grid.switching.initial_states
-    max_operations = grid.switching.budget(max_operations)
+    max_operations = grid.switching.budget(options.max_operations)
     budget = math.inf if max_operations is None else max_operations
     move_to(engine, initial)
     reachable = grid.reached(grid.switching.closable)
@@ -52,20 +54,25 @@ def restore_supply(
         if states is not None:
             return Candidates(states, complete=True)
 
-    topology, unreachable = grid.topology(), float(weighted_load[~reachable].sum())
-    search = _RestorationSearch(topology, engine, weighted_load, unreachable, max_operations, seed)
+    topology, unreachable = grid.topology(injections), float(weighted_load[~reachable].sum())
+    search = _RestorationSearch(
+        topology,
+        engine,
+        weighted_load,
+        unreachable,
+        options._replace(max_operations=max_operations),
+    )
     if not search.complete:
         search.relieve(topology.nearest_states)
         search.improve([initial])
         if not search.complete:
-            search.anneal(seed)
+            search.anneal(injections, options.seed)
         search.choose_open_ends()
     runners_up = [*search.runners_up()] if thorough else []
     if search.complete:
-        return Candidates(search.best.states, True, runners_up)
-    return Candidates(
-        search.best.states, False, runners_up, search.nearest_miss(), topology.nearest_states
-    )
+        return Candidates(search.best.states, True, runners_up, cut_short=search.clock.passed())
+    alternatives = runners_up, search.nearest_miss(), topology.nearest_states
+    return Candidates(search.best.states, False, *alternatives, search.clock.passed())
 
 
 def _is_complete(metrics: Floats, unreachable: float) -> bool:
@@ -118,10 +125,9 @@ class _RestorationSearch(Search):
         engine: Engine,
         weighted_load: Floats,
         unreachable: float,
-        max_operations: int | None,
-        seed: int,
+        options: Options,
     ) -> None:
-        super().__init__(topology, engine, most_load, max_operations, math.inf)
+        super().__init__(topology, engine, most_load, options.max_operations, options.deadline)
         self._unreachable = unreachable
         lost = engine.metrics[UNSERVED] - unreachable
         self._lost_load = lost if lost > WATT else weighted_load.sum() or 1.0
@@ -129,7 +135,7 @@ class _RestorationSearch(Search):
         is_supplied = topology.section(engine.states) == 0
         self._protected = is_supplied & (not engine.on_violated_feeder.any())
         self._patience = settings.SMALL_NET_PATIENCE if topology.is_small else settings.PATIENCE
-        jitter = np.random.default_rng(seed).uniform(0.7, 1.4)
+        jitter = np.random.default_rng(options.seed).uniform(0.7, 1.4)
         self._violation_weights = jitter * np.array(settings.RESTORATION_VIOLATION_WEIGHTS)
 
     @property
@@ -206,14 +212,16 @@ class _RestorationSearch(Search):
         shed = np.maximum(after[:, UNSERVED] - before[UNSERVED], 0.0) / self._lost_load
         return relief * is_enough / (shed + settings.OPERATION_SHARE)
 
-    def anneal(self, seed: int) -> None:
+    def anneal(self, injections: Injections, seed: int) -> None:
         """Let the annealer find chains of load transfers, none of which would help on its own."""
         topology, before, most = self.topology, self.best, self.max_operations
         if not topology.problem.loops or most < topology.least_operations + 2:
             return
         budget = topology.budget(int(most)) if most < math.inf else None
         start, effort = [topology.nearest_tree], settings.FOR_RESTORATION
-        trees = within_limits(topology, self.engine, start, seed, math.inf, budget, effort)
+        trees = within_limits(
+            topology, self.engine, injections, start, seed, self.clock.at, budget, effort
+        )
         if trees is not start:
             self.relieve(topology.states(trees[0]))
         if self.best is not before:

@@ -1,22 +1,21 @@
 """The lines, transformers and buses that a user names for an outage."""
 
+import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Mapping
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._words import abridged
-from forward_pp.adapter.checks import amount_errors
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.tables import names
-from forward_pp.flow.problem import Ints
 from forward_pp.model.isolation import Outage
 
-Elements = int | str | Iterable[int | str]
+Selection = int | str | Iterable[int | str]
 TABLES = {  # each with the argument that names its elements
     "line": "lines",
     "trafo": "trafos",
@@ -25,10 +24,68 @@ TABLES = {  # each with the argument that names its elements
 }
 
 
-def find_rows(net: Any, table: str, elements: list[Any]) -> tuple[list[int], list[str]]:
-    """The positions of these indices or names, and what is wrong with them."""
+class Chosen(NamedTuple):
+    rows: dict[str, list[int]]  # the positions in each table
+    errors: list[str]
+
+    def outages(self, grid: Grid) -> list[Outage]:
+        """Return an outage for each element."""
+        none, outages = np.empty(0, np.int64), []
+        for table, rows in self.rows.items():
+            if table == "bus":
+                outages += [Outage(none, node[None]) for node in grid.nodes.of_bus[rows]]
+            else:
+                windings = grid.branches.of(table).reshape(3 if table == "trafo3w" else 1, -1)
+                outages += [Outage(branches, none) for branches in windings.T[rows]]
+        return outages
+
+    def table(self, net: pandapowerNet) -> pd.DataFrame:
+        """List the elements. Those of the first table keep their index, and others get labels."""
+        first, found = next(iter(self.rows)), []
+        for table, rows in self.rows.items():
+            named = zip(names(net, table, np.array(rows, int)), net[table].index[rows], strict=True)
+            found += [(name, table, int(index)) for name, index in named]
+        labels = [index if table == first else f"{table} {index}" for _, table, index in found]
+        dtypes = {"name": object, "element_type": object, "element_index": "int64"}
+        index = pd.Index(labels, None if labels else "int64", name=first)
+        return pd.DataFrame(found, index, list(dtypes)).astype(dtypes)
+
+
+def named_together(net: Any, *selections: Selection) -> Chosen:
+    """Find the elements of one outage, from a selection for each of the TABLES."""
+    wanted = dict(zip(TABLES, map(_as_list, selections), strict=True))
+    if not any(wanted.values()):
+        return Chosen({}, ["name at least one element, in lines, trafos, trafos3w or buses"])
+    return _find(net, wanted)
+
+
+def each_of(net: Any, element: Any, index: Selection | None) -> Chosen:
+    """Find the elements to study in turn. Three-winding transformers count as "trafo" too."""
+    if not (isinstance(element, str) and element in TABLES):
+        return Chosen({}, [f'element must be "line", "trafo", "trafo3w" or "bus", not {element!r}'])
+    if index is None:
+        return _find(net, dict.fromkeys([element, "trafo3w"] if element == "trafo" else [element]))
+    wanted: dict[str, list[Any]] = {element: []}
+    for one in _as_list(index):
+        if element == "trafo" and (label := re.fullmatch(r"trafo3w (\d+)", str(one))):
+            wanted.setdefault("trafo3w", []).append(int(label[1]))
+        else:
+            wanted[element].append(one)
+    return _find(net, wanted)
+
+
+def _find(net: Any, wanted: Mapping[str, list[Any] | None]) -> Chosen:
+    found = {table: _find_rows(net, table, elements) for table, elements in wanted.items()}
+    errors = [one for _, own in found.values() for one in own]
+    return Chosen({table: [*dict.fromkeys(rows)] for table, (rows, _) in found.items()}, errors)
+
+
+def _find_rows(net: Any, table: str, elements: list[Any] | None) -> tuple[list[int], list[str]]:
+    """Return the positions of these indices or names, or of all, and what is wrong with them."""
     if not (isinstance(net, pandapowerNet) and isinstance(net.get(table), pd.DataFrame)):
         return [], []  # the net's own checks will say so
+    if elements is None:
+        return [*range(len(net[table]))], []
     index, rows, unknown, errors = net[table].index, [], [], []
     by_name = defaultdict(list)
     if has_names := any(isinstance(one, str) for one in elements):
@@ -50,20 +107,7 @@ def find_rows(net: Any, table: str, elements: list[Any]) -> tuple[list[int], lis
     return rows, errors
 
 
-def outages_of(grid: Grid, table: str, rows: Ints | list[int]) -> list[Outage]:
-    """An outage for each of these positions in one of the TABLES."""
-    none = np.empty(0, np.int64)
-    if table == "bus":
-        return [Outage(none, node[None]) for node in grid.nodes.of_bus[rows]]
-    windings = grid.branches.of(table).reshape(3 if table == "trafo3w" else 1, -1)
-    return [Outage(branches, none) for branches in windings.T[rows]]
-
-
-def priority_errors(net: Any) -> Iterator[str]:
-    return amount_errors(net, "load", "priority", 1.0)
-
-
-def as_list(elements: Any) -> list[Any]:
+def _as_list(elements: Any) -> list[Any]:
     if hasattr(elements, "tolist"):  # numpy's and pandas' arrays, also of no dimension
         elements = elements.tolist()
     is_many = isinstance(elements, Iterable) and not isinstance(elements, str)

@@ -12,7 +12,7 @@ from forward_pp.adapter.opf.checks import opf_errors, opf_option_errors, with_pl
 from forward_pp.adapter.opf.dispatch import first_guesses
 from forward_pp.adapter.quiet import preserve_warning_filters
 from forward_pp.adapter.states import write_back
-from forward_pp.answers.dispatch import AlternatingOpf
+from forward_pp.pipeline.dispatch import AlternatingOpf
 from forward_pp.result import Result
 
 

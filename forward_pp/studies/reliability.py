@@ -8,16 +8,12 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._words import abridged
-from forward_pp.adapter.failures import (
-    assumptions,
-    customer_table,
-    failure_errors,
-    find_failures,
-)
-from forward_pp.adapter.grid import adapt
+from forward_pp.adapter.failures import customer_table, failure_errors, find_failures
 from forward_pp.adapter.quiet import preserve_warning_filters
-from forward_pp.answers.passed_over import passed_over
 from forward_pp.engines.reliability.engine import by_node
+from forward_pp.explain.notes import on_reliability
+from forward_pp.explain.passed_over import passed_over
+from forward_pp.pipeline.task import read
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,10 +80,10 @@ def reliability(net: pandapowerNet) -> Reliability:
     References:
         R. Billinton and R. N. Allan, "Reliability Evaluation of Power Systems".
     """
-    grid = adapt(net, failure_errors(net))
+    grid = read(net, failure_errors(net)).grid
     loads = customer_table(grid.net)
     node = grid.nodes_of(loads["bus"])
-    rate, hours = by_node(grid, find_failures(grid), grid.switching.closed)[node].T
+    rate, hours = by_node(grid, find_failures(grid, {}), grid.switching.closed)[node].T
     in_service = loads.pop("in_service").to_numpy()
     is_live = in_service & ~np.isnan(rate) & grid.net.bus["in_service"][loads["bus"]].to_numpy()
     rate, hours = np.where(is_live, [rate, hours], np.nan)
@@ -101,7 +97,7 @@ def reliability(net: pandapowerNet) -> Reliability:
         share = loads["customers"].to_numpy()[is_live]
         saifi, saidi_h = (share @ own[is_live] / share.sum() for own in (rate, hours))
         caidi_h = saidi_h / saifi
-    notes = [*assumptions(grid, grid.switching.closed)]
+    notes = [one.text for one in on_reliability(grid, grid.switching.closed)]
     if (unsupplied := in_service & ~is_live).any():
         notes.append(
             f"Without supply as given, and so not counted: "
@@ -109,7 +105,7 @@ def reliability(net: pandapowerNet) -> Reliability:
         )
     if not share.sum():
         notes.append("The loads that have supply have no customers, so there is no average one.")
-    notes += [f"Not checked: {what}." for what in passed_over(grid.net, "reliability")]
+    notes += [one.text for one in passed_over(grid.net, "reliability")]
     notes.append("Limits are not checked after a fault: outage_study does that.")
     ens_mwh = float(loads["ens_mwh"].sum())
     return Reliability(float(saifi), float(saidi_h), float(caidi_h), ens_mwh, loads, tuple(notes))

@@ -50,7 +50,7 @@ def _by_feeder(scene: Scene) -> Colouring:
         had = dict(zip(heads, colours, strict=True))
     names = [short(grid.name(grid.branches.table[one], grid.branches.row[one])) for one in heads]
     if len(set(names)) < len(names):
-        names = [grid.branch_label(head) for head in heads]
+        names = [str(grid.branch_elements([head])) for head in heads]
     kind = "Feeder" if np.isin(heads, situation.supply.feeder_head).all() else "Lateral"
     return _grouped(scene, "feeder", of_node, colours, [f"{kind}: {name}" for name in names])
 
@@ -86,7 +86,7 @@ def _by_loading(scene: Scene) -> Colouring:
     of_branch = np.where(np.isfinite(loading), np.searchsorted(tops, loading), -1)
     names = [f"{low}–{top} %" for low, top in zip([0, *tops], tops[:-1], strict=False)]
     names.append(f"Over {tops[-2]} %")
-    names[0] = f"Loading{' at the net’s own powers' * bool(scene.profile_steps)}: {names[0]}"
+    names[0] = f"Loading{' at the net’s own powers' * bool(scene.load_cases)}: {names[0]}"
     colours = [*LOADING_COLOURS.values(), GREY]
     legend = {name: (own,) for name, own in zip(names, colours, strict=False)}
     if (scene.live & (of_branch < 0) & ~scene.grid.branches.is_coupler).any():

@@ -6,9 +6,9 @@ import numpy as np
 
 from forward_pp.adapter.limits import RATED
 from forward_pp.adapter.tables import numbers
-from forward_pp.answers.answer import Restoration
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.switching import CLOSED
+from forward_pp.pipeline.restoration import Restoration
 from forward_pp.views.colouring import Colouring
 from forward_pp.views.geography import Geography
 from forward_pp.views.labels import Label
@@ -74,8 +74,8 @@ class Layers:
         self._sources()
         self._open_points()
         self._breaches()
-        if isinstance(scene.answer, Restoration):
-            self._section(scene.answer)
+        if scene.answer and scene.answer.restoration:
+            self._section(scene.answer.restoration)
         self._names(colouring.by == "loading")
 
     @property
@@ -152,12 +152,12 @@ class Layers:
         sources = grid.nodes_of(numbers(grid.net.gen, "bus")[self._broken("gen")])
         self._mark("Overloaded source", geography.nodes[sources])
 
-    def _section(self, answer: Restoration) -> None:
-        kind, section = "Freed" if answer.solver.planned else "Faulted", answer.outcome.section
+    def _section(self, outage: Restoration) -> None:
+        kind, section = "Freed" if outage.planned else "Faulted", outage.section
         transformers = section & self._grid.branches.is_transformer
         self._halo(f"{kind} section", section & ~transformers, HIGHLIGHT, 1.0)
         self._mark(f"{kind} transformer", self._geography.middles(transformers))
-        alone = np.setdiff1d(answer.outcome.section_nodes, self._grid.branches.ends[section])
+        alone = np.setdiff1d(np.flatnonzero(outage.inside), self._grid.branches.ends[section])
         self._mark(f"{kind} bus", self._geography.nodes[alone])
 
     def _names(self, with_loading: bool) -> None:

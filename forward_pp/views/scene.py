@@ -10,10 +10,10 @@ from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
 from forward_pp.adapter.runpp import SolvedNet
 from forward_pp.adapter.tables import numbers
-from forward_pp.answers.answer import Answer, OverTime
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.supply import Supply
 from forward_pp.model.switching import CLOSED, DETACHED, States
+from forward_pp.pipeline.answer import Answer
 from forward_pp.views.substations import Substations, find_substations
 
 LARGE = 500  # nodes
@@ -27,7 +27,7 @@ class Situation(NamedTuple):
     distance_km: Floats  # of each node from its slack, along the lines; infinite if it is dark
     vm_pu: Floats  # phases × nodes; NaN where it is dark, or `runpp` diverged
     loading_percent: Floats  # of each branch
-    load_flow: LoadFlow  # with profiles, over all steps
+    load_flow: LoadFlow  # with profiles, over all load cases
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +43,9 @@ class Scene:
         return [self.before, self.shown] if self.before else [self.shown]
 
     @property
-    def profile_steps(self) -> int:
-        return self.answer.steps if isinstance(self.answer, OverTime) else 0
+    def load_cases(self) -> int:
+        """How many the profiles have; 0 without profiles."""
+        return len(self.answer.task.cases) if self.answer and self.answer.task.cases.series else 0
 
     @property
     def is_large(self) -> bool:
@@ -80,9 +81,11 @@ def scene_of_grid(grid: Grid) -> Scene:
 
 
 def scene_of_answer(answer: Answer) -> Scene:
-    grid = answer.grid
-    before = _situation(grid, grid.switching.closed, grid.base_case, answer.before)
-    return Scene(grid, _situation(grid, answer.closed, answer.solved, answer.after), before, answer)
+    before, after = (
+        _situation(answer.grid, one.closed, one.at_own_powers, one.load_flow)
+        for one in (answer.before, answer.after)
+    )
+    return Scene(answer.grid, after, before, answer)
 
 
 def _situation(grid: Grid, closed: Mask, solved: SolvedNet, load_flow: LoadFlow) -> Situation:

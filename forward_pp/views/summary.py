@@ -1,39 +1,70 @@
-"""A result in words: for a terminal, and for a notebook."""
+"""A result or a table in words: for a terminal, and for a notebook."""
 
-from collections.abc import Iterator
 from html import escape
 
 import pandas as pd
 
-from forward_pp._words import abridged
-from forward_pp.answers.answer import Answer, OverTime
-from forward_pp.views.wording import changes, confirmation, extremes, particulars, verdict
+from forward_pp import _words
+from forward_pp._words import counted
+from forward_pp.explain.findings import CRITICAL, shortened, verdict
+from forward_pp.model.network import WATT
+from forward_pp.pipeline.answer import Answer
+from forward_pp.views.wording import changes, confirmation, extremes, particulars
 
 SHOWN = 40  # rows of a table
-SHOWN_BREACHES = 5
+OUTAGE_HEADINGS = {
+    "name": "Name",
+    "load_tripped_mw": "Tripped, MW",
+    "load_lost_mw": "Lost, MW",
+    "unserved_mw": "Unserved, MW",
+    "curtailed_mw": "Curtailed, MW",
+    "operations": "Operations",
+    "feasible": "Limits",
+    "confirmed": "Figures by",
+    "binding_limit": "What keeps load dark",
+    "error": "Error",
+}
+TRADE_OFF_HEADINGS = {
+    "operations": "Operations",
+    "objective": "Objective",
+    "loss_mw": "Loss, kW",
+    "min_vm_pu": "Lowest voltage, p.u.",
+    "max_loading_percent": "Highest loading, %",
+    "saidi_h": "SAIDI, h",
+    "feasible": "Limits",
+}
 
 
 def as_text(answer: Answer) -> str:
     loss, *others = changes(answer)
+    lead, remarks = _lead_and_remarks(answer)
     lines = ["{}: {} -> {}, {}".format(*loss, confirmation(answer))]
-    lines += ["{}: {} -> {}".format(*figure) for figure in others]
-    return "\n".join([*lines, *_remarks(answer, SHOWN_BREACHES)])
+    lines += ["{}: {} -> {}".format(*change) for change in others]
+    return "\n".join([*lead, *lines, *remarks])
 
 
 def as_html(answer: Answer) -> str:
-    figures = pd.DataFrame(changes(answer), columns=["", "Before", "After"])
-    parts = [figures.to_html(index=False, border=0)]
-    parts.append("<p>" + "<br>".join(escape(remark) for remark in _remarks(answer, 0)) + "</p>")
-    if 0 < answer.operations <= SHOWN:
-        parts.append(_table("Operations", _readable(answer.plan.table)))
-    elif answer.operations:
+    is_shown = 0 < answer.operations <= SHOWN
+    plan = _table("Operations", _readable(answer.plan.table)) if is_shown else ""
+    lead, remarks = ("<br>".join(map(escape, lines)) for lines in _lead_and_remarks(answer))
+    numbers = pd.DataFrame(changes(answer), columns=["", "Before", "After"])
+    parts = [lead and f"<p><b>{lead}</b></p>", numbers.to_html(index=False, border=0)]
+    parts += [f"<p>{remarks}</p>", plan]
+    if answer.operations > SHOWN:
         parts.append("<p>The plan is long: see <code>result.operations</code>.</p>")
-    if len(curtailed := answer.curtailed):
-        parts.append(_table("Curtailed", curtailed.round(4)))
-    if answer.after.breaches:
-        parts.append(_table("Broken limits", answer.violations.round(4)))
+    for title, table in (("Curtailed", answer.curtailed), ("Broken limits", answer.violations)):
+        parts.append(_table(title, table.round(4)) if len(table) else "")
     # These classes stop a notebook from typesetting the text between two $ signs in a name.
-    return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
+    return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(filter(None, parts)) + "</div>"
+
+
+def _lead_and_remarks(answer: Answer) -> tuple[list[str], list[str]]:
+    """The verdict leads if anything in it is critical, and otherwise follows the numbers."""
+    findings, lines = [*shortened(answer.findings)], [*map(_words.as_text, verdict(answer))]
+    lead, lines = (lines, []) if findings and findings[0].severity == CRITICAL else ([], lines)
+    others = (one.text for one in findings if one.severity != CRITICAL)
+    numbers = *extremes(answer), f"Operations: {answer.operations}"
+    return lead, [*numbers, *lines, *particulars(answer), *others]
 
 
 def plan_as_text(answer: Answer) -> str:
@@ -72,21 +103,36 @@ def _table(title: str, table: pd.DataFrame) -> str:
     return f"<p><b>{title}</b></p>" + table.to_html(index=False, border=0, max_rows=SHOWN)
 
 
-def _remarks(answer: Answer, breaches: int) -> Iterator[str]:
-    yield from extremes(answer)
-    yield f"Operations: {answer.operations}"
-    yield verdict(answer)
-    yield from _worst_breaches(answer, breaches)
-    yield from (f"Not checked: {what}" for what in answer.unchecked)
-    if len(unsupplied := answer.unserved):
-        yield f"Unserved: {answer.unserved_mw:.4g} MW at bus {abridged(unsupplied.index.tolist())}"
-    yield from (*particulars(answer), *answer.alerts)
+def outages_as_text(table: pd.DataFrame) -> str:
+    failed, broken = table["error"] != "", ~table["feasible"].fillna(True)
+    lines = [
+        f"{counted(len(table), 'outage')}: {(table['unserved_mw'] > WATT).sum()} with load left "
+        f"dark, {broken.sum()} with limits broken, {failed.sum()} not worked out",
+        f"Confirmed by runpp: {table['confirmed'].sum()}",
+    ]
+    unchecked = (what for row in table["unchecked"].dropna() for what in row.split("; ") if what)
+    lines += [f"Not checked: {what}" for what in dict.fromkeys(unchecked)][:5]
+    if len(table) > SHOWN:
+        lines.append(f"The worst {SHOWN} follow; -o writes them all.")
+    order = table.assign(failed=failed, broken=broken).sort_values(
+        ["failed", "unserved_mw", "broken", "load_lost_mw"], ascending=False
+    )
+    worst = order[list(OUTAGE_HEADINGS)].head(SHOWN).round(3).astype(object)
+    worst["feasible"] = worst["feasible"].map({True: "met", False: "broken"})
+    worst["confirmed"] = worst["confirmed"].map({True: "runpp", False: "engine"})
+    worst = worst.where(worst.notna(), "").rename(columns=OUTAGE_HEADINGS).reset_index()
+    shown = worst.loc[:, (worst != "").any()].to_string(index=False)
+    return "\n".join([*lines, *(["", shown] if len(table) else [])])
 
 
-def _worst_breaches(answer: Answer, most: int) -> Iterator[str]:
-    breaches = answer.after.breaches
-    for at in sorted(range(len(breaches)), key=lambda at: -breaches[at].excess)[:most]:
-        when = f" at step {answer.breach_steps[at]}" if isinstance(answer, OverTime) else ""
-        yield f"  {breaches[at]}{when}"
-    if 0 < most < len(breaches):
-        yield f"  and {len(breaches) - most} more"
+def trade_off_as_text(table: pd.DataFrame) -> str:
+    """Show the budgets that gain anything, and then what their rows say in words."""
+    gains = table.drop_duplicates("operations")
+    shown = gains[[*TRADE_OFF_HEADINGS]].assign(loss_mw=1000 * gains["loss_mw"])
+    shown["feasible"] = shown["feasible"].map({True: "met", False: "broken"})
+    lines = [shown.rename(columns=TRADE_OFF_HEADINGS).round(4).to_string(index=False)]
+    for column, lead in (("unchecked", "not checked: "), ("notes", "")):
+        for text, rows in gains[gains[column] != ""].groupby(column, sort=False):
+            used = ", ".join(map(str, rows["operations"]))
+            lines.append(f"With {used} operations: {lead}{text}")
+    return "\n".join(lines)

@@ -14,7 +14,7 @@ from pandapower.pypower.ppoption import OPF_OPTIONS, PDIPM_OPTIONS
 
 from forward_pp._words import abridged
 from forward_pp.adapter.checks import NOT_FINITE, Finding, in_words, layout_errors
-from forward_pp.adapter.copies import working_copy
+from forward_pp.adapter.copies import private_copy
 from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Ints, Mask
@@ -76,7 +76,7 @@ def opf_errors(net: pandapowerNet) -> Iterator[str]:
 
 def with_plain_dtypes(net: pandapowerNet) -> pandapowerNet:
     """A checked net's copy in which the OPF's columns have the dtypes that pandapower counts on."""
-    work = working_copy(net)
+    work = private_copy(net)
     for name, columns in {**_LIMITS, "poly_cost": _COEFFICIENTS}.items():
         table = work[name]
         plain = {column: numbers(table, column) for column in columns if column in table}

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.copies import Columns, working_copy
+from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.limits import RATED
 from forward_pp.adapter.opf.dispatch import dispatch_of
 from forward_pp.adapter.opf.model import Rules
 from forward_pp.adapter.opf.solver import solve_opf, trafo_loading
-from forward_pp.adapter.runpp import SolvedNet, solve_net
-from forward_pp.adapter.tables import numbers
+from forward_pp.adapter.runpp import BALANCED, SolvedNet
+from forward_pp.adapter.tables import Columns, numbers
 from forward_pp.flow.problem import Floats
 from forward_pp.model.network import TOLERANCE
 
@@ -108,7 +108,7 @@ def confirmed_opf(
 
 def _confirm(net: pandapowerNet, solved: pandapowerNet) -> Optimum:
     dispatch = dispatch_of(solved)
-    flow, broken = solve_net(net, dispatch), {}
+    flow, broken = BALANCED.solve(net, dispatch), {}
     for limit in _LIMITS if flow.load_flow.converged else ():
         excess, index = limit.excess(flow.net), flow.net[limit.table].index
         for row in np.flatnonzero(excess):

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.copies import Columns
-from forward_pp.adapter.tables import numbers
+from forward_pp.adapter.tables import Columns, numbers
 from forward_pp.flow.problem import Floats, Mask
 
 FLEXIBLE = ("gen", "sgen", "load", "storage")

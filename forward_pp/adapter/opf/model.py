@@ -8,8 +8,8 @@ from pandapower.pypower.idx_brch import F_BUS, RATE_A, T_BUS, TAP
 from pandapower.pypower.idx_bus import BASE_KV, PD, QD, VM, VMAX, VMIN
 
 from forward_pp.adapter.conversion import rating_mva
-from forward_pp.adapter.generators import power_mva
 from forward_pp.adapter.limits import NO_BAND, RATED, voltage_band
+from forward_pp.adapter.powers import power_mva
 from forward_pp.adapter.switch_currents import switch_rating_ka
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Floats
@@ -54,7 +54,7 @@ def _add_asymmetric_powers(net: pandapowerNet, bus: Floats) -> None:
     for name, sign in (("asymmetric_load", 1), ("asymmetric_sgen", -1)):
         node = net._pd2ppc_lookups["bus"][numbers(net[name], "bus").astype(np.int64)]
         counts = (numbers(net[name], "in_service") > 0) & (node >= 0) & (node < len(bus))
-        demand = sign * power_mva(net[name])[counts]
+        demand = sign * power_mva(net, name, {})[counts]
         np.add.at(bus[:, PD], node[counts], demand.real)
         np.add.at(bus[:, QD], node[counts], demand.imag)
 

@@ -18,7 +18,7 @@ from pandapower.opf.validate_opf_input import _check_necessary_opf_parameters
 from pandapower.optimal_powerflow import _optimal_powerflow
 
 from forward_pp._errors import RefusalError
-from forward_pp.adapter.copies import Columns, working_copy
+from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.limits import RATED, voltage_band
 from forward_pp.adapter.opf.checks import (
     COST_TABLES,
@@ -31,8 +31,8 @@ from forward_pp.adapter.opf.checks import (
 from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable, energised
 from forward_pp.adapter.opf.model import CorrectedNet, Rules
 from forward_pp.adapter.quiet import quietly
-from forward_pp.adapter.runpp import converges
-from forward_pp.adapter.tables import numbers
+from forward_pp.adapter.runpp import BALANCED
+from forward_pp.adapter.tables import Columns, numbers
 from forward_pp.flow.problem import Mask
 
 # These change the electrical model, so the power flow that starts an OPF has to share them.
@@ -105,7 +105,7 @@ def _power_flow(
 ) -> pandapowerNet | None:
     work = working_copy(net, guess)
     work.user_pf_options = {name: options[name] for name in MODEL_OPTIONS if name in options}
-    return work if converges(work) else None
+    return work if BALANCED.converges(work) else None
 
 
 def _prepared(net: pandapowerNet, flow: pandapowerNet | None) -> pandapowerNet:

@@ -36,7 +36,7 @@ class Operating(NamedTuple):
     voltage: Complexes  # s × n; given at the slacks, and 0 where dark or unsolved
     tally: Floats  # s × n × 3: each node's share of the three figures
     loading: Floats  # s × terminals
-    current: Floats  # at each terminal, in the first case
+    current: Floats  # s × terminals
     slack_power: Floats  # s × n: the power that a metered slack's copy gives
     feeder: Ints  # n: a label for each node's feeder
 
@@ -219,8 +219,7 @@ def _tally(
             highest = max(highest, loading)
             if keep:
                 operating.loading[case, end] = loading
-                if case == 0:
-                    operating.current[end] = math.sqrt(last)
+                operating.current[case, end] = math.sqrt(last)
         peaks[0] = max(peaks[0], highest)
         violation += max(highest - circuit.limit[terminal >> 1], 0.0)
         if closed:

@@ -18,47 +18,49 @@ from forward_pp.engines.protocol import (
     UNSERVED,
     VIOLATION,
     Moves,
-    Readings,
 )
 from forward_pp.engines.three_phase.network import Flows, Network, Subgrid
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.model.network import NO_VIOLATION, PHASE_TURNS
+from forward_pp.model.network import NO_VIOLATION, PHASE_TURNS, Injections, Readings
 from forward_pp.model.switching import CLOSED, States, connected_ends
 from forward_pp.model.topology import Model
 
-SUMS, WIDTH = LOADING, DEPARTURE + 1  # the figures that add up come first, and then two peaks
+SUMS, WIDTH = LOADING, DEPARTURE + 1  # the metrics that add up come first, and then two peaks
 WORK_PER_NODE = 12  # that of the balanced engine being 1
 NODES_PER_BATCH = 200_000
 
 
 class _Tally(NamedTuple):
-    """Each node's and each branch's share of the five figures."""
+    """Each node's and each branch's share of the five metrics, over all load cases."""
 
     nodes: Floats
     branches: Floats
 
 
 class ThreePhaseEngine:
-    """`grid` has the limits. Of each node's and branch's phases, the worst one is shown."""
+    """An `Engine` for the limits of `grid`. The other arguments are the balanced engine's."""
 
     def __init__(
         self,
         network: Network,
         grid: Model,
+        injections: Injections,
         states: States,
         weighted_load: Floats | None,
         peaks: bool,
     ) -> None:
-        count, branches = len(grid.nodes.slack), len(states)
+        (cases, count), branches = injections.generation.shape, len(states)
         self._network, self._grid, self._width = network, grid, WIDTH if peaks else SUMS
         self._weighted_load = np.where(
             grid.nodes.slack, 0.0, 1.0 if weighted_load is None else weighted_load
         )
-        self.states = states.copy()
+        self.states, self._injections = states.copy(), injections
         nodes, none = np.arange(count), np.empty(0, np.int64)
         self._whole = Subgrid(nodes, nodes, np.arange(branches), none, np.empty(0, complex))
-        self._voltage, self._current = np.zeros((count, 3), complex), np.zeros((branches, 2, 3))
+        self._source = injections.setpoint_pu * np.exp(1j * np.angle(grid.nodes.setpoint))
+        self._voltage = np.zeros((cases, count, 3), complex)
+        self._current, self._loss = np.zeros((cases, branches, 2, 3)), np.zeros((cases, branches))
         self._tally = _Tally(np.zeros((count, WIDTH)), np.zeros((branches, WIDTH)))
         self._solve_whole()
 
@@ -69,19 +71,7 @@ class ThreePhaseEngine:
     @property
     def vm_pu(self) -> Floats:
         size = np.abs(self._voltage)
-        return np.take_along_axis(size, np.abs(size - 1).argmax(axis=1)[:, None], 1).T
-
-    @property
-    def phase_vm_pu(self) -> Floats:
-        return np.abs(self._voltage).T
-
-    @property
-    def of_rating(self) -> Floats:
-        return self._tally.branches[None, :, LOADING]
-
-    @property
-    def loading(self) -> Floats:
-        return self.of_rating[0] / self._grid.branches.limit
+        return np.take_along_axis(size, np.abs(size - 1).argmax(axis=2)[..., None], 2)[..., 0]
 
     @property
     def on_violated_feeder(self) -> Mask:
@@ -94,15 +84,13 @@ class ThreePhaseEngine:
 
     @property
     def readings(self) -> Readings:
-        solved = (self._tally.nodes[:, VIOLATION] != DIVERGED).all()
-        loss = float(self._tally.branches[:, LOSS].sum()) if solved else np.nan
-        of_rating = self._current / self._grid.branches.rating[:, :, None]
+        branches = self._grid.branches
         return Readings(
-            loss=loss,
-            vm_pu=self.phase_vm_pu,
-            supply=np.full(len(self._voltage), np.nan),
-            of_rating=of_rating.max(axis=1).T,
-            currents=np.zeros((len(self.states), 2)),
+            loss=self._loss @ branches.counted[:, 0],
+            voltage=self._voltage.swapaxes(1, 2).copy(),
+            of_rating=(self._current / branches.rating[:, :, None]).max(axis=2).swapaxes(1, 2),
+            currents=np.zeros(self._current.shape[:3]),  # `runpp_3ph` gives no switch's current
+            slack_power=np.full(self._source.shape, np.nan),
         )
 
     def evaluate(self, moves: Moves) -> Floats:
@@ -114,12 +102,9 @@ class ThreePhaseEngine:
             part = self._part(areas) if areas else self._whole
             others = _Tally(self._tally.nodes.copy(), self._tally.branches.copy())
             others.nodes[part.own] = others.branches[part.branches] = 0.0
-            outside, calls = (
-                _combined(*others),
-                1 + len(chosen) * len(part.nodes) // NODES_PER_BATCH,
-            )
-            for batch in np.array_split(chosen, min(calls, len(chosen))):
-                flows = self._network.flows(part, self.states, moves.take(batch))
+            outside, size = _combined(*others), len(chosen) * len(part.nodes) * len(self._source)
+            for batch in np.array_split(chosen, min(1 + size // NODES_PER_BATCH, len(chosen))):
+                flows = self._flows(part, moves.take(batch))
                 inside = _combined(*self._tallied(part, flows))
                 metrics[batch, :SUMS] = inside[:, :SUMS] + outside[:SUMS]
                 metrics[batch, SUMS:] = np.maximum(inside[:, SUMS:], outside[SUMS:])
@@ -129,9 +114,8 @@ class ThreePhaseEngine:
         size = np.bincount(self._area)
         one, other = self._area[self._grid.branches.ends[moves.branches[:, 0]]].T
         is_local = self._is_leaf[one] & self._is_leaf[other]
-        return WORK_PER_NODE * np.where(
-            is_local, size[one] + size[other] * (one != other), size.sum()
-        )
+        nodes = np.where(is_local, size[one] + size[other] * (one != other), size.sum())
+        return WORK_PER_NODE * len(self._source) * nodes
 
     def switch(self, branches: Ints, states: States) -> None:
         if not len(branches):
@@ -184,44 +168,44 @@ class ThreePhaseEngine:
         branches = np.flatnonzero(inside.all(axis=1) | (inside & connected).any(axis=1))
         ends = grid.branches.ends[branches]
         held = np.unique(ends[grid.branches.is_transformer[branches], 0])
-        held = held[self._held[held] != 0]
+        held = held[self._held[:, held].all(axis=0)]
         own = np.flatnonzero(chosen[self._area])
-        return Subgrid(np.union1d(ends, own), own, branches, held, self._held[held])
+        return Subgrid(np.union1d(ends, own), own, branches, held, self._held[:, held])
+
+    def _flows(self, part: Subgrid, moves: Moves) -> Flows:
+        return self._network.flows(part, self.states, moves, self._injections, self._source)
 
     def _solve(self, part: Subgrid) -> None:
         still = part.branches[:1, None]
-        flows = self._network.flows(part, self.states, Moves(still, self.states[still]))
+        flows = self._flows(part, Moves(still, self.states[still]))
         own, (nodes, branches) = part.own, self._tallied(part, flows)
         self._tally.nodes[own], self._tally.branches[part.branches] = nodes[0], branches[0]
-        self._voltage[own] = flows.voltage[0, part.nodes.searchsorted(own)]
-        self._current[part.branches] = flows.current[0]
+        self._voltage[:, own] = flows.voltage[0][:, part.nodes.searchsorted(own)]
+        self._source[:, own] = flows.source_voltage[0][:, part.nodes.searchsorted(own)]
+        self._current[:, part.branches] = flows.current[0]
+        self._loss[:, part.branches] = np.where(flows.solved[0, :, None], flows.loss[0], np.nan)
 
     def _tallied(self, part: Subgrid, flows: Flows) -> _Tally:
-        grid, own = self._grid, part.own
-        at = part.nodes.searchsorted(own)
-        size, supplied, solved = (
-            np.abs(flows.voltage[:, at]),
-            flows.supplied[:, at],
-            flows.solved[:, None],
-        )
-        low, high = np.where(
-            grid.nodes.slack[own, None], [-np.inf, np.inf], grid.nodes.band[own]
-        ).T[:, :, None]
-        nodes = np.zeros((*supplied.shape, WIDTH))
-        nodes[..., UNSERVED] = self._weighted_load[own] * (~supplied & solved)
-        outside = np.maximum(np.maximum(low - size, size - high), 0.0).sum(axis=2)
-        nodes[..., VIOLATION] = np.where(solved, outside * supplied, DIVERGED)
-        nodes[..., DEPARTURE] = np.abs(size - 1).max(axis=2) * (
-            supplied & solved & grid.nodes.is_bus[own]
-        )
-        of_rating = (flows.current / grid.branches.rating[part.branches, :, None]).max(axis=2)
-        branches = np.zeros((*flows.loss.shape, WIDTH))
-        branches[..., VIOLATION] = np.maximum(
-            of_rating - grid.branches.limit[part.branches, None], 0.0
-        ).sum(axis=2)
-        branches[..., LOSS] = flows.loss * grid.branches.counted[part.branches, 0]
-        branches[..., LOADING] = of_rating.max(axis=2)
-        return _Tally(nodes, branches)
+        nodes, branches, own = self._grid.nodes, self._grid.branches, part.own
+        at, solved = part.nodes.searchsorted(own), flows.solved[..., None]
+        size, supplied = np.abs(flows.voltage[:, :, at]), flows.supplied[:, :, at]
+        low, high = np.where(nodes.slack[own, None], [-np.inf, np.inf], nodes.band[own]).T[
+            ..., None
+        ]
+        outside = np.maximum(np.maximum(low - size, size - high), 0.0).sum(axis=3)
+        of_rating = (flows.current / branches.rating[part.branches, :, None]).max(axis=3)
+        overload = np.maximum(of_rating - branches.limit[part.branches, None], 0.0).sum(axis=3)
+        departure = np.abs(size - 1).max(axis=3) * (supplied & nodes.is_bus[own])
+        weight, limited = self._injections.weight, self._injections.enforce_limits
+        tally = _Tally(*(np.zeros((len(size), len(of), WIDTH)) for of in (own, part.branches)))
+        tally.nodes[..., UNSERVED] = self._weighted_load[own] * (~supplied & solved).any(axis=1)
+        violation = np.where(solved, outside * supplied * limited[:, None], DIVERGED)
+        tally.nodes[..., VIOLATION] = violation.sum(axis=1)
+        tally.nodes[..., DEPARTURE] = departure[:, limited].max(axis=1)
+        tally.branches[..., VIOLATION] = overload[:, limited].sum(axis=1)
+        tally.branches[..., LOSS] = weight @ flows.loss * branches.counted[part.branches, 0]
+        tally.branches[..., LOADING] = of_rating[:, limited].max(axis=(1, 3))
+        return tally
 
 
 def _combined(nodes: Floats, branches: Floats) -> Floats:

@@ -25,14 +25,14 @@ def draw_profile(ax: Axes, scene: Scene, color_by: str | None = None) -> None:
         add_legend(ax, legend, drop_points=30)
     if np.isnan(scene.shown.vm_pu).all():
         middle: dict[str, Any] = {"ha": "center", "transform": ax.transAxes}
-        ax.text(0.5, 0.5, f"{scene.grid.solver} does not converge", color=GREY, **middle)
+        ax.text(0.5, 0.5, f"{scene.grid.power_flow.solver} does not converge", color=GREY, **middle)
 
     # Cases that give only ohms have 1 km for every line.
     counts_lines = (numbers(scene.grid.net.line, "length_km") == 1).all()
     unit = "lines" if counts_lines else "km"
     ax.set_xlabel(f"Distance from the substation, {unit}", fontsize=9)
     ax.set_ylabel(
-        f"Voltage{' at the net’s own powers' if scene.profile_steps else ''}, p.u.", fontsize=9
+        f"Voltage{' at the net’s own powers' if scene.load_cases else ''}, p.u.", fontsize=9
     )
     ax.locator_params(axis="x", integer=counts_lines)
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -103,7 +103,7 @@ def _breaches(ax: Axes, scene: Scene) -> Legend:
     if not breaches:
         return {}
     nodes = scene.grid.nodes_of([breach.element_index for breach in breaches])
-    label = "Out of band at some step" if scene.profile_steps else "Out of band"
+    label = "Out of band in some load case" if scene.load_cases else "Out of band"
     look: dict[str, Any] = {"marker": "o", "mfc": "none", "linestyle": "none"}
     points = scene.shown.distance_km[nodes], [breach.value for breach in breaches]
     scale = scale_for(len(scene.shown.distance_km))

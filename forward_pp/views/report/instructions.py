@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 from markupsafe import Markup
 
+from forward_pp._words import Words, joined
 from forward_pp.adapter.grid import Grid
-from forward_pp.answers.answer import Answer, Restoration
-from forward_pp.answers.location import KINDS, Location
-from forward_pp.answers.outage_notes import back_feeders, section_in_words
-from forward_pp.views.report.names import with_names
+from forward_pp.explain.location import KINDS, Location
+from forward_pp.explain.outage import back_feeders, breakers_to_reclose, section_in_words
+from forward_pp.pipeline.answer import Answer
+from forward_pp.pipeline.restoration import Restoration
 from forward_pp.views.report.tables import number
+from forward_pp.views.wording import with_names
 
 
 class Instruction(NamedTuple):
@@ -24,12 +26,12 @@ class Instruction(NamedTuple):
 
 def instructions(answer: Answer) -> list[Instruction]:
     grid, plan, found = answer.grid, answer.plan, []
-    milestones = _milestones(answer) if isinstance(answer, Restoration) else {}
+    milestones = _milestones(answer.restoration, len(plan.devices)) if answer.restoration else {}
     for step, device, where in zip(
         plan.table.itertuples(), plan.devices, plan.locations, strict=True
     ):
         table, row = grid.switching.table[device], grid.switching.row[device]
-        reference = [grid.label(table, row)] * bool(step.name)
+        reference = [grid.label(table, row)] if step.name else []
         if table != "switch":
             service = "into" if step.action == "close" else "out of"
             reference = [f"{grid.label(table, row)} {service} service"]
@@ -37,7 +39,7 @@ def instructions(answer: Answer) -> list[Instruction]:
             reference.append(
                 f"feeder {' / '.join(grid.name('line', one) for one in where.feeders)}"
             )
-        warning = _warning(answer, step.Index - 1, step.warning)
+        warning = "; ".join(with_names(grid, clause) for clause in plan.warnings[step.Index - 1])
         if step.interrupted_mw:
             reference.append(f"{step.interrupted_mw:.4g} MW without supply")
         figures = [
@@ -46,35 +48,27 @@ def instructions(answer: Answer) -> list[Instruction]:
             number(step.max_loading_percent, ".1f"),
         ]
         words = _words(grid, table, row, where)
-        texts = words, " · ".join(reference), warning
-        milestone = with_names(grid, milestones.get(step.Index, ""))
+        texts = words, " · ".join(reference), warning[:1].upper() + warning[1:]
+        milestone = with_names(grid, milestones.get(step.Index, ()))
         found.append(Instruction(step.action, *texts, figures, step.confirmed, milestone))
     return found
 
 
-def _warning(answer: Answer, number: int, warning: str) -> str:
-    if "parallels" not in warning and (units := answer.plan.joins(number)):
-        parallel = f"parallels {' and '.join(map(answer.grid.branch_label, units))}"
-        warning = "; ".join(filter(None, (parallel, warning)))
-    return with_names(answer.grid, warning[:1].upper() + warning[1:])
-
-
-def _milestones(answer: Restoration) -> dict[int, str]:
-    """By the number of the step after which each is reached."""
-    grid, outcome, last = answer.grid, answer.outcome, len(answer.plan.devices)
-    section = section_in_words(grid, outcome)
-    if answer.solver.planned:
-        sources = [back_feeders(answer.solver, outcome)]
-        sources += ["the slack"] * bool(grid.nodes.slack[outcome.section_nodes].any())
-        free = "Now free for work"
-        if listed := " and ".join(filter(None, sources)):
-            free = f"Disconnect {listed}. Only then free for work"
-        return {last: f"{free}: {section}. Earthing, and the way back, are not in this plan."}
-    reclose = f" Reclose {answer.reclosing.breakers}." * bool(answer.reclosing.breakers)
-    found = {len(outcome.isolating): f"The fault is now isolated, with {section}.{reclose}"}
-    if outcome.returning(answer.solver.generators).any():
+def _milestones(outage: Restoration, last: int) -> dict[int, Words]:
+    """Say what has been achieved, by the number of the step after which it is."""
+    section = section_in_words(outage)
+    if outage.planned:
+        slack = "the slack" if outage.after.grid.nodes.slack[outage.inside].any() else ""
+        sources = joined([(back_feeders(outage),), (slack,)])
+        lead = ("Disconnect ", *sources, ". Only then free") if sources else ("Now free",)
+        sequel = ". Earthing, and the way back, are not in this plan."
+        return {last: (*lead, " for work: ", *section, sequel)}
+    breakers = breakers_to_reclose(outage)
+    reclose = (" Reclose ", *breakers, ".") if breakers else ()
+    found = {len(outage.isolating): ("The fault is now isolated, with ", *section, ".", *reclose)}
+    if outage.returning.any():
         back = "Only now may the tripped generators return, as far as their table allows."
-        found[last] = f"{found.get(last, '')} {back}".strip()
+        found[last] = (*found[last], " ", back) if last in found else (back,)
     return found
 
 

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp.adapter.generators import curtailment, power_mva, shares_by_element
+from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.tables import numbers
-from forward_pp.answers.answer import Answer, Dispatch, OverTime, Restoration
+from forward_pp.explain.feeders import feeder_table
+from forward_pp.pipeline.answer import Answer, Dispatch
+from forward_pp.pipeline.restoration import Restoration
 from forward_pp.views import wording
 
 # For each limit: its title, and the layout of a value.
@@ -52,30 +54,29 @@ def before_and_after(answer: Answer) -> Table:
     grid, rows = answer.grid, [list(row) for row in figures]
     unsupplied = grid.unserved(grid.supplied(grid.switching.initial_states)), answer.unserved
     rows.append(["Load without supply", *(f"{one['load_mw'].sum():.4g} MW" for one in unsupplied)])
+    nets = grid.inputs, answer.before.at_own_powers.net, answer.after.at_own_powers.net
     for table in ("trafo", "trafo3w"):
-        given, was, is_now = (
-            numbers(net[table], "tap_pos") for net in (grid.inputs, grid.net, answer.solved.net)
-        )
+        given, was, is_now = (numbers(net[table], "tap_pos") for net in nets)
         for row in np.flatnonzero(
             np.isfinite(given) & ((was != given) | (is_now != given))
         ).tolist():
-            moved = f" ({given[row]:.3g} in the net, until its controller is run)" * bool(
-                was[row] != given[row]
-            )
-            title = f"Tap of {grid.name(table, row)}{moved}"
+            title = f"Tap of {grid.name(table, row)}"
+            title += " at the net’s own powers" if answer.task.cases.series else ""
+            if was[row] != given[row]:
+                title += f" ({given[row]:.3g} in the net, until its controller is run)"
             rows.append([title, f"{was[row]:.3g}", f"{is_now[row]:.3g}"])
-    remark = "Both are at the OPF’s dispatch." * isinstance(answer, Dispatch)
+    remark = "Both are at the OPF’s dispatch." if answer.dispatch else ""
     return Table("Before and after", ["", "Before", "After"], rows, remark=remark)
 
 
 def violations(answer: Answer) -> Table:
-    steps, rows = answer.breach_steps if isinstance(answer, OverTime) else None, []
-    for at, one in enumerate(answer.after.breaches):
+    rows = []
+    for one in answer.after.load_flow.breaches:
         title, layout = LIMITS[one.limit]
-        title += f", phase {one.phase}" * bool(one.phase)
-        title += f", at step {steps[at]} of the profiles" if steps else ""
-        element = f"{one.element_type} {one.element_index}"
-        rows.append([element, one.name, title, *map(layout.format, (one.allowed, one.value))])
+        title += (f", phase {one.phase}" if one.phase else "") + answer.task.cases.when(one.case)
+        rows.append(
+            [str(one.element), one.name, title, *map(layout.format, (one.allowed, one.value))]
+        )
     return Table("Broken limits", ["Element", "Name", "Limit", "Allowed", "Found"], rows, 3)
 
 
@@ -86,39 +87,40 @@ def unserved(answer: Answer) -> Table:
 
 def preconditions(answer: Answer) -> Table:
     """What must be so before the first step."""
-    if isinstance(answer, Dispatch):
-        return _set_points(answer)
-    return _held_back(answer) if isinstance(answer, Restoration) else Table("", [], [])
+    if answer.dispatch:
+        return _set_points(answer.grid, answer.dispatch)
+    return _curtailment(answer.restoration) if answer.restoration else Table("", [], [])
 
 
-def _set_points(answer: Dispatch) -> Table:
-    net, rows = answer.undispatched, []
-    for (table, column), needed in answer.set_points.items():
+def _set_points(grid: Grid, dispatch: Dispatch) -> Table:
+    net, rows = dispatch.undispatched, []
+    for (table, column), needed in dispatch.set_points.items():
         if column in SET_POINTS:
             title, layout = SET_POINTS[column]
             scaling = 1.0 if column.startswith("vm") else numbers(net[table], "scaling", 1.0)
             given = numbers(net[table], column) * scaling
-            if (table, "scaling") in answer.set_points and not column.startswith("vm"):
-                needed = needed * answer.set_points[table, "scaling"]
+            if (table, "scaling") in dispatch.set_points and not column.startswith("vm"):
+                needed = needed * dispatch.set_points[table, "scaling"]
             for row in np.flatnonzero(np.abs(needed - given) > 5e-5).tolist():
-                element = answer.grid.label(table, row), answer.grid.names(table)[row]
+                element = grid.label(table, row), grid.names(table)[row]
                 rows.append([*element, title, *map(layout.format, (given[row], needed[row]))])
     headings = ["Element", "Name", "Set point", "As given", "Needed"]
     return Table("Set points", headings, rows, 3)
 
 
-def _held_back(answer: Restoration) -> Table:
-    """Unlike `Result.curtailed`, it has those too that have only tripped."""
-    net, generators, outcome = answer.grid.net, answer.solver.generators, answer.outcome
-    in_the_end = np.where(outcome.supplied[generators.node], outcome.shares, 0.0)
-    in_the_end[~answer.solver.supplied[generators.node]] = 1.0  # what was dark before is no news
-    switching = np.where(answer.solver.supplied[generators.node], outcome.pick_up_shares, 1.0)
-    shares = (shares_by_element(net, generators, one) for one in (in_the_end, switching))
-    rows = []
-    for one in curtailment(net, *shares).itertuples():
-        [given] = power_mva(net[one.element_type].loc[[one.element_index]])
-        powers = (_power(given * share) for share in (1, one.switching_share, one.share))
-        rows.append([f"{one.element_type} {one.element_index}", one.name, *powers])
+def _curtailment(outage: Restoration) -> Table:
+    """Unlike `Result.curtailed`, it also has the generators that have only tripped."""
+    grid, generators, rows = outage.after.grid, outage.restorer.generators, []
+    in_the_end = np.where(outage.supplied[generators.node], outage.final_fractions, 0.0)
+    had_supply = outage.restorer.supplied[generators.node] & generators.runs
+    power = generators.peak_power * grid.net.sn_mva * np.where(generators.table == "storage", -1, 1)
+    for one in np.flatnonzero(had_supply & (np.minimum(in_the_end, outage.pick_up_fractions) < 1)):
+        table, row = generators.table[one], generators.row[one]
+        powers = (
+            _power(power[one] * part)
+            for part in (1, outage.pick_up_fractions[one], in_the_end[one])
+        )
+        rows.append([grid.label(table, row), grid.names(table)[row], *powers])
     headings = ["Element", "Name", "As given", "While switching", "In the end"]
     return Table("Generators to keep off or hold back", headings, rows, 2)
 
@@ -128,7 +130,7 @@ def _power(mva: complex) -> str:
 
 
 def feeders(answer: Answer) -> Table:
-    table, rows = answer.feeders, []
+    table, rows = feeder_table(answer), []
     stays = np.isclose(table["length_km"], table["initial_length_km"])
     for line, feeder in table.iloc[np.argsort(stays, kind="stable")].iterrows():
         rows.append([answer.grid.name("line", answer.grid.net.line.index.get_loc(line))])
@@ -139,6 +141,6 @@ def feeders(answer: Answer) -> Table:
         "Each is named after its first line, and those that change come first. An arrow leads from "
         "before to after. What lies in a further feeder below a transformer counts only there."
     )
-    remark += " The figures are at the net’s own powers." * isinstance(answer, OverTime)
+    remark += " The figures are at the net’s own powers." if answer.task.cases.series else ""
     headings = ["Feeder", *(heading for heading, _, _ in FEEDER_COLUMNS.values())]
     return Table("Feeders", headings, rows, 1, remark, max((~stays).sum(), FEEDERS_ON_PAPER))

@@ -1,17 +1,16 @@
-"""What was asked of a study: the outage or the aim, and the limits."""
+"""What was asked of a study: the outage, the objective, and the limits."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from forward_pp._words import counted
-from forward_pp.adapter.copies import runs_control
+from forward_pp._words import counted, joined
 from forward_pp.adapter.limits import NO_BAND, RATED, loading_limit, voltage_band
 from forward_pp.adapter.tables import numbers
-from forward_pp.answers.aims import NAMED
-from forward_pp.answers.answer import Answer, Dispatch, Reconfiguration, Restoration
 from forward_pp.flow.problem import Floats
-from forward_pp.search.aim import Aim
+from forward_pp.pipeline.answer import Answer
+from forward_pp.search.objective import NAMED
+from forward_pp.views.wording import with_names
 
 
 def terms(answer: Answer) -> list[tuple[str, str]]:
@@ -20,25 +19,29 @@ def terms(answer: Answer) -> list[tuple[str, str]]:
 
 def _purpose(answer: Answer) -> Iterator[tuple[str, str]]:
     grid = answer.grid
-    if isinstance(answer, Restoration):
-        branches, nodes = answer.outcome.outage
-        elements = [(grid.branches.table[one], grid.branches.row[one]) for one in branches]
-        elements += [("bus", row) for row in np.flatnonzero(np.isin(grid.nodes.of_bus, nodes))]
-        named = (grid.label_and_name(*element) for element in elements)
-        yield "Work on" if answer.solver.planned else "Fault on", ", ".join(dict.fromkeys(named))
-    elif isinstance(answer, Reconfiguration):
-        budget = answer.search.max_operations
+    if outage := answer.restoration:
+        branches, nodes = outage.outage
+        buses = grid.bus_elements(np.isin(np.arange(len(grid.load_mw)), nodes))
+        named = with_names(grid, joined([(grid.branch_elements(branches.tolist()),), (buses,)]))
+        yield "Work on" if outage.planned else "Fault on", named
+    budget = answer.task.options.max_operations
+    if not (outage and answer.task.objective.counts_only_operations and budget is None):
         within = "" if budget is None else f", within {counted(budget, 'operation')}"
-        yield "Minimised", _aim(answer) + within
-    if runs_control(grid.inputs):
+        yield (
+            "Minimised",
+            ("Load without supply, then: " if outage else "") + _objective(answer) + within,
+        )
+    if grid.power_flow.run_control:
         yield "Controllers", "were run for every figure, from the net’s own tap positions"
 
 
-def _aim(answer: Reconfiguration) -> str:
-    if not isinstance(aim := answer.objective, Aim):
-        return "OPF cost" if isinstance(answer, Dispatch) else "Loss"
-    terms = [(one.title, aim.prices[one.column], one.unit) for one in NAMED.values()]
-    terms = [one for one in (*terms, ("Operations", aim.per_operation, "operation")) if one[1]]
+def _objective(answer: Answer) -> str:
+    if not (objective := answer.task.objective).is_weighted:
+        return "OPF cost" if answer.dispatch else "Loss"
+    terms = [(one.title, objective.weights[one.column], one.unit) for one in NAMED.values()]
+    terms = [
+        one for one in (*terms, ("Operations", objective.per_operation, "operation")) if one[1]
+    ]
     if len(terms) == 1:
         return f"{terms[0][0]}, then the loss"
     return " + ".join(f"{title} at {price:g} per {unit}" for title, price, unit in terms)
@@ -52,7 +55,7 @@ def _limits(answer: Answer) -> Iterator[tuple[str, str]]:
     if band := [f"{side} {_span(own, 'p.u.')}" for side, own in sides.items() if len(own)]:
         yield "Voltage limits", ", ".join(band)
     used = (
-        loading_limit(net, name)[numbers(answer.solved.net[name], "in_service") > 0]
+        loading_limit(net, name)[numbers(answer.after.at_own_powers.net[name], "in_service") > 0]
         for name in RATED
     )
     if len(loading := np.concatenate([*used])):

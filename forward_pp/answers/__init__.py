@@ -1,1 +1,0 @@
-"""How an answer is found, confirmed by `runpp`, and explained."""

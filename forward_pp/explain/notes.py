@@ -1,0 +1,210 @@
+"""What a planner should be told about a reconfiguration, a power flow and the reliability."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from forward_pp._words import Words, counted
+from forward_pp.adapter.devices import HIGH_VOLTAGE_KV
+from forward_pp.adapter.failures import CUSTOMERS, defaults_used
+from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.jumpers import REACTANCE_PU, jumpers
+from forward_pp.adapter.powers import LOADS
+from forward_pp.adapter.runpp import USUAL_TOLERANCE, SolvedNet
+from forward_pp.adapter.tables import listed, numbers
+from forward_pp.explain.findings import Finding, note, warning
+from forward_pp.flow.loops import on_loops
+from forward_pp.flow.problem import Mask
+from forward_pp.model.isolation import after_an_outage, energised, switched_off
+from forward_pp.model.supply import Supply
+from forward_pp.model.switching import CLOSED, DETACHED, Lock, States
+from forward_pp.model.topology import Topology
+from forward_pp.search.objective import EQUAL_SUMS
+
+if TYPE_CHECKING:
+    from forward_pp.pipeline.answer import Answer
+
+WHY_LOCKED = {
+    Lock.NO_SWITCH: "is out of service",
+    Lock.BY_USER: 'is locked by "switchable"',
+    Lock.DISCONNECTOR: "is a disconnector",
+    Lock.TRANSFORMER: "is a transformer's switch",
+    Lock.SET_POINT: "would join different voltage set points",
+    Lock.MESH: "belongs to a high-voltage mesh",
+    Lock.DEAD: "would energise what was dead before the outage",
+}
+
+
+def on_reconfiguration(answer: "Answer", topology: Topology) -> Iterator[Finding]:
+    grid, states, task = answer.grid, answer.after.states, answer.task
+    given, nearest = grid.switching.initial_states, topology.nearest_states
+    if not answer.before.load_flow.converged:
+        when = task.cases.when(answer.before.load_flow.worst_case("loss_mw"))
+        yield note("start", f"The power flow of the net as given does not converge{when}.")
+    if loops := int(((given == CLOSED) & (nearest != CLOSED)).sum()):
+        sequel = "a meshed net often loses less than a radial"
+        yield note("start", f"As given, {loops} loop(s) were closed; {sequel}.")
+    if ((given != CLOSED) & (nearest == CLOSED)).any():
+        cut_off = grid.unserved(grid.supplied(given))
+        buses = f"{len(cut_off)} bus(es) with {cut_off.load_mw.sum():.4g} MW"
+        yield note("start", f"As given, {buses} had no supply.")
+    woken = switched_off(grid)
+    if woken.any() and (woken := woken & energised(grid, states, grid.supplied(states))).any():
+        yield warning(
+            "energises_dead",
+            *("The plan energises what was dead: ", grid.branch_elements(woken)),
+            '. Where that is out for repair, set "switchable" to False on its line or its '
+            "switches.",
+        )
+    if (lost := grid.switching.lost_spares(states)).any():
+        yield warning(
+            "lost_spare",
+            *("Lost as a spare: ", grid.branch_elements(lost)),
+            ", now open at both ends. The limits were met only without its charging current. No "
+            "restoration will use it, and the reliability does not count on it, until one of its "
+            "ends is closed again.",
+        )
+    yield from on_regulators(grid, states)
+    yield from _loops_that_stay(grid, topology)
+    if held := grid.device_elements(grid.switching.lock == Lock.SET_POINT):
+        yield note("locked", "To keep different voltage set points apart, ", held, " stays open.")
+    if not topology.has_choice:
+        either_end = np.isfinite(grid.switching.operations[topology.free, 1:CLOSED]).all(axis=1)
+        lead = "There is no open point to move: "
+        if either_end.any() or (states != given).any():
+            lead = "There is only one radial way to supply the load: "
+        yield note("no_choice", lead, *_why_no_choice(grid), ".")
+    from_kv, to_kv = grid.nodes.base_kv[grid.branches.ends[grid.branches.of("line")]].T
+    if (at_odds := np.abs(from_kv - to_kv) > 0.1 * to_kv).any():
+        lead, lines = "Check vn_kv: the two ends of ", listed(grid.net, "line", at_odds, 10)
+        yield warning("voltage_levels", lead, lines, " are at different voltage levels.")
+    if task.options.method == "forward" or answer.dispatch:
+        return
+    was, is_now = answer.objective_values
+    if not topology.least_operations and is_now > was * (1 + 2 * EQUAL_SUMS):
+        what = "objective gets worse" if task.objective.is_weighted else "loss rises"
+        yield note("limits_first", f"The {what}, because limits come first.")
+    if answer.after.load_flow.breaches and topology.has_choice:
+        yield note(
+            "none_feasible",
+            "No configuration that holds every limit was found. The search does not prove that "
+            "there is none, and another seed may find one.",
+        )
+
+
+def _loops_that_stay(grid: Grid, topology: Topology) -> Iterator[Finding]:
+    lines = grid.branches.of("line")
+    stuck, kv = topology.meshed[lines], grid.nodes.base_kv[grid.branches.ends[lines, 0]]
+    if (grid.switching.lock == Lock.MESH).any() and (high := stuck & (kv > HIGH_VOLTAGE_KV)).any():
+        levels = " and ".join(f"{level:g}" for level in np.unique(kv[high]))
+        yield note(
+            "closed_loop",
+            f"The mesh at {levels} kV feeds lower levels, and stays closed: ",
+            *(listed(grid.net, "line", high, 10), '. Set "switchable" to True where it may open.'),
+        )
+        stuck = stuck & ~high
+    if stuck.any():
+        lead = "A loop stays closed, as nothing on it may open: "
+        yield note("closed_loop", lead, listed(grid.net, "line", stuck, 10), ".")
+
+
+def _why_no_choice(grid: Grid) -> Words:
+    switching, lines = grid.switching, grid.branches.of("line")
+    is_out = numbers(grid.net.line, "in_service") == 0
+    if spare := listed(grid.net, "line", is_out & (switching.lock[lines] == Lock.NO_SWITCH), 10):
+        advice = '); to use a line as a tie, set net.line["switchable"] to True for it'
+        return "what is out of service may not switch (", spare, advice
+    ends = grid.nodes.rooted(grid.branches.ends)
+    looped = on_loops(len(grid.nodes.slack), ends)[switching.branch]
+    for lock in (Lock.BY_USER, Lock.DISCONNECTOR, Lock.MESH, Lock.TRANSFORMER):
+        if locked := grid.device_elements(looped & (switching.lock == lock)):
+            advice = '); set "switchable" to True on what may operate'
+            return f"what {WHY_LOCKED[lock]} stays as it is (", locked, advice
+    return (
+        "no loop has a switch to open but its open point; add a tie or a switch, or set "
+        'net.line["switchable"] to True where a line may go out of service',
+    )
+
+
+def on_regulators(grid: Grid, states: States) -> Iterator[Finding]:
+    """Name those that are fed from the bus whose voltage their controller is to hold."""
+    taps = [tap for tap in grid.taps if grid.branches.is_regulator[tap.terminal // 2]]
+    supply = Supply(grid.nodes, grid.branches, states) if taps else None
+    for tap in taps:
+        branch = tap.terminal // 2
+        if supply and (supply.parent[supply.via == branch] == tap.node).any():
+            yield warning(
+                "regulator_reversed",
+                *("The regulator ", grid.branch_elements([branch])),
+                " is fed from the side that its controller measures, so its tap cannot correct "
+                "that voltage and may run to its end stop. If it would be blocked, take the "
+                "controller out of service.",
+            )
+
+
+def on_power_flow(grid: Grid, solved: list[SolvedNet]) -> Iterator[Finding]:
+    """Say what it takes to repeat these power flows with pandapower, beyond a plain call."""
+    own, solver = grid.net.user_pf_options, grid.power_flow.solver
+    used = [run.net._options for run in (grid.base_case, *solved) if run.load_flow.converged]
+    asked = own.get("tolerance_mva", USUAL_TOLERANCE)
+    if (loosest := max((one["tolerance_mva"] for one in used), default=asked)) > asked:
+        yield note(
+            "power_flow",
+            f"{solver} converges only with tolerance_mva={loosest:g}, which was used: ",
+            *(grid.branch_elements([grid.branches.least_impedance()]), " has nearly no impedance."),
+        )
+    if any(one["init_results"] for one in used):
+        start = 'forward-pp\'s own power flow. To repeat it, use init="results"'
+        yield note(
+            "power_flow",
+            f"From its own start, {solver} finds no solution or a collapsed one, so it was started "
+            f"from the voltages of {'balanced runpp' if grid.phases else start}.",
+        )
+    if lines := listed(grid.net, "line", jumpers(grid.net)):
+        yield note(
+            "power_flow",
+            *("pandapower cannot solve a line without length or impedance, so ", lines),
+            f" was given a reactance of {REACTANCE_PU:g} p.u. in the calculation, and no "
+            "resistance.",
+        )
+
+
+def on_search(answer: "Answer") -> Iterator[Finding]:
+    grid, record = answer.grid, answer.search.record if answer.search else None
+    if (record and record.cut_short) or (answer.restoration and answer.restoration.cut_short):
+        yield note("time_limit", "The time limit cut the search short.")
+    if record and record.proved_bound is not None and record.max_operations is not None:
+        budget = counted(record.max_operations, "operation")
+        yield note("proof", f"The bound, and any proof, hold only within {budget}.")
+    if failures := answer.task.objective.failures:
+        yield from on_reliability(grid, answer.after.closed)
+        groups, times = len(failures.searched_times_h(grid)), len(failures.times_h(grid))
+        if groups < times:
+            yield note(
+                "reliability_data",
+                f"In so large a net, the search put the {times} different values of switching_h "
+                f"into {groups} groups. The indices that are reported use the exact values.",
+            )
+
+
+def on_reliability(grid: Grid, closed: Mask) -> Iterator[Finding]:
+    """Say what the reliability indices take for granted with the devices in these positions."""
+    grid = replace(grid, switching=replace(grid.switching, closed=closed))
+    net, switching = grid.net, after_an_outage(grid)
+    if used := [*defaults_used(net)]:
+        yield note("reliability_data", f"Defaults were used: {'; '.join(used)}.")
+    if named := grid.device_elements(~closed & (switching.lock == Lock.DISCONNECTOR)):
+        yield note(
+            "no_tie",
+            *("An open disconnector is no tie, here as in a restoration: ", named),
+            '. Set "switchable" to True on any that may be closed to bring supply back.',
+        )
+    if named := grid.branch_elements(switched_off(grid) & (switching.initial_states == DETACHED)):
+        lead = "What is switched off at both ends is no tie, here as in a restoration: "
+        yield note("no_tie", lead, named, ". If it is healthy, close one of its ends.")
+    if others := ", ".join(name for name in LOADS if name not in CUSTOMERS and len(net[name])):
+        yield note(
+            "reliability_data", f"Only loads count as customers, and not what is in {others}."
+        )

@@ -1,0 +1,246 @@
+"""What a study has found: a configuration, its plan, and all that there is to say about them."""
+
+import math
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp._errors import DivergenceError, raise_all
+from forward_pp.adapter.checks import net_errors
+from forward_pp.adapter.controllers import active
+from forward_pp.adapter.copies import private_copy, working_copy
+from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.limits import Breach
+from forward_pp.adapter.powers import curtailing, curtailment_table
+from forward_pp.adapter.runpp import PowerFlow, SolvedNet
+from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches, write_back
+from forward_pp.adapter.tables import Columns
+from forward_pp.adapter.three_phase import three_phase_errors
+from forward_pp.explain import notes, outage
+from forward_pp.explain.findings import (
+    CRITICAL,
+    Finding,
+    not_checked,
+    note,
+    on_supply_and_limits,
+)
+from forward_pp.explain.passed_over import passed_over
+from forward_pp.explain.side_effects import side_effects
+from forward_pp.explain.unchecked import unchecked, unchecked_over_time
+from forward_pp.flow import tree
+from forward_pp.flow.problem import Mask
+from forward_pp.flow.proofs.bound import lower_bound
+from forward_pp.flow.proofs.exact import GAP
+from forward_pp.model.network import Injections
+from forward_pp.model.switching import States
+from forward_pp.model.topology import Topology
+from forward_pp.pipeline.plan import Plan
+from forward_pp.pipeline.replay import on_carried_taps, on_dispatch_timing
+from forward_pp.pipeline.task import Task
+from forward_pp.pipeline.verify import Outcome
+from forward_pp.search.optimise import SearchRecord
+
+if TYPE_CHECKING:
+    from forward_pp.pipeline.restoration import Restoration
+
+
+class Search(NamedTuple):
+    """How a reconfiguration was found."""
+
+    record: SearchRecord
+    topology: Topology
+    injections: Injections
+
+
+class Dispatch(NamedTuple):
+    """What an OPF adds to a reconfiguration."""
+
+    cost: float
+    set_points: Columns
+    undispatched: pandapowerNet
+    findings: list[Finding]
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """Every study ends in one of these. Its parts are those that the kind of study has."""
+
+    task: Task
+    after: Outcome
+    mismatch: Finding | None  # why pandapower had to choose among the candidates, if it had to
+    search: Search | None = None
+    restoration: "Restoration | None" = None
+    dispatch: Dispatch | None = None
+
+    @property
+    def grid(self) -> Grid:
+        return self.task.grid
+
+    @property
+    def before(self) -> Outcome:
+        return self.task.before
+
+    @property
+    def operations(self) -> int:
+        if not self.restoration:
+            return int((self.after.closed != self.before.closed).sum())
+        return len(self.plan.devices) if self.restoration.planned else self.restoration.operations
+
+    @cached_property
+    def supplied(self) -> Mask:
+        return (
+            self.restoration.supplied if self.restoration else self.grid.supplied(self.after.states)
+        )
+
+    @cached_property
+    def unserved(self) -> pd.DataFrame:
+        return self.grid.unserved(self.supplied)
+
+    @property
+    def unserved_mw(self) -> float:
+        return float(self.unserved["load_mw"].sum())
+
+    @property
+    def violations(self) -> pd.DataFrame:
+        cases, found = self.task.cases, self.after.load_flow
+        table = pd.DataFrame(found.breaches, columns=list(Breach._fields))
+        table = table[table["case"].isin(self.after.solved)]
+        labels = cases.labels[table.pop("case").to_numpy(int)].tolist()
+        table = table if found.by_phase else table.drop(columns="phase")
+        table = table.assign(step=labels) if cases.series else table
+        dtypes = {"element_index": int, "allowed": float, "value": float, "excess": float}
+        return table.astype(dtypes).reset_index(drop=True)
+
+    @property
+    def curtailed(self) -> pd.DataFrame:
+        switching = self.restoration.curtailed_while_switching if self.restoration else {}
+        powers = self.task.cases.reported
+        return curtailment_table(self.grid.net, powers, self.after.cases.curtailment, switching)
+
+    @property
+    def objective_values(self) -> tuple[float, float]:
+        """The objective's sum before and after."""
+        total, metrics = self.task.objective.total, self.task.metrics
+        return float(total(metrics(self.before), 0)), float(
+            total(metrics(self.after), self.operations)
+        )
+
+    @property
+    def checked_cases(self) -> list[Hashable]:
+        cases = self.task.cases
+        return cases.labels[[*self.after.solved]].tolist() if cases.series else []
+
+    def model_cost_mw(self, states: States) -> float:
+        """Return the cost in the lossless model, which an outage does not use."""
+        if not self.search:
+            return math.nan
+        topology = self.search.topology
+        return tree.cost(topology.problem, topology.closed(states)) * self.grid.net.sn_mva
+
+    @cached_property
+    def model_bound_mw(self) -> float:
+        if not self.search:
+            return math.nan
+        record, problem = self.search.record, self.search.topology.problem
+        bound = record.proved_bound or (lower_bound(problem) if problem.edges else 0.0)
+        return min(float(bound * self.grid.net.sn_mva), self.model_cost_mw(self.after.states))
+
+    @property
+    def proved_optimal(self) -> bool:
+        by_scip = bool(self.search and self.search.record.proved_bound is not None)
+        return by_scip and self.model_bound_mw >= self.model_cost_mw(self.after.states) * (1 - GAP)
+
+    @cached_property
+    def plan(self) -> Plan:
+        return Plan(self.task, self.after, not self.mismatch, self.restoration, self.dispatch)
+
+    @cached_property
+    def remarks(self) -> list[Finding]:
+        """The findings that need no plan. A row of a table has only these."""
+        found = [*(self.dispatch.findings if self.dispatch else ())]
+        found += outage.on_outage(self.restoration) if self.restoration else ()
+        found += notes.on_reconfiguration(self, self.search.topology) if self.search else ()
+        found += filter(None, [self.mismatch])
+        found += (
+            self._on_the_power_flows() if self.task.confirms else self.task.without_pandapower or ()
+        )
+        return [*found, *notes.on_search(self)]
+
+    def _on_the_power_flows(self) -> Iterator[Finding]:
+        grid, cases, solved = self.grid, self.task.cases, [*self.after.solved.values()]
+        yield from notes.on_power_flow(grid, solved)
+        if not self.after.load_flow.converged:
+            yield Finding(
+                "no_power_flow", CRITICAL, (f"{grid.power_flow.solver} does not converge.",)
+            )
+            return
+        yield from unchecked(grid, [one.net for one in solved])
+        yield from unchecked_over_time(cases, all_solved=len(solved) == len(cases))
+        yield from passed_over(grid.net, "outage") if self.restoration else ()
+        if self.mismatch and (others := len(cases) - len(solved)):
+            words = f"the {others} load cases that {grid.power_flow.solver} did not solve"
+            yield not_checked("not_confirmed", words)
+
+    @cached_property
+    def _beside_the_steps(self) -> list[Finding]:
+        found = [*outage.on_reclosing(self.restoration)] if self.restoration else []
+        if not self.after.at_own_powers.load_flow.converged:
+            lead = "With the net's own powers, which the profiles replace"
+            found.append(note("own_powers", f"{lead}, {self.grid.power_flow.solver} diverges."))
+        found += on_dispatch_timing(self.plan) if self.dispatch else ()
+        return [*found, *on_carried_taps(self.plan, self.after), *side_effects(self)]
+
+    @property
+    def findings(self) -> list[Finding]:
+        """All of them. Those on the plan change if pandapower is asked to confirm more steps."""
+        on_the_end = *on_supply_and_limits(self), *self.remarks
+        return [*on_the_end, *self.plan.findings, *self._beside_the_steps]
+
+    def write_to(self, net: pandapowerNet) -> None:
+        """Write the answer to the very net that was studied, whose power flow is known."""
+        solved, switched = self.after.at_own_powers, self.grid.columns(self.after.closed)
+        self._write(net, self.grid.inputs, self.grid.power_flow, solved, switched)
+
+    def apply_to(self, net: pandapowerNet) -> None:
+        """Write the answer to a net with the same branches and switches, and solve that."""
+        raise_all(net_errors(net))
+        raise_all(mismatches(net, studied := self.grid.inputs))
+        run_control, three_phase = self.grid.power_flow
+        raise_all([*three_phase_errors(net)] if three_phase else [])
+        changed, switched = self.grid.columns(self.after.closed), {}
+        for key in STATE_COLUMN.items():
+            if len(net[key[0]]):
+                states = changed.get(key, studied[key[0]][key[1]].to_numpy(bool))
+                switched[key] = states[studied[key[0]].index.get_indexer(net[key[0]].index)]
+        power_flow = PowerFlow(run_control and bool(active(net)), three_phase)
+        inputs = private_copy(net, power_flow.run_control)
+        curtailed = curtailing(inputs, self.after.cases.curtailment)
+        solved = power_flow.solve(inputs, {**switched, **curtailed})
+        # Profiles replace the net's own powers, which need not have a power flow.
+        if not (solved.load_flow.converged or self.task.cases.series):
+            raise DivergenceError(
+                f"{power_flow.solver} does not converge on this net in that configuration"
+            )
+        self._write(net, inputs, power_flow, solved, switched)
+
+    def _write(
+        self,
+        net: pandapowerNet,
+        inputs: pandapowerNet,
+        power_flow: PowerFlow,
+        solved: SolvedNet,
+        switched: Columns,
+    ) -> None:
+        if power_flow.run_control:  # what the controllers have set is written too
+            start = working_copy(inputs, curtailing(inputs, self.after.cases.curtailment))
+            switched = {**changed_columns(start, solved.net), **switched}
+        write_back(net, solved.net, switched, self.faulted_lines)
+
+    @property
+    def faulted_lines(self) -> tuple[int, ...]:
+        """The lines that an outage has left out of service, and that could be taken for ties."""
+        return self.restoration.lines_taken_out if self.restoration else ()

@@ -1,0 +1,351 @@
+"""In what order should the control room switch, and what will it see after each step?"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import takewhile
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from forward_pp import settings
+from forward_pp._errors import InputError
+from forward_pp._words import Elements, Words, as_text
+from forward_pp.adapter.limits import Breach, LoadFlow
+from forward_pp.adapter.tables import numbers
+from forward_pp.explain.findings import CRITICAL, WARNING, Finding, in_its_case, steps_in_words
+from forward_pp.explain.location import Location, location
+from forward_pp.flow.loops import components
+from forward_pp.flow.problem import Ints, Mask
+from forward_pp.flow.tree import NONE
+from forward_pp.model.isolation import (
+    carries_voltage,
+    energised,
+    switched_off,
+    with_disconnectors_dead,
+)
+from forward_pp.model.network import WATT
+from forward_pp.model.supply import Supply
+from forward_pp.model.switching import CLOSED, States
+from forward_pp.pipeline.task import Task
+from forward_pp.pipeline.verify import EXTREMES, Outcome, simulate
+from forward_pp.runtime.progress import progress
+from forward_pp.search.ordering import order_transfers
+
+if TYPE_CHECKING:
+    from forward_pp.pipeline.answer import Dispatch
+    from forward_pp.pipeline.restoration import Restoration
+
+# pandapower solves every step of a short plan. Of a longer one it samples one step in so many, and
+# confirms so many of those that need care.
+SHORT, SAMPLED, MOST_FLAGGED = 4, 100, 20
+SHORT_BY_PHASE = 40  # with three phases the engine is not exact, so more are solved
+COLUMNS = {
+    "element_type": object,
+    "element_index": "int64",
+    **dict.fromkeys(("action", "name"), object),
+    **dict.fromkeys(("loss_mw", "min_vm_pu", "max_loading_percent"), float),
+    "warning": object,
+    **dict.fromkeys(("interrupted_mw", "violation"), float),
+    "location": object,
+    "confirmed": bool,
+}
+
+
+class _Step(NamedTuple):
+    device: int
+    closes: bool
+    states: States
+    live_disconnector: bool
+    energises: Elements  # what was dead at the start
+    estimate: LoadFlow
+    interrupted_mw: float
+    cut_off_mw: float  # by this step, of what the fault has spared or the plan has brought back
+
+
+class Plan:
+    """The steps from the net as given to an outcome, each with its worst over the load cases.
+
+    The engine solves every step. pandapower confirms the worst, a sample, and the doubtful.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        end: Outcome,
+        trusts_engine: bool = True,
+        outage: "Restoration | None" = None,
+        dispatch: "Dispatch | None" = None,
+    ) -> None:
+        self.task, self._grid, self._switching = task, task.grid, task.grid.switching
+        self._end, self._trusts_engine, self._outage = end, trusts_engine, outage
+        # Generators that a fault has tripped stay off until the switching is done.
+        self.cases = task.cases.curtailed(outage.pick_up_fractions) if outage else task.cases
+        start, self.own_powers = task.before.load_flow, {}
+        if dispatch:  # the steps are to be no worse than the net before its set points change
+            net = dispatch.undispatched
+            self.own_powers = {key: numbers(net[key[0]], key[1]) for key in dispatch.set_points}
+            undispatched = task.before.solve(0, self.own_powers).load_flow
+            start = undispatched if undispatched.converged else start
+        self._ends = start, end.load_flow
+        self._lasting = {breach.key for one in self._ends for breach in one.breaches}
+        task.in_every_case(self._arrange, lambda _: map(self._cases_at_fault, self.flagged))
+        self._confirmed = {len(self._steps) - 1: (outage.pick_up if outage else end).load_flow}
+
+    def _arrange(self, critical: Ints) -> None:
+        """Order the steps quickly, and once more with care if any of them then needs some."""
+        if not self.cases.are_few:
+            critical = np.union1d(critical, [*map(self._end.estimate.worst_case, EXTREMES)])
+        for compared in (settings.FEW_TRANSFERS, settings.TRANSFERS_COMPARED):
+            self.devices = self._ordered(critical, compared)
+            self._steps = self._walk()
+            self.flagged = [  # the steps that need care, by the engine
+                at for at, step in enumerate(self._steps) if any(self._hazards(at, step.estimate))
+            ]
+            if not self.flagged:
+                break
+
+    def _cases_at_fault(self, number: int) -> set[int]:
+        estimate = self._steps[number].estimate
+        if self.collapses(estimate):
+            return {estimate.worst_case("violation")}
+        return {breach.case for breach in self.temporary_violations(estimate)[:1]}
+
+    def _ordered(self, critical: Ints, compared: int) -> list[int]:
+        """After a fault the plan isolates first. For planned work it closes first."""
+        outage, given = self._outage, self._switching.closed
+        if outage and not outage.planned:
+            return [*outage.isolating, *self._transfers(outage.isolated, critical, compared)]
+        devices = self._transfers(given, critical, compared)
+        return with_disconnectors_dead(self._grid, devices, outage.outage) if outage else devices
+
+    def _transfers(self, start: Mask, critical: Ints, compared: int) -> list[int]:
+        """No step is to break a limit further than the net as given, this start or the end does."""
+        grid, final = self._grid, self._end.closed
+        if len(changing := np.flatnonzero(final != start)) < 2:
+            return changing.tolist()
+        switching, target = grid.switching.between(start, final), self._end.states
+        injections = self.cases.injections(critical)
+        topology = grid.topology(injections, switching)
+        ends = grid.switching.initial_states, switching.initial_states, target
+        for states in {states.tobytes(): states for states in ends}.values():
+            grid = grid.with_limits_relaxed_to(grid.engine(states, injections).readings)
+        engine_with, devices = partial(grid.engine, switching.initial_states, injections), []
+        for transfer in order_transfers(topology, engine_with, target, grid.load_mw, compared):
+            own = changing[np.isin(switching.branch[changing], transfer.branches)]
+            devices += own[np.argsort(final[own] == transfer.opens_first, kind="stable")].tolist()
+        return switching.distinct(devices)
+
+    def _walk(self) -> list[_Step]:
+        if not self.devices:
+            return []
+        grid, switching, outage = self._grid, self._switching, self._outage
+        closed, states, dead = switching.closed, switching.initial_states, switched_off(grid)
+        supplied = at_start = grid.supplied(states)
+        # That the outage itself cuts these nodes off is no fault of a step.
+        excused, isolating = np.zeros_like(supplied), 0
+        if outage:
+            excused = ~(outage.supplied if outage.planned else outage.unaffected)
+            isolating = 0 if outage.planned else len(outage.isolating)
+        steps, without_supply = [], []
+        for number, device in enumerate(self.devices):
+            is_disconnector = not switching.breaks_current[device]
+            live = is_disconnector and carries_voltage(grid, states, supplied, device)
+            closed = closed ^ switching.ganged(device)
+            states = switching.states(closed)
+            had_supply, supplied = supplied, grid.supplied(states)
+            cut_off = had_supply & ~supplied & (~excused | (0 < isolating <= number))
+            woken = dead & energised(grid, states, supplied)
+            dead &= ~woken
+            steps.append((device, bool(closed[device]), states, live, grid.branch_elements(woken)))
+            without_supply += [at_start & ~supplied, cut_off]
+        load_mw, among = np.zeros(len(without_supply)), np.array(without_supply)
+        if (some := among.any(axis=1)).any():
+            load_mw[some] = self.cases.most_load_mw(among[some])
+        estimates = simulate(grid, self.cases, [step[2] for step in steps])
+        parts = zip(steps, estimates, load_mw.reshape(-1, 2).tolist(), strict=True)
+        return [_Step(*step, estimate, *loads) for step, estimate, loads in parts]
+
+    @property
+    def cut_off_mw(self) -> float:
+        return sum(step.cut_off_mw for step in self._steps)
+
+    def outcome(self, steps_made: int) -> Outcome:
+        closed = self._switching.operated(self._switching.closed, self.devices[:steps_made])
+        estimate = self._steps[steps_made - 1].estimate if steps_made else None
+        at_fault = self._cases_at_fault(steps_made - 1) if steps_made else ()
+        return Outcome(self._grid, self.cases, closed, also=at_fault, estimate=estimate)
+
+    def after_step(self, number: int) -> LoadFlow:
+        """Return pandapower's results if it has solved that step, and otherwise the engine's."""
+        return self._confirmed.get(number, self._steps[number].estimate)
+
+    def confirm(self, number: int) -> LoadFlow:
+        if number not in self._confirmed:
+            self._confirmed[number] = LoadFlow()
+            with suppress(InputError):  # a controller's; the net may have been switched by now
+                self._confirmed[number] = self.outcome(number + 1).load_flow
+        return self._confirmed[number]
+
+    def _confirm(self, numbers: list[int]) -> None:
+        """Should pandapower differ from the engine at one of these steps, it solves them all."""
+        self._trusts_engine = self._trusts_engine and all(
+            self.confirm(number).agrees_with(self._steps[number].estimate) for number in numbers
+        )
+        if not self._trusts_engine and len(self._confirmed) < len(self._steps):
+            vars(self).pop("findings", None)
+            for number in progress("checking each step", len(self._steps), range(len(self._steps))):
+                self.confirm(number)
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        self._confirm(self.flagged[:MOST_FLAGGED])
+        found: list[Finding] = []
+        parallel: dict[Words, tuple[int, ...]] = {}
+        for step in range(1, len(self._steps) + 1):
+            if clause := self._paralleling(step - 1):
+                parallel[clause] = (*parallel.get(clause, ()), step)
+            for kind, severity, clause in self._hazards(step - 1, self.after_step(step - 1)):
+                found.append(
+                    Finding(kind, severity, (f"Step {step} ", *clause, "."), (step,), clause)
+                )
+        sequel = ". That raises the fault level, which was not checked."
+        return [
+            Finding(
+                "parallel_supplies",
+                WARNING,
+                (f"{steps_in_words(steps)} ", *clause, sequel),
+                steps,
+                clause,
+            )
+            for clause, steps in parallel.items()
+        ] + found
+
+    def confirm_the_worst(self) -> None:
+        """Have pandapower solve all steps of a short plan, or else the worst and a sample."""
+        count = len(self._steps)
+        self._confirm(self.flagged[:MOST_FLAGGED])
+        if count <= (SHORT_BY_PHASE if self._grid.phases else SHORT):
+            self._confirm([*range(count)])
+        else:
+            estimates = (step.estimate for step in self._steps)
+            strain = np.array([[-one.min_vm_pu, one.max_loading_percent] for one in estimates])
+            # Steps on other feeders leave an extreme as it is, so one step can often show both.
+            is_worst = ~(strain < np.nan_to_num(strain, nan=np.inf).max(axis=0) - 1e-7)
+            preference = is_worst.sum(axis=1) + 2 * (np.arange(count) == count - 1)
+            worst = (is_worst * preference[:, None]).argmax(axis=0).tolist()
+            self._confirm([*worst, *range(SAMPLED // 2, count, max(SAMPLED, count // 10))])
+
+    @cached_property
+    def warnings(self) -> list[list[Words]]:
+        """For each step, what the findings say of it."""
+        self.confirm_the_worst()
+        by_step: list[list[Words]] = [[] for _ in self._steps]
+        for finding in self.findings:
+            for step in finding.steps:
+                by_step[step - 1].append(finding.clause)
+        return by_step
+
+    @cached_property
+    def locations(self) -> list[Location]:
+        supplies = [self._supply(made) for made in (0, len(self._steps))]
+        return [location(self._grid, device, supplies) for device in self.devices]
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        grid, switching, rows = self._grid, self._switching, []
+        for number, (step, clauses) in enumerate(zip(self._steps, self.warnings, strict=True)):
+            table, row = switching.table[step.device], switching.row[step.device]
+            found = self.after_step(number)
+            rows.append(
+                (
+                    *(table, grid.net[table].index[row], "close" if step.closes else "open"),
+                    grid.names(table)[row],
+                    *(found.loss_mw, found.min_vm_pu, found.max_loading_percent),
+                    "; ".join(map(as_text, clauses)),
+                    *(step.interrupted_mw, found.highest("violation")),
+                    self.locations[number].as_text(grid),
+                    number in self._confirmed,
+                )
+            )
+        steps = pd.RangeIndex(1, len(rows) + 1, name="step")
+        return pd.DataFrame(rows, steps, list(COLUMNS)).astype(COLUMNS)
+
+    def _hazards(self, number: int, found: LoadFlow) -> Iterator[tuple[str, str, Words]]:
+        """Yield the kind, the severity and the words of each reason for care at this step."""
+        step = self._steps[number]
+        if step.cut_off_mw > WATT:
+            amount = f"{'up to ' if len(self.cases) > 1 else ''}{step.cut_off_mw:.4g} MW"
+            yield "interruption", WARNING, (f"interrupts {amount}{self._why_interrupted(number)}",)
+        if step.live_disconnector:
+            what = "opens a disconnector that no switch of the net makes dead"
+            yield "live_disconnector", WARNING, (f"{what}: trip its supply first",)
+        if step.energises:
+            yield "energises_dead", WARNING, ("energises ", step.energises, ", dead at the start")
+        if self.collapses(found):
+            when = self.cases.when(found.worst_case("loss_mw"))
+            yield "step_limit", CRITICAL, (f"leaves the net without a power flow{when}",)
+        if breaches := self.temporary_violations(found):
+            more = f", and {len(breaches) - 1} more" if len(breaches) > 1 else ""
+            has_start = self._ends[0].converged
+            how = "that the start and the end hold" if has_start else "that the end holds"
+            if breaches[0].key in self._lasting:
+                how = f"further than the {'start or the ' if has_start else ''}end does"
+            worst = in_its_case(breaches[0], self.cases)
+            yield "step_limit", CRITICAL, (f"breaks a limit {how} (", *worst, f"{more})")
+
+    def collapses(self, found: LoadFlow) -> bool:
+        return not found.converged and all(end.converged for end in self._ends)
+
+    def temporary_violations(self, found: LoadFlow) -> list[Breach]:
+        """List the limits broken further than at the start and at the end, new ones first."""
+        start, end = ({one.key for one in found.worse_than(end)} for end in self._ends)
+        passing = [one for one in found.worst_breaches if one.key in start and one.key in end]
+        return sorted(passing, key=lambda one: one.key in self._lasting)
+
+    def _why_interrupted(self, number: int) -> str:
+        opening = takewhile(lambda step: not step.closes, self._steps[number:])
+        if not all(self._switching.breaks_current[step.device] for step in opening):
+            return ", so that a disconnector opens dead"
+        if closing := next((step for step in self._steps[number:] if step.closes), None):
+            supply, branch = self._supply(number), self._switching.branch[[closing.device]]
+            if apart := supply.phase_shift_across(branch)[0]:
+                return f" to open first, as the two phase shifts differ by {apart:g} degrees"
+            if supply.fuses_set_points(branch)[0]:
+                return " to open first, as the two voltage set points differ"
+        return ""
+
+    def _paralleling(self, number: int) -> Words:
+        """Name the two slacks, or else the two transformers, that a step puts in parallel."""
+        step, grid, branches = self._steps[number], self._grid, self._grid.branches
+        branch = self._switching.branch[step.device]
+        has_several = max(grid.nodes.slack.sum(), branches.changes_level.sum()) > 1
+        if not (has_several and step.closes and step.states[branch] == CLOSED):
+            return ()
+        supply, ends = self._supply(number), branches.ends[branch]
+        if not supply.supplied[ends].all():
+            return ()
+        if len(sources := dict.fromkeys(supply.source[ends])) > 1:
+            buses = (grid.bus_elements(np.arange(len(supply.via)) == slack) for slack in sources)
+            one, other = (replace(bus, bare=True) for bus in buses)
+            return "parallels the slacks at buses ", one, " and ", other
+        units = set()
+        for node in ends.tolist():
+            while supply.via[node] != NONE and not branches.changes_level[supply.via[node]]:
+                node = supply.parent[node]
+            units.add(int(supply.via[node]))
+        if len(units - {NONE}) < 2:
+            return ()
+        within_level = (supply.states == CLOSED) & ~branches.changes_level
+        if np.equal(*components(len(supply.via), branches.ends[within_level])[ends]):
+            return ()  # they are in parallel already
+        one, other = (grid.branch_elements([unit]) for unit in sorted(units))
+        return "parallels ", one, " and ", other
+
+    def _supply(self, steps_made: int) -> Supply:
+        states = (
+            self._steps[steps_made - 1].states if steps_made else self._switching.initial_states
+        )
+        return Supply(self._grid.nodes, self._grid.branches, states)

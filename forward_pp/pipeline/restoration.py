@@ -1,0 +1,282 @@
+"""Work an outage out on the engine, in the outage's own region of the grid."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from forward_pp._errors import DivergenceError, InputError
+from forward_pp._words import Words
+from forward_pp.adapter.limits import LoadFlow
+from forward_pp.adapter.powers import OutputFractions, by_element, find_generators, load_mw
+from forward_pp.engines.protocol import UNSERVED, Engine, move_to
+from forward_pp.explain.outage import LIMIT, Cause, limit_in_the_way, out_of_reach
+from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.isolation import Outage, isolation_of, ready_to_restore
+from forward_pp.model.network import WATT, Readings
+from forward_pp.model.protection import Protection
+from forward_pp.model.regions import Areas, Region, rows_of
+from forward_pp.model.switching import Lock, States
+from forward_pp.pipeline.divergence import why_no_power_flow
+from forward_pp.pipeline.pick_up import Isolated, PickedUp, PickUp, best_by_objective
+from forward_pp.pipeline.task import Task
+from forward_pp.pipeline.verify import Outcome
+from forward_pp.search.optimise import Options
+
+
+class Request(NamedTuple):
+    outage: Outage
+    options: Options
+    barred: tuple[int, ...] = ()  # branches that are not to be switched
+    thorough: bool = False  # whether to find runners-up, for pandapower to choose among
+
+
+@dataclass(frozen=True, eq=False)
+class Restoration:
+    """The answer to a fault or to planned work, in the whole grid's numbers."""
+
+    restorer: "Restorer"
+    outage: Outage
+    isolating: tuple[int, ...]  # the devices that cut the section off, in order
+    isolated: Mask  # every device's position then
+    section: Mask  # the section's branches
+    inside: Mask  # and its nodes
+    unaffected: Mask  # the nodes that have supply once it is cut off
+    supplied: Mask  # and in the end
+    tripped: Mask  # the generators that are off until the switching is done
+    pick_up_fractions: Floats  # of each generator's output, until then
+    final_fractions: Floats
+    pick_up: Outcome  # after the last step, before the generators return
+    after: Outcome  # the very same object, if they change nothing
+    causes: list[Cause]  # of the load that is not restored; the first is the one to mend
+    searched_all: bool  # of the grid, and not only a region
+    cut_short: bool
+    runners_up: list[Mask]
+
+    @property
+    def planned(self) -> bool:
+        return self.restorer.planned
+
+    @property
+    def operations(self) -> int:
+        return len(self.isolating) + int((self.after.closed != self.isolated).sum())
+
+    @property
+    def returning(self) -> Mask:
+        return self.tripped & self.supplied[self.restorer.generators.node]
+
+    @property
+    def lost_and_restored_mw(self) -> tuple[float, float]:
+        load_mw = self.restorer.load_mw
+        return load_mw(~self.unaffected), load_mw(self.supplied & ~self.unaffected)
+
+    @property
+    def curtailed_while_switching(self) -> OutputFractions:
+        """A generator that has only tripped, and comes back whole, is not among these."""
+        fractions = np.where(
+            self.tripped & (self.final_fractions == 1), 1.0, self.pick_up_fractions
+        )
+        return by_element(self.after.grid.net, self.restorer.generators, fractions)
+
+    @property
+    def lines_taken_out(self) -> tuple[int, ...]:
+        """The indices of the section's lines that could be taken for ties."""
+        grid = self.after.grid
+        is_open = (grid.switching.operable & ~self.after.closed)[: len(self.section)]
+        taken_out = np.flatnonzero(self.section & is_open)
+        rows = grid.branches.row[taken_out[grid.branches.table[taken_out] == "line"]]
+        return tuple(grid.net.line.index[rows].tolist()) if len(rows) else ()
+
+
+class _Local(NamedTuple):
+    """What the outages in one region share, under one choice of load cases."""
+
+    areas: tuple[int, ...]
+    cases: Ints
+    region: Region
+    pick_up: PickUp
+    generators: Ints  # the region's, among those of the whole grid
+    before: Readings  # in the region
+
+
+class Restorer:
+    """Holds what all outages on one grid share. Planned work trips no generator."""
+
+    def __init__(self, task: Task, planned: bool = False) -> None:
+        grid, powers = task.grid, task.cases.reported
+        if not task.before.load_flow.converged:
+            when, cause = why_no_power_flow(task.before)
+            raise DivergenceError(
+                f"{grid.power_flow.solver} does not converge on the net before the outage{when}: "
+                f"{cause}"
+            )
+        objective = replace(task.objective, after_outage=True)
+        self.task, self.planned = task.with_options(objective=objective), planned
+        self.generators = find_generators(grid.net, grid.nodes, powers, 1)
+        self.generation_mw = np.abs(self.generators.peak_power.real) * grid.net.sn_mva
+        self.supplied = grid.supplied(grid.switching.initial_states)
+        self._weighted_load = self._weigh_the_load()
+        # An objective may gain anywhere, and the phases of all feeders meet at the slack.
+        self.areas = Areas(grid, as_one=bool(grid.phases) or not objective.counts_only_operations)
+        self._last: _Local | None = None
+
+    @cached_property
+    def protection(self) -> Protection:
+        return Protection(self.task.grid)
+
+    def _weigh_the_load(self) -> Floats:
+        """Loads of priority 0, and generators, together count for less than any other load."""
+        grid, generators = self.task.grid, self.generators
+        weighted = load_mw(grid.net, grid.nodes, self.task.cases.reported, True) * self.supplied
+        minor = grid.load_mw.copy()
+        np.add.at(minor, generators.node, (self.generation_mw + 1e-3) * generators.runs)
+        if not (minor := minor * self.supplied * (weighted == 0)).any():
+            return weighted
+        minor *= weighted[weighted > 0].min(initial=1.0) / minor.sum() / 10
+        return (weighted + minor) * np.clip(10 * WATT / minor[minor > 0].min(), 1.0, 1e4)
+
+    def weighted_load(self, unaffected: Mask) -> Floats:
+        """Say what each node is worth restoring; one with only a tripped generator is left out."""
+        return self._weighted_load * (unaffected | (self.task.grid.load_mw > 0) | self.planned)
+
+    def load_mw(self, nodes: Mask) -> float:
+        """Add up the load at those of these nodes that had supply before."""
+        return float(self.task.grid.load_mw[nodes & self.supplied].sum())
+
+    def outcome(self, closed: Mask, fractions: Floats, estimate: LoadFlow | None = None) -> Outcome:
+        cases, also = self.task.cases.curtailed(fractions), self._last.cases if self._last else ()
+        return Outcome(self.task.grid, cases, closed, False, also, estimate)
+
+    def work_out(self, request: Request) -> Restoration:
+        return self.task.in_every_case(
+            lambda cases: self._in_region(self._local(request.outage, cases), request),
+            lambda found: (
+                self.task.worst_cases(one.estimate) for one in (found.pick_up, found.after)
+            ),
+        )
+
+    def _local(self, outage: Outage, cases: Ints) -> _Local:
+        areas, last, whole = self.areas.hit_by(outage), self._last, self.task.grid
+        if not (last and np.array_equal(last.cases, cases)):
+            self._injections, last = self.task.cases.injections(cases), None
+            self._generators = self.task.cases.generators(cases)
+            self._before = whole.engine(whole.switching.initial_states, self._injections).readings
+            ready = replace(whole, switching=ready_to_restore(whole))
+            self._ready = ready.with_limits_relaxed_to(self._before)
+        if not (last and last.areas == areas):
+            region = self.areas.around(areas)
+            grid = replace(region.of(self._ready), taps=region.taps(whole.taps))
+            inside = region.nodes[~region.boundary_nodes]
+            own = np.flatnonzero(np.isin(self.generators.node, inside))
+            node = region.nodes.searchsorted(self.generators.node[own])
+            generators = rows_of(self._generators, own, node=node)
+            weighted_load = self._weighted_load[region.nodes] * ~region.boundary_nodes
+            injections, voltage = region.injections(self._injections), self._before.voltage[0, 0]
+            pick_up = PickUp(grid, injections, generators, weighted_load, voltage[region.nodes])
+            before = pick_up.engine(grid.switching.initial_states, np.ones(len(own))).readings
+            last = self._last = _Local(areas, cases, region, pick_up, own, before)
+        return last
+
+    def _in_region(self, local: _Local, request: Request) -> Restoration:
+        region, pick_up, grid = local.region, local.pick_up, local.pick_up.grid
+        isolation = isolation_of(grid, outage := region.outage(request.outage))
+        switching, budget = isolation.switching, request.options.max_operations
+        if request.barred:
+            barred = np.isin(region.branches[switching.branch], request.barred)
+            switching = switching.locking(barred, Lock.BY_USER)
+        if budget is not None and budget < len(isolation.sequence):
+            raise self.too_few(budget, len(isolation.sequence))
+        budget = budget and switching.budget(budget - len(isolation.sequence))
+        unaffected = grid.supplied(switching.initial_states)
+        runs = self.generators.runs[local.generators]
+        tripped = ~unaffected[pick_up.generators.node] & runs & (not self.planned)
+        counts = unaffected | (grid.load_mw > 0) | self.planned
+        pick_up = replace(pick_up, weighted_load=pick_up.weighted_load * counts)
+        by_objective = not request.options.objective.counts_only_operations
+        options = request.options._replace(max_operations=budget)
+        start = Isolated(switching, tripped, options, request.thorough or by_objective)
+
+        picked_up = pick_up.best(start)
+        final = pick_up.after_return(picked_up, tripped)
+        if by_objective:
+            picked_up = best_by_objective(self.task, local.cases, pick_up, start, picked_up, final)
+            final = pick_up.after_return(picked_up, tripped)
+        found, supplied = picked_up.found, grid.supplied(picked_up.found.best)
+        stays_off = tripped & ~supplied[pick_up.generators.node]
+        unaffected[isolation.nodes] = supplied[isolation.nodes] = False  # even a slack's
+
+        def whole(default: np.ndarray, at: Ints, part: np.ndarray) -> np.ndarray:
+            patched = default.copy()
+            patched[at] = part
+            return patched
+
+        def positions(states: States) -> Mask:
+            return whole(self.task.before.closed, region.devices, switching.positions(states))
+
+        def outcome(engine: Engine, fractions: Floats) -> Outcome:
+            estimate = self._judged(local, engine) if self.task.cases.are_few else None
+            return self.outcome(positions(found.best), fractions, estimate)
+
+        full, nowhere = np.ones(len(self.generators.row)), np.zeros_like(self.supplied)
+        at_pick_up = whole(full, local.generators, picked_up.fractions)
+        in_the_end = whole(full, local.generators, np.where(stays_off, 1.0, final.fractions))
+        after = outcome(final.engine, in_the_end)
+        before_return = after if final is picked_up else outcome(picked_up.engine, at_pick_up)
+
+        unsupplied = ~supplied & (pick_up.weighted_load > 0)
+        causes = out_of_reach(grid, isolation, outage, unsupplied, self.planned)
+        for cause in causes:
+            unsupplied = unsupplied & ~cause.nodes
+        if unsupplied.any():
+            why = self._in_the_way(local, pick_up, start, picked_up)
+            causes.insert(0, Cause(unsupplied, LIMIT, why))
+
+        nodes, own = region.nodes, ~region.boundary_nodes
+        return Restoration(
+            restorer=self,
+            outage=request.outage,
+            isolating=tuple(region.devices[list(isolation.sequence)].tolist()),
+            isolated=whole(self.task.before.closed, region.devices, switching.closed),
+            section=whole(
+                np.zeros_like(after.grid.branches.ideal), region.branches, isolation.section
+            ),
+            inside=whole(nowhere, nodes[isolation.nodes], np.array(True)),
+            unaffected=whole(self.supplied, nodes[own], unaffected[own]),
+            supplied=whole(self.supplied, nodes[own], supplied[own]),
+            tripped=whole(full == 0, local.generators, tripped),
+            pick_up_fractions=at_pick_up,
+            final_fractions=in_the_end,
+            pick_up=before_return,
+            after=after,
+            causes=[one._replace(nodes=whole(nowhere, nodes, one.nodes)) for one in causes],
+            searched_all=bool(own.all()),
+            cut_short=found.cut_short or (by_objective and time.monotonic() > options.deadline),
+            runners_up=[*map(positions, found.runners_up if request.thorough else ())],
+        )
+
+    def too_few(self, max_operations: int, needed: int) -> InputError:
+        return InputError(
+            f"max_operations={max_operations} is too few: it takes at least {needed} to isolate "
+            f"the {'section' if self.planned else 'fault'}"
+        )
+
+    def _judged(self, local: _Local, engine: Engine) -> LoadFlow:
+        """Judge the whole grid, which is as it was outside the region."""
+        readings = local.region.patched(self._before, local.before, engine.readings)
+        return self.task.grid.judge(readings, local.cases)
+
+    def _in_the_way(self, local: _Local, pick_up: PickUp, start: Isolated, best: PickedUp) -> Words:
+        """Name the limit that stops more load from being restored."""
+        if best.found.cut_short:
+            return ("the time limit",)
+        if start.options.max_operations is not None:
+            freely = pick_up.best(
+                start._replace(options=start.options._replace(max_operations=None))
+            )
+            if freely.engine.metrics[UNSERVED] < best.engine.metrics[UNSERVED] - WATT:
+                return ("the number of operations",)
+        if best.found.nearest_miss is not None:
+            move_to(best.engine, best.found.nearest_miss)
+        return limit_in_the_way(self.task, self._judged(local, best.engine))

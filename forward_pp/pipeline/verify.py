@@ -1,0 +1,153 @@
+"""What a configuration does in every load case. This is the one place where pandapower confirms."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from forward_pp._errors import ControlError, RefusalError
+from forward_pp._words import abridged
+from forward_pp.adapter.copies import working_copy
+from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.limits import LoadFlow
+from forward_pp.adapter.load_cases import LoadCases
+from forward_pp.adapter.powers import curtailing
+from forward_pp.adapter.runpp import SolvedNet
+from forward_pp.adapter.tables import Columns
+from forward_pp.engines.protocol import move_to
+from forward_pp.explain.findings import Finding, warning
+from forward_pp.flow.problem import Ints, Mask
+from forward_pp.model.switching import States
+from forward_pp.runtime.progress import progress
+from forward_pp.runtime.threads import on_threads
+
+EXTREMES = ("violation", "min_vm_pu", "max_vm_pu", "max_loading_percent")
+
+
+def simulate(grid: Grid, cases: LoadCases, path: Sequence[States]) -> list[LoadFlow]:
+    """Have the engine solve each of these configurations in turn, in every load case."""
+    batches, guess = cases.batches(), None
+
+    def solve(batch: Ints) -> list[LoadFlow]:
+        engine, found = grid.engine(path[0], cases.injections(batch), guess=guess), []
+        for states in path:
+            move_to(engine, states)
+            found.append(grid.judge(engine.readings, batch))
+        return found
+
+    if len(batches) == 1:
+        return solve(batches[0])
+    guess = grid.engine(path[0], cases.injections(cases.all[:1])).readings.voltage[0, 0]
+    with progress("solving every load case", len(batches)) as bar:
+        by_batch = on_threads(lambda batch: (solve(batch), bar.update())[0], batches)
+    joined = map(LoadFlow.joined, zip(*by_batch, strict=True))
+    return [replace(one, breaches=tuple(one.worst_breaches)) for one in joined]
+
+
+class Outcome:
+    """One configuration under a study's load cases. Each power flow is run when first needed.
+
+    The engine solves every case. pandapower solves them all too if they are few, and otherwise the
+    extreme ones and those given as `also`. Without `confirms`, the engine's results stand alone.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        cases: LoadCases,
+        closed: Mask,
+        confirms: bool = True,
+        also: Iterable[int] = (),
+        estimate: LoadFlow | None = None,
+        first_case: SolvedNet | None = None,
+    ) -> None:
+        self.grid, self.cases, self.closed, self.confirms = grid, cases, closed, confirms
+        self._also, self._estimate, self._first_case = {*map(int, also)}, estimate, first_case
+
+    def confirmed(self) -> "Outcome":
+        return Outcome(self.grid, self.cases, self.closed, True, self._also, self._estimate)
+
+    @cached_property
+    def states(self) -> States:
+        return self.grid.switching.states(self.closed)
+
+    @property
+    def estimate(self) -> LoadFlow:
+        """The engine's results."""
+        self._estimate = self._estimate or simulate(self.grid, self.cases, [self.states])[0]
+        return self._estimate
+
+    @cached_property
+    def solved(self) -> dict[int, SolvedNet]:
+        """pandapower's power flows, by load case."""
+        checked = self.cases.all.tolist() if self.confirms else []
+        if self.confirms and not self.cases.are_few:
+            checked = sorted(self._also | {self.estimate.worst_case(one) for one in EXTREMES})
+        known = {0: self._first_case}
+        return {case: known.get(case) or self.solve(case) for case in checked}
+
+    @cached_property
+    def load_flow(self) -> LoadFlow:
+        """pandapower's results where it has solved a case, and the engine's elsewhere."""
+        if not self.solved:
+            return self.estimate
+        confirmed = LoadFlow.joined([one.load_flow for one in self.solved.values()])
+        if len(self.solved) == len(self.cases):
+            return confirmed
+        return self.estimate.replaced(np.array([*self.solved]), confirmed)
+
+    @property
+    def holds_limits(self) -> bool:
+        return self.load_flow.converged and not self.load_flow.breaches
+
+    @cached_property
+    def at_own_powers(self) -> SolvedNet:
+        """The power flow of the net as it is stored, which is what gets written back and drawn."""
+        return self.solve(None) if self.cases.series else self.solved[0]
+
+    def solve(self, case: int | None, columns: Columns | None = None) -> SolvedNet:
+        """Run pandapower in one case, or at the net's own powers, with any further columns."""
+        grid, cases = self.grid, self.cases
+        powers = {} if case is None else cases.columns(case)
+        switched = grid.columns(self.closed)
+        columns = {
+            **switched,
+            **powers,
+            **curtailing(grid.inputs, cases.curtailment),
+            **(columns or {}),
+        }
+        try:
+            net, load_flow = grid.power_flow.solve(grid.inputs, columns)
+        except (RefusalError, ControlError):  # it took the net as given, so this state is at fault
+            return SolvedNet(working_copy(grid.inputs, columns), LoadFlow())
+        breaches = tuple(breach._replace(case=case or 0) for breach in load_flow.breaches)
+        return SolvedNet(net, replace(load_flow, breaches=breaches))
+
+    @cached_property
+    def mismatch(self) -> Finding | None:
+        """Why the engine cannot be trusted here, if pandapower has shown that it cannot."""
+        grid, solver = self.grid, self.grid.power_flow.solver
+        if grid.other_controllers:
+            return warning(
+                "solver_mismatch",
+                f"The search does not follow {abridged(grid.other_controllers)}. So pandapower ran "
+                "the controllers on a short list of the best candidates, and a better one may "
+                "exist.",
+            )
+        for case, (_, theirs) in self.solved.items():
+            ours = LoadFlow(self.estimate.by_case[[case]], (), self.estimate.by_phase)
+            if not ours.agrees_with(theirs):
+                return warning(
+                    "solver_mismatch",
+                    f"The search's model and {solver} differ{self.cases.when(case)}: it found "
+                    f"{_in_brief(ours)} where {solver} finds {_in_brief(theirs)}. So {solver} "
+                    "chose among the best candidates, and a better one may exist.",
+                )
+        return None
+
+
+def _in_brief(one: LoadFlow) -> str:
+    if not one.converged:
+        return "no solution"
+    return f"{1000 * one.loss_mw:.6g} kW, {one.min_vm_pu:.5f} p.u., violation {one.violation:.3g}"
