@@ -37,7 +37,7 @@ class ControlError(ForwardError):
 
 
 def raise_all(errors: Sequence[str]) -> None:
-    """Raise one error that lists every complaint, if there is any."""
+    """Raise one error that lists every problem, if there is any."""
     if len(errors) == 1:
         raise InputError(errors[0])
     if errors:

@@ -151,7 +151,7 @@ def _build(
     slack_vm_pu: float = 1.0,
     max_i_ka: float = 0.4,
 ) -> pp.pandapowerNet:
-    """A net from tables laid out as the files in data/. The first bus is the slack."""
+    """Build a net from tables laid out as the files in data/. The first bus is the slack."""
     net = pp.create_empty_network(name=name)
     points = list(zip(buses.x.astype(float), buses.y.astype(float), strict=True))
     band = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}

@@ -1,6 +1,6 @@
 """Generated feeders of growing size. The call's memory is the peak of what it allocates, by
 `tracemalloc`; the process's is the resident peak of a new one that builds the net and makes the
-call. Growth is over the row above. The long search makes 100 runs in each stream.
+call. Growth is over the row above. The long search makes 100 runs in each chain.
 """
 
 import math

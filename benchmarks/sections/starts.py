@@ -29,7 +29,7 @@ from forward_pp.settings import WITHOUT_LIMITS, Effort
 
 NEAR = 1.001
 ONE_RUN = Effort(runs=1, chains=1, limited_runs=0)
-RUNS = (1, 2, 4, 8, 16, 32, 64, 128)  # of one stream
+RUNS = (1, 2, 4, 8, 16, 32, 64, 128)  # of one chain
 Start = Callable[[Problem, list[Part], int], Mask]
 
 

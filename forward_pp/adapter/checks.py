@@ -129,7 +129,7 @@ def net_errors(net: Any) -> list[str]:
 
 
 def amount_errors(net: Any, name: str, column: str, default: float) -> Iterator[str]:
-    """For a column that users add, and that only some studies read."""
+    """Check a column that users add, and that only some studies read."""
     if isinstance(net, pandapowerNet) and column in net.get(name, ()):
         cells, amount = net[name][column], numbers(net[name], column)
         is_empty = np.isnan(amount)
@@ -158,7 +158,7 @@ def set_point_errors(net: pandapowerNet) -> Iterator[str]:
 
 
 def in_words(table: pd.DataFrame, name: str, findings: Iterable[Finding]) -> Iterator[str]:
-    """A complaint for each finding that has any rows."""
+    """Word an error for each check that has found any rows."""
     for rows, cause, column in findings:
         if rows.any():
             values = table[column].to_numpy(object)[rows] if column in table else ()
@@ -188,7 +188,7 @@ def _is_amount(value: Any) -> bool:
 
 
 def layout_errors(net: pandapowerNet, name: str, needed: Iterable[str]) -> Iterator[str]:
-    """What keeps a table from being read at all."""
+    """Say what keeps a table from being read at all."""
     table = net.get(name)
     if not isinstance(table, pd.DataFrame):
         yield f"{name}: the table is missing"

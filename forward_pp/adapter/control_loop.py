@@ -25,7 +25,7 @@ SETTLED = 1e-6  # MW, Mvar or steps, as for pandapower's own controllers
 
 
 def run_controllers(work: pandapowerNet, power_flow: Callable[[pandapowerNet], None]) -> None:
-    """As `runpp(run_control=True)`, with this power flow between the controllers' steps."""
+    """Do what `runpp(run_control=True)` does, with this power flow between the control steps."""
     variables, start = ctrl_variables_default(work), _inputs(work)
     variables["run"] = lambda net, **_: power_flow(net)
     levels = [_Level([one for one, _ in level], start) for level in variables["controller_order"]]
@@ -76,7 +76,7 @@ class _Level:
         """`is_converged` has made the steps."""
 
     def _undo_what_is_void(self, net: pandapowerNet, before: Tables) -> bool:
-        """Take back what was set at dark elements, or is no number. Say whether more changed."""
+        """Undo settings that are NaN or at unsupplied elements. Say whether any others changed."""
         has_changed = False
         for name, old in before.items():
             table, start, is_unsupplied = (
@@ -103,7 +103,7 @@ class _Level:
 
 
 def _step(controller: Any, net: pandapowerNet) -> bool:
-    """Whether the controller had settled; if not, it has now made a step."""
+    """Let a controller make a step unless it has settled, and say whether it had."""
     if not (settled := bool(controller.is_converged(net))):
         controller.control_step(net)
     return settled
@@ -122,7 +122,7 @@ def _step_beside_unsupplied_buses(controller: Any, net: pandapowerNet) -> bool:
 
 
 def _sees_only(controller: Any, buses: pd.Index) -> bool:
-    """Whether it names the buses that it measures, and they are all among these."""
+    """Say whether a controller names the buses that it measures, and all are among these."""
     named = [value for name, value in vars(controller).items() if name.endswith(BUS_ATTRIBUTES)]
     if str(getattr(controller, "input_element", "")) == "res_bus":
         named.append(getattr(controller, "input_element_index", None))
@@ -135,7 +135,7 @@ def _inputs(net: pandapowerNet) -> Tables:
 
 
 def _has_unsupplied_parts(net: pandapowerNet) -> bool:
-    """Whether anything in service is dark. Nothing is before the first power flow."""
+    """Say whether the last power flow left anything in service without supply."""
     if not len(vm_pu := numbers(net.res_bus, "vm_pu")):
         return False
     if any(_has_tripped(net[name], name).any() for name in PLANTS):
@@ -149,7 +149,7 @@ def _has_unsupplied_parts(net: pandapowerNet) -> bool:
 
 
 def _unsupplied(net: pandapowerNet, name: str) -> np.ndarray:
-    """The elements without voltage. A line or a switch is never among them: it may bring supply."""
+    """Mask the elements without voltage, except lines and switches, which may bring supply."""
     if name in ("trafo", "trafo3w"):
         results = net[f"res_{name}"].reindex(net[name].index)
         sides = [column.removesuffix("_bus") for column in BUS_COLUMNS[name]]
@@ -164,5 +164,5 @@ def _unsupplied(net: pandapowerNet, name: str) -> np.ndarray:
 
 
 def _has_tripped(table: pd.DataFrame, name: str) -> np.ndarray:
-    """A plant that waits to return after a fault has a `scaling` of 0, and is as good as dark."""
+    """Mask the plants that wait to return after a fault, which have a `scaling` of 0."""
     return (numbers(table, "scaling") == 0) & (name in PLANTS)

@@ -20,7 +20,7 @@ _WINDINGS = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 
 
 def active(net: pandapowerNet) -> dict[int, Any]:
-    """The controllers in service, by their index."""
+    """Return the controllers in service, by their index."""
     if not len(net.get("controller", ())):
         return {}
     return net.controller["object"][numbers(net.controller, "in_service") > 0].to_dict()
@@ -57,7 +57,7 @@ def tap_errors(net: pandapowerNet) -> Iterator[str]:
 
 
 def unsettled(tried: pandapowerNet, moving: list[Any]) -> str:
-    """The error for a net on which pandapower has given up, while these controllers still moved."""
+    """Word the error for controllers that were still moving when pandapower gave up."""
     restless = {index: one for index, one in active(tried).items() if id(one) in map(id, moving)}
     labels = [label(*each) for each in (restless or active(tried)).items()]
     message = f"{abridged(labels)} does not settle in runpp(run_control=True)"
@@ -70,7 +70,7 @@ def unsettled(tried: pandapowerNet, moving: list[Any]) -> str:
 
 
 def culprit(tried: pandapowerNet, error: Exception) -> str:
-    """The controller in whose code this error arose; empty if it was in none."""
+    """Return the controller in whose code this error arose; empty if it was in none."""
     owners = {id(frame.f_locals.get("self")) for frame, _ in walk_tb(error.__traceback__)}
     return next((label(*each) for each in active(tried).items() if id(each[1]) in owners), "")
 
@@ -78,7 +78,7 @@ def culprit(tried: pandapowerNet, error: Exception) -> str:
 def find_taps(
     inputs: pandapowerNet, solved: pandapowerNet, nodes: Nodes, branches: Branches, given: States
 ) -> tuple[list[TapChanger], list[str]]:
-    """The taps that the engine follows, and the labels of the controllers that it cannot."""
+    """Return the taps that the engine follows, and the labels of the controllers that it cannot."""
     taps: dict[int, TapChanger] = {}
     others, controllers = [], active(solved)
     for index, controller in controllers.items():
@@ -108,7 +108,7 @@ def _taps_of(
     nodes: Nodes,
     branches: Branches,
 ) -> Iterator[TapChanger | None]:
-    """None for a tap that is more than a ratio at one terminal, with a rule of its own."""
+    """Yield a controller's tap changers, and None for any that the engine cannot model."""
     name, elements = controller.element, _elements(controller)
     table, continuous = solved[name], isinstance(controller, ContinuousTapControl)
 

@@ -92,7 +92,7 @@ def _nodes(net: pandapowerNet, given: pandapowerNet, bus: Floats, internal: dict
 
 
 def dependence(bus: Floats) -> Complexes:
-    """From pandapower's bus matrix: the demand's shares that go with |V| and |V|², as P + jQ."""
+    """Read the parts of the demand that go with |V| and |V|², as P + jQ, from a bus matrix."""
     active, reactive = [idx_bus.CID_P, idx_bus.CZD_P], [idx_bus.CID_Q, idx_bus.CZD_Q]
     return bus[:, active] + 1j * bus[:, reactive]
 
@@ -165,7 +165,7 @@ def _branches(net: pandapowerNet, ppc: dict, usable: Mask, ideal_switch: Mask) -
 
 
 def rating_mva(net: pandapowerNet, name: str, base_kv: Floats | None) -> Floats:
-    """Each end's rating as `runpp` counts it: at its node's base voltage, or as plain power."""
+    """Return each end's rating as `runpp` counts it: at the base voltage, or as plain power."""
 
     def column(column_name: str) -> Floats:
         return numbers(net[name], column_name)[:, None]

@@ -12,7 +12,7 @@ from pandapower.timeseries.data_source import DataSource
 from forward_pp.adapter.jumpers import give_jumpers_an_impedance
 from forward_pp.adapter.tables import BUS_COLUMNS, UNMODELLED_TABLES, Columns, tidy
 
-# These reuse results that switching makes stale, or would leave dark buses or results unhandled.
+# These reuse results that switching makes stale, or would leave dead buses or results unhandled.
 _STALE_OPTIONS = ("recycle", "only_v_results", "init_results", "check_connectivity")
 _READ_BY_RUNPP = {"bus", "bus_dc", *BUS_COLUMNS, *UNMODELLED_TABLES}
 _NEVER_WRITTEN_TO = ("bus", "line", "switch")  # by pandapower; we replace whole columns
@@ -85,7 +85,7 @@ def _copy_controllers(work: pandapowerNet, net: pandapowerNet, shared: type) -> 
 
 
 def _bulk_data(value: Any, depth: int) -> Iterator[Any]:
-    """The data sources and large tables in this value, or in the lists and dicts that it holds."""
+    """Yield the data sources and large tables in this value, or in its lists and dicts."""
     if isinstance(value, np.ndarray | pd.Series | pd.DataFrame):
         if value.size > BULK_VALUES:
             yield value

@@ -3,15 +3,14 @@
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.protection import clears_faults
-from forward_pp.adapter.switch_currents import sharing_current, switch_rating_ka
+from forward_pp.adapter.switch_currents import clears_faults, sharing_current, switch_rating_ka
 from forward_pp.adapter.tables import SWITCHED, end_rows, numbers, rows_named, switch_types, texts
 from forward_pp.adapter.ties import ties_are_lines
 from forward_pp.flow.loops import components, loops_among
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.model.bays import one_per_connection
 from forward_pp.model.network import Branches, Nodes
 from forward_pp.model.supply import Busbars
+from forward_pp.model.switchgear import one_per_connection
 from forward_pp.model.switching import AT_FIRST, AT_SECOND, CLOSED, Lock, Switching
 
 HIGH_VOLTAGE_KV = 60.0
@@ -69,7 +68,7 @@ def find_switching(net: pandapowerNet, nodes: Nodes, branches: Branches) -> Swit
 
 
 def _place_switches(net: pandapowerNet, branches: Branches) -> tuple[Ints, Ints]:
-    """Each switch's branch (-1 if it has none) and the end that it cuts."""
+    """Return each switch's branch, or -1 if it has none, and the end that it cuts."""
     branch, cuts = np.full(len(net.switch), -1), np.full(len(net.switch), AT_FIRST)
     couplers = branches.of("switch")
     branch[branches.row[couplers]] = couplers
@@ -102,7 +101,7 @@ def _flags_beside_breakers(nodes: Nodes, branches: Branches, switching: Switchin
 
 
 def _high_voltage_mesh(nodes: Nodes, branches: Branches, switching: Switching) -> Mask:
-    """The branches on closed loops above 60 kV, in a grid that feeds a lower level."""
+    """Mask the branches on closed loops above 60 kV, in a grid that feeds a lower level."""
     kv, count = nodes.base_kv[branches.ends], len(nodes.slack)
     transforms = branches.is_transformer & branches.usable
     steps_down = transforms & (kv[:, 0] > HIGH_VOLTAGE_KV) & (kv[:, 1] < 0.9 * kv[:, 0])
@@ -115,7 +114,7 @@ def _high_voltage_mesh(nodes: Nodes, branches: Branches, switching: Switching) -
 
 
 def _clashing(nodes: Nodes, branches: Branches, switching: Switching) -> Mask:
-    """The open couplers that would put a generator on a busbar that is held at another voltage."""
+    """Mask the open couplers that would put a generator on a busbar held at another voltage."""
     clashing = np.zeros(len(branches.row), bool)
     if not (nodes.setpoint[~nodes.slack].any() and branches.ideal.any()):
         return clashing

@@ -69,7 +69,7 @@ def _by_node(grid: Grid, by_table: list[Floats]) -> Floats:
 
 
 def customer_table(net: pandapowerNet) -> pd.DataFrame:
-    """A row for each load, in service or not."""
+    """Return a row for each load, in service or not."""
     parts = [
         pd.DataFrame(
             {

@@ -11,7 +11,7 @@ NO_LENGTH_KM = 1e-12  # pandapower multiplies by the length, so it cannot be 0
 
 
 def lacks_impedance(net: pandapowerNet) -> Mask:
-    """Of each line, as the user gave it."""
+    """Mask the lines to which the user has given no length or no impedance."""
     length, r, x = (numbers(net.line, one) for one in ("length_km", "r_ohm_per_km", "x_ohm_per_km"))
     return (length == 0) | ((r == 0) & (x == 0))
 
@@ -34,7 +34,7 @@ def give_jumpers_an_impedance(work: pandapowerNet) -> None:
 
 
 def jumpers(work: pandapowerNet) -> Mask:
-    """The lines of a working copy that were given that reactance."""
+    """Mask the lines of a working copy that were given that reactance."""
     ohm = numbers(work.line, "x_ohm_per_km") * numbers(work.line, "length_km")
     return np.isclose(ohm, _reactance_ohm(work), rtol=1e-12, atol=0) & (
         numbers(work.line, "r_ohm_per_km") == 0
@@ -42,7 +42,7 @@ def jumpers(work: pandapowerNet) -> Mask:
 
 
 def length_km(work: pandapowerNet) -> Floats:
-    """Each line's length, as the user gave it."""
+    """Return each line's length as the user gave it."""
     length = numbers(work.line, "length_km")
     return np.where(length == NO_LENGTH_KM, 0.0, length)
 

@@ -91,7 +91,7 @@ def loading_limit(net: pandapowerNet, table: str) -> Floats:
 
 
 def supply_limit_mw(net: pandapowerNet) -> Floats:
-    """The most that each gen may give. Only a slack's output depends on the switching."""
+    """Return each slack gen's `max_p_mw`. No other gen's output depends on the switching."""
     return np.where(slack_gens(net), numbers(net.gen, "max_p_mw", np.inf), np.inf)
 
 

@@ -175,7 +175,7 @@ def _by_phase(work: pandapowerNet) -> None:
 
 
 def _vm_pu(solved: pandapowerNet) -> Floats:
-    """At each bus, as the mean of any phases; NaN where there is no supply."""
+    """Return each bus's voltage, as the mean of any phases; NaN where there is no supply."""
     if not is_three_phase(solved):
         return numbers(solved.res_bus, "vm_pu")
     vm_pu = np.mean([numbers(solved.res_bus_3ph, f"vm_{phase}_pu") for phase in "abc"], axis=0)
@@ -183,7 +183,7 @@ def _vm_pu(solved: pandapowerNet) -> Floats:
 
 
 def rounding_floor(tried: pandapowerNet) -> float:
-    """The power of ten under which rounding in the stiffest branch keeps `runpp` from settling."""
+    """Return the tolerance below which rounding in the stiffest branch keeps `runpp` unsettled."""
     least = tried.get("_least_impedance")
     return float(f"1e{math.ceil(math.log10(np.finfo(float).eps / least))}") if least else 0.0
 

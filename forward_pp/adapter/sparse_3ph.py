@@ -38,5 +38,5 @@ def _with_sparse_products() -> Callable[..., None]:
 
 
 def _current(sequence: int, voltages: np.ndarray, admittance: Any) -> np.ndarray:
-    """As a row, which is how pandapower gives it."""
+    """Return one sequence's currents as a row, which is how pandapower gives them."""
     return np.asarray(admittance @ np.asarray(voltages)[sequence]).reshape(1, -1)

@@ -52,7 +52,7 @@ def engine_voltages(tried: pandapowerNet) -> Voltages:
 
 
 def on_each_phase(balanced: pandapowerNet) -> Voltages:
-    """The voltages of a balanced power flow, as a start for `runpp_3ph`."""
+    """Return the voltages of a balanced power flow, as a start for `runpp_3ph`."""
 
     def found(name: str, part: str) -> Complexes:
         results = balanced[f"res_{name}"]

@@ -22,12 +22,12 @@ FAULTED_LINES = "_faulted_lines"
 
 
 def earlier_faults(net: pandapowerNet) -> Mask:
-    """The lines that a restoration has left out of service, and that are so still."""
+    """Mask the lines that a restoration has left out of service, and that are so still."""
     return net.line.index.isin(net.get(FAULTED_LINES, ())) & (numbers(net.line, "in_service") == 0)
 
 
 def state_columns(net: pandapowerNet, switching: Switching, closed: Mask) -> Columns:
-    """The net's state columns that differ from these positions, rewritten."""
+    """Return new values for the state columns that differ from these positions."""
     columns = {}
     for name, column in STATE_COLUMN.items():
         devices = np.flatnonzero((switching.table == name) & (switching.row >= 0))
@@ -93,7 +93,7 @@ def write_back(
 
 
 def _like(old: pd.Series, values: np.ndarray) -> pd.Series:
-    """The values in the old column's dtype, unless that would round a tap's position."""
+    """Return the values in the old column's dtype, unless that would round a tap's position."""
     new = pd.Series(values, old.index)
     if new.dtype.kind == "f" and old.dtype.kind in "iu" and (new % 1).any():
         return new

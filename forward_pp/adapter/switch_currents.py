@@ -1,23 +1,34 @@
-"""The current in each switch that has a rating, also where `runpp` leaves it out."""
+"""The current in each switch, its rating, and the current at which its relay or fuse acts."""
 
 import numpy as np
+import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.tables import BUS_COLUMNS, end_rows, numbers, rows_named, texts
+from forward_pp.adapter.tables import (
+    BUS_COLUMNS,
+    end_rows,
+    numbers,
+    rows_named,
+    switch_types,
+    texts,
+)
 from forward_pp.adapter.ties import coupler_rows, fusing
 from forward_pp.flow import tree
 from forward_pp.flow.loops import loops_among
-from forward_pp.flow.problem import Floats, Mask, Problem
+from forward_pp.flow.problem import Floats, Ints, Mask, Problem
+
+# The current at which one of pandapower's relays or fuses starts to act, and its unit in kA.
+PICK_UPS = {"I_g": 1.0, "I_gg": 1.0, "I_s": 1.0, "rated_i_a": 1e-3, "i_start_a": 1e-3}
 
 
 def switch_rating_ka(net: pandapowerNet) -> Floats:
-    """Infinite where there is none; converters write 0 for that."""
+    """Return each switch's rating, or infinity if it has none. Converters write 0 for that."""
     rating = numbers(net.switch, "in_ka")
     return np.where(rating > 0, rating, np.inf)
 
 
 def sharing_current(net: pandapowerNet) -> Mask:
-    """The rated switches on a closed loop of no impedance, whose currents are unknown."""
+    """Mask the rated switches on a closed loop of no impedance, whose currents are unknown."""
     rated = np.isfinite(switch_rating_ka(net))
     return rated & _on_ideal_loops(net) if rated.any() else rated
 
@@ -27,7 +38,7 @@ def _on_ideal_loops(net: pandapowerNet) -> Mask:
 
 
 def switch_ka(solved: pandapowerNet, wanted: Mask) -> Floats:
-    """For each row of net.switch; NaN where it is not wanted or cannot be known."""
+    """Return the current in each switch; NaN where it is not wanted or cannot be known."""
     rated = wanted & (numbers(solved.switch, "closed") > 0)
     current = np.where(rated, numbers(solved.res_switch, "i_ka"), np.nan)
     if not rated.any():
@@ -60,3 +71,41 @@ def _fused_ka(solved: pandapowerNet) -> Floats:
     flow = tree.flows(Problem(couplers, none, none, none > 0, leaving), fusing(solved))
     kv = numbers(solved.res_bus, "vm_pu") * numbers(solved.bus, "vn_kv")
     return np.hypot(*flow.T) / (np.sqrt(3) * kv[couplers[:, 0]])
+
+
+def is_breaker_or_fuse(kinds: np.ndarray) -> Mask:
+    """pandapower's relays take types such as "CB_DTOC"."""
+    return np.char.startswith(kinds, "CB") | (kinds == "FUSE")
+
+
+def clears_faults(net: pandapowerNet) -> Mask:
+    """Mask the switches that clear faults, going by net.protection or else by their type."""
+    clears, (_, rows, in_service) = is_breaker_or_fuse(switch_types(net)), _devices(net)
+    clears[rows] = False
+    clears[rows[in_service]] = True
+    return clears
+
+
+def pick_up_ka(net: pandapowerNet) -> Floats:
+    """Return each switch's lowest setting: NaN without a relay, infinite if none can be read."""
+    lowest, (devices, rows, in_service) = np.full(len(net.switch), np.nan), _devices(net)
+    for device, row in zip(devices[in_service], rows[in_service], strict=True):
+        settings = (
+            float(value * unit)
+            for name, unit in PICK_UPS.items()
+            if isinstance(value := getattr(device, name, None), int | float | np.number)
+            and value > 0
+        )
+        lowest[row] = np.fmin(lowest[row], min(settings, default=np.inf))
+    return lowest
+
+
+def _devices(net: pandapowerNet) -> tuple[np.ndarray, Ints, Mask]:
+    """Return the relays and fuses, their switches' rows, and whether each is in service."""
+    table = net.get("protection")
+    if not (isinstance(table, pd.DataFrame) and len(table)):
+        return np.empty(0, object), np.empty(0, np.int64), np.empty(0, bool)
+    devices = texts(table, "object")
+    rows = net.switch.index.get_indexer([getattr(one, "switch_index", -1) for one in devices])
+    known = rows >= 0
+    return devices[known], rows[known], numbers(table, "in_service", 1.0)[known] > 0

@@ -52,7 +52,7 @@ _WITHOUT_UNIT = {
 
 
 def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:
-    """A column as floats, with the default wherever it is absent, empty or not a number."""
+    """Read a column as floats, with the default wherever it is absent, empty or not a number."""
     if column not in table:
         return np.full(len(table), default)
     values = table[column].to_numpy()
@@ -67,12 +67,12 @@ def slack_gens(net: pandapowerNet) -> Mask:
 
 
 def texts(table: pd.DataFrame, column: str) -> NDArray[np.object_]:
-    """A column as Python objects that can be compared, with None wherever it is empty."""
+    """Read a column as Python objects that can be compared, with None wherever it is empty."""
     return _objects(table[column]) if column in table else np.full(len(table), None)
 
 
 def switch_types(net: pandapowerNet) -> NDArray[np.str_]:
-    """In capitals, however they were typed."""
+    """Return each switch's type in capitals, however it was typed."""
     return np.array([str(kind).strip().upper() for kind in texts(net.switch, "type")], str)
 
 
@@ -94,12 +94,12 @@ def listed(net: pandapowerNet, table: str, rows: Mask | Ints, most_shown: int = 
 
 
 def rows_named(net: pandapowerNet, table: str, column: str, target: str = "bus") -> Ints:
-    """The positions in `target` of the indices that a column holds; -1 for an unknown one."""
+    """Return the positions in `target` of the indices in a column; -1 for an unknown one."""
     return net[target].index.get_indexer(numbers(net[table], column))
 
 
 def end_rows(net: pandapowerNet, table: str) -> Ints:
-    """For each element, the positions of its buses in net.bus."""
+    """Return the positions in net.bus of each element's buses."""
     return np.column_stack([rows_named(net, table, column) for column in BUS_COLUMNS[table]])
 
 

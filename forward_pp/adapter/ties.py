@@ -9,12 +9,12 @@ from forward_pp.flow.problem import Ints, Mask
 
 
 def lines_by_service(net: pandapowerNet) -> Mask:
-    """The lines that may be put into or out of service."""
+    """Mask the lines that may be put into or out of service."""
     return numbers(net.line, "switchable", float(ties_are_lines(net))) > 0
 
 
 def ties_are_lines(net: pandapowerNet) -> bool:
-    """Whether `line.in_service` stands for switches that the net does not draw."""
+    """Say whether `line.in_service` stands for switches that the net does not draw."""
     kind = texts(net.switch, "et")
     if (kind == "l").any():
         return False
@@ -40,12 +40,12 @@ def ties_are_lines(net: pandapowerNet) -> bool:
 
 
 def coupler_rows(net: pandapowerNet) -> Ints:
-    """For each switch, its two buses as positions in net.bus, were it a bus-bus switch."""
+    """Return each switch's two buses as positions in net.bus, were it a bus-bus switch."""
     return np.c_[rows_named(net, "switch", "bus"), rows_named(net, "switch", "element")]
 
 
 def fusing(net: pandapowerNet) -> Mask:
-    """The closed bus-bus switches of no impedance, whose buses pandapower takes as one."""
+    """Mask the closed bus-bus switches of no impedance, whose buses pandapower takes as one."""
     closed = (texts(net.switch, "et") == "b") & (numbers(net.switch, "closed") > 0)
     if closed.any():
         closed &= (numbers(net.bus, "in_service") > 0)[coupler_rows(net)].all(axis=1)
@@ -53,12 +53,12 @@ def fusing(net: pandapowerNet) -> Mask:
 
 
 def busbars(net: pandapowerNet) -> Ints:
-    """A label for each bus, shared by those that are fused."""
+    """Return a label for each bus, shared by those that are fused."""
     return components(len(net.bus), coupler_rows(net)[fusing(net)])
 
 
 def bay_buses(net: pandapowerNet) -> Mask:
-    """The buses that only join a bus-bus switch to one branch, or to one more such switch."""
+    """Mask the buses that only join a bus-bus switch to one branch, or to one more such switch."""
     count = len(net.bus)
     is_coupler = texts(net.switch, "et") == "b"
     if not is_coupler.any():
@@ -73,7 +73,7 @@ def bay_buses(net: pandapowerNet) -> Mask:
 
 
 def slack_rows(net: pandapowerNet) -> Ints:
-    """The positions in net.bus of the slacks that are in service."""
+    """Return the positions in net.bus of the slacks that are in service."""
     rows = np.r_[
         rows_named(net, "ext_grid", "bus")[numbers(net.ext_grid, "in_service") > 0],
         rows_named(net, "gen", "bus")[slack_gens(net)],
@@ -82,7 +82,7 @@ def slack_rows(net: pandapowerNet) -> Ints:
 
 
 def _loops_and_supply(net: pandapowerNet, lines: Ints, couplers: Ints) -> tuple[int, int]:
-    """With these closed: how many loops have a line on them, and how many lines have supply."""
+    """Count the loops with a line on them, and the supplied lines, with these closed."""
     root, slacks = len(net.bus), slack_rows(net)
     others = [couplers, np.c_[slacks, np.full_like(slacks, root)]]
     for name in ("trafo", "trafo3w", "impedance"):

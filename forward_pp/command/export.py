@@ -12,7 +12,7 @@ from forward_pp.explain.findings import shortened
 from forward_pp.result import Result, answer_of
 from forward_pp.studies.reliability import Reliability
 
-FIGURES = (
+NUMBERS = (
     *("loss_mw", "initial_loss_mw", "min_vm_pu", "max_loading_percent", "unserved_mw"),
     *("model_cost_mw", "model_bound_mw", "max_unbalance_percent"),
 )
@@ -25,12 +25,12 @@ _NOT_TEXT = re.compile(r"\s*([=+\-@'.$€£(#\d]|(true|false)\s*$)|[\t\r\n]", re
 
 def as_record(result: Result) -> dict[str, Any]:
     """NaN becomes None, as JSON has no word for it."""
-    figures = {name: getattr(result, name) for name in FIGURES}
+    numbers = {name: getattr(result, name) for name in NUMBERS}
     answer = answer_of(result)
     if answer.search or not answer.task.objective.counts_only_operations:
-        figures["initial_objective"], figures["objective"] = answer.objective_values
+        numbers["initial_objective"], numbers["objective"] = answer.objective_values
     return {
-        **{name: value if math.isfinite(value) else None for name, value in figures.items()},
+        **{name: value if math.isfinite(value) else None for name, value in numbers.items()},
         "feasible": result.feasible,
         "proved_optimal": result.proved_optimal,
         "operations": as_rows(result.operations.reset_index()),

@@ -172,7 +172,7 @@ def _load(name: str) -> pandapowerNet:
 
 
 def _to_study(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
-    """A copy with the limits of the flags, which are not to end up in the output file."""
+    """Copy the net with the limits of the flags, which are not to end up in the output file."""
     limits = {name: value for name in LIMITS if (value := vars(arguments).get(name)) is not None}
     errors = [
         f"--{name.replace('_', '-')} must be a positive number, not {value}"

@@ -8,7 +8,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.limits import RATED, is_three_phase
-from forward_pp.adapter.protection import is_breaker_or_fuse, pick_up_ka
+from forward_pp.adapter.switch_currents import is_breaker_or_fuse, pick_up_ka
 from forward_pp.adapter.tables import (
     BUS_COLUMNS,
     UNMODELLED_TABLES,

@@ -11,8 +11,12 @@ from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import NO_BAND, is_three_phase, voltage_band
 from forward_pp.adapter.load_cases import LoadCases
 from forward_pp.adapter.powers import POWER_COLUMNS, power_mva
-from forward_pp.adapter.protection import pick_up_ka
-from forward_pp.adapter.switch_currents import sharing_current, switch_ka, switch_rating_ka
+from forward_pp.adapter.switch_currents import (
+    pick_up_ka,
+    sharing_current,
+    switch_ka,
+    switch_rating_ka,
+)
 from forward_pp.adapter.tables import end_rows, listed, numbers
 from forward_pp.adapter.ties import busbars, slack_rows
 from forward_pp.explain.findings import Finding, not_checked

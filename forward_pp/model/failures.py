@@ -17,8 +17,8 @@ from forward_pp.model.topology import Model
 class Period(NamedTuple):
     """The time after a fault between two switching times, in which the same switches are of use."""
 
-    parts: Mask  # m × 2: the ends of branches at which the fault can be cut off by then
-    closes: Mask  # m × 2: those that can be closed by then, should they be open
+    can_isolate: Mask  # m × 2: the ends of branches at which the fault can be cut off by then
+    can_close: Mask  # m × 2: those that can be closed by then, should they be open
     rate: Floats  # of each branch's faults in a year, in the first period; 0 in the others
     hours: Floats  # in a year, that each branch's faults spend in this period
 
@@ -32,12 +32,12 @@ class Failures:
     load_mw: Floats
 
     def times_h(self, grid: Model) -> Floats:
-        """The different switching times that come before the last repair."""
+        """Return the different switching times that come before the last repair."""
         times = np.union1d(self.switching_h[grid.switching.isolates], self._opens_h(grid))
         return times[times < self.repair_h[self.rate > 0].max(initial=0.0)]
 
     def searched_times_h(self, grid: Model) -> Floats:
-        """The same, unless the grid is so large and they are so many that they must be grouped."""
+        """Return the switching times, grouped if they are too many for so large a grid."""
         times = self.times_h(grid)
         most = max(settings.PERIODS_TIMES_NODES // len(self.load_mw), settings.FEWEST_PERIODS)
         return times if len(times) <= most else np.quantile(times, np.arange(1, most + 1) / most)
@@ -59,7 +59,7 @@ class Failures:
             yield Period(parts, closes_h <= start, rate, self.rate * hours)
 
     def _opens_h(self, grid: Model) -> Floats:
-        """m × 2: how soon each end can be opened."""
+        """Return how soon each end of each branch can be opened."""
         drawn = _by_end(grid, np.minimum, grid.switching.isolates, self.switching_h, np.inf)
         return np.where(
             assumed_switches(grid) & np.isinf(drawn), self.switching_h[: len(drawn), None], drawn

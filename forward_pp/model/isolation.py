@@ -7,8 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from forward_pp.flow.problem import Ints, Mask
-from forward_pp.model.bays import has_breaker, one_per_connection
-from forward_pp.model.switchgear import assumed_switches, bare_transformers
+from forward_pp.model.switchgear import (
+    assumed_switches,
+    bare_transformers,
+    has_breaker,
+    one_per_connection,
+)
 from forward_pp.model.switching import (
     CLOSED,
     DETACHED,
@@ -39,7 +43,7 @@ class Isolation(NamedTuple):
 
 
 def dead_branches(grid: Model) -> Mask:
-    """What may be an earlier fault's section: at a dark bus, or switched off at both ends."""
+    """Mask what an earlier fault may have left: without supply, or switched off at both ends."""
     switching = grid.switching
     dead = (switching.initial_states == DETACHED) & switching.closed[: switching.branch_count]
     unsupplied = ~grid.supplied(switching.initial_states)
@@ -53,13 +57,13 @@ def dead_branches(grid: Model) -> Mask:
 
 
 def energised(grid: Model, states: States, supplied: Mask) -> Mask:
-    """The branches that are connected to one of the lit nodes."""
+    """Mask the branches that are connected to one of the supplied nodes."""
     live_ends = connected_ends(states) & supplied[grid.branches.ends]
     return live_ends[:, 0] | live_ends[:, 1]
 
 
 def switched_off(grid: Model) -> Mask:
-    """The cables and transformers among the dead branches that are without voltage."""
+    """Mask the cables and transformers among the dead branches that are without voltage."""
     given = grid.switching.initial_states
     return (
         dead_branches(grid)
@@ -138,7 +142,7 @@ def _opening(switching: Switching, closed: Mask, devices: list[int]) -> Mask:
 def _breakers_to_open_first(
     grid: Model, faulted: Outage, breakers: list[int], disconnectors: list[int]
 ) -> list[int]:
-    """The further breakers that must be open while these disconnectors open."""
+    """Return the further breakers that must be open while these disconnectors open."""
     switching = grid.switching
     drawn = switching.isolates & switching.breaks_current
     wider = _Section(grid, faulted, drawn, np.zeros_like(grid.nodes.slack))
@@ -157,7 +161,7 @@ def _breakers_to_open_first(
 
 
 def carries_voltage(grid: Model, states: States, supplied: Mask, switch: int) -> bool:
-    """Whether a closed switch is energised, and so may carry current."""
+    """Say whether a closed switch is energised, and so may carry current."""
     branch, end = grid.switching.branch[switch], grid.switching.end[switch]
     return bool(states[branch] >> end & 1 and supplied[grid.branches.ends[branch, end]])
 

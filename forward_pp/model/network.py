@@ -72,7 +72,7 @@ class Nodes:
         return np.where(self.slack[ends], self.slack.argmax(), ends)
 
     def departure_pu(self, vm_pu: Floats) -> Floats:
-        """From 1 p.u., at the buses that have supply; otherwise 0."""
+        """Return the voltages' distance from 1 p.u. at the supplied buses, and 0 elsewhere."""
         return np.abs(vm_pu - 1) * ((vm_pu > 0) & self.is_bus)
 
     @cached_property
@@ -132,7 +132,7 @@ class Branches:
         return self.is_transformer & ~self.is_regulator
 
     def least_impedance(self) -> int:
-        """The branch that has it, ideal switches aside."""
+        """Return the branch with the least impedance, ideal switches aside."""
         return int(np.argmax(np.abs(self.mutual[:, 0]) * ~self.ideal))
 
 

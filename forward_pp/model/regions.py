@@ -70,7 +70,7 @@ class Region(NamedTuple):
 
 
 def rows_of(arrays: Any, rows: Ints, **others: Any) -> Any:
-    """A dataclass of arrays, with only these rows of each."""
+    """Copy a dataclass of arrays with only these rows of each."""
     columns = {field.name: getattr(arrays, field.name) for field in fields(arrays)}
     taken = {
         name: column[rows]

@@ -15,7 +15,7 @@ UPSTREAM_ANGLE_DEGREE = 10.0
 
 
 def may_short(nodes: Nodes, branches: Branches, start: States, target: States) -> bool:
-    """False where no closing on the way from one to the other could be a short circuit."""
+    """Say whether any closing on the way from one state to the other could be a short circuit."""
     closings = np.flatnonzero((target == CLOSED) & (start != CLOSED))
     couplers_between_sources = branches.ideal.any() and np.count_nonzero(nodes.setpoint) > 1
     if couplers_between_sources or nodes.angle_degree.any():
@@ -67,7 +67,7 @@ class Supply:
         return np.array(heads)
 
     def phase_shift_across(self, branches: Ints) -> Floats:
-        """In degrees, at no load; 0 where an end is dark, or the two are in phase."""
+        """Return the angle across each branch at no load, in degrees; 0 if an end is dead."""
         one, other = self.branches.ends[branches].T
         upstream = np.subtract(*self.nodes.angle_degree[self.source[[one, other]]])
         shifts = self.shift_degree[one] + self.branches.shift_degree[branches]
@@ -105,7 +105,7 @@ class Busbars:
         return all(self._nodes.slack[sources].any() for sources in self._sources_at(coupler))
 
     def clash(self, coupler: int) -> bool:
-        """Whether closing it would join different set points, which `runpp` refuses."""
+        """Say whether this coupler would join different set points, which `runpp` refuses."""
         nodes, sources = self._nodes, np.concatenate(self._sources_at(coupler))
         held = np.abs(nodes.setpoint[sources]), nodes.angle_degree[sources[nodes.slack[sources]]]
         return not all(np.allclose(values, values[:1]) for values in held)

@@ -1,9 +1,11 @@
-"""The breakers that every real grid has, whether or not the net draws them."""
+"""The breakers that every real grid has, whether the net draws them in bays or not at all."""
 
 import numpy as np
 
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Ints, Mask
+from forward_pp.model.network import Branches, Nodes
+from forward_pp.model.switching import Lock, Switching
 from forward_pp.model.topology import Model
 
 
@@ -24,14 +26,14 @@ def feeder_heads(grid: Model, closed: Mask) -> Mask:
 
 
 def substation_couplers(grid: Model) -> Mask:
-    """The couplers whose positions can change the feeder heads."""
+    """Mask the couplers whose positions can change the feeder heads."""
     branches = grid.branches
     at_sources = _joined(grid, _sources(grid), branches.is_coupler | branches.is_regulator)
     return branches.is_coupler & at_sources[:, 0] & ~_in_line_bays(grid)
 
 
 def protected_ends(grid: Model, closed: Mask) -> Mask:
-    """m × 2: the ends with a circuit breaker or a fuse. A feeder's head has one, drawn or not."""
+    """Mask the branch ends with a breaker or a fuse. A feeder's head has one, drawn or not."""
     switching, ends = grid.switching, feeder_heads(grid, closed)
     ends[switching.branch[switching.protects], switching.end[switching.protects]] = True
     return ends
@@ -49,7 +51,7 @@ def assumed_switches(grid: Model) -> Mask:
 
 
 def bare_transformers(grid: Model) -> Mask:
-    """Those drawn with no switch at all, which have some nonetheless. A regulator has none."""
+    """Mask the transformers drawn without switches, which do have some. A regulator has none."""
     branches = grid.branches
     bare = branches.changes_level & branches.usable
     switched = grid.switching.branch[len(bare) :]
@@ -60,14 +62,14 @@ def bare_transformers(grid: Model) -> Mask:
 
 
 def _sources(grid: Model) -> Mask:
-    """The slacks, and the nodes that a transformer feeds from a higher level."""
+    """Mask the slacks, and the nodes that a transformer feeds from a higher level."""
     branches, sources = grid.branches, grid.nodes.slack.copy()
     sources[branches.ends[branches.changes_level & branches.usable, 1]] = True
     return sources
 
 
 def _in_line_bays(grid: Model) -> Mask:
-    """The couplers that lead only to a line, which stays a feeder's head while they are open."""
+    """Mask the couplers that lead only to a line, which stays a feeder's head if they open."""
     branches, at_bay = grid.branches, grid.nodes.bay[grid.branches.ends]
     if not at_bay.any():
         return at_bay[:, 0]
@@ -77,6 +79,37 @@ def _in_line_bays(grid: Model) -> Mask:
 
 
 def _joined(grid: Model, nodes: Mask | Ints, by: Mask) -> Mask:
-    """m × 2: the ends of branches that are joined to one of these nodes by these branches."""
+    """Mask the branch ends that are joined to one of these nodes by these branches."""
     busbar = components(len(grid.nodes.slack), grid.branches.ends[by])
     return np.isin(busbar, busbar[nodes])[grid.branches.ends]
+
+
+def has_breaker(nodes: Nodes, branches: Branches, switching: Switching, node: int) -> bool:
+    """Say whether this node is in a bay with a switch that can break current."""
+    if not nodes.bay[node]:
+        return False
+    inner = branches.is_coupler & nodes.bay[branches.ends].all(axis=1)
+    bay = components(len(nodes.bay), branches.ends[inner])
+    in_bay = branches.is_coupler & (bay[branches.ends] == bay[node]).any(axis=1)
+    return bool((in_bay[switching.branch] & switching.breaks_current & switching.isolates).any())
+
+
+def one_per_connection(
+    nodes: Nodes, branches: Branches, switching: Switching, even_if_charged: bool
+) -> Switching:
+    """Of the breakers in a line's bays, leave one free, or the search would try each in turn.
+
+    Which of them is open matters only for the line's charging.
+    """
+    at_bay = nodes.bay[branches.ends]
+    if not at_bay.any():
+        return switching
+    label = components(len(nodes.bay), branches.ends[at_bay.all(axis=1)])
+    connection = np.where(at_bay, label[branches.ends], -1).max(axis=1)
+    if not even_if_charged:
+        connection[np.isin(connection, connection[branches.open_ended.any(axis=1)])] = -1
+    connection = connection[switching.branch]
+    spare = (connection >= 0) & switching.operable & switching.closed
+    first = np.flatnonzero(spare)[np.unique(connection[spare], return_index=True)[1]]
+    spare[first] = np.isin(connection[first], connection[~switching.closed])
+    return switching.locking(spare, Lock.IN_SERIES)

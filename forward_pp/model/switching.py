@@ -16,7 +16,7 @@ States = NDArray[np.int8]
 
 
 def connected_ends(states: States) -> Mask:
-    """m × 2"""
+    """Mask the connected ones of each branch's two ends."""
     return states[:, None] >> np.arange(2) & 1 > 0
 
 
@@ -63,7 +63,7 @@ class Switching:
         return replace(self, lock=np.where(devices & self.operable, why, self.lock))
 
     def between(self, start: Mask, final: Mask) -> "Switching":
-        """In the first positions, with only those devices free that differ in the second."""
+        """Start in the first positions, and free only the devices that differ in the second."""
         return replace(self, closed=start, lock=np.where(final != start, Lock.FREE, Lock.BY_USER))
 
     @cached_property
@@ -80,24 +80,24 @@ class Switching:
         return rating
 
     def ganged(self, device: int) -> Mask:
-        """The devices that move with this one: a transformer's windings share one flag."""
+        """Mask the devices that move with this one: a transformer's windings share one flag."""
         same = self.row == self.row[device]
         same[same] = self.table[same] == self.table[device]
         return same
 
     def distinct(self, devices: Iterable[int]) -> list[int]:
-        """Only one of those that are ganged."""
+        """Keep only one of any devices that are ganged."""
         return list({(self.table[one], self.row[one]): one for one in devices}.values())
 
     def operated(self, closed: Mask, devices: Iterable[int]) -> Mask:
-        """The positions after each of these devices has moved once, in turn."""
+        """Mask the positions after each of these devices has moved once, in turn."""
         closed = closed.copy()
         for device in devices:
             closed[self.ganged(device)] = not closed[device]
         return closed
 
     def states(self, closed: Mask) -> States:
-        """The branches' states with the devices in these positions."""
+        """Return the branches' states with the devices in these positions."""
         cut = np.zeros(self.branch_count, np.int64)
         np.bitwise_or.at(cut, self.branch[~closed], self.cuts[~closed])
         return (CLOSED ^ cut).astype(np.int8)
@@ -107,7 +107,7 @@ class Switching:
         return self.states(self.closed)
 
     def positions(self, states: States) -> Mask:
-        """The devices' positions that give these states with the fewest changes."""
+        """Mask the devices' positions that give these states with the fewest changes."""
         closed = self.closed | ((states[self.branch] & self.cuts) > 0)
         uncut = self.states(closed) & ~states
         openers = np.flatnonzero(closed & self.operable & ((uncut[self.branch] & self.cuts) > 0))
@@ -156,7 +156,7 @@ class Switching:
         return (states == DETACHED) & (self.initial_states != DETACHED) & self._has_switch
 
     def budget(self, max_operations: int | None) -> int | None:
-        """None for a budget that cannot bind, as no plan moves a device more than twice."""
+        """Return the budget, or None if it cannot bind: no plan moves a device over twice."""
         return (
             None
             if max_operations is None or max_operations > 2 * len(self.row)

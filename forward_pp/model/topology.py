@@ -49,11 +49,11 @@ class Topology:
         return states[self.branch] == CLOSED
 
     def section(self, states: States) -> Ints:
-        """A label for each of the problem's nodes: 0 if it is lit, or that of its dark section."""
+        """Label each of the problem's nodes: 0 if it is supplied, and else by its section."""
         return components(self.problem.nodes, self.problem.ends[self.closed(states)])
 
     def states(self, closed: Mask) -> States:
-        """The branches' states for a tree, each open branch in its `open_state`."""
+        """Return the branches' states for a tree, each open branch in its `open_state`."""
         states = np.where(self.free, self.open_state, self.switching.initial_states)
         states[self.branch[closed]] = CLOSED
         return states
@@ -125,7 +125,7 @@ class Topology:
         return replace(self, problem=problem, nodes=nodes, phase_drop=drop[..., branch])
 
     def opening_as(self, states: States) -> "Topology":
-        """What these states leave open is opened at their ends, where that takes no more."""
+        """Open each branch at the end that these states open, if that takes no more operations."""
         operations = np.take_along_axis(
             self.switching.operations, np.c_[states, self.open_state], 1
         )
@@ -141,7 +141,7 @@ class Topology:
 
 
 def terminal_capacity(branches: Branches, switching: Switching) -> Floats:
-    """m × 2: what each end may carry, by its branch's limit and its switches' ratings."""
+    """Return what each branch end may carry, by the branch's limit and its switches' ratings."""
     return np.minimum(branches.rating * branches.limit[:, None], switching.terminal_rating)
 
 
@@ -256,7 +256,7 @@ class Model:
         return self.reached(states == CLOSED)
 
     def reached(self, closed: Mask) -> Mask:
-        """The nodes that a slack reaches over these branches."""
+        """Mask the nodes that a slack reaches over these branches."""
         component = components(len(self.nodes.slack), self.nodes.rooted(self.branches.ends[closed]))
         return (component == component[self.nodes.slack.argmax()]) | self.nodes.slack
 

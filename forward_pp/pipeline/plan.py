@@ -31,7 +31,7 @@ from forward_pp.model.supply import Supply
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.pipeline.task import Task
 from forward_pp.pipeline.verify import EXTREMES, Outcome, simulate
-from forward_pp.runtime.progress import progress
+from forward_pp.runtime.threads import progress
 from forward_pp.search.ordering import order_transfers
 
 if TYPE_CHECKING:

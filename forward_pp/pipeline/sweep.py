@@ -21,7 +21,7 @@ from forward_pp.flow.problem import Ints
 from forward_pp.pipeline.answer import Answer
 from forward_pp.pipeline.replay import may_move_taps
 from forward_pp.pipeline.task import Task
-from forward_pp.runtime.progress import progress
+from forward_pp.runtime.threads import progress
 
 Row = dict[str, Any]
 SAMPLE = 3  # rows spread over the table, which pandapower confirms beside the worst

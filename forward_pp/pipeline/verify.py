@@ -19,8 +19,7 @@ from forward_pp.engines.protocol import move_to
 from forward_pp.explain.findings import Finding, warning
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.model.switching import States
-from forward_pp.runtime.progress import progress
-from forward_pp.runtime.threads import on_threads
+from forward_pp.runtime.threads import on_threads, progress
 
 EXTREMES = ("violation", "min_vm_pu", "max_vm_pu", "max_loading_percent")
 

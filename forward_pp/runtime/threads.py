@@ -1,14 +1,25 @@
-"""Independent jobs on threads."""
+"""Long work: its deadline, its threads and its progress bar."""
 
 import os
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from forward_pp.runtime.clock import Deadline
+from tqdm import tqdm
 
 Job = TypeVar("Job")
 Output = TypeVar("Output")
+
+
+class Deadline:
+    """A moment on `time.monotonic`. Threads share it, so that Ctrl-C can end them all."""
+
+    def __init__(self, at: float) -> None:
+        self.at = at
+
+    def passed(self) -> bool:
+        return time.monotonic() >= self.at
 
 
 def cores() -> int:
@@ -33,3 +44,9 @@ def on_threads(
         raise
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def progress(label: str, total: float, items: Iterable[Any] | None = None) -> Any:
+    """Make a bar that shows only on a terminal, and only once the work has taken a second."""
+    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    return tqdm(items, label, total, leave=False, disable=None, delay=1, bar_format=layout)

@@ -15,7 +15,7 @@ from forward_pp.engines.protocol import VIOLATION, Engine, Moves, move_to
 from forward_pp.flow.problem import Floats, Ints
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.model.topology import Topology
-from forward_pp.runtime.clock import Deadline
+from forward_pp.runtime.threads import Deadline
 from forward_pp.search.objective import Objective, best_first
 
 

@@ -127,13 +127,13 @@ class Objective:
         for period in periods:
             hours = period.hours.sum() / (failures.rate.sum() or 1.0)
             weight = self.weights[SAIFI] * share * period.rate.any() + hours * per_hour
-            at_ends = failures.rate[:, None] * connected * ~period.parts
+            at_ends = failures.rate[:, None] * connected * ~period.can_isolate
             at_nodes = np.bincount(grid.branches.ends.ravel(), at_ends.ravel(), len(node))
             node_rate, weight = (
                 np.bincount(node[node >= 0], values[node >= 0]) for values in (at_nodes, weight)
             )
             edge_rate = (failures.rate - at_ends.sum(axis=1))[branch]
-            layers.append((period.parts[branch], edge_rate, node_rate, weight / unit))
+            layers.append((period.can_isolate[branch], edge_rate, node_rate, weight / unit))
         return Faults(*map(np.array, zip(*layers, strict=True)))
 
 

@@ -22,7 +22,7 @@ class Colouring(NamedTuple):
 
 
 def colour(scene: Scene, by: str | None = None) -> Colouring:
-    """By default by feeder, or by substation where the feeders are too many to tell apart."""
+    """Colour by feeder by default, or by substation where feeders are too many to tell apart."""
     if by == "loading":
         return _by_loading(scene)
     many = len(_feeders(scene, scene.shown)[0]) > len(PALETTE)
@@ -56,7 +56,7 @@ def _by_feeder(scene: Scene) -> Colouring:
 
 
 def _feeders(scene: Scene, situation: Situation) -> tuple[Ints, Ints]:
-    """The first node of each line that leaves a slack's substation, and each node's feeder."""
+    """Return the first node of each line out of a slack's substation, and each node's feeder."""
     order, parent, via = situation.supply.order, situation.supply.parent, situation.supply.via
     inside, is_line = scene.grid.nodes.slack.copy(), scene.grid.branches.table == "line"
     for node in order:

@@ -54,7 +54,7 @@ class Geography(NamedTuple):
         )
 
     def along(self, branch: int, share: float) -> Floats:
-        """The point at this share of a branch's length."""
+        """Return the point at this share of a branch's length."""
         path = self.paths[branch]
         covered = np.r_[0, np.hypot(*np.diff(path, axis=0).T).cumsum()]
         return np.array([np.interp(share * covered[-1], covered, axis) for axis in path.T])
@@ -91,7 +91,7 @@ def _geo(table: pd.DataFrame, index: pd.Index) -> list[Floats]:
 
 
 def _points(geo: Any) -> Floats:
-    """The points of a GeoJSON Point or LineString; none for anything else."""
+    """Return the points of a GeoJSON Point or LineString; none for anything else."""
     try:
         shape = json.loads(geo) if isinstance(geo, str) else geo
         points = np.array(shape["coordinates"], float, ndmin=2)[:, :2]

@@ -187,7 +187,7 @@ class Layers:
             ]
 
     def _broken(self, table: str) -> Ints:
-        """The rows that break a limit."""
+        """Return the rows that break a limit."""
         breaches = self._scene.shown.load_flow.breaches
         broken = {breach.element_index for breach in breaches if breach.element_type == table}
         return np.flatnonzero(self._grid.net[table].index.isin(broken))

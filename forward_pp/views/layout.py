@@ -32,7 +32,7 @@ def complete(places: Floats, ends: Ints) -> Floats:
 
 
 def _connected(nodes: int, ends: Ints) -> csr_array:
-    """The symmetric matrix of lengths, with a longer link from each island to the next."""
+    """Return the symmetric matrix of lengths, with a longer link from each island to the next."""
     pairs = np.unique(np.sort(ends[ends[:, 0] != ends[:, 1]]), axis=0)
     firsts = np.unique(components(nodes, pairs), return_index=True)[1]
     lengths = np.r_[np.ones(len(pairs)), np.full(len(firsts) - 1, 3.0)]
@@ -83,7 +83,7 @@ def _pivots(graph: csr_array, count: int) -> tuple[Ints, Floats]:
 
 
 def _classical_scaling(hops: Floats, pivots: Ints) -> np.ndarray:
-    """A first drawing, shaken a little to part the nodes that it puts in one place."""
+    """Return a first drawing, shaken a little to part the nodes that it puts in one place."""
     squares = hops**2 - (hops**2).mean(axis=0)
     _, sizes, axes = np.linalg.svd(squares - squares.mean(axis=1)[:, None], full_matrices=False)
     points = (axes[:2].T * np.sqrt(sizes[:2])) @ (1, 1j)

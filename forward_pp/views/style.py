@@ -55,7 +55,7 @@ LOOKS = {
 
 
 def scale_for(nodes: int) -> float:
-    """The size of lines and marks: 1 for a small grid, and less as they crowd."""
+    """Return the size of lines and marks: 1 for a small grid, and less as they crowd."""
     return float(np.interp(np.log10(nodes), (1.3, 2.2, 3.5, 4.5), (1.0, 0.7, 0.36, 0.2)))
 
 

@@ -68,7 +68,7 @@ def _lead_and_remarks(answer: Answer) -> tuple[list[str], list[str]]:
 
 
 def plan_as_text(answer: Answer) -> str:
-    """Empty for a plan that is empty or long."""
+    """Lay the plan out for a terminal, unless it is empty or long."""
     is_shown = 0 < answer.operations <= SHOWN
     return _readable(answer.plan.table).to_string(index=False) if is_shown else ""
 

@@ -58,7 +58,7 @@ def opf_option_errors(options: Mapping[str, Any]) -> Iterator[str]:
 
 
 def opf_errors(net: pandapowerNet) -> Iterator[str]:
-    """For a net that has passed the checks of a power flow."""
+    """Say what keeps an OPF from running on a net that is valid for a power flow."""
     needed = {"poly_cost": ["et", "element"], "pwl_cost": ["et", "element", "power_type", "points"]}
     if unreadable := [one for name in needed for one in layout_errors(net, name, needed[name])]:
         yield from unreadable
@@ -75,7 +75,7 @@ def opf_errors(net: pandapowerNet) -> Iterator[str]:
 
 
 def with_plain_dtypes(net: pandapowerNet) -> pandapowerNet:
-    """A checked net's copy in which the OPF's columns have the dtypes that pandapower counts on."""
+    """Copy a valid net, and give the OPF's columns the dtypes that pandapower counts on."""
     work = private_copy(net)
     for name, columns in {**_LIMITS, "poly_cost": _COEFFICIENTS}.items():
         table = work[name]
@@ -97,7 +97,7 @@ def priced_rows(net: pandapowerNet, costs: str, name: str) -> Ints:
 
 
 def costs_that_count(net: pandapowerNet, costs: str) -> Mask:
-    """The costs of elements in service whose power is a variable of the OPF."""
+    """Mask the costs of elements in service whose power is a variable of the OPF."""
     counts = np.zeros(len(net[costs]), bool)
     for name in PRICED:
         variable = numbers(net[name], "in_service") > 0

@@ -38,7 +38,7 @@ class _Limit(NamedTuple):
         return numbers(solved[f"res_{self.table}"].reindex(solved[self.table].index), self.result)
 
     def excess(self, flow: pandapowerNet) -> Floats:
-        """In p.u., or as a fraction of the limit; 0 where it holds or is not set."""
+        """Return by how much the limit is broken, in p.u. or as a fraction; 0 where it holds."""
         table = flow[self.table]
         excess = self.side * (self.values(flow) - numbers(table, self.column)) / self.scale(flow)
         counts = excess > TOLERANCE
@@ -83,7 +83,7 @@ class Optimum:
 def confirmed_opf(
     net: pandapowerNet, guesses: Sequence[Columns], options: Mapping[str, Any], rules: Rules
 ) -> Optimum | None:
-    """None if the OPF does not converge; else the dispatch that `runpp` finds least at fault."""
+    """Return the dispatch that `runpp` finds least at fault, or None if the OPF diverges."""
 
     def attempt(held: Columns) -> Optimum | None:
         solved = solve_opf(working_copy(net, held), guesses, options, rules)
@@ -117,7 +117,7 @@ def _confirm(net: pandapowerNet, solved: pandapowerNet) -> Optimum:
 
 
 def _tighter(found: Optimum, overshoot: float) -> Columns:
-    """Move each broken limit inside the OPF's own figure, by as much as `runpp` passes it."""
+    """Move each broken limit inside the OPF's own value, by as much as `runpp` passes it."""
     columns, flow = {}, found.confirmed.net
     for limit in _LIMITS:
         if (excess := limit.excess(flow)).any():

@@ -44,7 +44,7 @@ def _guess(net: pandapowerNet, name: str, column: str, aim: str) -> Floats:
 
 
 def dispatch_of(solved: pandapowerNet) -> Columns:
-    """The set points with which `runpp` repeats this OPF."""
+    """Return the set points with which `runpp` repeats this OPF."""
     columns: dict[tuple[str, str], Any] = {}
 
     def take(name: str, column: str, values: Floats | float, rows: Mask) -> None:
@@ -72,7 +72,7 @@ def dispatch_of(solved: pandapowerNet) -> Columns:
 
 
 def energised(solved: pandapowerNet, name: str) -> Mask:
-    """The rows of a table that are in service at buses with a voltage."""
+    """Mask the rows of a table that are in service at buses with a voltage."""
     table = solved[name]
     rows = numbers(table, "in_service") > 0
     for terminal in ("from_bus", "to_bus") if name == "dcline" else ("bus",):

@@ -70,7 +70,7 @@ def _hold_xwards(net: pandapowerNet, bus: Floats) -> None:
 
 
 def _ratings(net: pandapowerNet, matrices: dict[str, Any]) -> Floats:
-    """The current allowed at both ends of each branch, in MVA at base voltage; 0 for any."""
+    """Return the current allowed at each end of each branch, in MVA at base voltage, or 0."""
     branch, in_use = matrices["branch"], matrices["internal"]["branch_is"]
     ends = matrices["bus"][branch[:, [F_BUS, T_BUS]].real.astype(np.int64)]
     base_kv, vm_pu = np.ones((2, len(in_use), 2))
@@ -97,7 +97,7 @@ def _end_ratings(net: pandapowerNet, name: str, base_kv: Floats, vm_pu: Floats) 
 
 
 def _switch_ratings_ka(net: pandapowerNet, branches: int) -> Floats:
-    """At each end of each branch, for the closed switches whose current `runpp` gives."""
+    """Return the ratings of the closed switches at each branch end, where `runpp` has a current."""
     switch, spans = net.switch, net._pd2ppc_lookups["branch"]
     in_ka = np.where(numbers(switch, "closed") > 0, switch_rating_ka(net), np.inf)
     ratings = np.full((branches, 2), np.inf)

@@ -109,7 +109,7 @@ def _power_flow(
 
 
 def _prepared(net: pandapowerNet, flow: pandapowerNet | None) -> pandapowerNet:
-    """The same OPF, written so that pandapower reads it correctly, and starting from `flow`."""
+    """Rewrite the OPF so that pandapower reads it correctly, and start it from `flow`."""
     work = working_copy(net)
     if flow is not None:
         _start_from(work, flow)
@@ -147,7 +147,7 @@ def _without_bands(net: pandapowerNet) -> pandapowerNet:
 
 
 def grid_limits_bind(solved: pandapowerNet) -> bool:
-    """Whether a rating, or the band of a bus without a source, holds this OPF's dispatch back."""
+    """Say whether a rating, or the band of a bus without a source, restricts the dispatch."""
     room = np.abs(voltage_band(solved) - numbers(solved.res_bus, "vm_pu")[:, None])
     rooms = [room[~_holds_voltage(solved)].ravel()]
     rooms.append(1 - numbers(solved.res_switch, "loading_percent") / 100)
@@ -168,7 +168,7 @@ AMPLE_ITERATIONS = 300  # twice pandapower's default
 def remedy(
     net: pandapowerNet, guesses: Sequence[Columns], options: Mapping[str, Any], unlimited: bool
 ) -> str:
-    """What makes this OPF converge. `unlimited` is whether it does without the grid's limits."""
+    """Say what makes this OPF converge. `unlimited` is whether dropping the grid's limits does."""
     patient = {**options, "PDIPM_MAX_IT": max(AMPLE_ITERATIONS, options.get("PDIPM_MAX_IT", 0))}
     if patient != options and solve_opf(net, guesses, patient) is not None:
         return f"it does with more iterations, so raise PDIPM_MAX_IT to {AMPLE_ITERATIONS}"
@@ -191,7 +191,7 @@ def remedy(
 
 
 def ignored_by_opf(net: pandapowerNet, options: Mapping[str, Any]) -> Iterator[str]:
-    """What this net has that `runpp` heeds and the OPF does not."""
+    """Name what this net has that `runpp` heeds and the OPF does not."""
     own = net.get("user_pf_options", {})
     for name in (*MODEL_OPTIONS, "trafo_model", "neglect_open_switch_branches"):
         if name in own and own[name] != options.get(name):

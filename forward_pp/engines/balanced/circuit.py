@@ -49,7 +49,7 @@ class Circuit(NamedTuple):
     taps: Records  # each a `TapChanger`, with its terminal's admittances as the model has them
 
     def with_own_taps(self) -> "Circuit":
-        """A copy that may move its taps."""
+        """Return a copy that may move its taps."""
         moving = ("taps", "own", "mutual", "open_ended") if len(self.taps) else ()
         return self._replace(**{name: getattr(self, name).copy() for name in moving})
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from forward_pp.engines.balanced.circuit import Circuit
 from forward_pp.engines.balanced.elimination import empty_system
+from forward_pp.engines.balanced.evaluation import METERS, Operating, evaluate
 from forward_pp.engines.balanced.newton import Feeder
-from forward_pp.engines.balanced.pricing import METERS, Operating, evaluate
 from forward_pp.engines.protocol import DIVERGED, LOSS, UNSERVED, VIOLATION, Moves
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.network import NO_VIOLATION, TOLERANCE, Complexes, Injections, Readings

@@ -42,7 +42,7 @@ def squared(value: complex) -> float:
 
 @inner
 def current(circuit: Circuit, states: States, voltage: Complexes, terminal: int) -> complex:
-    """The current into a branch at one of its terminals."""
+    """Return the current into a branch at one of its terminals."""
     state, here = states[terminal >> 1], voltage[circuit.node[terminal]]
     if state == CLOSED:
         there = voltage[circuit.node[terminal ^ 1]]

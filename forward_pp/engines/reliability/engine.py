@@ -79,7 +79,7 @@ class ReliabilityEngine:
         self.metrics, self._states[branches] = self.metrics + change[0], states
 
     def _changes_the_periods(self, moves: Moves) -> Mask:
-        """The moves that change which lines are feeder heads, or which ties are dead."""
+        """Mask the moves that change which lines are feeder heads, or which ties are dead."""
         before, after = self._states[moves.branches], moves.states
         couples = self._moves_breakers[moves.branches] & ((before == CLOSED) != (after == CLOSED))
         kills = self._can_be_dead[moves.branches] & ((before == DETACHED) != (after == DETACHED))

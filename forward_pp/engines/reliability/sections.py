@@ -1,7 +1,7 @@
 """Who is without supply in one period after each fault, in time linear in the grid.
 
 Nodes and branches are the vertices of a graph, and the branches' ends its edges. What no usable
-switch parts is a section, and a fault takes its whole section out. A node is then dark if every
+switch parts is a section, and a fault takes its whole section out. A node loses supply if every
 way from it to a slack leads through that section, which one depth-first search tells for all
 sections at once (Hopcroft and Tarjan's articulation points).
 """
@@ -97,7 +97,7 @@ def evaluate(
 @inner
 def _is_a_way(graph: Graph, period: Period, states: States, edge: int) -> bool:
     branch, end = graph.terminal[edge] >> 1, graph.terminal[edge] & 1
-    return states[branch] >> end & 1 != 0 or period.closes[branch, end]
+    return states[branch] >> end & 1 != 0 or period.can_close[branch, end]
 
 
 @helper
@@ -180,7 +180,7 @@ def _add_section(
             section.hours += period.hours[vertex - nodes]
         for edge in range(graph.first[vertex], graph.first[vertex + 1]):
             far, terminal = graph.far[edge], graph.terminal[edge]
-            is_fixed = not (period.parts[terminal >> 1, terminal & 1] or graph.slack[far])
+            is_fixed = not (period.can_isolate[terminal >> 1, terminal & 1] or graph.slack[far])
             if (
                 is_fixed
                 and _is_a_way(graph, period, states, edge)

@@ -159,7 +159,7 @@ class ThreePhaseEngine:
         ]
 
     def _part(self, areas: Sequence[int]) -> Subgrid:
-        """With the transformers that feed them, and the dark far ends of their ties."""
+        """Cut out these areas, with the transformers that feed them and the far ends of ties."""
         grid, chosen = self._grid, np.zeros(len(self._is_leaf), bool)
         chosen[list(areas)] = True
         inside = chosen[self._area][grid.branches.ends]

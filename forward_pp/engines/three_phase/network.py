@@ -212,7 +212,7 @@ def network_of(grid: Model, phases: Phases, base_mva: float) -> Network:
 
 
 def _pi_model(grid: Model) -> tuple[Complexes, Complexes, Floats]:
-    """Each branch's series impedance, whole shunt admittance, and ratio at its first end."""
+    """Return each branch's series impedance, whole shunt admittance, and ratio at its first end."""
     branches = grid.branches
     plain = branches.ideal | ~branches.usable
     own = np.where(plain[:, None], -1j * STIFF * branches.stiffest, branches.own)

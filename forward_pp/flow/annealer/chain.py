@@ -14,7 +14,7 @@ from forward_pp.flow.annealer.interruptions import exposure_of, interruption_cos
 from forward_pp.flow.annealer.voltage_limits import Multipliers, voltages_of
 from forward_pp.flow.loops import combine, regions
 from forward_pp.flow.problem import Budget, Faults, Floats, Mask, Problem, Voltages
-from forward_pp.runtime.clock import Deadline
+from forward_pp.runtime.threads import Deadline
 
 NO_FAULTS = Faults(np.empty((0, 0, 2), bool), *np.empty((3, 0, 0)))
 

@@ -12,10 +12,8 @@ from forward_pp.flow import tree
 from forward_pp.flow.annealer.chain import AnnealingChain, rank
 from forward_pp.flow.problem import Budget, Floats, Ints, Mask, Part, Problem, adjacency
 from forward_pp.flow.tree import NONE
-from forward_pp.runtime.clock import Deadline
 from forward_pp.runtime.compiled import kernel
-from forward_pp.runtime.progress import progress
-from forward_pp.runtime.threads import on_threads
+from forward_pp.runtime.threads import Deadline, on_threads, progress
 from forward_pp.settings import USUAL, Effort
 
 

@@ -15,12 +15,12 @@ PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name ma
 
 
 def sample(*colours: str, **look: Any) -> tuple[Line2D, ...]:
-    """A line or mark for the legend, with a part in each colour."""
+    """Return a line or mark for the legend, with a part in each colour."""
     return tuple(Line2D([], [], color=colour, **look) for colour in colours)
 
 
 def add_title(ax: Axes, parts: list[str]) -> None:
-    """As many parts to a line as fit."""
+    """Set the title, with as many parts to a line as fit."""
     size, lines = 10.5, parts[:1]
     letters = 1.15 * _width_points(ax) / (0.56 * size)
     for part in parts[1:]:

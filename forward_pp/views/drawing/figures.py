@@ -21,7 +21,7 @@ def new_axes(inches: tuple[float, float]) -> Axes:
 
 
 def map_inches(geography: Geography) -> tuple[float, float]:
-    """A figure of the grid's own shape, larger for more buses, with room for the legend."""
+    """Return a figure of the grid's own shape, larger for more buses, with room for the legend."""
     shape = float(np.clip(geography.shape, 0.3, 1.6))
     area = float(np.interp(np.log10(len(geography.nodes)), (1, 2.2, 3.5), (14, 40, 100)))
     return max(6.0, (area / shape) ** 0.5), (area * shape) ** 0.5 + 1.2

@@ -42,7 +42,7 @@ def draw_profile(ax: Axes, scene: Scene, color_by: str | None = None) -> None:
 
 
 def _nearest_side(scene: Scene) -> str:
-    """The side of the band that is broken, or else nearest, before or after."""
+    """Return the side of the band that is broken, or else nearest, before or after."""
     for one in reversed(scene.situations):
         for breach in one.load_flow.breaches:
             if breach.element_type == "bus":
@@ -92,7 +92,7 @@ def _lines(ax: Axes, label: str, segments: Any, colours: Any, width: float) -> N
 
 
 def _segments(scene: Scene, situation: Situation, vm_pu: Floats) -> tuple[Floats, Mask]:
-    """A stroke for each closed branch with a voltage at both ends, and which those are."""
+    """Return a stroke for each closed branch with a voltage at both ends, and which those are."""
     segments = np.c_[situation.distance_km, vm_pu][scene.grid.branches.ends]
     drawn = (situation.states == CLOSED) & np.isfinite(segments).all(axis=(1, 2))
     return segments[drawn], drawn
@@ -112,7 +112,7 @@ def _breaches(ax: Axes, scene: Scene) -> Legend:
 
 
 def _band(ax: Axes, scene: Scene) -> Legend:
-    """The limits that most buses have as lines, and those of the other buses as ticks."""
+    """Draw the limits that most buses have as lines, and those of the other buses as ticks."""
     supplied = scene.shown.supply.supplied
     band, distance_km = scene.grid.nodes.band[supplied], scene.shown.distance_km[supplied]
     given = _is_set(band)

@@ -59,7 +59,7 @@ def map_data(scene: Scene, devices: list[int]) -> dict[str, Any]:
 
 
 def _framed(geography: Geography) -> Geography:
-    """In points on a map of the size of `FRAME_POINTS`, with the grid in its middle."""
+    """Convert to points on a map of the size of `FRAME_POINTS`, with the grid in its middle."""
     stretch = np.array([1, geography.aspect])
     low, high = _bounds(geography) * stretch
     scale = 1 / (((high - low) / FRAME_POINTS).max() or 1.0)

@@ -86,7 +86,7 @@ def unserved(answer: Answer) -> Table:
 
 
 def preconditions(answer: Answer) -> Table:
-    """What must be so before the first step."""
+    """List what must be so before the first step."""
     if answer.dispatch:
         return _set_points(answer.grid, answer.dispatch)
     return _curtailment(answer.restoration) if answer.restoration else Table("", [], [])

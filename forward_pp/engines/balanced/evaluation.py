@@ -1,12 +1,12 @@
 """What a switching move changes in unserved load, violation and loss.
 
-Only the feeders at the move's branches are solved again. Each node keeps its share of the figures:
+Only the feeders at the move's branches are solved again. Each node keeps its part of the metrics:
 
-    unserved  = its worth, if no slack reaches it
+    unserved  = its weighted load, if no slack reaches it
     violation = max(min_vm − |V|, |V| − max_vm, 0) + Σ max(loading − limit, 0) over its branches
     loss      = Σ Re(V·conj(I)) over the ends of its branches
 
-so that a move's price is the sum of the new shares less that of the old.
+so that a move changes them by the sum of the new parts less that of the old.
 """
 
 import math
@@ -23,18 +23,18 @@ from forward_pp.model.network import Complexes
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.runtime.compiled import inner, kernel
 
-METERS = 3  # the power of each limited slack follows the three figures
+METERS = 3  # the power of each limited slack follows the three metrics
 
 
 class Operating(NamedTuple):
-    """One configuration, solved for each of s loadings."""
+    """One configuration, solved for each of s load cases."""
 
     states: States
     demand: Complexes  # s × n
     generation: Floats
-    weighted_load: Floats  # n: what it costs to leave each node dark
-    voltage: Complexes  # s × n; given at the slacks, and 0 where dark or unsolved
-    tally: Floats  # s × n × 3: each node's share of the three figures
+    weighted_load: Floats  # n: what it costs to leave each node without supply
+    voltage: Complexes  # s × n; given at the slacks, and 0 where unsupplied or unsolved
+    tally: Floats  # s × n × 3: each node's share of the three metrics
     loading: Floats  # s × terminals
     current: Floats  # s × terminals
     slack_power: Floats  # s × n: the power that a metered slack's copy gives
@@ -54,7 +54,7 @@ def evaluate(
     visited: Ints,
     before: States,
 ) -> bool:
-    """Fill `change` (moves × s × figures), and keep the moves or undo each. False if no room.
+    """Fill `change` (moves × s × metrics), and keep the moves or undo each. False if no room.
 
     `peaks` gets the highest loading and departure from 1 p.u. of the feeders that were solved.
     """
@@ -152,10 +152,10 @@ def _evaluate(
         elif not solved:  # the loss, too, for cases in which limits do not count
             violation, loss = DIVERGED, math.sqrt(squared(demand[node]))
         metrics = (0.0 if supplied else operating.weighted_load[node], violation, loss)
-        for figure in range(3):
-            change[case, figure] += metrics[figure] - operating.tally[case, node, figure]
+        for metric in range(3):
+            change[case, metric] += metrics[metric] - operating.tally[case, node, metric]
             if keep:
-                operating.tally[case, node, figure] = metrics[figure]
+                operating.tally[case, node, metric] = metrics[metric]
         if circuit.meter[node] != NONE:
             terminal = circuit.terminals[circuit.first[node]]
             flow = current(circuit, operating.states, feeder.voltage, terminal)
@@ -178,7 +178,7 @@ def _loading(circuit: Circuit, voltage: Complexes, terminal: int, flow: complex)
 
 @inner
 def _switch_overload(circuit: Circuit, terminal: int, first: float, second: float) -> float:
-    """From the squared currents at a branch's ends. As in `runpp`, a line's greater one counts."""
+    """Take the squared currents at a branch's ends. As in `runpp`, a line's greater one counts."""
     if circuit.is_line[terminal >> 1]:
         first = second = max(first, second)
     overload = 0.0
@@ -199,7 +199,7 @@ def _tally(
     keep: bool,
     peaks: Floats,
 ) -> tuple[float, float]:
-    """A node's violation and loss. A closed branch is counted whole, at its first end."""
+    """Return a node's violation and loss. A closed branch is counted whole, at its first end."""
     size = math.sqrt(squared(voltage[node]))
     violation = max(max(circuit.band[node, 0] - size, size - circuit.band[node, 1]), 0.0)
     if size > 0.0 and circuit.is_bus[node]:
