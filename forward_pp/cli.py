@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
 from forward_pp._errors import ForwardError
-from forward_pp.options import OPTIONS, defaults_of
+from forward_pp.options import OPTIONS, OUTAGE_TABLES, defaults_of
 
 OK, LIMITS_BROKEN, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
 COMMANDS = {  # each with its purpose and an example
@@ -39,7 +39,6 @@ COMMANDS = {  # each with its purpose and an example
         "grid.json -o loads.csv",
     ),
 }
-ELEMENTS = {"line": "lines", "trafo": "trafos", "trafo3w": "trafos3w", "bus": "buses"}
 EXIT_CODES = "exit status: 0 success, 1 limits remain broken, 2 bad input"
 
 
@@ -181,7 +180,7 @@ def _add_result_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_elements(parser: argparse.ArgumentParser) -> None:
-    for table, plural in ELEMENTS.items():
+    for table, plural in OUTAGE_TABLES.items():
         parser.add_argument(
             f"--{table}",
             f"--{plural}",
@@ -196,7 +195,7 @@ def _add_elements(parser: argparse.ArgumentParser) -> None:
 
 def _add_choice_of_outages(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--element", choices=list(ELEMENTS), default="line", help="what fails (default line)")
+    add("--element", choices=list(OUTAGE_TABLES), default="line", help="what fails (default line)")
     add("--index", nargs="+", action="extend", help="only these elements, by index or by name")
 
 

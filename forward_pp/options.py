@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 METHODS = ("forward", "refined", "exact")
 OBJECTIVES = ("loss", "loading", "voltage", "saifi", "saidi", "ens", "operations")
+# What an outage can hit, each with the argument that names its elements.
+OUTAGE_TABLES = {"line": "lines", "trafo": "trafos", "trafo3w": "trafos3w", "bus": "buses"}
 Check = Callable[[str, Any], Iterator[str]]
 
 

@@ -38,7 +38,7 @@ class Result:
 
     @property
     def initial_loss_mw(self) -> float:
-        """The same for the net as given; NaN if its power flow does not converge."""
+        """The loss of the net as given; NaN if its power flow does not converge."""
         return self._answer.before.load_flow.loss_mw
 
     @property
@@ -222,7 +222,7 @@ class Result:
         return as_html(self._answer)
 
 
-def concluded(answer: Answer, net: pandapowerNet, apply: bool) -> Result:
+def as_result(answer: Answer, net: pandapowerNet, apply: bool) -> Result:
     if apply:
         answer.write_to(net)
     return Result(answer)

@@ -86,6 +86,18 @@ def test_if_runpp_differs_at_one_step_it_solves_them_all(named, monkeypatch):
     assert result.operations.confirmed.all()
 
 
+def test_what_pandapower_finds_at_a_step_reaches_a_result_that_was_printed_before(monkeypatch):
+    result = fp.reconfigure(fp.cases.ieee18())
+    assert "not at every step" not in str(result)
+
+    def diverging(net):
+        raise pp.LoadflowNotConverged
+
+    monkeypatch.setattr(pp, "runpp", diverging)
+    assert result.operations.warning[1] == "leaves the net without a power flow"
+    assert str(result).startswith("Limits: met at the end, but not at every step")
+
+
 def test_the_plan_is_worked_out_only_when_asked_for(monkeypatch):
     runs, real = [], pp.runpp
     monkeypatch.setattr(pp, "runpp", lambda net: runs.append(real(net)))

@@ -2,7 +2,7 @@
 it on one core, as with `taskset -c 0`. The steps are a day on which each load varies on its own.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from unittest.mock import patch
 
@@ -24,6 +24,7 @@ STEPS, LONGER = 96, 20
 
 def run(settings: Settings) -> None:
     print_table(_times(settings.repeats))
+    print_table(_load_cases(pn.mv_oberrhein(), settings.repeats))
     print_table(_hardest(pn.mv_oberrhein()))
 
 
@@ -53,6 +54,22 @@ def _times(repeats: int) -> Iterator[Row]:
     yield row(f"the same, 10,000 buses: {large.seconds / small.seconds:.1f} times as long", large)
 
 
+def _load_cases(net: pandapowerNet, repeats: int) -> Iterator[Row]:
+    """Each study at the net's own powers, and with a lighter load case beside them."""
+    p_mw = pd.DataFrame([net.load.p_mw, 0.4 * net.load.p_mw], ["peak", "night"])
+    studies: dict[str, Callable[..., object]] = {
+        "reconfigure, with its plan": lambda net, **how: fp.reconfigure(net, **how).operations,
+        "restore, with its plan": lambda net, **how: fp.restore(net, 38, **how).operations,
+        "isolate, with its plan": lambda net, **how: fp.isolate(net, 73, **how).operations,
+        "outage_study": fp.outage_study,
+        "trade_off": partial(fp.trade_off, max_operations=10),
+    }
+    for name, study in studies.items():
+        calls = {"one": study, "two": partial(study, profiles={("load", "p_mw"): p_mw})}
+        one, two = time_in_turn(net, calls, repeats).values()
+        yield {"mv_oberrhein": name, "two load cases over one": f"{two.seconds / one.seconds:.2f}"}
+
+
 def _day(net: pandapowerNet) -> dict[tuple[str, str], pd.DataFrame]:
     shape = 0.7 + 0.3 * np.sin(np.linspace(0, 2 * np.pi, STEPS))[:, None]
     factor = shape * np.random.default_rng(0).uniform(0.6, 1.3, (STEPS, len(net.load)))
@@ -63,7 +80,7 @@ def _day(net: pandapowerNet) -> dict[tuple[str, str], pd.DataFrame]:
 
 
 def _hardest(net: pandapowerNet) -> Iterator[Row]:
-    """The outages after which a limit keeps load dark, and what a far longer search brings back."""
+    """The outages after which a limit keeps load off, and what a far longer search brings back."""
     longer = {
         name: LONGER * getattr(search_settings, name) for name in ("PATIENCE", "RESTORATION_WORK")
     }

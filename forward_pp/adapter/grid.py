@@ -169,10 +169,7 @@ class Judge:
 
     def __init__(self, net: pandapowerNet, model: Model) -> None:
         self._limits, self._base_mva, self._of_bus = Limits(net), net.sn_mva, model.nodes.of_bus
-        # For each of these tables, its branches as windings × rows.
-        self._rated = [
-            model.branches.of(name).reshape(3 if name == "trafo3w" else 1, -1) for name in RATED
-        ]
+        self._rated = [*map(model.branches.windings, RATED)]
         switching, rating_ka = model.switching, switch_rating_ka(net)
         rated = np.flatnonzero(np.isfinite(switching.rating))
         self._switches = switching.row[rated], switching.branch[rated], switching.end[rated]

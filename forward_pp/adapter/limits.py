@@ -208,6 +208,12 @@ def _results(solved: pandapowerNet, name: str, column: str) -> Floats:
     return np.array([numbers(table, column.format(f"_{phase}")) for phase in "abc"])
 
 
+def mean_vm_pu(solved: pandapowerNet) -> Floats:
+    """Return each bus's voltage, as the mean of any phases; NaN where there is no supply."""
+    vm_pu = _results(solved, "bus", "vm{}_pu").mean(axis=0)
+    return np.where(vm_pu == 0, np.nan, vm_pu)
+
+
 def loss_mw(solved: pandapowerNet, name: str) -> Floats:
     return np.nansum(_results(solved, name, "pl{}_mw"), axis=0)
 

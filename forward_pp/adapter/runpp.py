@@ -18,7 +18,7 @@ from forward_pp.adapter.control_loop import run_controllers
 from forward_pp.adapter.controllers import culprit
 from forward_pp.adapter.conversion import dependence
 from forward_pp.adapter.copies import MATRICES, working_copy
-from forward_pp.adapter.limits import Limits, LoadFlow, is_three_phase, measure
+from forward_pp.adapter.limits import Limits, LoadFlow, mean_vm_pu, measure
 from forward_pp.adapter.quiet import quietly
 from forward_pp.adapter.sparse_3ph import runpp_3ph
 from forward_pp.adapter.start_voltages import (
@@ -28,7 +28,6 @@ from forward_pp.adapter.start_voltages import (
     set_as_results,
 )
 from forward_pp.adapter.tables import Columns, numbers
-from forward_pp.flow.problem import Floats
 from forward_pp.runtime.compiled import cache_if_possible
 
 USUAL_TOLERANCE, LOOSEST_TOLERANCE = 1e-8, 1e-3  # `runpp`'s tolerance_mva
@@ -112,7 +111,7 @@ def _power_flow(work: pandapowerNet, three_phase: bool = False) -> None:
             set_as_results(work, good_start())
         if not _attempt(work, options, _by_phase if three_phase else pp.runpp):
             continue
-        vm_pu = _vm_pu(work)
+        vm_pu = mean_vm_pu(work)
         if from_engine or not (vm_pu < SOUND_VM_PU).any():
             return
         if expected := good_start():
@@ -156,7 +155,7 @@ def _attempt(work: pandapowerNet, options: Options, run: Callable[[pandapowerNet
     finally:
         work.user_pf_options = own
         _drop_matrices(work)
-    return bool(np.isfinite(_vm_pu(work)).any())  # `runpp_3ph` reports success even if none is
+    return bool(np.isfinite(mean_vm_pu(work)).any())  # `runpp_3ph` reports success even if none is
 
 
 def _by_phase(work: pandapowerNet) -> None:
@@ -172,14 +171,6 @@ def _by_phase(work: pandapowerNet) -> None:
         work.trafo = work.trafo[columns]
         if work.user_pf_options.get("init") == "results":
             reset_results(work)  # the balanced ones were only the start
-
-
-def _vm_pu(solved: pandapowerNet) -> Floats:
-    """Return each bus's voltage, as the mean of any phases; NaN where there is no supply."""
-    if not is_three_phase(solved):
-        return numbers(solved.res_bus, "vm_pu")
-    vm_pu = np.mean([numbers(solved.res_bus_3ph, f"vm_{phase}_pu") for phase in "abc"], axis=0)
-    return np.where(vm_pu == 0, np.nan, vm_pu)
 
 
 def rounding_floor(tried: pandapowerNet) -> float:

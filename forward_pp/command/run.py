@@ -36,9 +36,8 @@ from forward_pp.files import (
     write_net,
 )
 from forward_pp.files.writing import REPORT_SUFFIXES
-from forward_pp.options import STUDIES
+from forward_pp.options import OUTAGE_TABLES, STUDIES
 from forward_pp.result import Result, answer_of
-from forward_pp.studies.elements import TABLES
 from forward_pp.studies.outages import isolate, outage_study, restore
 from forward_pp.studies.reconfigure import reconfigure
 from forward_pp.studies.reliability import reliability
@@ -62,9 +61,7 @@ LIMITS = {"min_vm_pu": ("bus",), "max_vm_pu": ("bus",), "max_loading_percent": R
 
 def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
     """Carry the command out, and say whether the limits are met."""
-    if arguments.command == "reliability":
-        return _run_reliability(arguments)
-    if arguments.command in ("outages", "trade-off"):
+    if arguments.command in ("reliability", "outages", "trade-off"):
         return _run_table(arguments, warn)
     for option, suffixes in SUFFIXES.items():
         if (path := getattr(arguments, option)) is not None:
@@ -85,17 +82,6 @@ def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
         if finding.is_note and (finding.steps or finding.severity == CRITICAL):
             warn(finding.text)
     return result.feasible
-
-
-def _run_reliability(arguments: Namespace) -> bool:
-    if arguments.output is not None:
-        check_writable(arguments.output, (".csv",))
-    found = reliability(_to_study(_load(arguments.net), arguments))
-    if arguments.output is not None:
-        with replacing(arguments.output) as path:
-            write_csv(found.loads, path)
-    print(json.dumps(reliability_record(found), indent=2) if arguments.json else found)
-    return True
 
 
 def _objective(text: str) -> str | dict[str, float]:
@@ -128,19 +114,25 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 def _run_table(arguments: Namespace, warn: Callable[[str], None]) -> bool:
     if arguments.output is not None:
         check_writable(arguments.output, (".csv",))
-    net, options = _to_study(_load(arguments.net), arguments), _options(arguments)
-    if arguments.command == "outages":
+    record: object
+    net, holds = _to_study(_load(arguments.net), arguments), True
+    if arguments.command == "reliability":
+        found = reliability(net)
+        table, record, text = found.loads, reliability_record(found), str(found)
+    elif arguments.command == "outages":
         index = arguments.index and _elements(net, arguments.element, arguments.index, warn)
-        table = outage_study(net, element=arguments.element, index=index, **options)
-        as_text, decisive = outages_as_text, table
+        table = outage_study(net, element=arguments.element, index=index, **_options(arguments))
+        record, text = as_rows(table.reset_index()), outages_as_text(table)
+        holds = table["feasible"].fillna(False).all()
     else:
-        table = trade_off(net, **options)
-        as_text, decisive = trade_off_as_text, table.tail(1)
+        table = trade_off(net, **_options(arguments))
+        record, text = as_rows(table.reset_index()), trade_off_as_text(table)
+        holds = table["feasible"].iloc[-1]
     if arguments.output is not None:
         with replacing(arguments.output) as path:
             write_csv(table, path)
-    print(json.dumps(as_rows(table.reset_index()), indent=2) if arguments.json else as_text(table))
-    return bool(decisive["feasible"].fillna(False).all())
+    print(json.dumps(record, indent=2) if arguments.json else text)
+    return bool(holds)
 
 
 def _elements(
@@ -197,9 +189,9 @@ def _study(net: pandapowerNet, arguments: Namespace, warn: Callable[[str], None]
     shared = {**_options(arguments), "apply": False}
     if arguments.command == "reconfigure":
         return reconfigure(net, **shared)
-    for table, plural in TABLES.items():
+    for table, plural in OUTAGE_TABLES.items():
         shared[plural] = _elements(net, table, getattr(arguments, plural), warn)
-    if not any(shared[plural] for plural in TABLES.values()):
+    if not any(shared[plural] for plural in OUTAGE_TABLES.values()):
         raise InputError("name at least one element, with --line, --trafo, --trafo3w or --bus")
     return (restore if arguments.command == "restore" else isolate)(net, **shared)
 

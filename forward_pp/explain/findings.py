@@ -116,6 +116,8 @@ def on_supply_and_limits(answer: "Answer") -> Iterator[Finding]:
 
 def verdict_on_limits(answer: "Answer", findings: Sequence[Finding]) -> str:
     kinds = {one.kind for one in findings}
+    if "no_power_flow" in kinds:
+        return "Limits: not checked"
     if "broken_limit" in kinds:
         cases, after, when = answer.task.cases, answer.after, ""
         if cases.series:

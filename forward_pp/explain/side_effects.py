@@ -1,14 +1,14 @@
 """What else a reconfiguration does, and how little of it would do most of the good."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 from forward_pp._words import counted
 from forward_pp.adapter.failures import defaults_used, failure_errors, find_failures
-from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION
+from forward_pp.engines.protocol import UNSERVED, VIOLATION
 from forward_pp.engines.reliability.engine import indices
 from forward_pp.explain.findings import Finding, note
-from forward_pp.flow.problem import Floats
 from forward_pp.model.network import NO_VIOLATION, Injections
 from forward_pp.search.moves import reconfiguring
 
@@ -62,9 +62,7 @@ def _most_of_the_gain(answer: "Answer", injections: Injections) -> Iterator[str]
     if changes.sum() < 3 or topology.least_operations:
         return
 
-    def value(metrics: Floats) -> Floats:
-        return objective.total(metrics, 0.0) if objective.is_weighted else metrics[..., LOSS]
-
+    value = partial(objective.total, operations=0.0)
     engine, end = (
         answer.task.engine(injections, each) for each in (switching.initial_states, target)
     )

@@ -8,7 +8,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.controllers import active
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.limits import NO_BAND, is_three_phase, voltage_band
+from forward_pp.adapter.limits import NO_BAND, is_three_phase, mean_vm_pu, voltage_band
 from forward_pp.adapter.load_cases import LoadCases
 from forward_pp.adapter.powers import POWER_COLUMNS, power_mva
 from forward_pp.adapter.switch_currents import (
@@ -94,7 +94,7 @@ def unchecked_by_engine(grid: Grid) -> Iterator[Finding]:
 
 
 def unchecked_over_time(cases: LoadCases, all_solved: bool) -> Iterator[Finding]:
-    """Say what profiles add to either of those."""
+    """Say what the profiles leave unchecked: stored energy, and limits in unsolved cases."""
     net, varying = cases.net, {each.key[0] for each in cases.series}
     yield from passed_over(net, "profiles") if varying else ()
     for kind, name, limits in _stated_limits(net) if not all_solved else ():
@@ -133,7 +133,7 @@ def _has_any(net: pandapowerNet, name: str, limits: Sequence[str]) -> Mask:
 
 
 def _in_any_state(grid: Grid, net: pandapowerNet) -> Iterator[Finding]:
-    yield from _without_a_band(net, _supplied(net))
+    yield from _without_a_band(net, mean_vm_pu(net) > 0)
     i_ka = numbers(net.res_line_3ph, "i_a_ka") if grid.phases else numbers(net.res_line, "i_ka")
     if lines := listed(net, "line", (i_ka > 0) & ~np.isfinite(numbers(net.line, "max_i_ka"))):
         yield not_checked("no_limit", "loading of ", lines, ", for lack of max_i_ka")
@@ -192,7 +192,7 @@ def _beyond(solved: pandapowerNet, name: str, limit: str) -> Mask:
     beyond = _exceeds(table, limit, _limited(solved, name, limit))
     if (name, limit) == ("gen", "max_p_mw"):
         beyond &= ~(numbers(table, "slack") > 0)  # that one is held
-    return beyond & _supplied(solved)[end_rows(solved, name)[:, 0]]
+    return beyond & (mean_vm_pu(solved) > 0)[end_rows(solved, name)[:, 0]]
 
 
 def _exceeds(table: pd.DataFrame, limit: str, value: Floats) -> Mask:
@@ -231,12 +231,6 @@ def _apparent_mva(table: pd.DataFrame, where: str) -> Floats:
 
 def _part(power: np.ndarray, limit: str) -> Floats:
     return {"mw": power.real, "mvar": power.imag, "mva": np.abs(power)}[limit.split("_")[-1]]
-
-
-def _supplied(net: pandapowerNet) -> Mask:
-    if is_three_phase(net):
-        return numbers(net.res_bus_3ph, "vm_a_pu") > 0
-    return numbers(net.res_bus, "vm_pu") > 0
 
 
 def _picks_up(solved: pandapowerNet) -> Mask:

@@ -118,6 +118,10 @@ class Branches:
     def of(self, table: str) -> Ints:
         return np.flatnonzero(self.table == table)
 
+    def windings(self, table: str) -> Ints:
+        """Return a table's branches as windings × rows. Only a trafo3w has several windings."""
+        return self.of(table).reshape(3 if table == "trafo3w" else 1, -1)
+
     @cached_property
     def is_coupler(self) -> Mask:
         return self.table == "switch"

@@ -166,7 +166,9 @@ class Answer:
         found += notes.on_reconfiguration(self, self.search.topology) if self.search else ()
         found += filter(None, [self.mismatch])
         found += (
-            self._on_the_power_flows() if self.task.confirms else self.task.without_pandapower or ()
+            self._on_the_power_flows()
+            if self.task.confirms
+            else self.task.unconfirmed_findings or ()
         )
         return [*found, *notes.on_search(self)]
 
@@ -186,7 +188,7 @@ class Answer:
             yield not_checked("not_confirmed", words)
 
     @cached_property
-    def _beside_the_steps(self) -> list[Finding]:
+    def _findings_beside_the_plan(self) -> list[Finding]:
         found = [*outage.on_reclosing(self.restoration)] if self.restoration else []
         if not self.after.at_own_powers.load_flow.converged:
             lead = "With the net's own powers, which the profiles replace"
@@ -198,7 +200,7 @@ class Answer:
     def findings(self) -> list[Finding]:
         """All of them. Those on the plan change if pandapower is asked to confirm more steps."""
         on_the_end = *on_supply_and_limits(self), *self.remarks
-        return [*on_the_end, *self.plan.findings, *self._beside_the_steps]
+        return [*on_the_end, *self.plan.findings, *self._findings_beside_the_plan]
 
     def write_to(self, net: pandapowerNet) -> None:
         """Write the answer to the very net that was studied, whose power flow is known."""
@@ -212,10 +214,9 @@ class Answer:
         run_control, three_phase = self.grid.power_flow
         raise_all([*three_phase_errors(net)] if three_phase else [])
         changed, switched = self.grid.columns(self.after.closed), {}
-        for key in STATE_COLUMN.items():
-            if len(net[key[0]]):
-                states = changed.get(key, studied[key[0]][key[1]].to_numpy(bool))
-                switched[key] = states[studied[key[0]].index.get_indexer(net[key[0]].index)]
+        for table, column in filter(lambda key: len(net[key[0]]), STATE_COLUMN.items()):
+            states = changed.get((table, column), studied[table][column].to_numpy(bool))
+            switched[table, column] = states[studied[table].index.get_indexer(net[table].index)]
         power_flow = PowerFlow(run_control and bool(active(net)), three_phase)
         inputs = private_copy(net, power_flow.run_control)
         curtailed = curtailing(inputs, self.after.cases.curtailment)

@@ -7,6 +7,7 @@ import numpy as np
 from forward_pp import settings
 from forward_pp._errors import DivergenceError
 from forward_pp.engines.protocol import UNSERVED, VIOLATION
+from forward_pp.explain.findings import Finding
 from forward_pp.explain.outage import LIMIT, Cause, limit_in_the_way
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.isolation import Outage
@@ -22,23 +23,25 @@ from forward_pp.search.objective import best_of
 def restored(restorer: Restorer, outage: Outage, task: Task | None = None) -> Answer:
     """`task` is the restorer's own, unless a row of a table is given less time or no pandapower."""
     task = task or restorer.task
-    request = Request(outage, task.options)
-    # Load that the model gets wrong is invisible once it has no supply, so compare before too.
-    found, mismatch = None, task.before.mismatch
+    request, found = Request(outage, task.options), None
     if restorer.planned:
-        request, found = _harmless_way(restorer, request)
-    if not mismatch:
+        request, found = _safest_plan_for_work(restorer, request)
+    # Load that the model gets wrong is invisible once it has no supply, so compare before too.
+    if not (mismatch := task.before.mismatch):
         found = found or restorer.work_out(request)
-        if not task.confirms:
-            return Answer(task, found.after, None, restoration=found)
-        after = found.after.confirmed()
-        pick_up = after if found.pick_up is found.after else found.pick_up.confirmed()
-        found = replace(found, after=after, pick_up=pick_up)
-        mismatch = after.mismatch or pick_up.mismatch
-    if mismatch or not found:
-        task = replace(task, without_pandapower=None)
-        found = restorer.work_out(request._replace(thorough=True))
-        found = _with_generators_back(_choice_of_pandapower(_with_section_out(task, found), found))
+        if task.confirms:
+            after = found.after.confirmed()
+            pick_up = after if found.pick_up is found.after else found.pick_up.confirmed()
+            found = replace(found, after=after, pick_up=pick_up)
+        if not (task.confirms and (mismatch := found.after.mismatch or found.pick_up.mismatch)):
+            return _answer(task, found, None)
+    task = replace(task, unconfirmed_findings=None)
+    found = restorer.work_out(request._replace(thorough=True))
+    found = _choice_of_pandapower(_with_section_out(task, found), found)
+    return _answer(task, _with_generators_back(found), mismatch)
+
+
+def _answer(task: Task, found: Restoration, mismatch: Finding | None) -> Answer:
     if not found.after.load_flow.converged:
         solver = task.grid.power_flow.solver
         raise DivergenceError(f"{solver} does not converge on any restoration that was tried")
@@ -71,7 +74,7 @@ def _choice_of_pandapower(task: Task, found: Restoration) -> Restoration:
         return _score(task, found, one, supplied_in(one)), int((one.closed != found.isolated).sum())
 
     candidates = found.after.closed, found.isolated, *task.shortlist(found.runners_up)
-    tried = [restorer.outcome(one, found.pick_up_fractions).confirmed() for one in candidates]
+    tried = [found.variant(one, found.pick_up_fractions) for one in candidates]
     best = best_of(task.objective, tried, score)
     supplied = supplied_in(best)
     causes = [one._replace(nodes=one.nodes & ~supplied) for one in found.causes]
@@ -85,11 +88,11 @@ def _choice_of_pandapower(task: Task, found: Restoration) -> Restoration:
 
 def _with_generators_back(found: Restoration) -> Restoration:
     """All returning generators get the same output fraction: the most that breaks nothing more."""
-    restorer, returning, before = found.restorer, found.returning, found.restorer.task.before
+    returning, before = found.returning, found.restorer.task.before
 
     def at(part: float) -> Restoration:
         fractions = np.where(returning, part, np.where(found.tripped, 1.0, found.pick_up_fractions))
-        after = restorer.outcome(found.after.closed, fractions).confirmed()
+        after = found.variant(found.after.closed, fractions)
         pick_up = found.pick_up if returning.any() else after
         return replace(found, final_fractions=fractions, after=after, pick_up=pick_up)
 
@@ -108,7 +111,7 @@ def _with_generators_back(found: Restoration) -> Restoration:
     return best
 
 
-def _harmless_way(restorer: Restorer, request: Request) -> tuple[Request, Restoration]:
+def _safest_plan_for_work(restorer: Restorer, request: Request) -> tuple[Request, Restoration]:
     """Plan work. A tie that cannot be closed first without harm is barred, to try without it."""
     task, most = restorer.task, request.options.max_operations
     tried: list[tuple[tuple, Request, Restoration]] = []

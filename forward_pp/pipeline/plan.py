@@ -1,7 +1,6 @@
 """In what order should the control room switch, and what will it see after each step?"""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import takewhile
@@ -90,6 +89,7 @@ class Plan:
             undispatched = task.before.solve(0, self.own_powers).load_flow
             start = undispatched if undispatched.converged else start
         self._ends = start, end.load_flow
+        self._unconfirmable: set[int] = set()
         self._lasting = {breach.key for one in self._ends for breach in one.breaches}
         task.in_every_case(self._arrange, lambda _: map(self._cases_at_fault, self.flagged))
         self._confirmed = {len(self._steps) - 1: (outage.pick_up if outage else end).load_flow}
@@ -156,7 +156,8 @@ class Plan:
             closed = closed ^ switching.ganged(device)
             states = switching.states(closed)
             had_supply, supplied = supplied, grid.supplied(states)
-            cut_off = had_supply & ~supplied & (~excused | (0 < isolating <= number))
+            is_isolated = 0 < isolating <= number
+            cut_off = had_supply & ~supplied & (~excused | is_isolated)
             woken = dead & energised(grid, states, supplied)
             dead &= ~woken
             steps.append((device, bool(closed[device]), states, live, grid.branch_elements(woken)))
@@ -183,11 +184,13 @@ class Plan:
         return self._confirmed.get(number, self._steps[number].estimate)
 
     def confirm(self, number: int) -> LoadFlow:
-        if number not in self._confirmed:
-            self._confirmed[number] = LoadFlow()
-            with suppress(InputError):  # a controller's; the net may have been switched by now
+        if number not in self._confirmed and number not in self._unconfirmable:
+            try:
                 self._confirmed[number] = self.outcome(number + 1).load_flow
-        return self._confirmed[number]
+            except InputError:  # a controller's; the net may have been switched by now
+                self._unconfirmable.add(number)
+            vars(self).pop("findings", None)
+        return self.after_step(number)
 
     def _confirm(self, numbers: list[int]) -> None:
         """Should pandapower differ from the engine at one of these steps, it solves them all."""
@@ -195,12 +198,12 @@ class Plan:
             self.confirm(number).agrees_with(self._steps[number].estimate) for number in numbers
         )
         if not self._trusts_engine and len(self._confirmed) < len(self._steps):
-            vars(self).pop("findings", None)
             for number in progress("checking each step", len(self._steps), range(len(self._steps))):
                 self.confirm(number)
 
     @cached_property
     def findings(self) -> list[Finding]:
+        """The reasons for care. Each power flow that confirms a further step renews them."""
         self._confirm(self.flagged[:MOST_FLAGGED])
         found: list[Finding] = []
         parallel: dict[Words, tuple[int, ...]] = {}
@@ -282,6 +285,12 @@ class Plan:
         if step.live_disconnector:
             what = "opens a disconnector that no switch of the net makes dead"
             yield "live_disconnector", WARNING, (f"{what}: trip its supply first",)
+        if number in self._unconfirmable:
+            yield (
+                "not_confirmed",
+                WARNING,
+                ("could not be confirmed, as a controller raised an error",),
+            )
         if step.energises:
             yield "energises_dead", WARNING, ("energises ", step.energises, ", dead at the start")
         if self.collapses(found):

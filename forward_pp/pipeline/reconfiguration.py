@@ -36,7 +36,7 @@ def reconfigured(task: Task, start: States | None = None) -> Answer:
     switching, record = task.grid.switching, found.record
     mismatch = outcome.mismatch if task.confirms else None
     # If the answer gives up a spare cable, the first runner-up is the best that keeps them all.
-    rivals = record.runners_up[: int(switching.lost_spares(record.states).any())]
+    rivals = record.runners_up[:1] if switching.lost_spares(record.states).any() else []
     if mismatch:
         rivals = task.shortlist(record.runners_up)
     candidates = [
@@ -93,7 +93,7 @@ def _best(task: Task, candidates: list[Outcome]) -> Outcome:
     switching = task.grid.switching
     among = [one for one in candidates if not switching.lost_spares(one.states).any()]
     if not any(one.holds_limits for one in among):
-        among = [one for one in candidates if one.holds_limits] or among
+        among = [one for one in candidates if one.holds_limits] or among or candidates
     return best_of(
         task.objective, among, lambda one: (task.metrics(one), switching.count(one.states))
     )

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from forward_pp._errors import InputError
-from forward_pp._words import Words, abridged
+from forward_pp._words import Words, abridged, joined
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach, LoadFlow
 from forward_pp.adapter.runpp import SolvedNet
@@ -75,15 +75,13 @@ def _harm_of_carrying_taps(plan: Plan, end: Outcome, case: int) -> Iterator[Find
     when += ["in the end"] if at_end else []
     example = at_end or at_steps[min(at_steps)]
     words: Words = f"{_LEAD}. That breaks a limit {' and '.join(when)} (", *example, ")."
-    lead = " For the final figures, set "
+    settings: list[Words] = []
     for name in TRANSFORMERS if at_end else ():
         needed, actual = (numbers(one.net[name], "tap_pos", 0.0) for one in (wanted, reached))
         for row in np.flatnonzero(abs(needed - actual) > SETTLED).tolist():
-            words, lead = (
-                (*words, lead, end.grid.element(name, row), f" to tap {needed[row]:.3g}"),
-                ", ",
-            )
-    words += (".",) if lead == ", " else ()
+            settings.append((end.grid.element(name, row), f" to tap {needed[row]:.3g}"))
+    if settings:
+        words += " For the final figures, set ", *joined(settings), "."
     yield Finding("taps_at_end" if at_end else "taps_at_step", CRITICAL, words)
 
 

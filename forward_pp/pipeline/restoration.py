@@ -9,13 +9,14 @@ import numpy as np
 
 from forward_pp._errors import DivergenceError, InputError
 from forward_pp._words import Words
+from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
 from forward_pp.adapter.powers import OutputFractions, by_element, find_generators, load_mw
 from forward_pp.engines.protocol import UNSERVED, Engine, move_to
 from forward_pp.explain.outage import LIMIT, Cause, limit_in_the_way, out_of_reach
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.isolation import Outage, isolation_of, ready_to_restore
-from forward_pp.model.network import WATT, Readings
+from forward_pp.model.network import WATT, Generators, Injections, Readings
 from forward_pp.model.protection import Protection
 from forward_pp.model.regions import Areas, Region, rows_of
 from forward_pp.model.switching import Lock, States
@@ -63,6 +64,11 @@ class Restoration:
     def operations(self) -> int:
         return len(self.isolating) + int((self.after.closed != self.isolated).sum())
 
+    def variant(self, closed: Mask, fractions: Floats) -> Outcome:
+        """Return another outcome of the same outage, for pandapower to confirm."""
+        task = self.restorer.task
+        return Outcome(task.grid, task.cases.curtailed(fractions), closed, also=self.after.also)
+
     @property
     def returning(self) -> Mask:
         return self.tripped & self.supplied[self.restorer.generators.node]
@@ -90,11 +96,21 @@ class Restoration:
         return tuple(grid.net.line.index[rows].tolist()) if len(rows) else ()
 
 
-class _Local(NamedTuple):
-    """What the outages in one region share, under one choice of load cases."""
+class _Conditions(NamedTuple):
+    """The whole grid before any outage, in the load cases that the search holds."""
 
-    areas: tuple[int, ...]
     cases: Ints
+    injections: Injections
+    generators: Generators
+    before: Readings
+    grid: Grid  # with the switches that a restoration may use, and limits that allow for `before`
+
+
+class _Local(NamedTuple):
+    """What the outages in one region share."""
+
+    whole: _Conditions
+    areas: tuple[int, ...]
     region: Region
     pick_up: PickUp
     generators: Ints  # the region's, among those of the whole grid
@@ -137,17 +153,16 @@ class Restorer:
         minor *= weighted[weighted > 0].min(initial=1.0) / minor.sum() / 10
         return (weighted + minor) * np.clip(10 * WATT / minor[minor > 0].min(), 1.0, 1e4)
 
+    def worth_restoring(self, grid: Grid, unaffected: Mask) -> Mask:
+        """Mask the nodes worth restoring; one with only a tripped generator is left out."""
+        return unaffected | (grid.load_mw > 0) | self.planned
+
     def weighted_load(self, unaffected: Mask) -> Floats:
-        """Say what each node is worth restoring; one with only a tripped generator is left out."""
-        return self._weighted_load * (unaffected | (self.task.grid.load_mw > 0) | self.planned)
+        return self._weighted_load * self.worth_restoring(self.task.grid, unaffected)
 
     def load_mw(self, nodes: Mask) -> float:
         """Add up the load at those of these nodes that had supply before."""
         return float(self.task.grid.load_mw[nodes & self.supplied].sum())
-
-    def outcome(self, closed: Mask, fractions: Floats, estimate: LoadFlow | None = None) -> Outcome:
-        cases, also = self.task.cases.curtailed(fractions), self._last.cases if self._last else ()
-        return Outcome(self.task.grid, cases, closed, False, also, estimate)
 
     def work_out(self, request: Request) -> Restoration:
         return self.task.in_every_case(
@@ -157,27 +172,32 @@ class Restorer:
             ),
         )
 
+    def _conditions(self, cases: Ints) -> _Conditions:
+        if self._last and np.array_equal(self._last.whole.cases, cases):
+            return self._last.whole
+        grid, injections = self.task.grid, self.task.cases.injections(cases)
+        before = grid.engine(grid.switching.initial_states, injections).readings
+        ready = replace(grid, switching=ready_to_restore(grid)).with_limits_relaxed_to(before)
+        return _Conditions(cases, injections, self.task.cases.generators(cases), before, ready)
+
     def _local(self, outage: Outage, cases: Ints) -> _Local:
-        areas, last, whole = self.areas.hit_by(outage), self._last, self.task.grid
-        if not (last and np.array_equal(last.cases, cases)):
-            self._injections, last = self.task.cases.injections(cases), None
-            self._generators = self.task.cases.generators(cases)
-            self._before = whole.engine(whole.switching.initial_states, self._injections).readings
-            ready = replace(whole, switching=ready_to_restore(whole))
-            self._ready = ready.with_limits_relaxed_to(self._before)
-        if not (last and last.areas == areas):
+        whole, areas = self._conditions(cases), self.areas.hit_by(outage)
+        if not (self._last and self._last.whole is whole and self._last.areas == areas):
             region = self.areas.around(areas)
-            grid = replace(region.of(self._ready), taps=region.taps(whole.taps))
+            grid = replace(region.of(whole.grid), taps=region.taps(whole.grid.taps))
             inside = region.nodes[~region.boundary_nodes]
             own = np.flatnonzero(np.isin(self.generators.node, inside))
             node = region.nodes.searchsorted(self.generators.node[own])
-            generators = rows_of(self._generators, own, node=node)
-            weighted_load = self._weighted_load[region.nodes] * ~region.boundary_nodes
-            injections, voltage = region.injections(self._injections), self._before.voltage[0, 0]
-            pick_up = PickUp(grid, injections, generators, weighted_load, voltage[region.nodes])
+            pick_up = PickUp(
+                grid,
+                region.injections(whole.injections),
+                rows_of(whole.generators, own, node=node),
+                self._weighted_load[region.nodes] * ~region.boundary_nodes,
+                whole.before.voltage[0, 0, region.nodes],
+            )
             before = pick_up.engine(grid.switching.initial_states, np.ones(len(own))).readings
-            last = self._last = _Local(areas, cases, region, pick_up, own, before)
-        return last
+            self._last = _Local(whole, areas, region, pick_up, own, before)
+        return self._last
 
     def _in_region(self, local: _Local, request: Request) -> Restoration:
         region, pick_up, grid = local.region, local.pick_up, local.pick_up.grid
@@ -192,7 +212,7 @@ class Restorer:
         unaffected = grid.supplied(switching.initial_states)
         runs = self.generators.runs[local.generators]
         tripped = ~unaffected[pick_up.generators.node] & runs & (not self.planned)
-        counts = unaffected | (grid.load_mw > 0) | self.planned
+        counts = self.worth_restoring(grid, unaffected)
         pick_up = replace(pick_up, weighted_load=pick_up.weighted_load * counts)
         by_objective = not request.options.objective.counts_only_operations
         options = request.options._replace(max_operations=budget)
@@ -201,7 +221,9 @@ class Restorer:
         picked_up = pick_up.best(start)
         final = pick_up.after_return(picked_up, tripped)
         if by_objective:
-            picked_up = best_by_objective(self.task, local.cases, pick_up, start, picked_up, final)
+            picked_up = best_by_objective(
+                self.task, local.whole.cases, pick_up, start, picked_up, final
+            )
             final = pick_up.after_return(picked_up, tripped)
         found, supplied = picked_up.found, grid.supplied(picked_up.found.best)
         stays_off = tripped & ~supplied[pick_up.generators.node]
@@ -217,7 +239,8 @@ class Restorer:
 
         def outcome(engine: Engine, fractions: Floats) -> Outcome:
             estimate = self._judged(local, engine) if self.task.cases.are_few else None
-            return self.outcome(positions(found.best), fractions, estimate)
+            cases, closed = self.task.cases.curtailed(fractions), positions(found.best)
+            return Outcome(self.task.grid, cases, closed, False, local.whole.cases, estimate)
 
         full, nowhere = np.ones(len(self.generators.row)), np.zeros_like(self.supplied)
         at_pick_up = whole(full, local.generators, picked_up.fractions)
@@ -264,8 +287,8 @@ class Restorer:
 
     def _judged(self, local: _Local, engine: Engine) -> LoadFlow:
         """Judge the whole grid, which is as it was outside the region."""
-        readings = local.region.patched(self._before, local.before, engine.readings)
-        return self.task.grid.judge(readings, local.cases)
+        readings = local.region.patched(local.whole.before, local.before, engine.readings)
+        return self.task.grid.judge(readings, local.whole.cases)
 
     def _in_the_way(self, local: _Local, pick_up: PickUp, start: Isolated, best: PickedUp) -> Words:
         """Name the limit that stops more load from being restored."""

@@ -108,7 +108,7 @@ class _Batch:
 
     scenarios: list[Scenario]
     seconds: list[float]  # that each took on the engine, if pandapower is now to confirm it
-    without_pandapower: tuple[Finding, ...] | None
+    unconfirmed_findings: tuple[Finding, ...] | None
     ends_at: float
 
     @preserve_warning_filters()
@@ -128,9 +128,9 @@ class _Batch:
         # A row that is searched again must have the time to find what it found before.
         seconds = max(TIME_SHARE * (self.ends_at - time.time()), 2 * earlier_seconds)
         task = scenario.task.with_options(deadline=began + seconds)
-        if self.without_pandapower is not None:
+        if self.unconfirmed_findings is not None:
             with suppress(DivergenceError):  # pandapower has the last word on that
-                answer = scenario.run(replace(task, without_pandapower=self.without_pandapower))
+                answer = scenario.run(replace(task, unconfirmed_findings=self.unconfirmed_findings))
         if not (answer and answer.before.load_flow.converged and answer.after.load_flow.converged):
             answer = scenario.run(task)
         differs = answer.task.confirms and bool(answer.mismatch or answer.before.mismatch)

@@ -51,7 +51,7 @@ class Task:
     options: Options
     before: Outcome  # the net as given
     # For a row of a table that pandapower is not to confirm: what is said of every such row.
-    without_pandapower: tuple[Finding, ...] | None = None
+    unconfirmed_findings: tuple[Finding, ...] | None = None
 
     @classmethod
     def of(cls, grid: Grid, cases: LoadCases | None = None) -> "Task":
@@ -66,7 +66,7 @@ class Task:
 
     @property
     def confirms(self) -> bool:
-        return self.without_pandapower is None
+        return self.unconfirmed_findings is None
 
     def with_options(self, **options: Any) -> "Task":
         return replace(self, options=self.options._replace(**options))

@@ -62,10 +62,10 @@ class Outcome:
         first_case: SolvedNet | None = None,
     ) -> None:
         self.grid, self.cases, self.closed, self.confirms = grid, cases, closed, confirms
-        self._also, self._estimate, self._first_case = {*map(int, also)}, estimate, first_case
+        self.also, self._estimate, self._first_case = {*map(int, also)}, estimate, first_case
 
     def confirmed(self) -> "Outcome":
-        return Outcome(self.grid, self.cases, self.closed, True, self._also, self._estimate)
+        return Outcome(self.grid, self.cases, self.closed, True, self.also, self._estimate)
 
     @cached_property
     def states(self) -> States:
@@ -82,7 +82,7 @@ class Outcome:
         """pandapower's power flows, by load case."""
         checked = self.cases.all.tolist() if self.confirms else []
         if self.confirms and not self.cases.are_few:
-            checked = sorted(self._also | {self.estimate.worst_case(one) for one in EXTREMES})
+            checked = sorted(self.also | {self.estimate.worst_case(one) for one in EXTREMES})
         known = {0: self._first_case}
         return {case: known.get(case) or self.solve(case) for case in checked}
 

@@ -65,8 +65,9 @@ def restore_supply(
     if not search.complete:
         search.relieve(topology.nearest_states)
         search.improve([initial])
-        if not search.complete:
-            search.anneal(injections, options.seed)
+        for attempt in range(settings.ATTEMPTS_WHEN_CLOSE):
+            if not search.complete and (not attempt or search.is_close):
+                search.anneal(injections, options.seed + attempt * settings.CALIBRATIONS)
         search.choose_open_ends()
     runners_up = [*search.runners_up()] if thorough else []
     if search.complete:
@@ -141,6 +142,11 @@ class _RestorationSearch(Search):
     @property
     def complete(self) -> bool:
         return _is_complete(self.best.metrics, self._unreachable)
+
+    @property
+    def is_close(self) -> bool:
+        """Whether so little load is left that one more transfer may well make room for all."""
+        return self.best.metrics[UNSERVED] - self._unreachable < settings.CLOSE * self._lost_load
 
     def neighbours(self) -> Moves:
         moves = restoring(self.topology, self.engine, self._protected | self.complete)

@@ -14,14 +14,9 @@ from forward_pp._words import abridged
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.tables import names
 from forward_pp.model.isolation import Outage
+from forward_pp.options import OUTAGE_TABLES
 
 Selection = int | str | Iterable[int | str]
-TABLES = {  # each with the argument that names its elements
-    "line": "lines",
-    "trafo": "trafos",
-    "trafo3w": "trafos3w",
-    "bus": "buses",
-}
 
 
 class Chosen(NamedTuple):
@@ -35,8 +30,7 @@ class Chosen(NamedTuple):
             if table == "bus":
                 outages += [Outage(none, node[None]) for node in grid.nodes.of_bus[rows]]
             else:
-                windings = grid.branches.of(table).reshape(3 if table == "trafo3w" else 1, -1)
-                outages += [Outage(branches, none) for branches in windings.T[rows]]
+                outages += [Outage(own, none) for own in grid.branches.windings(table).T[rows]]
         return outages
 
     def table(self, net: pandapowerNet) -> pd.DataFrame:
@@ -52,8 +46,8 @@ class Chosen(NamedTuple):
 
 
 def named_together(net: Any, *selections: Selection) -> Chosen:
-    """Find the elements of one outage, from a selection for each of the TABLES."""
-    wanted = dict(zip(TABLES, map(_as_list, selections), strict=True))
+    """Find the elements of one outage, from a selection for each of the OUTAGE_TABLES."""
+    wanted = dict(zip(OUTAGE_TABLES, map(_as_list, selections), strict=True))
     if not any(wanted.values()):
         return Chosen({}, ["name at least one element, in lines, trafos, trafos3w or buses"])
     return _find(net, wanted)
@@ -61,7 +55,7 @@ def named_together(net: Any, *selections: Selection) -> Chosen:
 
 def each_of(net: Any, element: Any, index: Selection | None) -> Chosen:
     """Find the elements to study in turn. Three-winding transformers count as "trafo" too."""
-    if not (isinstance(element, str) and element in TABLES):
+    if not (isinstance(element, str) and element in OUTAGE_TABLES):
         return Chosen({}, [f'element must be "line", "trafo", "trafo3w" or "bus", not {element!r}'])
     if index is None:
         return _find(net, dict.fromkeys([element, "trafo3w"] if element == "trafo" else [element]))

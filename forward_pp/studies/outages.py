@@ -16,7 +16,7 @@ from forward_pp.pipeline.outages import restored
 from forward_pp.pipeline.restoration import Restorer
 from forward_pp.pipeline.sweep import Row, Scenario, row_of, sweep
 from forward_pp.pipeline.task import read
-from forward_pp.result import Result, concluded
+from forward_pp.result import Result, as_result
 from forward_pp.studies import study
 from forward_pp.studies.elements import Chosen, Selection, each_of, named_together
 
@@ -73,7 +73,7 @@ def restore(
         [['open', 14], ['close', 35]]
     """
     restorer, outages = _read(net, named_together(net, lines, trafos, trafos3w, buses), options)
-    return concluded(restored(restorer, Outage.together(outages)), net, options["apply"])
+    return as_result(restored(restorer, Outage.together(outages)), net, options["apply"])
 
 
 @study
@@ -105,7 +105,7 @@ def isolate(
     """
     chosen = named_together(net, lines, trafos, trafos3w, buses)
     restorer, outages = _read(net, chosen, options, planned=True)
-    return concluded(restored(restorer, Outage.together(outages)), net, options["apply"])
+    return as_result(restored(restorer, Outage.together(outages)), net, options["apply"])
 
 
 @study

@@ -108,7 +108,7 @@ def outages_as_text(table: pd.DataFrame) -> str:
     lines = [
         f"{counted(len(table), 'outage')}: {(table['unserved_mw'] > WATT).sum()} with load left "
         f"dark, {broken.sum()} with limits broken, {failed.sum()} not worked out",
-        f"Confirmed by runpp: {table['confirmed'].sum()}",
+        f"Confirmed by pandapower: {table['confirmed'].sum()}",
     ]
     unchecked = (what for row in table["unchecked"].dropna() for what in row.split("; ") if what)
     lines += [f"Not checked: {what}" for what in dict.fromkeys(unchecked)][:5]
@@ -119,7 +119,7 @@ def outages_as_text(table: pd.DataFrame) -> str:
     )
     worst = order[list(OUTAGE_HEADINGS)].head(SHOWN).round(3).astype(object)
     worst["feasible"] = worst["feasible"].map({True: "met", False: "broken"})
-    worst["confirmed"] = worst["confirmed"].map({True: "runpp", False: "engine"})
+    worst["confirmed"] = worst["confirmed"].map({True: "pandapower", False: "engine"})
     worst = worst.where(worst.notna(), "").rename(columns=OUTAGE_HEADINGS).reset_index()
     shown = worst.loc[:, (worst != "").any()].to_string(index=False)
     return "\n".join([*lines, *(["", shown] if len(table) else [])])

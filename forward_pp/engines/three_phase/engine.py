@@ -121,13 +121,12 @@ class ThreePhaseEngine:
         if not len(branches):
             return
         [areas] = self._areas_of(branches[None])
-        if areas:
-            part = self._part(areas)
-            self.states[branches] = states
+        part = self._part(areas) if areas else None
+        self.states[branches] = states
+        if part:
             self._solve(part)
             self._find_areas()
         else:
-            self.states[branches] = states
             self._solve_whole()
 
     def _solve_whole(self) -> None:
@@ -147,9 +146,8 @@ class ThreePhaseEngine:
         self._is_leaf = np.full(
             self._area.max() + 1, len(self._weighted_load) > settings.SOLVED_WHOLE
         )
-        self._is_leaf[self._area[ends[transforms, 0]]] = self._is_leaf[
-            self._area[grid.nodes.slack]
-        ] = False
+        self._is_leaf[self._area[ends[transforms, 0]]] = False
+        self._is_leaf[self._area[grid.nodes.slack]] = False
 
     def _areas_of(self, branches: Ints) -> list[tuple[int, ...]]:
         """For each row of branches, the leaves to solve; none for the whole grid."""
@@ -189,9 +187,8 @@ class ThreePhaseEngine:
         nodes, branches, own = self._grid.nodes, self._grid.branches, part.own
         at, solved = part.nodes.searchsorted(own), flows.solved[..., None]
         size, supplied = np.abs(flows.voltage[:, :, at]), flows.supplied[:, :, at]
-        low, high = np.where(nodes.slack[own, None], [-np.inf, np.inf], nodes.band[own]).T[
-            ..., None
-        ]
+        band = np.where(nodes.slack[own, None], [-np.inf, np.inf], nodes.band[own])
+        low, high = band[:, :1], band[:, 1:]
         outside = np.maximum(np.maximum(low - size, size - high), 0.0).sum(axis=3)
         of_rating = (flows.current / branches.rating[part.branches, :, None]).max(axis=3)
         overload = np.maximum(of_rating - branches.limit[part.branches, None], 0.0).sum(axis=3)
