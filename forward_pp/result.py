@@ -136,7 +136,7 @@ class Result:
         `location`; and whether `runpp` has `confirmed` its figures, or they are the engine's.
         With profiles, the loss is the mean over the load cases, and all else is the worst.
         """
-        return self._answer.plan.table.copy()
+        return self._answer.plan_table.copy()
 
     @cached_property
     def model_cost_mw(self) -> float:

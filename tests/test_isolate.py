@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from nets import (
     add_line,
+    empty_net,
     open_ring,
     random_net,
     replay,
@@ -122,7 +123,7 @@ def test_disconnectors_open_dead(kinds):
 
 def two_vector_groups(with_safe_tie):
     #  0 ─◎─ 1 ─── 2 ─── 3 ╌╌╌ 4 ─◎─ 0, and a long tie from 1 to 3
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_buses(net, 5, [110.0, 20.0, 20.0, 20.0, 20.0])
     pp.create_ext_grid(net, 0)
     for bus in (1, 4):

@@ -15,6 +15,7 @@ from nets import random_net, with_band, with_regulated_substation, with_sequence
 import forward_pp as fp
 from forward_pp.options import REFUSALS, SHARED, STUDIES
 
+LINES = random_net(2, buses=6, ties=2)
 CASES = ("night", "peak")
 FAULTS = (1, 3)
 OBJECTIVES = ("loading", {"loss": 1000, "operations": 1}, "voltage", "loss")
@@ -23,7 +24,7 @@ OBJECTIVES = ("loading", {"loss": 1000, "operations": 1}, "voltage", "loss")
 @cache
 def grid():
     """Six buses and two ties, where limits bind at the peak and taps move."""
-    net = with_sequence_data(with_regulated_substation(random_net(2, buses=6, ties=2)))
+    net = with_sequence_data(with_regulated_substation(copy.deepcopy(LINES)))
     pp.create_asymmetric_load(net, 4, p_a_mw=0.25, p_b_mw=0.05)
     net.line["max_i_ka"] = [0.3, 0.3, 0.16, 0.16, 0.16, 0.09, 0.09]
     return with_band(net, 0.94, 1.05)
@@ -88,22 +89,20 @@ def judge(closed, options):
 
 def supplied(closed):
     """With the slack at the substation's low-voltage bus, the lines alone decide this."""
-    net = random_net(2, buses=6, ties=2)
-    return brute_force.lit_buses(net, np.atleast_2d(closed))
+    return brute_force.lit_buses(LINES, np.atleast_2d(closed))
 
 
 def mean_load_mw(options):
-    net = copy.deepcopy(grid())
-    for (table, column), frame in options.get("profiles", {}).items():
-        net[table][column] = frame.mean()
-    by_phase = net.asymmetric_load.filter(regex="p_._mw").sum(axis=1)
-    power, buses = np.r_[net.load.p_mw, by_phase], np.r_[net.load.bus, net.asymmetric_load.bus]
-    return np.bincount(buses.astype(int), power, 6)
+    tables = {name: grid()[name].copy() for name in ("load", "asymmetric_load")}
+    for (name, column), frame in options.get("profiles", {}).items():
+        tables[name][column] = frame.mean()
+    loads = pd.concat(tables.values())
+    return np.bincount(loads.bus.astype(int), loads.filter(regex="^p_.*mw").sum(axis=1), 6)
 
 
 def optimum(options, fault=None):
     """Return the unserved load, the operations and the power flow of the best configuration."""
-    lines, given = random_net(2, buses=6, ties=2), grid().line.in_service.to_numpy()
+    lines, given = LINES, grid().line.in_service.to_numpy()
     candidates = brute_force.spanning_trees(lines)
     if fault is not None:
         candidates = brute_force.forests(lines, without=fault)
@@ -111,13 +110,13 @@ def optimum(options, fault=None):
         candidates = candidates[supplied(candidates)[:, spared].all(axis=1)]
     objective = options.get("objective", "loss" if fault is None else "operations")
     prices = {objective: 1} if isinstance(objective, str) else objective
-    ranked = []
+    ranked, load_mw = [], mean_load_mw(options)
     for closed, is_supplied in zip(candidates, supplied(candidates), strict=True):
         operations = (closed != given).sum()
         is_idle = ~is_supplied[lines.line.from_bus] & ~is_supplied[lines.line.to_bus]
         is_needless = (is_idle & (closed != given) & (np.arange(len(given)) != fault)).any()
         if operations <= options.get("max_operations", np.inf) and not is_needless:
-            found, unserved = judge(closed, options), mean_load_mw(options)[~is_supplied].sum()
+            found, unserved = judge(closed, options), load_mw[~is_supplied].sum()
             metrics = {**found._asdict(), "operations": operations}
             total = sum(price * metrics[name] for name, price in prices.items())
             rank = round(found.violation, 6), round(unserved, 6), float(f"{total:.5g}"), found.loss
@@ -140,8 +139,8 @@ def assert_is_the_optimum(found, options, fault=None):
         assert found.operations == operations
         return
     assert len(found.operations) == operations
-    for step, net in replay_states(found.operations):
-        assert_is(step, judge(net, options), 1e-6 if step.confirmed else 1e-3)
+    for step, closed in replay_states(found.operations):
+        assert_is(step, judge(closed, options), 1e-6 if step.confirmed else 1e-3)
 
 
 def replay_states(plan):

@@ -7,6 +7,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from nets import (
     load_named,
     open_ring,
@@ -16,17 +18,18 @@ from nets import (
     with_band,
     with_reliability_data,
     with_sequence_data,
+    with_tight_limits,
 )
 
 import forward_pp as fp
 
 
-def in_case(net, profiles, case, result=None, share="share"):
+def in_case(net, profiles, case, result=None):
     net = copy.deepcopy(net)
     for (table, column), frame in profiles.items():
         net[table][column] = frame.loc[case]
     for one in result.curtailed.itertuples() if result else ():
-        net[one.element_type].loc[one.element_index, "scaling"] = getattr(one, share)
+        net[one.element_type].loc[one.element_index, "scaling"] = one.share
     return net
 
 
@@ -67,13 +70,13 @@ def test_a_long_profile_has_a_worst_hour_that_the_total_demand_hides():
         [0.6, 0.6, 0.6, 0.6, 2.5],
         [2.2, 0.6, 0.6, 0.6, 0.1],
     )
-    profiles, given = {("load", "p_mw"): p_mw}, copy.deepcopy(net)
+    profiles, before = {("load", "p_mw"): p_mw}, copy.deepcopy(net)
     result = fp.restore(net, lines=[0], profiles=profiles)
     assert result.feasible and result.unserved.index.tolist() == [1]
     assert result.unserved_mw == pytest.approx(p_mw[0].mean()) and 17 in result.checked_steps
     assert runpp_violation(in_case(net, profiles, 17)) == 0
     assert result.operations.interrupted_mw.max() == pytest.approx(p_mw.sum(axis=1).max())
-    row = fp.outage_study(given, index=[0], profiles=profiles).loc[0]
+    row = fp.outage_study(before, index=[0], profiles=profiles).loc[0]
     assert (row.unserved_mw, row.loss_mw) == pytest.approx((result.unserved_mw, result.loss_mw))
 
 
@@ -102,3 +105,17 @@ def test_when_time_is_out_every_study_still_answers_within_the_limits_and_says_s
         fp.reconfigure_steps(net, profiles, time_limit=1e-9),
     ):
         assert table.feasible.all() and table.notes.str.contains("time limit").all()
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 10**6))
+@example(48)  # shedding a generator's bus would hold the voltage, but curtailing does it too
+def test_more_operations_or_planned_work_never_supply_less(seed):
+    random, net = np.random.default_rng(seed), random_net(seed, buses=9, ties=2)
+    pp.create_sgens(net, random.choice(range(1, 9), 3), random.uniform(0.5, 2.5, 3))
+    with_tight_limits(net, random).bus["max_vm_pu"] = net.res_bus.vm_pu.max() + 0.002
+    line = int(random.integers(8))
+    results = [fp.restore(net, line, max_operations=most, apply=False) for most in (1, 2, None)]
+    unserved = [one.unserved_mw for one in results if one.operations.violation.iloc[-1] == 0]
+    unserved.append(fp.isolate(net, line).unserved_mw)
+    assert (np.diff(unserved) < 1e-9).all()

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from nets import (
     add_line,
+    empty_net,
     loops_with_a_line,
     open_ring,
     random_net,
@@ -130,7 +131,7 @@ def test_later_changes_to_the_net_do_not_reach_the_plan():
 )
 def test_closings_that_need_care_carry_a_warning(second_slack, shift, warning):
     #  0 ─◎─ 1 ─── 2 ─── 3 ╌╌╌ 4 ─◎─ 0 or 5
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_buses(
         net, 5 + second_slack, [110.0, 20.0, 20.0, 20.0, 20.0, 110.0][: 5 + second_slack]
     )

@@ -18,6 +18,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from matplotlib.text import Text
+from nets import empty_net, load_named
 from scipy.spatial import KDTree
 
 import forward_pp as fp
@@ -91,7 +92,7 @@ def ring():
     |       |
     0 - 5 - 4
     """
-    net = pp.create_empty_network()
+    net = empty_net()
     for place in [(0, 0), (0, 10), (10, 10), (20, 10), (20, 0), (10, 0), (30, 10)]:
         bus = pp.create_bus(net, 20.0, geodata=place, min_vm_pu=0.9, max_vm_pu=1.1)
         pp.create_load(net, bus, 0.5)
@@ -105,7 +106,7 @@ def ring():
 
 @pytest.fixture(scope="module")
 def oberrhein():
-    net = pn.mv_oberrhein()
+    net = load_named("mv_oberrhein")
     return net, fp.reconfigure(net)
 
 
@@ -260,7 +261,7 @@ def test_feeders_keep_their_colours_when_another_is_lost(oberrhein):
 
 def test_where_colours_repeat_a_tie_still_parts_two_colours():
     """Thirty spokes from one slack, each tied to those 1 and 9 places on."""
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_buses(net, 31, 20.0)
     pp.create_ext_grid(net, 30)
     pp.create_lines(net, [30] * 30, range(30), 1.0, CABLE)
@@ -315,7 +316,7 @@ def test_a_layout_has_short_lines_and_buses_apart(build):
 
 
 def test_the_layout_is_the_same_for_every_configuration():
-    net = without_coordinates(pn.case33bw())
+    net = without_coordinates(load_named("case33bw"))
     before = buses(drawn(net))
     fp.reconfigure(net)
     assert np.array_equal(buses(drawn(net)), before)
@@ -324,7 +325,7 @@ def test_the_layout_is_the_same_for_every_configuration():
 @pytest.mark.parametrize("count", [1, 2, 3, 12])
 @pytest.mark.parametrize("geodata", [None, (0, 0)])
 def test_unconnected_buses_get_places_of_their_own(count, geodata):
-    net = pp.create_empty_network()
+    net = empty_net()
     for _ in range(count):
         pp.create_bus(net, 20.0, geodata=geodata)
     pp.create_ext_grid(net, 0)
@@ -349,7 +350,7 @@ def test_broken_limits_are_highlighted():
 
 
 def test_every_kind_of_branch_is_drawn():
-    net = pn.example_multivoltage()
+    net = load_named("example_multivoltage")
     net.trafo["max_loading_percent"] = [1000.0, 1.0]
     ax = drawn(net)
     assert len(buses(ax)) == len(net.bus)
@@ -401,7 +402,7 @@ def test_a_faulted_transformer_is_marked_and_only_after_a_fault(oberrhein):
 def test_voltages_and_distances_are_pandapowers(oberrhein):
     net, result = oberrhein
     ax = drawn(net, result, fp.plot_voltage)
-    given = pn.mv_oberrhein()
+    given = load_named("mv_oberrhein")
     pp.runpp(given)
     for label, state in (("Before", given), ("After, by feeder", net)):
         km = pd.concat([top.calc_distance_to_bus(state, bus) for bus in state.ext_grid.bus])
@@ -414,7 +415,7 @@ def test_voltages_and_distances_are_pandapowers(oberrhein):
 
 
 def test_the_band_is_the_nets():
-    net = pn.case33bw()
+    net = load_named("case33bw")
     net.bus.loc[17, "min_vm_pu"] = 0.91
     ax = drawn(net, None, fp.plot_voltage)
     assert [line.get_ydata()[0] for line in ax.lines if line.get_label() == "Limit"] == [0.9, 1.1]
@@ -423,7 +424,7 @@ def test_the_band_is_the_nets():
 
 
 def test_with_profiles_the_figures_and_broken_limits_are_those_of_all_steps():
-    net = pn.case33bw()
+    net = load_named("case33bw")
     p_mw = pd.DataFrame([net.load.p_mw, 2.2 * net.load.p_mw])
     result = fp.reconfigure(net, profiles={("load", "p_mw"): p_mw})
     assert not result.feasible and net.res_bus.vm_pu.min() > 0.9

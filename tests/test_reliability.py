@@ -10,7 +10,14 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from nets import assert_same_tables, open_ring, random_net, with_reliability_data, with_switches
+from nets import (
+    assert_same_tables,
+    empty_net,
+    open_ring,
+    random_net,
+    with_reliability_data,
+    with_switches,
+)
 
 import forward_pp as fp
 from forward_pp.cli import main
@@ -22,7 +29,7 @@ def rbts_bus_2(transformer_repair_h):
     mw = [0.535] * 3 + [0.566] * 2 + [0.454] * 2 + [1.0, 1.15, 0.535, 0.535, 0.45, 0.566, 0.566]
     mw += [0.454, 0.454, 0.45, 0.45, 0.45, 0.566, 0.566, 0.454]
     customers = {0.535: 210, 0.45: 200, 0.454: 10}
-    net, sections, points, ends = pp.create_empty_network(), iter(km), iter(mw), []
+    net, sections, points, ends = empty_net(), iter(km), iter(mw), []
     pp.create_ext_grid(net, pp.create_bus(net, 11.0))
 
     def line(start, length, device, end=None):

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from nets import (
     add_line,
+    empty_net,
     loops_with_a_line,
     open_ring,
     random_net,
@@ -127,7 +128,7 @@ def test_a_reconfiguration_says_that_it_energises_an_isolated_cable(draw):
 
 def standby_substation(kind):
     #  0 ─◎─ 1 ─── 2, with a second transformer whose breaker at 1 is open
-    net = pp.create_empty_network()
+    net = empty_net()
     pp.create_buses(net, 3, [110.0, 20.0, 20.0])
     pp.create_ext_grid(net, 0)
     pp.create_load(net, 2, 3.0)

@@ -10,6 +10,7 @@ import pytest
 from nets import (
     add_line,
     assert_radial_and_supplied,
+    empty_net,
     loops_with_a_line,
     ring,
     runpp_loss,
@@ -155,7 +156,7 @@ def test_equal_losses_cost_no_operation():
 
 @pytest.mark.parametrize("method", ["forward", "refined", "exact"])
 def test_nets_with_nothing_to_decide(method):
-    lone = pp.create_empty_network()
+    lone = empty_net()
     pp.create_ext_grid(lone, pp.create_bus(lone, 20.0))
     idle = ring()
     idle.load["in_service"] = False

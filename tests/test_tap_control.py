@@ -87,6 +87,7 @@ def test_the_verdict_knows_where_taps_that_stay_from_step_to_step_end(named, stu
     assert (net.res_bus.vm_pu.min() < floor) == parts
     assert ("not at the taps that the plan's steps lead to" in str(result)) == parts
     if parts:
+        assert "taps where the steps before have left them" in result.operations.warning.iloc[-1]
         assert f"{net.res_bus.vm_pu.min():.5g} against" in result.notes[-1]
         for trafo, tap in re.findall(r"trafo (\d+) to tap (-?\d+)", result.notes[-1]):
             net.trafo.loc[int(trafo), "tap_pos"] = int(tap)

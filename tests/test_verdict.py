@@ -9,7 +9,16 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from nets import add_line, open_ring, random_net, ring, with_band, with_bays, with_switches
+from nets import (
+    add_line,
+    empty_net,
+    open_ring,
+    random_net,
+    ring,
+    with_band,
+    with_bays,
+    with_switches,
+)
 
 import forward_pp as fp
 
@@ -116,7 +125,7 @@ def test_a_switchs_rating_holds_as_its_lines_would(draw, seed):
 
 
 def test_an_overloaded_switch_of_any_kind_is_a_violation():
-    net = pp.create_empty_network()
+    net = empty_net()
     high, middle, low, busbar, yard = pp.create_buses(net, 5, [110.0, 20.0, 10.0, 10.0, 20.0])
     pp.create_ext_grid(net, high)
     pp.create_transformer3w(net, high, middle, low, "63/25/38 MVA 110/20/10 kV")

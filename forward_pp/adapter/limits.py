@@ -59,7 +59,9 @@ class Breach(NamedTuple):
     @property
     def words(self) -> Words:
         phase = f", phase {self.phase}" if self.phase else ""
-        return self.element, f"{phase}: {self.value:.5g} against {self.limit} {self.allowed:.5g}"
+        digits = 5 if f"{self.value:.5g}" != f"{self.allowed:.5g}" else 8
+        value = f"{self.value:.{digits}g} against {self.limit} {self.allowed:.{digits}g}"
+        return self.element, f"{phase}: {value}"
 
     def __str__(self) -> str:
         return as_text(self.words)

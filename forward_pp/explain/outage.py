@@ -203,7 +203,8 @@ def _on_generators(found: "Restoration") -> Iterator[Finding]:
     if (running | (found.final_fractions < 1)).any():
         yield note(
             "curtailment",
-            "The figures count on that, but the net keeps its own powers: see Result.curtailed.",
+            "The figures count on that, but the net keeps its own powers: see Result.curtailed. "
+            "Before you study this net again, multiply each listed scaling by its share.",
         )
     off = (found.restorer.supplied & ~found.supplied)[generators.node] & generators.runs
     if off.any() and not found.planned:

@@ -10,6 +10,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import DivergenceError, raise_all
+from forward_pp._words import Words
 from forward_pp.adapter.checks import net_errors
 from forward_pp.adapter.controllers import active
 from forward_pp.adapter.copies import private_copy, working_copy
@@ -194,7 +195,25 @@ class Answer:
             lead = "With the net's own powers, which the profiles replace"
             found.append(note("own_powers", f"{lead}, {self.grid.power_flow.solver} diverges."))
         found += on_dispatch_timing(self.plan) if self.dispatch else ()
-        return [*found, *on_carried_taps(self.plan, self.after), *side_effects(self)]
+        return [*found, *self._on_carried_taps, *side_effects(self)]
+
+    @cached_property
+    def _on_carried_taps(self) -> list[Finding]:
+        return [*on_carried_taps(self.plan, self.after)]
+
+    @cached_property
+    def warnings(self) -> list[list[Words]]:
+        """For each step of the plan, what the findings say of it."""
+        self.plan.confirm_the_worst()
+        by_step: list[list[Words]] = [[] for _ in self.plan.devices]
+        for finding in (*self.plan.findings, *self._on_carried_taps):
+            for step in finding.steps:
+                by_step[step - 1].append(finding.clause)
+        return by_step
+
+    @cached_property
+    def plan_table(self) -> pd.DataFrame:
+        return self.plan.table(self.warnings)
 
     @property
     def findings(self) -> list[Finding]:

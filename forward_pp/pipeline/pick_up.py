@@ -69,7 +69,7 @@ class PickUp:
         """Generators that still run are curtailed only if that mends a limit or restores more."""
         best, running = self._search(start, np.where(start.tripped, 0.0, 1.0)), ~start.tripped
         while not best.found.complete and running.any():
-            rivals = (self._search(start, one) for one in self._to_make_room(best, running))
+            rivals = (self._search(start, one) for one in self._to_make_room(start, best))
             better = next((one for one in rivals if self._rank(one) < self._rank(best)), None)
             if not better:
                 break
@@ -112,16 +112,24 @@ class PickUp:
     def _rank(picked_up: PickedUp) -> tuple[float, ...]:
         return tuple(most_load(picked_up.engine.metrics[None], np.zeros(1))[0, :2])
 
-    def _to_make_room(self, best: PickedUp, running: Mask) -> Iterator[Floats]:
-        """Yield curtailments that would allow full restoration, or else the next block of load."""
+    def _to_make_room(self, start: Isolated, best: PickedUp) -> Iterator[Floats]:
+        """Yield curtailments that might restore all the load, the next block, or what is shed."""
         found, is_broken = best.found, best.engine.metrics[VIOLATION] > NO_VIOLATION
-        for states in (found.full_restoration, found.best if is_broken else found.nearest_miss):
+        isolated, running = start.switching.initial_states, best.fractions > 0
+        unaffected = self.grid.supplied(isolated)
+        targets = [found.full_restoration, found.best if is_broken else found.nearest_miss]
+        if (unaffected & ~self.grid.supplied(found.best)).any():
+            targets.append(isolated)
+        for states in targets:
             assert states is not None
-            fractions = self._curtailed(states, best.fractions, running & (best.fractions > 0))
+            fractions = self._curtailed(states, best.fractions, running)
             if (in_the_way := fractions < best.fractions).any():
                 is_enough = self.engine(states, fractions).metrics[VIOLATION] < NO_VIOLATION
                 is_final = is_enough and states is found.full_restoration
                 yield fractions if is_final else fractions * ~in_the_way
+        # Planned work can do whatever is possible after a fault, which trips these generators.
+        if (cut_off := running & self.generators.runs & ~unaffected[self.generators.node]).any():
+            yield best.fractions * ~cut_off
 
     def _curtailed(self, states: States, fractions: Floats, free: Mask) -> Floats:
         """Start the free generators from full power, and curtail them as little as possible."""

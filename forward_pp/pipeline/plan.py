@@ -242,24 +242,13 @@ class Plan:
             self._confirm([*worst, *range(SAMPLED // 2, count, max(SAMPLED, count // 10))])
 
     @cached_property
-    def warnings(self) -> list[list[Words]]:
-        """For each step, what the findings say of it."""
-        self.confirm_the_worst()
-        by_step: list[list[Words]] = [[] for _ in self._steps]
-        for finding in self.findings:
-            for step in finding.steps:
-                by_step[step - 1].append(finding.clause)
-        return by_step
-
-    @cached_property
     def locations(self) -> list[Location]:
         supplies = [self._supply(made) for made in (0, len(self._steps))]
         return [location(self._grid, device, supplies) for device in self.devices]
 
-    @cached_property
-    def table(self) -> pd.DataFrame:
+    def table(self, warnings: list[list[Words]]) -> pd.DataFrame:
         grid, switching, rows = self._grid, self._switching, []
-        for number, (step, clauses) in enumerate(zip(self._steps, self.warnings, strict=True)):
+        for number, (step, clauses) in enumerate(zip(self._steps, warnings, strict=True)):
             table, row = switching.table[step.device], switching.row[step.device]
             found = self.after_step(number)
             rows.append(

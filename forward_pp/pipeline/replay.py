@@ -37,18 +37,28 @@ def on_carried_taps(plan: Plan, end: Outcome) -> Iterator[Finding]:
     if len(cases) * len(plan.devices) > MOST_RUNS:
         cases = sorted({end.load_flow.worst_case(one) for one in EXTREMES} & {*cases}) or cases[:1]
     try:
-        harms = [one for case in cases for one in _harm_of_carrying_taps(plan, end, case)]
+        harms = [_harm_of_carrying_taps(plan, end, case) for case in cases]
     except InputError:  # a controller's; the net may have been switched by now
         cause = "That could not be checked, as a controller raised an error."
         yield warning("taps_not_followed", f"{_LEAD}. {cause}")
         return
-    yield from sorted(harms, key=lambda one: one.kind)[:1]  # harm at the end comes first
+    at_steps = {step: harm for by_step, _ in reversed(harms) for step, harm in by_step.items()}
+    steps, at_end = tuple(sorted(at_steps)), next((harm for _, harm in harms if harm), ())
+    if steps or at_end:
+        when = [f"after step {abridged(steps)}"] if steps else []
+        when += ["in the end"] if at_end else []
+        example = at_end or ("(", *at_steps[steps[0]], ").")
+        words = f"{_LEAD}. That breaks a limit {' and '.join(when)} ", *example
+        clause = ("breaks a limit with the taps where the steps before have left them",)
+        yield Finding("taps_at_end" if at_end else "taps_at_step", CRITICAL, words, steps, clause)
     if len(cases) < len(end.cases):
         labels = abridged(end.cases.labels[cases].tolist())
         yield note("taps_not_followed", f"{_LEAD}. That was checked only in load case {labels}.")
 
 
-def _harm_of_carrying_taps(plan: Plan, end: Outcome, case: int) -> Iterator[Finding]:
+def _harm_of_carrying_taps(plan: Plan, end: Outcome, case: int) -> tuple[dict[int, Words], Words]:
+    """Word what breaks after each step, and what breaks in the end with the taps that mend it."""
+
     def carried(outcome: Outcome, last: SolvedNet) -> SolvedNet:
         taps = {(name, "tap_pos"): numbers(last.net[name], "tap_pos") for name in TRANSFORMERS}
         return outcome.solve(case, taps)
@@ -69,20 +79,13 @@ def _harm_of_carrying_taps(plan: Plan, end: Outcome, case: int) -> Iterator[Find
             at_steps[step] = harm
     reached, wanted = carried(end, solved), end.solved[case]  # any tripped generators are back
     at_end = added(reached.load_flow, end.load_flow, reached.load_flow.breaches)
-    if not (at_steps or at_end):
-        return
-    when = [f"after step {abridged([*at_steps])}"] if at_steps else []
-    when += ["in the end"] if at_end else []
-    example = at_end or at_steps[min(at_steps)]
-    words: Words = f"{_LEAD}. That breaks a limit {' and '.join(when)} (", *example, ")."
     settings: list[Words] = []
-    for name in TRANSFORMERS if at_end else ():
+    for name in TRANSFORMERS:
         needed, actual = (numbers(one.net[name], "tap_pos", 0.0) for one in (wanted, reached))
         for row in np.flatnonzero(abs(needed - actual) > SETTLED).tolist():
             settings.append((end.grid.element(name, row), f" to tap {needed[row]:.3g}"))
-    if settings:
-        words += " For the final figures, set ", *joined(settings), "."
-    yield Finding("taps_at_end" if at_end else "taps_at_step", CRITICAL, words)
+    advice = (" For the final figures, set ", *joined(settings), ".") if settings else ()
+    return at_steps, ("(", *at_end, ").", *advice) if at_end else ()
 
 
 def on_dispatch_timing(plan: Plan) -> Iterator[Finding]:

@@ -41,13 +41,14 @@ def least_curtailment(excess_at: Excess, fractions: Floats, free: Mask, size: Fl
         if np.abs(trial - last).max() < (MARGIN if ranked[-1][0][0] else STEP):
             break
     (least_violation, _), _, best = min(ranked)
-    if (
-        not least_violation and ranked[-1][0][0]
-    ):  # the steps have not converged, as when a tap moves
-        for _ in range(settings.CURTAILING_HALVINGS):
-            middle = (best + trial) / 2
-            best, trial = (best, middle) if rank(middle)[0] else (middle, trial)
-    return best
+    # The steps may not have converged, as when a tap moves.
+    has_converged = least_violation or not ranked[-1][0][0]
+    for _ in range(0 if has_converged else settings.CURTAILING_HALVINGS):
+        middle = (best + trial) / 2
+        best, trial = (best, middle) if rank(middle)[0] else (middle, trial)
+    # The margin alone is no reason to order a generator to give up a few watts.
+    rounded = np.where(free & (best > 1 - STEP), 1.0, best)
+    return rounded if rank(rounded)[0] <= least_violation else best
 
 
 def _linear_step(excess_at: Excess, fractions: Floats, free: Mask, size: Floats) -> Floats:

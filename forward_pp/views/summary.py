@@ -45,7 +45,7 @@ def as_text(answer: Answer) -> str:
 
 def as_html(answer: Answer) -> str:
     is_shown = 0 < answer.operations <= SHOWN
-    plan = _table("Operations", _readable(answer.plan.table)) if is_shown else ""
+    plan = _table("Operations", _readable(answer.plan_table)) if is_shown else ""
     lead, remarks = ("<br>".join(map(escape, lines)) for lines in _lead_and_remarks(answer))
     numbers = pd.DataFrame(changes(answer), columns=["", "Before", "After"])
     parts = [lead and f"<p><b>{lead}</b></p>", numbers.to_html(index=False, border=0)]
@@ -70,7 +70,7 @@ def _lead_and_remarks(answer: Answer) -> tuple[list[str], list[str]]:
 def plan_as_text(answer: Answer) -> str:
     """Lay the plan out for a terminal, unless it is empty or long."""
     is_shown = 0 < answer.operations <= SHOWN
-    return _readable(answer.plan.table).to_string(index=False) if is_shown else ""
+    return _readable(answer.plan_table).to_string(index=False) if is_shown else ""
 
 
 def curtailed_as_text(answer: Answer) -> str:
@@ -117,7 +117,7 @@ def outages_as_text(table: pd.DataFrame) -> str:
     order = table.assign(failed=failed, broken=broken).sort_values(
         ["failed", "unserved_mw", "broken", "load_lost_mw"], ascending=False
     )
-    worst = order[list(OUTAGE_HEADINGS)].head(SHOWN).round(3).astype(object)
+    worst = order[list(OUTAGE_HEADINGS)].head(SHOWN).round(4).astype(object)
     worst["feasible"] = worst["feasible"].map({True: "met", False: "broken"})
     worst["confirmed"] = worst["confirmed"].map({True: "pandapower", False: "engine"})
     worst = worst.where(worst.notna(), "").rename(columns=OUTAGE_HEADINGS).reset_index()

@@ -28,7 +28,7 @@ def instructions(answer: Answer) -> list[Instruction]:
     grid, plan, found = answer.grid, answer.plan, []
     milestones = _milestones(answer.restoration, len(plan.devices)) if answer.restoration else {}
     for step, device, where in zip(
-        plan.table.itertuples(), plan.devices, plan.locations, strict=True
+        answer.plan_table.itertuples(), plan.devices, plan.locations, strict=True
     ):
         table, row = grid.switching.table[device], grid.switching.row[device]
         reference = [grid.label(table, row)] if step.name else []
@@ -39,7 +39,7 @@ def instructions(answer: Answer) -> list[Instruction]:
             reference.append(
                 f"feeder {' / '.join(grid.name('line', one) for one in where.feeders)}"
             )
-        warning = "; ".join(with_names(grid, clause) for clause in plan.warnings[step.Index - 1])
+        warning = "; ".join(with_names(grid, clause) for clause in answer.warnings[step.Index - 1])
         if step.interrupted_mw:
             reference.append(f"{step.interrupted_mw:.4g} MW without supply")
         figures = [
