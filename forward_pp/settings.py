@@ -130,7 +130,7 @@ RESTORATION_VIOLATION_WEIGHTS = (1.0, 10.0)  # of a unit of violation, against a
 PATIENCE, SMALL_NET_PATIENCE = 40_000, 400_000
 PATIENCE_SHARE = 0.25  # of that, once all load is restored and only operations can be saved
 FOR_RESTORATION = Effort(chains=1, limited_runs=1, feasibility_runs=1)  # a study has many outages
-ATTEMPTS_WHEN_CLOSE, CLOSE = 4, 0.1  # of the annealer, while under this share of the load is left
+ATTEMPTS_WHEN_CLOSE, CLOSE = 8, 0.1  # of the annealer, while under this share of the load is left
 RELIEF_SHORTLIST = 24  # moves that are evaluated again at each step of relieving a violation
 MIN_RELIEF = 1e-3  # the share of the violation that such a step must remove
 OPERATION_SHARE = 0.01  # each step counts as shedding this share of the lost load, to keep them few

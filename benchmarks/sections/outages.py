@@ -55,8 +55,8 @@ def _times(repeats: int) -> Iterator[Row]:
 
 
 def _load_cases(net: pandapowerNet, repeats: int) -> Iterator[Row]:
-    """Each study at the net's own powers, and with a lighter load case beside them."""
-    p_mw = pd.DataFrame([net.load.p_mw, 0.4 * net.load.p_mw], ["peak", "night"])
+    """Each study at the net's own powers, and with two load cases in their place."""
+    p_mw = pd.DataFrame([0.95 * net.load.p_mw, 0.4 * net.load.p_mw], ["day", "night"])
     studies: dict[str, Callable[..., object]] = {
         "reconfigure, with its plan": lambda net, **how: fp.reconfigure(net, **how).operations,
         "restore, with its plan": lambda net, **how: fp.restore(net, 38, **how).operations,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -117,6 +118,10 @@ class LoadFlow:
         by_phase = any(part.by_phase for part in parts)
         return cls(np.concatenate([part.by_case for part in parts]), breaches, by_phase)
 
+    def in_case(self, case: int) -> "LoadFlow":
+        """Return one load case's results, without its breaches."""
+        return LoadFlow(self.by_case[[case]], (), self.by_phase)
+
     def replaced(self, cases: Ints, others: "LoadFlow") -> "LoadFlow":
         """Put another power flow's results in place of these cases."""
         by_case, replaced = self.by_case.copy(), set(cases.tolist())
@@ -124,7 +129,7 @@ class LoadFlow:
         kept = (breach for breach in self.breaches if breach.case not in replaced)
         return LoadFlow(by_case, (*others.breaches, *kept), self.by_phase)
 
-    @property
+    @cached_property
     def loss_mw(self) -> float:
         return float(self.by_case["loss_mw"].mean())
 

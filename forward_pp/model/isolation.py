@@ -1,7 +1,6 @@
 """Cut a fault off at the nearest switches, and keep dead what was dead before it."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -187,11 +186,6 @@ class _Section:
                 self._leave_by(terminal, by_flag=is_bare or usable[branch], passed=[terminal])
         self._spread()
 
-    @cached_property
-    def _has_undrawn_breaker(self) -> Mask:
-        """Of each terminal."""
-        return assumed_switches(self.grid).ravel()
-
     def opened(self) -> list[int]:
         return self.switching.distinct(
             np.flatnonzero(self.closed != self.switching.closed).tolist()
@@ -226,7 +220,7 @@ class _Section:
             by_flag and not has_breaker(nodes, self.grid.branches, self.switching, node)
         )
         may_keep_out = not stops and self.worth_keeping[node] and not nodes.bay[node]
-        if may_keep_out and self._has_undrawn_breaker[passed].any():
+        if may_keep_out and assumed_switches(self.grid).ravel()[passed].any():
             stops = True
             self.kept_out.append(node)
         if stops:

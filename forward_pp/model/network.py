@@ -164,7 +164,7 @@ class Generators:
         power = self.power.sum(axis=2)
         return np.take_along_axis(power, np.abs(power).argmax(axis=1)[:, None], 1)[:, 0]
 
-    @property
+    @cached_property
     def runs(self) -> Mask:
         return self.holds_voltage | self.power.any(axis=(1, 2))
 

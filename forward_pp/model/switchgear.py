@@ -1,5 +1,7 @@
 """The breakers that every real grid has, whether the net draws them in bays or not at all."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from forward_pp.flow.loops import components
@@ -7,6 +9,8 @@ from forward_pp.flow.problem import Ints, Mask
 from forward_pp.model.network import Branches, Nodes
 from forward_pp.model.switching import Lock, Switching
 from forward_pp.model.topology import Model
+
+_ASSUMED: WeakKeyDictionary[Model, Mask] = WeakKeyDictionary()  # every outage on a grid asks again
 
 
 def feeder_heads(grid: Model, closed: Mask) -> Mask:
@@ -45,9 +49,12 @@ def assumed_switches(grid: Model) -> Mask:
     They are the same in every configuration: wherever a feeder could begin, and at the terminals of
     a bare transformer.
     """
-    branches = grid.branches
-    heads = feeder_heads(grid, branches.is_coupler) & ~grid.nodes.bay[branches.ends]
-    return heads | (bare_transformers(grid)[:, None] & branches.counted)  # not at a star point
+    if grid not in _ASSUMED:
+        branches = grid.branches
+        heads = feeder_heads(grid, branches.is_coupler) & ~grid.nodes.bay[branches.ends]
+        at_terminals = bare_transformers(grid)[:, None] & branches.counted  # not at a star point
+        _ASSUMED[grid] = heads | at_terminals
+    return _ASSUMED[grid]
 
 
 def bare_transformers(grid: Model) -> Mask:

@@ -27,7 +27,7 @@ def restored(restorer: Restorer, outage: Outage, task: Task | None = None) -> An
     if restorer.planned:
         request, found = _safest_plan_for_work(restorer, request)
     # Load that the model gets wrong is invisible once it has no supply, so compare before too.
-    if not (mismatch := task.before.mismatch):
+    if not (mismatch := task.before.provisional.mismatch):
         found = found or restorer.work_out(request)
         if task.confirms:
             after = found.after.confirmed()

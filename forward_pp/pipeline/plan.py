@@ -82,7 +82,7 @@ class Plan:
         self._end, self._trusts_engine, self._outage = end, trusts_engine, outage
         # Generators that a fault has tripped stay off until the switching is done.
         self.cases = task.cases.curtailed(outage.pick_up_fractions) if outage else task.cases
-        start, self.own_powers = task.before.load_flow, {}
+        start, self.own_powers = task.before.provisional.load_flow, {}
         if dispatch:  # the steps are to be no worse than the net before its set points change
             net = dispatch.undispatched
             self.own_powers = {key: numbers(net[key[0]], key[1]) for key in dispatch.set_points}

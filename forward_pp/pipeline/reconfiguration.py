@@ -44,8 +44,9 @@ def reconfigured(task: Task, start: States | None = None) -> Answer:
         *(task.outcome(switching.positions(one), outcome.solved) for one in rivals),
     ]
     if task.options.method != "forward" and not found.topology.least_operations:
-        candidates.insert(0, task.before)
+        candidates.insert(0, task.before if mismatch else task.before.provisional)
     best = _best(task, candidates)
+    best = task.before if best.closed is task.before.closed else best
     if not best.load_flow.converged:
         raise no_convergence(task, best)
     return Answer(task, best, mismatch, search=found)

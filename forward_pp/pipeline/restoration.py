@@ -122,7 +122,7 @@ class Restorer:
 
     def __init__(self, task: Task, planned: bool = False) -> None:
         grid, powers = task.grid, task.cases.reported
-        if not task.before.load_flow.converged:
+        if not task.before.provisional.load_flow.converged:
             when, cause = why_no_power_flow(task.before)
             raise DivergenceError(
                 f"{grid.power_flow.solver} does not converge on the net before the outage{when}: "

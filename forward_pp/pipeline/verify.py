@@ -96,6 +96,19 @@ class Outcome:
             return confirmed
         return self.estimate.replaced(np.array([*self.solved]), confirmed)
 
+    @cached_property
+    def provisional(self) -> "Outcome":
+        """A stand-in that saves power flows where the net as given is only a yardstick.
+
+        It has the engine's results, if they hold the limits and pandapower has borne them out in
+        the first load case. Otherwise it is this outcome itself.
+        """
+        if len(self.cases) == 1 or not self._first_case or self.grid.other_controllers:
+            return self
+        by_engine = Outcome(self.grid, self.cases, self.closed, False, estimate=self.estimate)
+        agrees = self.estimate.in_case(0).agrees_with(self._first_case.load_flow)
+        return by_engine if agrees and by_engine.holds_limits else self
+
     @property
     def holds_limits(self) -> bool:
         return self.load_flow.converged and not self.load_flow.breaches
@@ -135,8 +148,7 @@ class Outcome:
                 "exist.",
             )
         for case, (_, theirs) in self.solved.items():
-            ours = LoadFlow(self.estimate.by_case[[case]], (), self.estimate.by_phase)
-            if not ours.agrees_with(theirs):
+            if not (ours := self.estimate.in_case(case)).agrees_with(theirs):
                 return warning(
                     "solver_mismatch",
                     f"The search's model and {solver} differ{self.cases.when(case)}: it found "
