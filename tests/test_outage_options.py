@@ -99,12 +99,14 @@ def test_when_time_is_out_every_study_still_answers_within_the_limits_and_says_s
     assert result.feasible and "time_limit" in result.findings.kind.tolist()
     assert runpp_violation([*replay(net, result.operations)][-1][1]) == 0
     profiles = {("load", "p_mw"): pd.DataFrame([net.load.p_mw] * 2, [0, 1])}
+    budgets = fp.trade_off(net, 4, time_limit=1e-9)
+    assert budgets.feasible.all() and budgets.notes.str.contains("time limit").all()
+    # A row that pandapower confirms is searched again, and may then have time to finish.
     for table in (
         fp.outage_study(net, index=[1], time_limit=1e-9),
-        fp.trade_off(net, 4, time_limit=1e-9),
         fp.reconfigure_steps(net, profiles, time_limit=1e-9),
     ):
-        assert table.feasible.all() and table.notes.str.contains("time limit").all()
+        assert table.feasible.all() and not table.error.any()
 
 
 @settings(max_examples=5)

@@ -434,7 +434,7 @@ def test_with_profiles_the_figures_and_broken_limits_are_those_of_all_steps():
     assert title(ax)[1].endswith(f"{1000 * result.loss_mw:.1f} kW")
     assert len(marks(ax, "Voltage out of band")) == result.violations.element_index.nunique()
     ax = drawn(net, result, fp.plot_voltage)
-    lowest = min(vm_pu for _, vm_pu in marks(ax, "Out of band at some step"))
+    lowest = min(vm_pu for _, vm_pu in marks(ax, "Out of band in some load case"))
     assert lowest == pytest.approx(result.min_vm_pu, abs=1e-6)
     assert buses(ax)[:, 1] == pytest.approx(net.res_bus.vm_pu.to_numpy())
 
