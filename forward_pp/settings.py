@@ -144,4 +144,5 @@ REGION = 1_000  # nodes up to which an outage is solved beyond the adjacent feed
 PLANS_TRIED = 8  # for planned work; each omits a tie that the last plan could not close first
 TRANSFERS_COMPARED = 24  # at each step, which keeps the time linear in the length of the plan
 FEW_TRANSFERS = 2  # in a quick first attempt, which is kept if none of its steps has a warning
+ORDERS_TRIED, SHORT_ORDER = 6, 12  # to lower the worst step of a plan of at most so many transfers
 MAX_BACKTRACKS = 200  # from steps after which every next step violates a limit

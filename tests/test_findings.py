@@ -49,7 +49,8 @@ def test_each_step_of_a_plan_shows_its_worst_load_case(light_and_peak):
     assert result.operations.max_loading_percent.tolist() == pytest.approx(loadings)
     flagged = result.findings.query("kind == 'step_limit'")
     assert [*flagged.steps] == [(step,) for step, one in enumerate(loadings, 1) if one > 100]
-    assert max(loadings) > 100 and flagged.text.str.contains("in load case peak").all()
+    assert 100 < max(loadings) < 200  # the mildest next step, each time, would lead to 233 %
+    assert flagged.text.str.contains("in load case peak").all()
     assert str(result).startswith("Limits: met at the end, but not at every step of the plan\nStep")
 
 

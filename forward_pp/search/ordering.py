@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forward_pp import settings
-from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION, Engine, Moves
+from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION, Engine, Moves, move_to
 from forward_pp.flow.loops import exchanges, on_loops
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.network import TOLERANCE
@@ -75,20 +75,34 @@ def order_transfers(
     def switch(transfer: Transfer, states: States) -> None:
         engine.switch(np.array(transfer.branches), states[list(transfer.branches)])
 
-    path: list[list[Transfer]] = []  # at each step, the transfer taken and then those left
-    backtracks = settings.MAX_BACKTRACKS
-    while (engine.states != target).any():
-        options = next_transfers()
-        while backtracks and not (options and options[0].violation == 0):
-            if not path:  # no order avoids a violation: take the least at each step
-                backtracks, options = 0, next_transfers()
-                break
-            taken, *options = path.pop()
-            switch(taken, start)
-            backtracks -= 1
-        path.append(options or next_transfers())
-        switch(path[-1][0], target)
-    return [options[0] for options in path]
+    def order_within(allowed: float) -> list[Transfer]:
+        """Look for an order in which no step has a greater violation than this."""
+        move_to(engine, start)
+        path: list[list[Transfer]] = []  # at each step, the transfer taken and then those left
+        backtracks = settings.MAX_BACKTRACKS
+        while (engine.states != target).any():
+            options = next_transfers()
+            while backtracks and not (options and options[0].violation <= allowed):
+                if not path:  # no order avoids a violation: take the least at each step
+                    backtracks, options = 0, next_transfers()
+                    break
+                taken, *options = path.pop()
+                switch(taken, start)
+                backtracks -= 1
+            path.append(options or next_transfers())
+            switch(path[-1][0], target)
+        return [options[0] for options in path]
+
+    def worst(order: list[Transfer]) -> float:
+        return max((transfer.violation for transfer in order), default=0.0)
+
+    # The least violation at each step can leave a far greater one for a later step.
+    best = order_within(0.0)
+    for _ in range(settings.ORDERS_TRIED if len(best) <= settings.SHORT_ORDER else 0):
+        if not worst(best) or worst(rival := order_within(0.99 * worst(best))) >= worst(best):
+            break
+        best = rival
+    return best
 
 
 def _evaluate_transfers(
