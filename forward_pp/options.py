@@ -133,8 +133,8 @@ OPTIONS = {
         "refined",
         _method,
         "'forward' is the paper's algorithm alone. 'refined' adds the search, and never makes a "
-        "radial, supplied net worse. 'exact' then has SCIP solve the lossless model, which needs "
-        "the exact extra.",
+        "radial, supplied net worse. Both spend a moment on a proof of the least loss. 'exact' "
+        "goes on until the proof is complete or the time is up.",
         {"choices": METHODS},
     ),
     "weight": Option(
@@ -189,7 +189,7 @@ REFUSALS = (
     ),
     Refusal(
         "three_phase does not work with method 'exact'",
-        "SCIP's model has one phase, so it would prove nothing about three; use method 'refined'",
+        "the proof's model has one phase, so it says nothing about three; use method 'refined'",
         lambda asked: asked["three_phase"] and asked["method"] == "exact",
     ),
     Refusal(

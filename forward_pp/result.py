@@ -149,8 +149,22 @@ class Result:
         return self._answer.model_bound_mw
 
     @property
+    def loss_bound_mw(self) -> float:
+        """No radial configuration inside the limits and the budget has less AC loss than this.
+
+        Only `reconfigure` proves a bound. Where it cannot, this is NaN, and the `notes` say why.
+        They also state anything that the bound assumes.
+        """
+        return self._answer.loss_bound_mw
+
+    @property
+    def optimality_gap(self) -> float:
+        """The most that another configuration could save, as 1 − `loss_bound_mw` / `loss_mw`."""
+        return self._answer.optimality_gap
+
+    @property
     def proved_optimal(self) -> bool:
-        """Whether ``method="exact"`` proved this configuration that model's optimum, in budget."""
+        """Whether the answer holds the limits, and its `optimality_gap` is at most 10⁻⁵."""
         return self._answer.proved_optimal
 
     @cached_property

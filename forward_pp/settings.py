@@ -108,6 +108,9 @@ class Allowance(NamedTuple):
     base: int
     per_node: int = 0
 
+    def of(self, nodes: int) -> int:
+        return self.base + self.per_node * nodes
+
 
 PLAUSIBLE_ERROR = 0.1  # the lossless model's largest likely error in a move's change in loss
 DESCENT_ROUNDS, EXPLORATIONS = 30, 4  # at most; both end at the first round without a gain
@@ -120,6 +123,18 @@ SCREENING_WORK = 400_000  # for moves whose reliability is evaluated before any 
 # The weight of a unit of violation against the loss, for each queue. A slight violation often lies
 # on the way between two feasible configurations.
 VIOLATION_WEIGHTS = (1e4, 3.0)
+
+# The proof. Work is counted in sections and options that are priced.
+
+PROVING = Allowance(600_000, 60)  # about one and a half `runpp`, with the setting up
+PROVING_THE_MODEL = Allowance(6_000_000, 60)  # the lossless one, when its bound is first asked for
+EARLY_SHARE, EARLY_LOOPS = 0.8, 30  # of that work goes before the annealer, with so few loops
+PROOF_PER_CALL = 500_000  # between two checks of the time limit
+ROUND_OF_PROOF, JUDGING = 20, 10  # the overhead of a round; and in rounds, an AC power flow
+FIRST_RUNG, RUNG_GROWTH = 0.3, 3.0  # the first cutoff's share of the gap; the work of each next one
+FIRST_LINKS = 15  # in a large island, the first cutoff is the share of so many links instead
+RUNG_PATIENCE = 7.0  # times all earlier work, after which a cutoff is given up for a lower one
+MOST_PROVED = 200_000  # load cases times nodes, beyond which method "exact" groups the cases too
 
 # Restoration.
 

@@ -4,6 +4,7 @@ import copy
 import re
 import sys
 
+import networkx as nx
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -234,7 +235,8 @@ def test_a_line_that_no_tolerance_can_solve_is_named():
 
 def test_exact_without_its_extra_names_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyscipopt", None)
-    assert 'pip install ".[exact]"' in refusal(ring(), method="exact")
+    with pytest.raises(fp.ForwardError, match=r'pip install "\.\[exact\]"'):
+        fp.solve(nx.path_graph(2), method="exact")
 
 
 @pytest.mark.parametrize("moment", ["search", "writing"])

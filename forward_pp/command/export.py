@@ -15,6 +15,7 @@ from forward_pp.studies.reliability import Reliability
 NUMBERS = (
     *("loss_mw", "initial_loss_mw", "min_vm_pu", "max_loading_percent", "unserved_mw"),
     *("model_cost_mw", "model_bound_mw", "max_unbalance_percent"),
+    *("loss_bound_mw", "optimality_gap"),
 )
 INDICES = ("saifi", "saidi_h", "caidi_h", "ens_mwh")
 # The columns that hold users' text, and those that may quote it.

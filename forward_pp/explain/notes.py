@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from forward_pp._words import Words, counted
+from forward_pp._words import Words
 from forward_pp.adapter.devices import HIGH_VOLTAGE_KV
 from forward_pp.adapter.failures import CUSTOMERS, defaults_used
 from forward_pp.adapter.grid import Grid
@@ -15,6 +15,7 @@ from forward_pp.adapter.powers import LOADS
 from forward_pp.adapter.runpp import USUAL_TOLERANCE, SolvedNet
 from forward_pp.adapter.tables import listed, numbers
 from forward_pp.explain.findings import Finding, note, warning
+from forward_pp.explain.proof import none_feasible
 from forward_pp.flow.loops import on_loops
 from forward_pp.flow.problem import Mask
 from forward_pp.model.isolation import after_an_outage, energised, switched_off
@@ -87,11 +88,7 @@ def on_reconfiguration(answer: "Answer", topology: Topology) -> Iterator[Finding
         what = "objective gets worse" if task.objective.is_weighted else "loss rises"
         yield note("limits_first", f"The {what}, because limits come first.")
     if answer.after.load_flow.breaches and topology.has_choice:
-        yield note(
-            "none_feasible",
-            "No configuration that holds every limit was found. The search does not prove that "
-            "there is none, and another seed may find one.",
-        )
+        yield note("none_feasible", none_feasible(answer))
 
 
 def _loops_that_stay(grid: Grid, topology: Topology) -> Iterator[Finding]:
@@ -175,9 +172,6 @@ def on_search(answer: "Answer") -> Iterator[Finding]:
     grid, record = answer.grid, answer.search.record if answer.search else None
     if (record and record.cut_short) or (answer.restoration and answer.restoration.cut_short):
         yield note("time_limit", "The time limit cut the search short.")
-    if record and record.proved_bound is not None and record.max_operations is not None:
-        budget = counted(record.max_operations, "operation")
-        yield note("proof", f"The bound, and any proof, hold only within {budget}.")
     if failures := answer.task.objective.failures:
         yield from on_reliability(grid, answer.after.closed)
         groups, times = len(failures.searched_times_h(grid)), len(failures.times_h(grid))

@@ -2,19 +2,14 @@
 
 import numpy as np
 from scipy.sparse import csc_array, diags_array
-from scipy.sparse.linalg import cg, splu
+from scipy.sparse.linalg import SuperLU, cg, splu
 
 from forward_pp.flow.problem import Floats, Ints, Problem
 
 
-def _grounded(nodes: int, ends: Ints, conductance: Floats) -> tuple[csc_array, int]:
-    """Return the Laplacian with one node grounded, and that node.
-
-    The ground is the node with the most edges, which would otherwise slow the factorisation.
-    """
+def _laplacian(nodes: int, ends: Ints, conductance: Floats, ground: int) -> csc_array:
     proper = ends[:, 0] != ends[:, 1]
     ends, conductance = ends[proper], conductance[proper]
-    ground = int(np.bincount(ends.ravel(), minlength=nodes).argmax())
     diagonal = np.bincount(ends.ravel(), conductance.repeat(2), nodes).astype(float)
     diagonal[ground] = 1.0
     inner = (ends[:, 0] != ground) & (ends[:, 1] != ground)
@@ -23,12 +18,14 @@ def _grounded(nodes: int, ends: Ints, conductance: Floats) -> tuple[csc_array, i
     entries = np.concatenate([diagonal, -conductance[inner], -conductance[inner]])
     rows = np.concatenate([every, first, second]).astype(np.intc)
     columns = np.concatenate([every, second, first]).astype(np.intc)
-    return csc_array((entries, (rows, columns)), shape=(nodes, nodes)), ground
+    return csc_array((entries, (rows, columns)), shape=(nodes, nodes))
 
 
 def potentials(nodes: int, ends: Ints, cost: Floats, values: Floats) -> Floats:
     """Solve Kirchhoff's laws with each edge's cost, which must be positive, as its resistance."""
-    matrix, ground = _grounded(nodes, ends, 1.0 / cost)
+    # Ground the node with the most edges, which would otherwise slow the factorisation.
+    ground = int(np.bincount(ends[ends[:, 0] != ends[:, 1]].ravel(), minlength=nodes).argmax())
+    matrix = _laplacian(nodes, ends, 1.0 / cost, ground)
     injected = values.copy()
     injected[ground] = 0.0
     # The factors of a large, densely meshed graph can fill in, and take minutes. That is when it
@@ -41,9 +38,29 @@ def potentials(nodes: int, ends: Ints, cost: Floats, values: Floats) -> Floats:
         )
         if not any(unfinished):
             return np.column_stack(columns)
+    return _factorised(matrix).solve(injected)
+
+
+def _factorised(matrix: csc_array) -> SuperLU:
     options = {"SymmetricMode": True}  # it is positive definite, and needs no pivoting
-    factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, panel_size=1, options=options)
-    return factors.solve(injected)
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, panel_size=1, options=options)
+
+
+def elimination(nodes: int, ends: Ints) -> tuple[Ints, Ints, Ints]:
+    """Return each node's place in a good order of elimination, and the neighbours that it then has.
+
+    Those of the node in place i are `fill[first[i]:first[i + 1]]`, as places in rising order.
+    """
+    if not nodes:
+        return np.empty(0, np.int64), np.zeros(1, np.int64), np.empty(0, np.int64)
+    earthed = np.r_[ends, np.c_[np.arange(nodes), np.full(nodes, nodes)]]
+    conductance = np.r_[np.ones(len(ends)), np.full(nodes, 1e-3)]
+    factors = _factorised(_laplacian(nodes + 1, earthed, conductance, nodes)[:nodes, :nodes])
+    lower = factors.L
+    lower.eliminate_zeros()
+    lower.sort_indices()
+    fill, first = np.delete(lower.indices, lower.indptr[:-1]), lower.indptr - np.arange(nodes + 1)
+    return factors.perm_c.astype(np.int64), first.astype(np.int64), fill.astype(np.int64)
 
 
 def cost_range(problem: Problem) -> tuple[float, float]:

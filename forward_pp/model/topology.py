@@ -85,6 +85,11 @@ class Topology:
         """Whether a search on an engine can visit most configurations."""
         return bool((~self.nodes.bay & ~self.nodes.slack).sum() <= settings.FEW_NODES)
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether it has so many loops that eliminating its nodes could take minutes."""
+        return self.problem.loops > max(settings.MANY_LOOPS, self.problem.nodes // 5)
+
     def budget(self, operations: int) -> Budget:
         extra, spare = self.extra_operations, operations - self.least_operations
         return Budget(extra, int(extra[self.nearest_tree].sum()) + spare)

@@ -30,12 +30,12 @@ from forward_pp.explain.findings import (
     on_supply_and_limits,
 )
 from forward_pp.explain.passed_over import passed_over
+from forward_pp.explain.proof import on_proof
 from forward_pp.explain.side_effects import side_effects
 from forward_pp.explain.unchecked import unchecked, unchecked_over_time
 from forward_pp.flow import tree
 from forward_pp.flow.problem import Mask
 from forward_pp.flow.proofs.bound import lower_bound
-from forward_pp.flow.proofs.exact import GAP
 from forward_pp.model.network import Injections
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
@@ -44,9 +44,12 @@ from forward_pp.pipeline.replay import on_carried_taps, on_dispatch_timing
 from forward_pp.pipeline.task import Task
 from forward_pp.pipeline.verify import Outcome
 from forward_pp.search.optimise import SearchRecord
+from forward_pp.search.proof.prover import GAP, Certificate, lossless_bound
 
 if TYPE_CHECKING:
     from forward_pp.pipeline.restoration import Restoration
+
+NO_LOSS_MW = 1e-12  # what rounding leaves of the loss of a net without load
 
 
 class Search(NamedTuple):
@@ -55,6 +58,7 @@ class Search(NamedTuple):
     record: SearchRecord
     topology: Topology
     injections: Injections
+    certificate: Certificate | None = None  # None in a study that proves nothing
 
 
 class Dispatch(NamedTuple):
@@ -146,14 +150,32 @@ class Answer:
     def model_bound_mw(self) -> float:
         if not self.search:
             return math.nan
-        record, problem = self.search.record, self.search.topology.problem
-        bound = record.proved_bound or (lower_bound(problem) if problem.edges else 0.0)
-        return min(float(bound * self.grid.net.sn_mva), self.model_cost_mw(self.after.states))
+        topology, options, states = self.search.topology, self.task.options, self.after.states
+        bound = lower_bound(topology.problem) if topology.problem.edges else 0.0
+        if options.method == "exact" and not topology.is_dense:
+            proved = lossless_bound(topology, topology.closed(states), options.max_operations)
+            bound = max(bound, proved)
+        return min(float(bound * self.grid.net.sn_mva), self.model_cost_mw(states))
+
+    @cached_property
+    def loss_bound_mw(self) -> float:
+        certificate = self.search and self.search.certificate
+        lost_spare = self.grid.switching.lost_spares(self.after.states).any()
+        if not certificate or self.mismatch or lost_spare:
+            return math.nan
+        bound, loss = float(certificate.bound * self.grid.net.sn_mva), self.after.load_flow.loss_mw
+        if not self.after.holds_limits and bound >= loss * (1 - GAP):
+            return math.nan
+        return min(bound, loss)
+
+    @property
+    def optimality_gap(self) -> float:
+        bound, loss = self.loss_bound_mw, self.after.load_flow.loss_mw
+        return 0.0 if loss - bound <= NO_LOSS_MW else 1 - bound / (loss or math.nan)
 
     @property
     def proved_optimal(self) -> bool:
-        by_scip = bool(self.search and self.search.record.proved_bound is not None)
-        return by_scip and self.model_bound_mw >= self.model_cost_mw(self.after.states) * (1 - GAP)
+        return self.optimality_gap <= GAP
 
     @cached_property
     def plan(self) -> Plan:
@@ -171,7 +193,7 @@ class Answer:
             if self.task.confirms
             else self.task.unconfirmed_findings or ()
         )
-        return [*found, *notes.on_search(self)]
+        return [*found, *notes.on_search(self), *(on_proof(self) if self.search else ())]
 
     def _on_the_power_flows(self) -> Iterator[Finding]:
         grid, cases, solved = self.grid, self.task.cases, [*self.after.solved.values()]

@@ -1,9 +1,12 @@
 """Search for the best radial configuration, and let pandapower have the last word on it."""
 
+import math
 import time
 from collections.abc import Iterator
 from functools import partial
 
+from forward_pp import settings
+from forward_pp.explain.proof import beyond_the_proof
 from forward_pp.flow.problem import Ints
 from forward_pp.model.switching import States
 from forward_pp.pipeline.answer import Answer, Search
@@ -11,17 +14,18 @@ from forward_pp.pipeline.divergence import no_convergence
 from forward_pp.pipeline.task import Task
 from forward_pp.pipeline.verify import Outcome
 from forward_pp.search.objective import best_of
-from forward_pp.search.optimise import SearchRecord, best_by_budget, optimise, too_few
+from forward_pp.search.optimise import SearchRecord, Stage, best_by_budget, optimise, too_few
+from forward_pp.search.proof.prover import Certificate, Prover
 
 
-def search(task: Task, start: States | None = None) -> tuple[Search, Outcome]:
+def search(task: Task, start: States | None, prover: Prover | None) -> tuple[Search, Outcome]:
     """Search on the engine alone. `start` is the best configuration for much the same powers."""
 
     def under(critical: Ints) -> tuple[Search, Outcome]:
         injections = task.cases.reduced(critical)
         topology, engine_at = task.grid.topology(injections), partial(task.engine, injections)
         if start is None:
-            record = optimise(topology, engine_at, injections, task.options)
+            record = optimise(topology, engine_at, injections, task.options, prover=prover)
         else:
             warm, options = topology.opening_as(start), task.options._replace(warm=True)
             record = optimise(warm, engine_at, injections, options, topology.closed(start))
@@ -32,7 +36,33 @@ def search(task: Task, start: States | None = None) -> tuple[Search, Outcome]:
 
 
 def reconfigured(task: Task, start: States | None = None) -> Answer:
-    found, outcome = search(task, start)
+    return _confirmed(task, *search(task, start, None))
+
+
+def certified(task: Task) -> Answer:
+    """Reconfigure, and prove as much about the answer as the method and the time allow."""
+    grid, options, cases = task.grid, task.options, task.cases
+    is_exact, topology = options.method == "exact", grid.topology()
+    if beyond_the_proof(grid, topology, task.objective):
+        found, outcome = search(task, None, None)
+        return _confirmed(task, found._replace(certificate=Certificate()), outcome)
+    injections = cases.grouped(is_exact * settings.MOST_PROVED // len(topology.node))
+    engine_at, averaged = partial(task.engine, injections), len(injections.weight) < len(cases)
+    limits = options.max_operations, options.deadline
+    prover = Prover(topology.under(injections), injections, engine_at, averaged, *limits)
+    found, outcome = search(task, None, prover)
+    record = found.record
+    states = prover.prove(record.states, math.inf if is_exact else prover.usual_work)
+    if options.method != "forward":
+        if (states != record.states).any():
+            outcome = task.outcome(grid.switching.positions(states), outcome.also)
+        is_late = time.monotonic() > options.deadline and not prover.is_done
+        stages = [*record.stages, Stage("proof", states, prover.seconds)]
+        record = record._replace(stages=stages, cut_short=record.cut_short or is_late)
+    return _confirmed(task, found._replace(record=record, certificate=prover.certificate), outcome)
+
+
+def _confirmed(task: Task, found: Search, outcome: Outcome) -> Answer:
     switching, record = task.grid.switching, found.record
     mismatch = outcome.mismatch if task.confirms else None
     # If the answer gives up a spare cable, the first runner-up is the best that keeps them all.

@@ -29,7 +29,6 @@ from forward_pp.engines.reliability.engine import ReliabilityEngine, indices
 from forward_pp.explain.findings import Finding
 from forward_pp.flow.paper.weights import weight_errors
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.flow.proofs.exact import import_scip
 from forward_pp.model.network import Injections
 from forward_pp.model.switching import States
 from forward_pp.options import option_errors, prices_of, with_defaults
@@ -150,8 +149,6 @@ def read(net: pandapowerNet, other_errors: Iterable[str] = (), **options: Any) -
     if asked["profiles"] is not None:
         errors += profile_errors(net, asked["profiles"])
     raise_all(errors + (net_errors(net) or [*(three_phase_errors(net) if three_phase else ())]))
-    if asked["method"] == "exact":
-        import_scip()  # fail before the search rather than after it
 
     power_flow = PowerFlow(bool(asked["run_control"] and active(net)), three_phase)
     inputs = private_copy(net, power_flow.run_control)

@@ -24,7 +24,7 @@ from forward_pp.model.switching import CLOSED, DETACHED, States
 from forward_pp.model.topology import Topology
 from forward_pp.search.explore import Search
 from forward_pp.search.moves import Forecast, end_changes, reconfiguring
-from forward_pp.search.objective import Objective, best_first
+from forward_pp.search.objective import Objective, best_first, least_loss
 
 
 def ac_local_search(
@@ -48,11 +48,7 @@ def ac_local_search(
     nearest = topology.nearest_states
     for states in others:
         search.recombine(states)
-    search.descend()
-    descended = search.best
-    search.recombine(nearest)
-    if search.best is not descended:
-        search.descend()
+    search.settle()
     if not (topology.is_small or engine.on_violated_feeder.any()):
         if descend_only:
             return [search.best.states]
@@ -81,6 +77,15 @@ def ac_local_search(
         if not search.explore_and_descend([search.best.states], work):
             break
     return [search.best.states, *search.runners_up()]
+
+
+def descended(
+    topology: Topology, engine: Engine, max_operations: int | None, deadline: float
+) -> States:
+    """Lower the loss from the engine's configuration by improving moves alone."""
+    search = LossSearch(topology, engine, least_loss, max_operations, deadline)
+    search.settle()
+    return search.best.states
 
 
 def local_search_for(
@@ -127,7 +132,7 @@ class LossSearch(Search):
 
     def work_for(self, allowance: settings.Allowance) -> float:
         cases, nodes = self._settled.shape
-        return (allowance.base + allowance.per_node * nodes) * cases**0.5
+        return allowance.of(nodes) * cases**0.5
 
     @cached_property
     def _settled(self) -> Floats:
@@ -180,6 +185,14 @@ class LossSearch(Search):
             if not made:
                 break
         self.remember()
+
+    def settle(self) -> None:
+        """Descend, and go back to the net's own open points wherever they are no worse."""
+        self.descend()
+        before = self.best
+        self.recombine(self.topology.nearest_states)
+        if self.best is not before:
+            self.descend()
 
     def explore_and_descend(self, starts: list[States], allowance: float) -> bool:
         """Explore, descend from any improvement, and return whether there was one."""

@@ -1,10 +1,9 @@
-"""The stages of a reconfiguration: FORWARD, the annealer, the AC local search and SCIP."""
+"""The stages of a reconfiguration: FORWARD, the annealer and the AC local search."""
 
 import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -13,13 +12,11 @@ from forward_pp import settings
 from forward_pp._errors import InputError
 from forward_pp.engines.combined import CombinedEngine
 from forward_pp.engines.protocol import Engine, move_to
-from forward_pp.flow import tree
 from forward_pp.flow.annealer.refine import refine, refine_whole
 from forward_pp.flow.paper.forward import forward
 from forward_pp.flow.paper.islander import islands
 from forward_pp.flow.paper.weights import Weight
 from forward_pp.flow.problem import Budget, Mask
-from forward_pp.flow.proofs.exact import GAP, solve_exactly
 from forward_pp.model.network import Injections
 from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
@@ -27,12 +24,12 @@ from forward_pp.search.calibration import PeakMinimiser, within_limits
 from forward_pp.search.explore import Ranked
 from forward_pp.search.local_search import (
     ac_local_search,
+    descended,
     disconnect_spare_cables,
     local_search_for,
 )
 from forward_pp.search.objective import Objective, least_loss
-
-LAST_MOMENT = 0.1  # SCIP may stop this many seconds before the deadline
+from forward_pp.search.proof.prover import Prover
 
 
 class Options(NamedTuple):
@@ -54,11 +51,8 @@ class Stage(NamedTuple):
 
 class SearchRecord(NamedTuple):
     stages: list[Stage]  # the last holds the result
-    proved_bound: float | None = None  # SCIP's lower bound on the lossless cost
     cut_short: bool = False
     runners_up: Sequence[States] = ()  # the first keeps all spare cables energised
-    max_operations: int | None = None
-    asked_for_proof: bool = False
 
     @property
     def states(self) -> States:
@@ -71,8 +65,12 @@ def optimise(
     injections: Injections,
     options: Options,
     start: Mask | None = None,
+    prover: Prover | None = None,
 ) -> SearchRecord:
-    """Find the best states for the load cases in `injections`. `start` replaces FORWARD's tree."""
+    """Find the best states for the load cases in `injections`. `start` replaces FORWARD's tree.
+
+    If the `prover` can settle the matter after a first, short search, the rest is left out.
+    """
     problem, began, seed = topology.problem, time.monotonic(), options.seed
     search_deadline = began + settings.SEARCH_SHARE * (options.deadline - began)
     stages: list[Stage] = []
@@ -99,6 +97,14 @@ def optimise(
         )[0]
     engine = engine_at(topology.states(first_pass))
     corrected = topology.at_voltages(injections.weight @ engine.vm_pu)
+    if prover and prover.may_settle:
+        record("search", engine.states.copy())
+        record("AC finish", descended(corrected, engine, options.max_operations, search_deadline))
+        if prover.settles(stages[-1].states):
+            return SearchRecord(stages)
+        del stages[-2:]
+        began += prover.seconds  # those count towards the proof
+        move_to(engine, topology.states(first_pass))
     # This search does not depend on the present state, so that a second call repeats it.
     model = corrected.problem
     effort = settings.FROM_A_GOOD_START if options.warm else options.effort
@@ -118,40 +124,17 @@ def optimise(
     cut_short = time.monotonic() > search_deadline
     record("search", topology.states(trees[0]))
 
-    def polish(name: str, trees: list[Mask], deadline: float) -> list[States]:
-        def search(topology: Topology, trees: list[Mask]) -> list[States]:
-            most = options.max_operations
-            return ac_local_search(topology, engine, objective, trees, most, deadline, options.warm)
+    def search(topology: Topology, trees: list[Mask]) -> list[States]:
+        how = options.max_operations, options.deadline, options.warm
+        return ac_local_search(topology, engine, objective, trees, *how)
 
-        best, *runners_up = search(corrected, trees)
-        trees = [corrected.closed(best), *trees]
-        fewer = disconnect_spare_cables(
-            corrected, engine, best, lambda free: search(free, trees)[0]
-        )
-        if fewer is not None:
-            best, runners_up = fewer, [best, *runners_up]
-        record(name, best)
-        return runners_up
-
-    runners_up = polish("AC finish", trees, options.deadline)
-    if options.method != "exact":
-        cut_short |= time.monotonic() > options.deadline
-        return SearchRecord(stages, None, cut_short, runners_up, options.max_operations)
-
-    ours = topology.closed(stages[-1].states)
-    warm = min(ours, first_pass, *trees, key=partial(tree.score, problem))
-    proof = solve_exactly(problem, parts, warm, options.deadline, budget)
-    out_of_time = time.monotonic() >= options.deadline - LAST_MOMENT
-    cut_short |= out_of_time and not (proof.optimal or proof.infeasible)
-    # Evaluate SCIP's tree even if SCIP has used up the time.
-    deadline = max(options.deadline, time.monotonic() + stages[-1].seconds)
-    trees = [ours] if proof.closed is None else [ours, proof.closed]
-    runners_up = polish("SCIP", trees, deadline)
-    # SCIP's bound holds only for trees that keep the model's capacities, and ours may refute it.
-    overload, cost = tree.score(problem, topology.closed(stages[-1].states))
-    holds = not proof.infeasible and not overload and cost >= proof.bound * (1 - GAP)
-    bound = proof.bound if holds else None
-    return SearchRecord(stages, bound, cut_short, runners_up, options.max_operations, True)
+    best, *runners_up = search(corrected, trees)
+    trees = [corrected.closed(best), *trees]
+    fewer = disconnect_spare_cables(corrected, engine, best, lambda free: search(free, trees)[0])
+    if fewer is not None:
+        best, runners_up = fewer, [best, *runners_up]
+    record("AC finish", best)
+    return SearchRecord(stages, cut_short or time.monotonic() > options.deadline, runners_up)
 
 
 def _budget(topology: Topology, max_operations: int | None) -> Budget | None:

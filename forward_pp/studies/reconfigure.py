@@ -4,7 +4,7 @@ from typing import Any
 
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.pipeline.reconfiguration import reconfigured
+from forward_pp.pipeline.reconfiguration import certified
 from forward_pp.pipeline.task import read
 from forward_pp.result import Result, as_result
 from forward_pp.studies import study
@@ -34,4 +34,4 @@ def reconfigure(net: pandapowerNet, **options: Any) -> Result:
         J. Vendrell Gallart, R. Bent and S. Kia, "FORWARD: A Feasible Radial Reconfiguration
         Algorithm for Multi-Source Distribution Networks".
     """
-    return as_result(reconfigured(read(net, **options)), net, options["apply"])
+    return as_result(certified(read(net, **options)), net, options["apply"])

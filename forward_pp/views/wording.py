@@ -9,8 +9,10 @@ import numpy as np
 from forward_pp._words import Elements, Words, abridged, counted
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import critical_bus
+from forward_pp.explain.proof import within_budget
 from forward_pp.pipeline.answer import Answer
 from forward_pp.search.objective import NAMED
+from forward_pp.search.proof.prover import GAP
 
 # For each limit: the title and the layout of the figure of the same name, which it bounds.
 EXTREMES = {
@@ -95,15 +97,24 @@ def particulars(answer: Answer) -> Iterator[str]:
         yield f"Load cases solved by {answer.grid.power_flow.solver}: {abridged(checked, 24)}"
     if answer.dispatch:
         yield f"OPF cost: {answer.dispatch.cost:.6g}"
-    if not (answer.search and (record := answer.search.record).asked_for_proof):
-        return
-    cost, bound = 1000 * answer.model_cost_mw(answer.after.states), 1000 * answer.model_bound_mw
-    gap = 100 * (cost - bound) / cost if cost > 0 and math.isfinite(cost) else 0.0
-    proof = "proved optimal" if answer.proved_optimal else f"gap {gap:.1f} %"
-    if record.max_operations is not None:
-        proof += f" within {counted(record.max_operations, 'operation')}"
-    yield f"Model at 1 p.u., not the AC loss: cost {cost:.2f} kW, bound {bound:.2f} kW, {proof}"
-    costs = (
-        f"{name} {1000 * answer.model_cost_mw(states):.2f} kW" for name, states, _ in record.stages
+    if not math.isnan(answer.loss_bound_mw):
+        yield _proof(answer)
+    if answer.task.options.method == "exact":
+        cost, bound = 1000 * answer.model_cost_mw(answer.after.states), 1000 * answer.model_bound_mw
+        proof = f"proved optimal in that model{within_budget(answer)}"
+        if bound < cost * (1 - GAP):
+            proof = f"gap {100 * (1 - bound / cost):.1f} %"
+        yield f"Model at 1 p.u., not the AC loss: cost {cost:.2f} kW, bound {bound:.2f} kW, {proof}"
+
+
+def _proof(answer: Answer) -> str:
+    """Round the bound down and the gap up, so that neither claims more than was proved."""
+    within, rivals = within_budget(answer), "no radial configuration that holds the limits"
+    if answer.proved_optimal:
+        return f"The AC loss is proved optimal{within}: {rivals} has less."
+    bound_kw = math.floor(1e6 * answer.loss_bound_mw) / 1e3
+    gap_percent = math.ceil(1e5 * answer.optimality_gap) / 1e3
+    return (
+        f"The AC loss is not proved optimal: {rivals}{within} loses less than {bound_kw:.3f} kW, "
+        f"which leaves a gap of {gap_percent:g} %."
     )
-    yield f"Model cost by stage: {', '.join(costs)}"
