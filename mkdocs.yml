@@ -25,6 +25,7 @@ nav:
   - README.md
   - Using it:
       - docs/reconfigure.md
+      - docs/proof.md
       - docs/options.md
       - docs/objectives.md
       - docs/plan.md

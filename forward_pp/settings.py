@@ -126,11 +126,13 @@ VIOLATION_WEIGHTS = (1e4, 3.0)
 
 # The proof. Work is counted in sections and options that are priced.
 
-PROVING = Allowance(600_000, 60)  # about one and a half `runpp`, with the setting up
+PROVING = Allowance(900_000, 60)  # about one and a half `runpp`, with the setting up
 PROVING_THE_MODEL = Allowance(6_000_000, 60)  # the lossless one, when its bound is first asked for
-EARLY_SHARE, EARLY_LOOPS = 0.8, 30  # of that work goes before the annealer, with so few loops
+EARLY_SHARE, EARLY_LOOPS = 0.9, 30  # of that work goes before the annealer, with so few loops
+LOOKING_FOR_FEASIBLE = 100  # times that work: where method "exact" gives up without a time limit
 PROOF_PER_CALL = 500_000  # between two checks of the time limit
 ROUND_OF_PROOF, JUDGING = 20, 10  # the overhead of a round; and in rounds, an AC power flow
+ROOT_ROUNDS = 16  # for an island's first bound, or one for every third link if that is more
 FIRST_RUNG, RUNG_GROWTH = 0.3, 3.0  # the first cutoff's share of the gap; the work of each next one
 FIRST_LINKS = 15  # in a large island, the first cutoff is the share of so many links instead
 RUNG_PATIENCE = 7.0  # times all earlier work, after which a cutoff is given up for a lower one

@@ -22,7 +22,7 @@ UNMODELLED = (
 )
 BAND_PU = (0.8, 1.2)  # where the net sets none
 HEADROOM = 1.5  # no flow passes this multiple of all demand and generation
-GAP = 1e-4
+GAP = 1e-5  # as for our own proof
 
 
 def distflow_on_scip(net: pandapowerNet, time_limit: float) -> Answer:

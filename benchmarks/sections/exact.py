@@ -1,76 +1,59 @@
-"""SCIP on the lossless model, started from the search's tree (warm) and from nothing (cold); then
-the whole call with `method="exact"`. Each runs once. Costs are the model's, not the AC loss.
+"""The proof of the least AC loss: by default, with `method="exact"`, and by SCIP on the standard
+cone model. The last two run once. "exact" gets a sixth of the time limit, and SCIP all of it.
 """
 
-import time
+import re
 from collections.abc import Iterator
 from functools import partial
 
 import pandapower.networks as pn
+import simbench
 from pandapower.auxiliary import pandapowerNet
 
 import forward_pp as fp
-from benchmarks.grids import SMALL_WORLDS, matpower_net, small_world
+from benchmarks.grids import reference_cases
+from benchmarks.peers.distflow import distflow_on_scip
 from benchmarks.report import Row, kw, print_table
 from benchmarks.settings import Settings
 from benchmarks.timing import time_in_turn
-from forward_pp.flow import tree
-from forward_pp.flow.paper.islander import islands
-from forward_pp.flow.problem import Mask
-from forward_pp.flow.proofs.exact import Proof, solve_exactly
-from forward_pp.pipeline.reconfiguration import reconfigured
-from forward_pp.pipeline.task import read
 
-SHORT_LIMIT = 5.0  # seconds, on a net that cannot be proved in them
+SIMBENCH = [f"1-MV-{kind}--0-sw" for kind in ("rural", "semiurb", "urban", "comm")]
 
 
 def run(settings: Settings) -> None:
-    print(f"\nTime limit: {settings.time_limit:g} s.")
-    nets = {"ieee33": fp.cases.ieee33(), "case33bw": pn.case33bw()}
-    nets |= {name: matpower_net(name) for name in ("case70da", "case136ma")}
-    print_table(
-        row for name, net in nets.items() for row in _starts(name, net, settings.time_limit)
+    print(f"\nTime limit: {settings.time_limit / 6:g} s, and for SCIP {settings.time_limit:g} s.")
+    print_table(_row(name, net, settings) for name, net in _grids(settings))
+
+
+def _grids(settings: Settings) -> Iterator[tuple[str, pandapowerNet]]:
+    yield from ((case.name, case.net) for case in reference_cases(settings))
+    builders = {'mv_oberrhein("generation")': partial(pn.mv_oberrhein, "generation")}
+    builders |= {name: partial(simbench.get_simbench_net, name) for name in SIMBENCH}
+    yield from (
+        (name, build()) for name, build in builders.items() if re.search(settings.only, name)
     )
-    buses, sources = SMALL_WORLDS[-1]
-    calls = (
-        ("case33bw", nets["case33bw"], settings.time_limit),
-        (f"small world {buses}", small_world(buses, sources), SHORT_LIMIT),
-    )
-    print_table(_whole_call(*call) for call in calls)
 
 
-def _starts(name: str, net: pandapowerNet, time_limit: float) -> Iterator[Row]:
-    answer = reconfigured(read(net))
-    problem = answer.search.topology.problem
-
-    def solve(start: Mask | None, _: pandapowerNet) -> Proof:
-        return solve_exactly(problem, islands(problem), start, time.monotonic() + time_limit)
-
-    starts = {"warm": answer.search.topology.closed(answer.after.states), "cold": None}
-    calls = {label: partial(solve, start) for label, start in starts.items()}
-    for label, timed in time_in_turn(net, calls, repeats=1, warm_up=False).items():
-        proof = timed.answer
-        cost = float("nan") if proof.closed is None else tree.cost(problem, proof.closed)
-        yield {
-            "grid": name,
-            "start": label,
-            "cost, kW": kw(cost * net.sn_mva),
-            "bound, kW": kw(proof.bound * net.sn_mva),
-            "proved": "yes" if proof.optimal else "no",
-            "time": timed,
-        }
-
-
-def _whole_call(name: str, net: pandapowerNet, time_limit: float) -> Row:
-    call = partial(fp.reconfigure, method="exact", time_limit=time_limit)
-    timed = time_in_turn(net, {"exact": call}, repeats=1, warm_up=False)["exact"]
+def _row(name: str, net: pandapowerNet, settings: Settings) -> Row:
+    default = time_in_turn(net, {"default": fp.reconfigure}, settings.repeats)["default"]
+    once = {
+        "exact": partial(fp.reconfigure, method="exact", time_limit=settings.time_limit / 6),
+        "SCIP": partial(distflow_on_scip, time_limit=settings.time_limit),
+    }
+    exact, scip = time_in_turn(net, once, repeats=1, warm_up=False).values()
     return {
         "grid": name,
-        "time_limit, s": f"{time_limit:g}",
-        "loss, kW": kw(timed.loss_mw),
-        "default's loss, kW": kw(fp.reconfigure(net, apply=False).loss_mw),
-        "cost, kW": kw(timed.answer.model_cost_mw),
-        "bound, kW": kw(timed.answer.model_bound_mw),
-        "proved": "yes" if timed.answer.proved_optimal else "no",
-        "time": timed,
+        "loss, kW": kw(exact.loss_mw),
+        "default's gap": _gap(default.answer),
+        "default's time": default,
+        "of that, the proof": f"{1000 * default.answer.stages.seconds['proof']:.0f} ms",
+        "exact's gap": _gap(exact.answer),
+        "exact's time": exact,
+        "SCIP": scip.answer.ending,
+        "SCIP's loss, kW": kw(scip.loss_mw),
+        "SCIP's time": scip,
     }
+
+
+def _gap(result: fp.Result) -> str:
+    return "proved" if result.proved_optimal else f"{100 * result.optimality_gap:.2f} %"

@@ -1,5 +1,5 @@
-"""Side by side with branch exchange around `runpp`, and with the mixed-integer second-order-cone
-DistFlow model on SCIP. Each peer runs once, under the time limit, and neither holds line ratings.
+"""Side by side with branch exchange around `runpp`. It runs once, under the time limit, and does
+not hold line ratings.
 """
 
 from collections.abc import Iterator
@@ -8,13 +8,12 @@ from functools import partial
 import forward_pp as fp
 from benchmarks.grids import Case, reference_cases
 from benchmarks.peers.branch_exchange import branch_exchange
-from benchmarks.peers.distflow import distflow_on_scip
 from benchmarks.report import Row, excess, kw, print_table
 from benchmarks.settings import Settings
 from benchmarks.timing import time_in_turn
 
 OURS = {"FORWARD alone": partial(fp.reconfigure, method="forward"), "default": fp.reconfigure}
-PEERS = {"branch exchange": branch_exchange, "DistFlow on SCIP": distflow_on_scip}
+PEERS = {"branch exchange": branch_exchange}
 
 
 def run(settings: Settings) -> None:

@@ -1,6 +1,5 @@
 """Search for the best radial configuration, and let pandapower have the last word on it."""
 
-import math
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -52,7 +51,7 @@ def certified(task: Task) -> Answer:
     prover = Prover(topology.under(injections), injections, engine_at, averaged, *limits)
     found, outcome = search(task, None, prover)
     record = found.record
-    states = prover.prove(record.states, math.inf if is_exact else prover.usual_work)
+    states = prover.to_the_end(record.states) if is_exact else prover.prove(record.states)
     if options.method != "forward":
         if (states != record.states).any():
             outcome = task.outcome(grid.switching.positions(states), outcome.also)

@@ -15,7 +15,7 @@ from forward_pp.search.proof.prices import improve_prices
 from forward_pp.search.proof.scratch import Scratch, Stack
 from forward_pp.search.proof.trees import cheapest_tree, rule_out
 
-ROUNDS, ROOT_ROUNDS = 10, 16  # at most
+ROUNDS = 10  # for a part, at most
 INERTIA = 8  # the shares that a part starts with count as much as so many of its own trees
 LEAST_PRICE = 1e-9  # times the loss: of the limit on a switch's current, which has no other cost
 ROUNDING = 4e-15  # times the sum of the sizes of a bound's terms, is taken off it
@@ -27,8 +27,6 @@ class Goal(NamedTuple):
     cutoff: float  # a part of the search is dropped once it cannot lose less
     typical_loss: float
     max_operations: float
-    inertia: float
-    root: int
 
 
 @kernel
@@ -37,14 +35,12 @@ def explore(
 ) -> tuple[int, int, bool]:
     """Work the stack down to its root, or if that is the top, bound the root alone.
 
-    Returns the new top and the rounds taken. It stops early if the stack is full, or at a single
-    configuration under the cutoff: it then says so, and leaves that in the row above the top.
+    Returns the new top, and the rounds that it took. It stops early if the stack is full, or at a
+    single configuration under the cutoff: it then says so, and leaves that in the row above.
     """
     spent = 0
     while spent < allowance and top + 1 < len(stack.part):
-        spent += _bound(
-            links, stack, work, goal, top, ROUNDS if top else min(allowance, goal.root)
-        )
+        spent += _bound(links, stack, work, goal, top, ROUNDS if top else allowance)
         if top and stack.part[top].bound >= goal.cutoff:
             top -= 1
         elif top and not _branch(links, stack, work, top):
@@ -68,11 +64,11 @@ def _bound(links: Links, stack: Stack, work: Scratch, goal: Goal, row: int, roun
         bound, size = _price(links, stack, work, goal, row)
         tree = cheapest_tree(links, choice, work, cost)
         if not abs(bound + tree) + size < math.inf:  # the prices have run away
-            last, has_limits = -math.inf, True
+            last = -math.inf
             break
         # The prices of power follow those of the limits a round later. Until then, all else waits.
         is_settling = has_limits and not is_settling
-        pace = 0.0 if is_settling else 1 / (done + goal.inertia)
+        pace = 0.0 if is_settling else 1 / (done + INERTIA)
         mixed, operations = _mix(links, choice, work, pace)
         mixed, bound = bound + mixed, bound + tree - ROUNDING * size
         part.bound, gap = max(part.bound, bound), goal.cutoff - bound
@@ -91,7 +87,7 @@ def _bound(links: Links, stack: Stack, work: Scratch, goal: Goal, row: int, roun
         hope, last = mixed + 2 * max(bound - last, 0.0), bound
         if row and done and hope < goal.cutoff and not has_limits:
             break
-    if has_limits and last < inherited - 10 * (goal.cutoff - inherited):  # they have done harm
+    if last < inherited - 10 * (goal.cutoff - inherited):  # the new prices have done harm
         for case in range(len(links.weight)):
             for slot in stack.prices[row, case]:
                 slot.voltage = slot.current = slot.end_voltage = 0.0
@@ -154,12 +150,16 @@ def _mix(links: Links, choice: Records, work: Scratch, pace: float) -> tuple[flo
 
 @inner
 def _adjust_trust(links: Links, choice: Records, work: Scratch, pace: float) -> None:
-    """Trust makes a link's opening look cheaper. Give it as much as leaves the link in the tree."""
+    """Trust makes a link's opening look cheaper. Give it as much as leaves the link in the tree.
+
+    A link that is partly open gets none, since its closed flow is then overstated.
+    """
     for index in range(len(links.link)):
         own, closed = work.link[index], choice[links.link[index].closed]
         if own.stake > 0 and own.opened != NONE and closed.allowed:
             margin = min(max((own.gain - own.rival) / own.stake, -1e3), 1e3)
-            closed.trust = min(max(closed.trust + pace * min(margin, 2 * margin), 0.0), 1.0)
+            trust = closed.trust + pace * min(2 * margin, 4 * margin)
+            closed.trust = max(min(trust, 1 - 5 * (1 - closed.share)), 0.0)
 
 
 @inner

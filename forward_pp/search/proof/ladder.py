@@ -20,7 +20,7 @@ from forward_pp.search.proof.scratch import Scratch, Stack
 # It has to lower the ladder's ceiling to the configuration's loss, unless that breaks a limit.
 Judge = Callable[["Ladder", States, float], None]
 
-X=[1e9,1e9]
+
 class Ladder:
     """No configuration of the island loses less than `bound`, which rises to the `ceiling`."""
 
@@ -54,9 +54,11 @@ class Ladder:
             self._stack = self._stack.grown()
         island, stack, is_root = self.island, self._stack, not self._top
         goal = Goal(
-            min(self._cutoff, self.ceiling), max(self._typical_loss, self.bound), self._budget, max(8.0, len(island.links.link)/X[0]), max(16,int(len(island.links.link)/X[1]))
+            min(self._cutoff, self.ceiling), max(self._typical_loss, self.bound), self._budget
         )
         rounds = max(int(min(allowance, self._give_up_at - self.work) // self._round), 2)
+        if is_root:
+            rounds = min(rounds, max(settings.ROOT_ROUNDS, len(island.links.link) // 3))
         self._top, rounds, is_single = explore(
             island.links, stack, self._scratch, goal, self._top, rounds
         )
@@ -79,7 +81,7 @@ class Ladder:
 
     def _start(self, cutoff: float) -> None:
         self._top, self._cutoff, self._work_before = 1, cutoff, self.work
-        self._give_up_at = settings.RUNG_PATIENCE * (self.work + 16 * self._round)
+        self._give_up_at = settings.RUNG_PATIENCE * (self.work + settings.ROOT_ROUNDS * self._round)
         for table in self._stack:
             table[1] = table[0]
 

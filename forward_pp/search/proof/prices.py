@@ -15,7 +15,7 @@ LEAST_SHARE = 1e-3  # of its conductance, that a link keeps in a step while it m
 HIGHEST_PRICE = 1e3  # a price of power beyond this has run away, and starts again
 # A limit's price doubles if the limit is broken by this much: in squared p.u., or as a share.
 VOLTAGE_MISS, CURRENT_MISS = 0.002, 0.04
-VOLTAGE_SEED, CURRENT_SEED = 10.0, 0.3  # its first price, in units of the gap
+VOLTAGE_SEED, CURRENT_SEED = 30.0, 0.3  # its first price, in units of the gap
 KNOWN = 0.99  # with less trust, a voltage is overstated, and says nothing of its upper limit
 
 

@@ -54,7 +54,7 @@ class Prover:
         self._assumed_pu = np.zeros(2)
         self.seconds = 0.0
         self.states: States | None = None  # None until one is known to hold the limits
-        self.usual_work = settings.PROVING.of(len(topology.node)) * len(injections.weight) ** 0.5
+        self._usual_work = settings.PROVING.of(len(topology.node)) * len(injections.weight) ** 0.5
 
     @property
     def is_done(self) -> bool:
@@ -76,11 +76,22 @@ class Prover:
         return is_small and not (self._ladders or self._averaged)
 
     def settles(self, states: States) -> bool:
-        self.prove(states, settings.EARLY_SHARE * self.usual_work)
+        self.prove(states, settings.EARLY_SHARE)
         return self.is_done and self.states is not None
 
-    def prove(self, states: States, work: float) -> States:
-        """Go on until so much work is done in all. Return these states, or better ones."""
+    def to_the_end(self, states: States) -> States:
+        """Go on until the proof is complete, or the time is up.
+
+        To prove that nothing holds the limits can take for ever, so without a deadline that ends.
+        """
+        if self._deadline.at == math.inf:
+            states = self.prove(states, settings.LOOKING_FOR_FEASIBLE)
+            if self.states is None:
+                return states
+        return self.prove(states, math.inf)
+
+    def prove(self, states: States, effort: float = 1.0) -> States:
+        """Go on until so many times the usual work is done. Return these states, or better ones."""
         began = time.monotonic()
         engine = self._engine = self._engine_at(states)
         if not (np.isnan(engine.readings.loss).any() or self._deadline.passed()):
@@ -88,7 +99,7 @@ class Prover:
                 self._start()
             self._offer()
             shown, judge = self.states, _by_its_bound if self._averaged else self._judge
-            climb(self._ladders, judge, work, self._deadline)
+            climb(self._ladders, judge, effort * self._usual_work, self._deadline)
             if self.states is not None and self.states is not shown:
                 move_to(
                     engine, self.states
