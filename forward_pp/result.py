@@ -145,7 +145,7 @@ class Result:
 
     @cached_property
     def model_bound_mw(self) -> float:
-        """No radial configuration within any budget costs less. Both are NaN for an outage."""
+        """No radial configuration within the budget costs less. Both are NaN for an outage."""
         return self._answer.model_bound_mw
 
     @property

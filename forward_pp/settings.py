@@ -136,7 +136,7 @@ ROOT_ROUNDS = 16  # for an island's first bound, or one for every third link if 
 FIRST_RUNG, RUNG_GROWTH = 0.3, 3.0  # the first cutoff's share of the gap; the work of each next one
 FIRST_LINKS = 15  # in a large island, the first cutoff is the share of so many links instead
 RUNG_PATIENCE = 7.0  # times all earlier work, after which a cutoff is given up for a lower one
-MOST_PROVED = 200_000  # load cases times nodes, beyond which method "exact" groups the cases too
+MOST_PROVED = 50_000  # load cases times nodes, beyond which method "exact" groups the cases too
 
 # Restoration.
 

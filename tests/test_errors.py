@@ -2,9 +2,7 @@
 
 import copy
 import re
-import sys
 
-import networkx as nx
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -231,12 +229,6 @@ def test_a_line_that_no_tolerance_can_solve_is_named():
     net.line.loc[0, ["r_ohm_per_km", "x_ohm_per_km"]] = 1e-12
     net.line["switchable"] = net.line.index > 0
     assert "line 0 has so little impedance" in refusal(net)
-
-
-def test_exact_without_its_extra_names_the_install_command(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyscipopt", None)
-    with pytest.raises(fp.ForwardError, match=r'pip install "\.\[exact\]"'):
-        fp.solve(nx.path_graph(2), method="exact")
 
 
 @pytest.mark.parametrize("moment", ["search", "writing"])

@@ -30,7 +30,7 @@ import forward_pp as fp
 from forward_pp.flow import tree
 from forward_pp.flow.paper.forward import forward
 from forward_pp.flow.paper.islander import islands
-from forward_pp.flow.problem import Budget, Problem
+from forward_pp.flow.problem import Problem
 from forward_pp.flow.proofs import exact
 from forward_pp.flow.proofs.bound import lower_bound
 from forward_pp.flow.proofs.cone_model import ConeModel, SolverReport
@@ -54,18 +54,6 @@ def check(problem, proof, best):
 def test_exact_equals_brute_force_warm_or_cold(problem, warm):
     start = next(configurations(problem)) if warm else None
     check(problem, solve_exactly(problem, islands(problem), start), optimum(problem))
-
-
-@quick
-@given(problems(nodes=10), st.integers(-1, 3))
-def test_a_budget_holds_across_islands(problem, swaps):
-    start = next(configurations(problem))
-    effort = np.where(start, -1, 1)  # counts operations, less a constant
-    budget = Budget(effort, int(effort[start].sum()) + 2 * swaps)
-    allowed = [c for c in configurations(problem) if effort[c].sum() <= budget.limit]
-    proof = solve_exactly(problem, islands(problem), start, budget=budget)
-    check(problem, proof, min((price(problem, c) for c in allowed), default=math.inf))
-    assert proof.infeasible or effort[proof.closed].sum() <= budget.limit
 
 
 def wide_problem(seed):
@@ -161,9 +149,8 @@ def test_scip_accepts_the_warm_start(seed):
     island = max(islands(random_problem(seed, 20, 8, columns=2)), key=lambda p: len(p.edges))[0]
     start = forward(island, islands(island))
     cost = tree.cost(island, start)
-    cone = ConeModel(pyscipopt, cost, math.inf)
-    cone.add_island(island)
-    cone.start_from([start])
+    cone = ConeModel(pyscipopt, island, cost, math.inf)
+    cone.start_from(start)
     (solution,) = cone.model.getSols()
     assert cone.model.checkSol(solution, original=True)
     assert cone.model.getSolObjVal(solution) * cone.cost_unit == pytest.approx(cost)

@@ -200,7 +200,6 @@ def test_the_lossless_model_is_not_proved_when_a_voltage_limit_rules_the_models_
     net.bus["min_vm_pu"] = 0.94
     result = fp.reconfigure(net, method="exact")
     assert result.proved_optimal
-    assert "in that model" not in str(result)
     assert result.model_bound_mw < result.model_cost_mw
 
 

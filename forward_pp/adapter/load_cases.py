@@ -116,27 +116,27 @@ class LoadCases:
         extremes = self.injections(critical)
         return extremes if self.are_few else self.typical.with_limit_cases(extremes)
 
-    def grouped(self, most: int) -> Injections:
-        """Return all cases if they are few or at most so many, or else means of similar ones."""
+    def grouped(self, most: int) -> tuple[Injections, Floats | None]:
+        """Return all cases if they are few or at most so many, or else means of similar ones.
+
+        With those comes how far the demand at each node may lie from its mean, if it varies at all.
+        """
         if len(self) <= (most := max(most, FEW_CASES)):
-            return self.injections(self.all)
+            return self.injections(self.all), None
         values = [self.clipped(each, each.values) for each in self.series]
-        totals, groups = np.column_stack([own.sum(axis=1) for own in values]), [self.all]
-        spread = [totals.var(axis=0)]
-        while len(groups) < most and np.max(spread) > 0:  # halve the group that varies most
-            widest, column = np.unravel_index(np.argmax(spread), np.shape(spread))
-            group, _ = groups.pop(widest), spread.pop(widest)
-            for half in np.array_split(group[totals[group, column].argsort(kind="stable")], 2):
-                groups.append(half)
-                spread.append(totals[half].var(axis=0) * len(half))
-        series = []
+        groups = _similar(np.column_stack([own.sum(axis=1) for own in values]), most)
+        series, swing, varies = [], np.zeros((len(groups), len(self.nodes.slack))), False
         for each, own in zip(self.series, values, strict=True):
             power = 2 if each.key == SLACK_VOLTAGE else 1  # the equations are linear in its square
             means = np.array([(own[group] ** power).mean(axis=0) for group in groups])
             series.append(each._replace(values=means ** (1 / power)))
+            ranges = np.array([np.ptp(own[group], axis=0) for group in groups])
+            varies |= bool(ranges.any())
+            if each.key != SLACK_VOLTAGE:
+                swing += ranges @ abs(self._effect(each)[2])
         few = replace(self, labels=pd.RangeIndex(len(groups)), series=series)
         weight = np.array([len(group) / len(self) for group in groups])
-        return few.injections(few.all)._replace(weight=weight)
+        return few.injections(few.all)._replace(weight=weight), swing if varies else None
 
     def of_extreme_demand(self) -> set[int]:
         """Return the cases with the most and the least active demand, net of generation."""
@@ -207,3 +207,15 @@ class LoadCases:
         weight, limited = np.full(len(cases), 1 / len(cases)), np.zeros(len(cases), bool)
         demand = (active + 1j * reactive).reshape(-1, *shape)
         return Injections(demand, generation, setpoint_pu, weight, limited)
+
+
+def _similar(totals: Floats, most: int) -> list[Ints]:
+    """Group the rows of a table, by halving the group that varies most, along that column."""
+    groups, spread = [np.arange(len(totals))], [totals.var(axis=0)]
+    while len(groups) < most and np.max(spread) > 0:
+        widest, column = np.unravel_index(np.argmax(spread), np.shape(spread))
+        group, _ = groups.pop(widest), spread.pop(widest)
+        for half in np.array_split(group[totals[group, column].argsort(kind="stable")], 2):
+            groups.append(half)
+            spread.append(totals[half].var(axis=0) * len(half))
+    return groups

@@ -88,7 +88,7 @@ def on_reconfiguration(answer: "Answer", topology: Topology) -> Iterator[Finding
         what = "objective gets worse" if task.objective.is_weighted else "loss rises"
         yield note("limits_first", f"The {what}, because limits come first.")
     if answer.after.load_flow.breaches and topology.has_choice:
-        yield note("none_feasible", none_feasible(answer))
+        yield note("none_feasible", *none_feasible(answer))
 
 
 def _loops_that_stay(grid: Grid, topology: Topology) -> Iterator[Finding]:

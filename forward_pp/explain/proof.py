@@ -9,10 +9,10 @@ import numpy as np
 from forward_pp._words import Words, counted
 from forward_pp.adapter.grid import Grid
 from forward_pp.explain.findings import Finding, note
-from forward_pp.model.switching import DETACHED
+from forward_pp.model.switching import CLOSED, DETACHED
 from forward_pp.model.topology import Topology
 from forward_pp.search.objective import Objective
-from forward_pp.search.proof.prover import Certificate
+from forward_pp.search.proof.prover import GAP, Certificate
 
 if TYPE_CHECKING:
     from forward_pp.pipeline.answer import Answer
@@ -29,7 +29,10 @@ def beyond_the_proof(grid: Grid, topology: Topology, objective: Objective) -> Wo
         return ("the proof does not cover controllers",)
     if (held := reached & (nodes.setpoint != 0) & ~nodes.slack).any():
         held[branches.ends[held[branches.ends[:, 1]] & (branches.table == "xward"), 0]] = True
-        return "the proof does not cover a voltage that is held, as at ", grid.bus_elements(held)
+        return (
+            "the proof does not cover a gen, dcline or xward that holds a voltage, as at ",
+            grid.bus_elements(held),
+        )
     if (dependent := reached & nodes.dependence.any(axis=1)).any():
         lead = "the proof does not cover voltage-dependent loads, as at "
         return lead, grid.bus_elements(dependent)
@@ -49,35 +52,48 @@ def on_proof(answer: "Answer") -> Iterator[Finding]:
     certificate, topology = answer.search.certificate, answer.search.topology
     if certificate is None:
         return
-    if math.isnan(answer.loss_bound_mw):
-        yield note("no_bound", "There is no bound on the loss, because ", *_why_none(answer), ".")
+    if reason := why_no_bound(answer):
+        yield note(
+            "no_bound", "The loss is not proved, and no gap can be given, because ", *reason, "."
+        )
         return
-    if conditions := _conditions(certificate, topology):
-        yield note("proof", f"The bound on the loss is for the configurations that {conditions}.")
+    if conditions := _conditions(answer.grid, topology, certificate):
+        yield note(
+            "proof", "The bound on the loss is for the configurations that ", *conditions, "."
+        )
     if budget := within_budget(answer):
         yield note("proof", f"The bound, and any proof, hold only{budget}.")
-    if groups := certificate.groups:
+    if certificate.groups and not answer.proved_optimal:
+        cases, groups = len(answer.task.cases), counted(certificate.groups, "group")
         yield note(
             "proof",
-            f"The bound on the loss is worked out on the means of {groups} groups of similar load "
-            f"cases. It holds for all {len(answer.task.cases)} cases, but cannot close the gap.",
+            f"For the bound on the loss, the {cases} load cases were put into {groups} of similar "
+            "ones. It holds for all of them, but what varies inside a group stays in the gap.",
         )
 
 
-def _conditions(certificate: Certificate, topology: Topology) -> str:
-    conditions, (low, high), switching = [], certificate.assumed_pu, topology.switching
+def _conditions(grid: Grid, topology: Topology, certificate: Certificate) -> Words:
+    """Say what the proof takes for granted, beyond the net's own limits and what may switch."""
+    conditions: list[Words] = []
+    (low, high), switching = certificate.assumed_pu, topology.switching
     if not math.isnan(low + high):
-        conditions.append(f"stay between {low:g} and {high:g} p.u. where the net sets no limit")
+        conditions.append((f"stay between {low:g} and {high:g} p.u. where the net sets no limit",))
     elif not math.isnan(low):
-        conditions.append(f"stay above {low:g} p.u. where the net sets no lower limit")
+        conditions.append((f"stay above {low:g} p.u. where the net sets no lower limit",))
     elif not math.isnan(high):
-        conditions.append(f"stay below {high:g} p.u. where the net sets no upper limit")
-    may_detach = (
-        np.isfinite(switching.operations[:, DETACHED]) & topology.ends_differ & topology.free
+        conditions.append((f"stay below {high:g} p.u. where the net sets no upper limit",))
+    may_open, is_transformer = (
+        np.isfinite(switching.operations[:, :CLOSED]),
+        grid.branches.is_transformer,
     )
-    if (may_detach & switching.lost_spares(np.full(len(may_detach), DETACHED))).any():
-        conditions.append("keep each spare cable energised from one end")
-    return ", and that ".join(conditions)
+    spares = may_open[:, DETACHED] & topology.ends_differ & topology.free
+    if (spares := spares & switching.lost_spares(np.full(len(spares), DETACHED))).any():
+        what = "cable or transformer" if (spares & is_transformer).any() else "cable"
+        conditions.append((f"open no further {what} at both ends",))
+    if (topology.meshed & may_open.any(axis=1)).any():
+        if units := grid.branch_elements(topology.meshed & is_transformer):
+            conditions.append(("keep ", units, " in parallel"))
+    return tuple(part for words in conditions for part in (", and that ", *words))[1:]
 
 
 def within_budget(answer: "Answer") -> str:
@@ -85,21 +101,33 @@ def within_budget(answer: "Answer") -> str:
     return "" if most is None else f" within {counted(most, 'operation')}"
 
 
-def none_feasible(answer: "Answer") -> str:
-    certificate = answer.search and answer.search.certificate
-    if answer.search and certificate and certificate.bound == math.inf and not answer.mismatch:
+def none_feasible(answer: "Answer") -> Words:
+    search, options = answer.search, answer.task.options
+    if (
+        search
+        and search.certificate
+        and search.certificate.bound == math.inf
+        and not answer.mismatch
+    ):
         proved = (
             f"It is proved that no radial configuration{within_budget(answer)} holds every limit"
         )
-        conditions = _conditions(certificate, answer.search.topology)
-        return f"{proved}, among those that {conditions}." if conditions else f"{proved}."
+        conditions = _conditions(answer.grid, search.topology, search.certificate)
+        return (proved, ", among those that ", *conditions, ".") if conditions else (proved, ".")
+    gave_up = options.method == "exact" and options.deadline == math.inf
+    if gave_up and search and search.certificate and not math.isnan(search.certificate.bound):
+        return (
+            "No configuration that holds every limit was found. The proof stopped before it had "
+            "ruled them all out, as that can take very long. Give a time_limit to let it go on.",
+        )
     return (
         "No configuration that holds every limit was found. The search does not prove that there "
-        "is none, and another seed may find one."
+        "is none, and another seed may find one.",
     )
 
 
-def _why_none(answer: "Answer") -> Words:
+def why_no_bound(answer: "Answer") -> Words:
+    """Say why the search's certificate does not apply to its answer, unless it does."""
     assert answer.search and answer.search.certificate
     grid, bound = answer.grid, answer.search.certificate.bound
     if obstacle := beyond_the_proof(grid, answer.search.topology, answer.task.objective):
@@ -109,5 +137,15 @@ def _why_none(answer: "Answer") -> Words:
     if grid.switching.lost_spares(answer.after.states).any():
         return ("the proof does not cover an answer that opens a spare cable at both ends",)
     if math.isnan(bound):
-        return ("no time was left for the proof",)
-    return ("this answer breaks a limit, and none that holds them all has less loss",)
+        is_late = answer.search.record.cut_short
+        return (
+            "no time was left for the proof"
+            if is_late
+            else "the proof had no power flow to start from",
+        )
+    if bound == math.inf and not answer.after.holds_limits:
+        return ("no configuration holds the limits",)
+    loss = answer.after.load_flow.loss_mw / grid.net.sn_mva
+    if not answer.after.holds_limits and bound >= loss * (1 - GAP):
+        return ("this answer breaks a limit, and no configuration inside the limits loses less",)
+    return ()

@@ -112,7 +112,7 @@ def _list_exchanges(tree: Tree, ties: Ints, loop: Loop, found: Exchanges) -> int
 
 
 @inner
-def _find(leader: Ints, item: int) -> int:
+def leader_of(leader: Ints, item: int) -> int:
     while leader[item] != item:
         leader[item] = leader[leader[item]]
         item = leader[item]
@@ -123,9 +123,9 @@ def _find(leader: Ints, item: int) -> int:
 def _join_loops(tree: Tree, ties: Ints, loop: Loop, leader: Ints) -> None:
     for tie in ties:
         for position in range(trace_loop(tree, tie, loop)[1]):
-            leader[_find(leader, tree.via[loop.nodes[position]])] = tie
+            leader[leader_of(leader, tree.via[loop.nodes[position]])] = tie
     for edge in range(len(leader)):
-        leader[edge] = _find(leader, edge)
+        leader[edge] = leader_of(leader, edge)
 
 
 @kernel
@@ -150,7 +150,7 @@ def _take_better(
 def _kruskal(ends: Ints, preference: Ints, leader: Ints, taken: Mask) -> None:
     """Fill `taken`, and turn `leader` into the labels of the components."""
     for edge in preference:
-        one, other = _find(leader, ends[edge, 0]), _find(leader, ends[edge, 1])
+        one, other = leader_of(leader, ends[edge, 0]), leader_of(leader, ends[edge, 1])
         taken[edge] = one != other
         leader[max(one, other)] = min(one, other)
     count = 0

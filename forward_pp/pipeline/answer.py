@@ -30,7 +30,7 @@ from forward_pp.explain.findings import (
     on_supply_and_limits,
 )
 from forward_pp.explain.passed_over import passed_over
-from forward_pp.explain.proof import on_proof
+from forward_pp.explain.proof import on_proof, why_no_bound
 from forward_pp.explain.side_effects import side_effects
 from forward_pp.explain.unchecked import unchecked, unchecked_over_time
 from forward_pp.flow import tree
@@ -159,14 +159,10 @@ class Answer:
 
     @cached_property
     def loss_bound_mw(self) -> float:
-        certificate = self.search and self.search.certificate
-        lost_spare = self.grid.switching.lost_spares(self.after.states).any()
-        if not certificate or self.mismatch or lost_spare:
+        if not (self.search and self.search.certificate) or why_no_bound(self):
             return math.nan
-        bound, loss = float(certificate.bound * self.grid.net.sn_mva), self.after.load_flow.loss_mw
-        if not self.after.holds_limits and bound >= loss * (1 - GAP):
-            return math.nan
-        return min(bound, loss)
+        bound_mw = float(self.search.certificate.bound * self.grid.net.sn_mva)
+        return min(bound_mw, self.after.load_flow.loss_mw)
 
     @property
     def optimality_gap(self) -> float:

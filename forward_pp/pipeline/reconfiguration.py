@@ -14,7 +14,7 @@ from forward_pp.pipeline.task import Task
 from forward_pp.pipeline.verify import Outcome
 from forward_pp.search.objective import best_of
 from forward_pp.search.optimise import SearchRecord, Stage, best_by_budget, optimise, too_few
-from forward_pp.search.proof.prover import Certificate, Prover
+from forward_pp.search.proof.prover import Certificate, Claim, Prover
 
 
 def search(task: Task, start: States | None, prover: Prover | None) -> tuple[Search, Outcome]:
@@ -45,19 +45,18 @@ def certified(task: Task) -> Answer:
     if beyond_the_proof(grid, topology, task.objective):
         found, outcome = search(task, None, None)
         return _confirmed(task, found._replace(certificate=Certificate()), outcome)
-    injections = cases.grouped(is_exact * settings.MOST_PROVED // len(topology.node))
-    engine_at, averaged = partial(task.engine, injections), len(injections.weight) < len(cases)
-    limits = options.max_operations, options.deadline
-    prover = Prover(topology.under(injections), injections, engine_at, averaged, *limits)
+    injections, swing = cases.grouped(settings.MOST_PROVED // len(topology.node) if is_exact else 0)
+    claim = Claim(topology.under(injections), injections, swing, options.max_operations)
+    prover = Prover(claim, partial(task.engine, injections), options.deadline)
     found, outcome = search(task, None, prover)
     record = found.record
     states = prover.to_the_end(record.states) if is_exact else prover.prove(record.states)
+    if time.monotonic() > options.deadline and not prover.is_done:
+        record = record._replace(cut_short=True)
     if options.method != "forward":
         if (states != record.states).any():
             outcome = task.outcome(grid.switching.positions(states), outcome.also)
-        is_late = time.monotonic() > options.deadline and not prover.is_done
-        stages = [*record.stages, Stage("proof", states, prover.seconds)]
-        record = record._replace(stages=stages, cut_short=record.cut_short or is_late)
+        record = record._replace(stages=[*record.stages, Stage("proof", states, prover.seconds)])
     return _confirmed(task, found._replace(record=record, certificate=prover.certificate), outcome)
 
 

@@ -99,12 +99,12 @@ def particulars(answer: Answer) -> Iterator[str]:
         yield f"OPF cost: {answer.dispatch.cost:.6g}"
     if not math.isnan(answer.loss_bound_mw):
         yield _proof(answer)
-    if answer.task.options.method == "exact":
-        cost, bound = 1000 * answer.model_cost_mw(answer.after.states), 1000 * answer.model_bound_mw
-        proof = f"proved optimal in that model{within_budget(answer)}"
-        if bound < cost * (1 - GAP):
-            proof = f"gap {100 * (1 - bound / cost):.1f} %"
-        yield f"Model at 1 p.u., not the AC loss: cost {cost:.2f} kW, bound {bound:.2f} kW, {proof}"
+    elif answer.task.options.method == "exact":
+        if answer.model_bound_mw >= answer.model_cost_mw(answer.after.states) * (1 - GAP):
+            yield (
+                "Only in the lossless model, at 1 p.u., is this configuration proved optimal"
+                f"{within_budget(answer)}. That says nothing of the AC loss."
+            )
 
 
 def _proof(answer: Answer) -> str:
@@ -114,6 +114,11 @@ def _proof(answer: Answer) -> str:
         return f"The AC loss is proved optimal{within}: {rivals} has less."
     bound_kw = math.floor(1e6 * answer.loss_bound_mw) / 1e3
     gap_percent = math.ceil(1e5 * answer.optimality_gap) / 1e3
+    if not answer.after.holds_limits:
+        return (
+            f"If any radial configuration holds the limits{within}, its AC loss is at least "
+            f"{bound_kw:.3f} kW, which is {gap_percent:g} % below this one's."
+        )
     return (
         f"The AC loss is not proved optimal: {rivals}{within} loses less than {bound_kw:.3f} kW, "
         f"which leaves a gap of {gap_percent:g} %."

@@ -38,7 +38,7 @@ class OutOfTimeError(Exception):
 
 
 class SolverReport(NamedTuple):
-    solutions: list[list[Mask]]  # SCIP's best first; each has a tree for each island
+    solutions: list[Mask]  # SCIP's best first
     bound: float  # on all that is not excluded; infinite if nothing is left
     finished: bool
 
@@ -54,19 +54,13 @@ class _Edge(NamedTuple):
     reach: Any  # a flow of one unit to each node, or None where real demand does that job
 
 
-class _Island(NamedTuple):
-    problem: Problem
-    unit: float  # of flow
-    edges: list[_Edge]
-
-
 class ConeModel:
-    """A model of one island or of several, scaled for trees that cost about `ceiling` in all.
+    """A model of one island, rooted at its node 0, and scaled for trees that cost about `ceiling`.
 
     Costlier trees may be cut off. With an infinite ceiling it has no costs, and any tree will do.
     """
 
-    def __init__(self, scip: ModuleType, ceiling: float, deadline: float) -> None:
+    def __init__(self, scip: ModuleType, problem: Problem, ceiling: float, deadline: float) -> None:
         self.total = scip.quicksum
         self.model = scip.Model()
         self.model.hideOutput()
@@ -74,18 +68,16 @@ class ConeModel:
         self.ceiling = ceiling
         self.cost_unit = ceiling / TYPICAL_COST
         self.deadline = deadline
-        self.islands: list[_Island] = []
-
-    def add_island(self, problem: Problem) -> None:
-        """Add an island rooted at its node 0."""
-        unit = float(np.abs(problem.values[1:]).sum()) / TOTAL_FLOW or 1.0
+        self.problem = problem
+        self.flow_unit = unit = float(np.abs(problem.values[1:]).sum()) / TOTAL_FLOW or 1.0
         values = problem.values / unit
         # An edge carries what the subtree below it needs: at most all demand, or all supply.
         demand, supply = np.maximum(-values[1:], 0).sum(0), np.maximum(values[1:], 0).sum(0)
         # Choosing parents permits a loop cut off from the root, unless every node needs supply.
         needs_reach = not (values[1:] < -1e-4 * TOTAL_FLOW).all(axis=0).any()
         costs = np.minimum(problem.cost * unit**2 / self.cost_unit, MAX_EDGE_COST)
-        edges = []
+        self.edges: list[_Edge] = []
+        edges = self.edges
         for edge, cost in enumerate(costs.tolist()):
             self._check_clock()
             capacity = problem.capacity[edge] / unit
@@ -103,44 +95,30 @@ class ConeModel:
             if not problem.switchable[edge]:
                 self.model.chgVarLb(edges[-1].closed, 1)
         self._add_nodes(problem.ends, values.tolist(), edges)
-        self.islands.append(_Island(problem, unit, edges))
 
-    def limit_operations(self, operations: list[Ints], limit: int) -> None:
-        spent = self.total(
-            amount * edge.closed
-            for island, own in zip(self.islands, operations, strict=True)
-            for edge, amount in zip(island.edges, own.tolist(), strict=True)
-        )
-        self.model.addCons(spent <= limit)
-
-    def start_from(self, trees: list[Mask]) -> None:
+    def start_from(self, closed: Mask) -> None:
         """Hand SCIP a whole solution, so that it prunes from the first node on."""
-        solution = self.model.createSol()
-        for (problem, unit, edges), closed in zip(self.islands, trees, strict=True):
-            flows = tree.flows(problem, closed) / unit
-            losses = tree.edge_scores(problem, closed)[1] / self.cost_unit
-            one_each = np.full((problem.nodes, 1), -1.0)
-            one_each[0] += problem.nodes
-            reach = tree.flows(replace(problem, values=one_each), closed)[:, 0]
-            for index in np.flatnonzero(closed):
-                edge = edges[index]
-                solution[edge.closed] = 1
-                solution[edge.down if reach[index] > 0 else edge.up] = 1
-                solution[edge.loss] = losses[index]
-                for variable, flow in zip(edge.flow, flows[index], strict=True):
-                    solution[variable] = flow
-                if edge.reach is not None:
-                    solution[edge.reach] = reach[index]
+        solution, problem = self.model.createSol(), self.problem
+        flows = tree.flows(problem, closed) / self.flow_unit
+        losses = tree.edge_scores(problem, closed)[1] / self.cost_unit
+        one_each = np.full((problem.nodes, 1), -1.0)
+        one_each[0] += problem.nodes
+        reach = tree.flows(replace(problem, values=one_each), closed)[:, 0]
+        for index in np.flatnonzero(closed):
+            edge = self.edges[index]
+            solution[edge.closed] = 1
+            solution[edge.down if reach[index] > 0 else edge.up] = 1
+            solution[edge.loss] = losses[index]
+            for variable, flow in zip(edge.flow, flows[index], strict=True):
+                solution[variable] = flow
+            if edge.reach is not None:
+                solution[edge.reach] = reach[index]
         self.model.addSol(solution)
 
-    def exclude(self, trees: list[Mask]) -> None:
+    def exclude(self, closed: Mask) -> None:
         """Forbid one configuration: some edge that it leaves open has to close."""
         self.model.freeTransform()
-        opened = (
-            island.edges[index].closed
-            for island, closed in zip(self.islands, trees, strict=True)
-            for index in np.flatnonzero(~closed)
-        )
+        opened = (self.edges[index].closed for index in np.flatnonzero(~closed))
         self.model.addCons(self.total(opened) >= 1)
 
     def solve(self, gap: float) -> SolverReport:
@@ -155,7 +133,7 @@ class ConeModel:
         if status == "infeasible":
             return SolverReport([], math.inf, True)
         solutions = [
-            [np.array([found[edge.closed] > 0.5 for edge in own.edges]) for own in self.islands]
+            np.array([found[edge.closed] > 0.5 for edge in self.edges])
             for found in model.getSols()[:MAX_SOLUTIONS]
         ]
         bound = model.getDualbound() * self.cost_unit if self.ceiling < math.inf else 0.0

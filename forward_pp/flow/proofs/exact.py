@@ -13,7 +13,7 @@ from forward_pp.flow import tree
 from forward_pp.flow.annealer.refine import refine
 from forward_pp.flow.loops import components, exchanges
 from forward_pp.flow.paper.forward import forward
-from forward_pp.flow.problem import Budget, Mask, Part, Problem
+from forward_pp.flow.problem import Mask, Part, Problem
 from forward_pp.flow.proofs.bound import lower_bound
 from forward_pp.flow.proofs.cone_model import ConeModel, OutOfTimeError
 
@@ -37,11 +37,7 @@ def import_scip() -> ModuleType:
 
 
 def solve_exactly(
-    problem: Problem,
-    parts: list[Part],
-    start: Mask | None,
-    deadline: float = math.inf,
-    budget: Budget | None = None,
+    problem: Problem, parts: list[Part], start: Mask | None, deadline: float = math.inf
 ) -> Proof:
     """Return the best tree, never worse than a feasible `start`, and what is proved about it."""
     scip = import_scip()
@@ -51,45 +47,41 @@ def solve_exactly(
     for part in parts:
         bridges[part.edges] = False
     overload, cost = tree.edge_scores(problem, closed)
-    left = budget and Budget(
-        budget.operations, budget.limit - int(budget.operations[bridges].sum())
-    )
-    if overload[bridges].any() or (left and not parts and left.limit < 0):
+    if overload[bridges].any():
         return INFEASIBLE
 
-    # Small islands go first, and pass on the time that they do not use. A budget couples them all.
-    by_size = [[part] for part in sorted(parts, key=lambda part: part.problem.loops)]
-    groups = [_Group(own, left, closed) for own in ([parts] if budget and parts else by_size)]
-    for done, group in enumerate(groups):
+    # Small islands go first, and pass on the time that they do not use.
+    islands = [_Island(part, closed) for part in sorted(parts, key=lambda part: part.problem.loops)]
+    for done, island in enumerate(islands):
         now = time.monotonic()
         if start is not None or now < deadline:
-            group.offer(group.best)
-        group.ask(scip, now + (deadline - now) / (len(groups) - done))
-        group.try_exchanges()
-        group.write_to(closed)
-        if group.bound == math.inf:
-            _anneal(problem, [group], closed, deadline, budget)
-            if group.bound == math.inf:
+            island.offer(island.best)
+        island.ask(scip, now + (deadline - now) / (len(islands) - done))
+        island.try_exchanges()
+        closed[island.part.edges] = island.best
+        if island.bound == math.inf:
+            _anneal(problem, [island], closed, deadline)
+            if island.bound == math.inf:
                 return INFEASIBLE
-    _anneal(problem, [group for group in groups if group.claim], closed, deadline, budget)
+    _anneal(problem, [island for island in islands if island.claim], closed, deadline)
 
-    bound = float(cost[bridges].sum()) + sum(group.bound for group in groups)
+    bound = float(cost[bridges].sum()) + sum(island.bound for island in islands)
     bound = max(bound, lower_bound(problem))
-    found = all(group.cost < math.inf for group in groups)
-    return Proof(closed if found else None, bound, all(group.proved for group in groups), False)
+    found = all(island.cost < math.inf for island in islands)
+    return Proof(closed if found else None, bound, all(one.proved for one in islands), False)
 
 
-class _Group:
-    """Islands that are solved together, with the best trees known and SCIP's lower bound.
+class _Island:
+    """An island, with the best tree known and SCIP's lower bound.
 
     Each of SCIP's trees is evaluated again, and its bound is dropped if any tree refutes it.
     """
 
-    def __init__(self, parts: list[Part], budget: Budget | None, closed: Mask) -> None:
-        self.parts, self.budget = parts, budget
-        self.best, self.cost = self.share_of(closed), math.inf
+    def __init__(self, part: Part, closed: Mask) -> None:
+        self.part, self.problem = part, part.problem
+        self.best, self.cost = closed[part.edges], math.inf
         self.known = [self.best]  # the start, and SCIP's solutions
-        self.meshed_bound = sum(lower_bound(part.problem) for part in parts)
+        self.meshed_bound = lower_bound(part.problem)
         self.claim = 0.0  # SCIP's lower bound
 
     @property
@@ -101,56 +93,34 @@ class _Group:
     def proved(self) -> bool:
         return self.cost < math.inf and self.bound >= self.cost * (1 - GAP)
 
-    def share_of(self, closed: Mask) -> list[Mask]:
-        return [closed[part.edges] for part in self.parts]
-
-    def write_to(self, closed: Mask) -> None:
-        for part, own in zip(self.parts, self.best, strict=True):
-            closed[part.edges] = own
-
-    def offer(self, trees: list[Mask]) -> float:
-        """Keep the trees if they are the best. Their cost is infinite if they break a limit."""
-        cost, operations = 0.0, 0
-        for part, closed in zip(self.parts, trees, strict=True):
-            overload, own_cost = tree.score(part.problem, closed)
-            cost += math.inf if overload > 0 else own_cost
-            operations += (
-                int(self.budget.operations[part.edges[closed]].sum()) if self.budget else 0
-            )
-        if self.budget and operations > self.budget.limit:
+    def offer(self, closed: Mask) -> float:
+        """Keep the tree if it is the best. Its cost is infinite if it breaks a limit."""
+        overload, cost = tree.score(self.problem, closed)
+        if overload > 0:
             return math.inf
         if cost < self.cost:
-            self.best, self.cost = trees, cost
+            self.best, self.cost = closed, cost
         return cost
 
     def ask(self, scip: ModuleType, deadline: float) -> None:
         """Have SCIP look for better trees and a bound, in a model scaled to the best cost known."""
         with suppress(OutOfTimeError):
             while not self.proved and time.monotonic() < deadline:
-                ceiling = self.cost
-                self._solve(self._model(scip, deadline))
-                if not self.cost < LEAST_SHARE * ceiling:
+                model = ConeModel(scip, self.problem, self.cost, deadline)
+                if self.cost < math.inf:
+                    model.start_from(self.best)
+                self._solve(model)
+                if not self.cost < LEAST_SHARE * model.ceiling:
                     return
                 self.claim = 0.0  # its tolerances were too coarse for a tree this cheap
-
-    def _model(self, scip: ModuleType, deadline: float) -> ConeModel:
-        model = ConeModel(scip, self.cost, deadline)
-        for part in self.parts:
-            model.add_island(part.problem)
-        if self.budget:
-            operations = [self.budget.operations[part.edges] for part in self.parts]
-            model.limit_operations(operations, self.budget.limit)
-        if self.cost < math.inf:
-            model.start_from(self.best)
-        return model
 
     def _solve(self, model: ConeModel) -> None:
         cheapest_excluded = math.inf
         for _ in range(MAX_ROUNDS):
             report = model.solve(GAP / 2)
-            solutions = [trees for trees in report.solutions if self._are_trees(trees)]
+            solutions = [closed for closed in report.solutions if self._is_tree(closed)]
             self.known += solutions
-            costs = [self.offer(trees) for trees in solutions]
+            costs = [self.offer(closed) for closed in solutions]
             self.claim = max(self.claim, min(report.bound, cheapest_excluded))
             settled = self.claim >= self.cost * (1 - GAP) or self.cost < LEAST_SHARE * model.ceiling
             if settled or not report.finished or not costs:
@@ -158,39 +128,30 @@ class _Group:
             model.exclude(solutions[0])
             cheapest_excluded = min(cheapest_excluded, costs[0])
 
-    def _are_trees(self, trees: list[Mask]) -> bool:
-        return all(
-            closed.sum() == problem.nodes - 1
-            and not components(problem.nodes, problem.ends[closed]).any()
-            for (problem, _, _), closed in zip(self.parts, trees, strict=True)
-        )
+    def _is_tree(self, closed: Mask) -> bool:
+        nodes, ends = self.problem.nodes, self.problem.ends[closed]
+        return len(ends) == nodes - 1 and not components(nodes, ends).any()
 
     def try_exchanges(self) -> None:
         """Evaluate each tree one exchange from a known one that may cost less than SCIP's bound."""
-        for trees in self.known if self.claim else ():
-            pairs = list(zip(self.parts, trees, strict=True))
-            cost = sum(tree.cost(part.problem, closed) for part, closed in pairs)
-            for island, ((problem, _, _), closed) in enumerate(pairs):
-                found = exchanges(problem, closed, np.flatnonzero(~closed))
-                rounding = 1e-12 * (cost + found.error_scale)
-                least = cost + found.change - rounding
-                for move in np.argsort(least):
-                    if least[move] >= min(self.claim * (1 - GAP), self.cost):
-                        break
-                    rival = closed.copy()
-                    rival[found.tie[move]], rival[found.edge[move]] = True, False
-                    self.offer([*trees[:island], rival, *trees[island + 1 :]])
+        for closed in self.known if self.claim else ():
+            cost = tree.cost(self.problem, closed)
+            found = exchanges(self.problem, closed, np.flatnonzero(~closed))
+            rounding = 1e-12 * (cost + found.error_scale)
+            least = cost + found.change - rounding
+            for move in np.argsort(least):
+                if least[move] >= min(self.claim * (1 - GAP), self.cost):
+                    break
+                rival = closed.copy()
+                rival[found.tie[move]], rival[found.edge[move]] = True, False
+                self.offer(rival)
 
 
-def _anneal(
-    problem: Problem, groups: list[_Group], closed: Mask, deadline: float, budget: Budget | None
-) -> None:
-    """Let the search try to refute these groups' claims, and write their best trees to `closed`."""
-    within_budget = not budget or budget.operations[closed].sum() <= budget.limit
-    if groups and within_budget and time.monotonic() < deadline:
-        parts = [part for group in groups for part in group.parts]
-        rivals = refine(problem, parts, closed, deadline=deadline, budget=budget)
-        for group in groups:
+def _anneal(problem: Problem, islands: list[_Island], closed: Mask, deadline: float) -> None:
+    """Have the search try to refute these islands' claims. Write their best trees to `closed`."""
+    if islands and time.monotonic() < deadline:
+        rivals = refine(problem, [island.part for island in islands], closed, deadline=deadline)
+        for island in islands:
             for rival in rivals:
-                group.offer(group.share_of(rival))
-            group.write_to(closed)
+                island.offer(rival[island.part.edges])
+            closed[island.part.edges] = island.best

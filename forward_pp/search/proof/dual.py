@@ -43,16 +43,16 @@ from forward_pp.search.proof.scratch import Scratch
 
 @inner
 def price_options(
-    links: Links, prices: Records, choice: Records, work: Scratch, case: int, least_price: float
+    links: Links, prices: Records, choice: Records, scratch: Scratch, case: int, least_price: float
 ) -> float:
     """Add one load case to the cost of each option, and return the cost of the junctions."""
-    load, node, total = links.load[case], work.node[case], 0.0
-    for at in range(len(links.useful)):
+    load, node, total = links.load[case], scratch.node[case], 0.0
+    for at in range(len(links.shunt_load)):
         total += fixed_cost(load[at], 1 + prices[at].power)
-        node[at].slope = dot(1 + prices[at].power, load[at].shunt) - links.useful[at]
-    for position in range(len(work.order) - 1, -1, -1):
-        _price_link(links, prices, choice, work, case, work.order[position], least_price)
-    for at in range(len(links.useful)):
+        node[at].slope = dot(1 + prices[at].power, load[at].shunt) - links.shunt_load[at]
+    for position in range(len(scratch.order) - 1, -1, -1):
+        _price_link(links, prices, choice, scratch, case, scratch.order[position], least_price)
+    for at in range(len(links.shunt_load)):
         total += _at_worst(node[at].slope, load[at])
     return links.weight[case] * total
 
@@ -68,14 +68,14 @@ def _price_link(
     links: Links,
     prices: Records,
     choice: Records,
-    work: Scratch,
+    scratch: Scratch,
     case: int,
     index: int,
     least_price: float,
 ) -> None:
     """Choose the slopes that a link hands to its junctions, and price its options against them."""
-    load, node, stub = links.load[case], work.node[case], links.stub[case]
-    link, own, weight = links.link[index], work.link[index], links.weight[case]
+    load, node, stub = links.load[case], scratch.node[case], links.stub[case]
+    link, own, weight = links.link[index], scratch.link[index], links.weight[case]
     side, closed = own.side, choice[link.closed]
     near, far = junctions_of(link, side)
     near_price, far_price = 1 + prices[near].power, 1 + prices[far].power
@@ -95,12 +95,14 @@ def _price_link(
     beyond = far_slope + (node[far].slope + far_limit) * own.in_tree
     far_slope -= trust * beyond
     if closed.allowed:
-        cost, slope = _price_closed(links, prices, work, case, link, side, -far_slope, least_price)
+        cost, slope = _price_closed(
+            links, prices, scratch, case, link, side, -far_slope, least_price
+        )
         at_stake = abs(beyond) * (1 - trust) + abs(slope - near_slope)
         own.stake += weight * at_stake * (load[far].high - load[far].low)
         near_slope += trust * (slope - near_slope)
         cost += _at_worst(slope - near_slope - near_limit, load[near])
-        work.cost[link.closed] += weight * (cost + _at_worst(-far_limit, load[far]))
+        scratch.cost[link.closed] += weight * (cost + _at_worst(-far_limit, load[far]))
     near_slope, far_slope = near_slope + near_limit, far_slope + far_limit
     for option in range(link.closed + 1, link.stop_option):
         if choice[option].allowed:
@@ -108,7 +110,7 @@ def _price_link(
             cost = fixed_cost(one, near_price) + fixed_cost(other, far_price)
             cost += _at_worst(dot(near_price, one.shunt) - near_slope, one)
             cost += _at_worst(dot(far_price, other.shunt) - far_slope, other)
-            work.cost[option] += weight * cost
+            scratch.cost[option] += weight * cost
     node[near].slope += near_slope
     node[far].slope += far_slope
 
@@ -117,7 +119,7 @@ def _price_link(
 def _price_closed(
     links: Links,
     prices: Records,
-    work: Scratch,
+    scratch: Scratch,
     case: int,
     link: Records,
     side: int,
@@ -128,7 +130,7 @@ def _price_closed(
     cost = 0.0
     for step in range(link.stop - link.start - 1, -1, -1):
         index = section_at(link, side, step)
-        section, flow = links.section[index], work.flow[case, index >> 1]
+        section, flow = links.section[index], scratch.flow[case, index >> 1]
         z, near, far = section.impedance, prices[section.near].power, prices[section.far].power
         slope = (slope + dot(1 + far, section.far_shunt)) / section.far_ratio
         omega, d = dot(1 + far, z) + slope * dot(z, z), far - near + 2 * slope * z

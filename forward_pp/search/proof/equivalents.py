@@ -12,7 +12,7 @@ within 90° of that range, E can only add to the cost, and may be left out. The 
 voltages of the best known configuration, where the equivalents are therefore exact.
 
 An equivalent also has the range of v outside which a voltage or a current in the tree must break
-its limit.
+its limit. Where a load is the mean of several cases, the bound on |E| includes how far they swing.
 """
 
 import math
@@ -26,7 +26,7 @@ from forward_pp.runtime.compiled import Records, helper, inner, kernel, records
 NO_ANGLE = 4.0  # the range from this to its negative is empty
 
 
-def equivalents(power: Complexes, shunt: Complexes, band: Floats) -> Records:
+def equivalents(power: Complexes, shunt: Complexes, band: Floats, swing: Floats) -> Records:
     """Make the equivalents of loads, in the shape of `power`."""
     flat = records(
         power.size,
@@ -34,7 +34,7 @@ def equivalents(power: Complexes, shunt: Complexes, band: Floats) -> Records:
         shunt=np.broadcast_to(shunt, power.shape).ravel(),
         low=band[..., 0].ravel(),
         high=band[..., 1].ravel(),
-        error=0.0,
+        error=swing.ravel(),
         least_angle=NO_ANGLE,
         most_angle=-NO_ANGLE,
     )
@@ -51,10 +51,9 @@ def fixed_cost(load: Records, price: complex) -> float:
     """Return the least that `power + E` can cost at this price."""
     cost = dot(price, load.power)
     if load.error:
-        lean = price.imag / max(
-            price.real, 1e-9
-        )  # the price's angle, to within a third of its cube
-        apart = max(load.most_angle - lean, lean - load.least_angle) + abs(lean) ** 3 / 3
+        # This is the price's angle, to within a third of its cube.
+        angle = price.imag / max(price.real, 1e-9)
+        apart = max(load.most_angle - angle, angle - load.least_angle) + abs(angle) ** 3 / 3
         if apart > math.pi / 2 or price.real < 1e-9:
             turned = math.cos(apart) if apart < math.pi and price.real >= 1e-9 else -1.0
             cost += math.sqrt(dot(price, price)) * load.error * turned

@@ -89,7 +89,7 @@ class Ladder:
         """Take the work to grow with the cutoff as it did over the last rung."""
         bound, work = self._rungs[-1]
         share = min(settings.FIRST_RUNG, settings.FIRST_LINKS / (len(self._scratch.link) + 1))
-        step = share * min(self.gap, self._typical_loss)
+        step = share * min(self.gap, max(self._typical_loss, bound))
         if len(self._rungs) > 1:
             (lower, less), wanted = self._rungs[-2], math.log(settings.RUNG_GROWTH)
             growth = max(math.log(work / less), wanted / 2) if len(self._rungs) > 2 else wanted
@@ -97,7 +97,7 @@ class Ladder:
         return self.ceiling if 1.3 * step >= self.gap else bound + step
 
 
-def climb(ladders: Sequence[Ladder], judge: Judge, work: float, deadline: Deadline) -> None:
+def raise_bounds(ladders: Sequence[Ladder], judge: Judge, work: float, deadline: Deadline) -> None:
     """Share this much work in all among the islands, by their gaps. Each gets a first bound."""
     for ladder in ladders:
         if ladder.gap and not ladder.work:
@@ -107,7 +107,7 @@ def climb(ladders: Sequence[Ladder], judge: Judge, work: float, deadline: Deadli
         while waiting := [ladder for ladder in ladders if ladder.gap]:
             if (left := work - sum(ladder.work for ladder in ladders)) <= 0 or deadline.passed():
                 return
-            gap, most = (sum(getattr(one, name) for one in ladders) for name in ("gap", "ceiling"))
+            gap, most = sum(one.gap for one in ladders), sum(one.ceiling for one in ladders)
             bar.set_description_str(f"proving the least loss, gap {100 * gap / most:.2f} %", False)
             bar.update(1 - gap / widest - bar.n)
             ladder = min(waiting, key=lambda one: one.work / one.gap)

@@ -28,9 +28,10 @@ class Links(NamedTuple):
     load: Records  # cases × nodes, as equivalents
     stub: Records  # cases × options × 2: what each end of an open link draws
     operations: Floats  # of each option. A link's first option is to be closed
-    useful: Floats  # of each junction, as in `Network`
+    shunt_load: Floats  # of each junction, as in `Network`
     weight: Floats
     demand: float  # the active power of its loads, which is no loss
+    first_slack: int
     first_link: Ints  # junction i's link ends are link_ends[first_link[i]:first_link[i + 1]]
     link_ends: Ints
     first_fill: Ints  # the same for the later neighbours of each junction when it is eliminated
@@ -62,7 +63,7 @@ class Reduction(NamedTuple):
     operations: float  # that the laterals take
 
 
-def reduce(network: Network, voltage: Floats, as_one: bool) -> Reduction:
+def reduced(network: Network, voltage: Floats, as_one: bool) -> Reduction:
     """Reduce the network, with equivalents that are exact at these squared voltages.
 
     Each branch at a slack gets a copy of it, so that what only a slack joins falls apart.
@@ -72,10 +73,12 @@ def reduce(network: Network, voltage: Floats, as_one: bool) -> Reduction:
     origin = np.r_[:count, near[at_slack]]
     near[at_slack] = np.arange(count, len(origin))
     own, slack, voltage = np.arange(len(origin)) < count, network.slack[origin], voltage[:, origin]
-    demand, useful = network.demand[:, origin] * own, network.useful[origin] * own
-    load = equivalents(demand, network.shunt[origin] * own, network.band[:, origin])
+    demand, shunt_load = network.demand[:, origin] * own, network.shunt_load[origin] * own
+    load = equivalents(
+        demand, network.shunt[origin] * own, network.band[:, origin], network.swing[:, origin] * own
+    )
     section, voltage = _sections(network, near), np.ascontiguousarray(voltage)
-    laterals, chains = _laterals_and_chains(near, slack | (useful != 0))
+    laterals, chains = _laterals_and_chains(near, slack | (shunt_load != 0))
     fold_laterals(load, section, laterals, voltage)
 
     label = components(len(origin), near.reshape(-1, 2))
@@ -85,7 +88,7 @@ def reduce(network: Network, voltage: Floats, as_one: bool) -> Reduction:
     label[~varies] = 0
     is_junction = slack.copy()
     is_junction[starts] = is_junction[near[[chain[-1] ^ 1 for chain in chains]]] = True
-    whole = _Whole(network, section, load, voltage, slack, useful)
+    whole = _Whole(network, section, load, voltage, slack, shunt_load)
     islands = [
         _island(
             whole,
@@ -106,7 +109,7 @@ class _Whole(NamedTuple):
     load: Records
     voltage: Floats
     slack: Mask
-    useful: Floats
+    shunt_load: Floats
 
 
 def _island(whole: _Whole, junctions: Ints, chains: list[list[int]], demand: float) -> Island:
@@ -144,8 +147,17 @@ def _island(whole: _Whole, junctions: Ints, chains: list[list[int]], demand: flo
         resistance=np.add.reduceat(np.abs(section["impedance"].real[::2]), start),
     )
     _, first_link, link_ends = adjacency(Problem.of_graph(len(junctions), ends))
-    parts = link, section, load, stub, operations, whole.useful[junctions], network.weight, demand
-    links = Links(*parts, first_link, link_ends, first_fill, fill)
+    parts = (
+        link,
+        section,
+        load,
+        stub,
+        operations,
+        whole.shunt_load[junctions],
+        network.weight,
+        demand,
+    )
+    links = Links(*parts, len(inside), first_link, link_ends, first_fill, fill)
     return Island(links, network.origin[path >> 1], opened, state)
 
 
@@ -211,5 +223,7 @@ def _options(
     terminal = path[opened, None] ^ [0, 1]
     hangs = (state[:, None] >> terminal % 2 & 1) * (state != CLOSED)[:, None]
     nothing = np.zeros((len(network.weight), len(link), 2), complex)
-    stub = equivalents(nothing, network.hanging.ravel()[terminal] * hangs, np.empty((1, 2)))
+    stub = equivalents(
+        nothing, network.hanging.ravel()[terminal] * hangs, np.zeros((1, 2)), np.zeros(1)
+    )
     return link, opened, state.astype(np.int8), operations, stub

@@ -21,9 +21,11 @@ class Network(NamedTuple):
 
     slack: Mask  # of each node
     demand: Complexes  # cases × nodes
+    swing: Floats  # where a case is the mean of several: how far their demands lie from it
     shunt: Complexes
-    useful: Floats  # the shunt's active power that is a load, and not a loss
+    shunt_load: Floats  # the shunt's active power that is a load, and not a loss
     band: Floats  # cases × nodes × 2; at a slack, both are its set point
+    assumes: Mask  # whether any lower, and any upper, limit in that is not the net's own
     ends: Ints  # of each branch
     impedance: Complexes
     ratio: Floats
@@ -59,11 +61,11 @@ def closable(topology: Topology) -> Mask:
 
 
 def network_of(
-    topology: Topology, injections: Injections, is_set: Mask, assumed_pu: Floats
+    topology: Topology, injections: Injections, assumed_pu: Floats, swing: Floats | None = None
 ) -> Network:
     """Fuse the couplers that stay closed, and merge the branches that stay in parallel.
 
-    Where a node's lowest or highest voltage `is_set`, it is the net's. Nothing is approximated.
+    Nothing is approximated. `assumed_pu` is the band of the nodes for which the net sets none.
     """
     nodes, branches, free = topology.nodes, topology.branches, topology.free
     fixed, reached = closable(topology) & ~free, topology.node >= 0
@@ -79,12 +81,14 @@ def network_of(
 
     shunt = nodes.shunt.conj()
     hangs = connected_ends(topology.switching.initial_states) & ~(fixed | free)[:, None]
-    useful = at_nodes(np.add, shunt.real * nodes.is_bus, 0.0)
+    shunt_load = at_nodes(np.add, shunt.real * nodes.is_bus, 0.0)
     np.add.at(shunt, branches.ends[hangs], branches.open_ended[hangs].conj())
     slack = at_nodes(np.logical_or, nodes.slack, False)
-    band_pu = np.where(is_set, nodes.band, np.nan)
-    low = np.nan_to_num(at_nodes(np.fmax, band_pu[:, 0], np.nan), nan=assumed_pu[0])
-    high = np.nan_to_num(at_nodes(np.fmin, band_pu[:, 1], np.nan), nan=assumed_pu[1])
+    band_pu = np.where((nodes.band > 0) & (nodes.band < 2), nodes.band, np.nan)
+    own_pu = np.c_[
+        at_nodes(np.fmax, band_pu[:, 0], np.nan), at_nodes(np.fmin, band_pu[:, 1], np.nan)
+    ]
+    low, high = np.where(np.isnan(own_pu), assumed_pu, own_pu).T
     held = at_nodes(np.maximum, injections.setpoint_pu.T * nodes.slack[:, None], 0.0).T
     band = np.where(slack[:, None], held[..., None], np.c_[low - TOLERANCE, high + TOLERANCE])
     demand = at_nodes(np.add, injections.demand.sum(axis=2).T, 0.0).T
@@ -94,7 +98,10 @@ def network_of(
     ends = node[branches.ends[kept]]
     turned = np.where(fixed[kept, None], np.argsort(ends, axis=1, kind="stable"), [0, 1])
     ends = np.take_along_axis(ends, turned, 1)
-    pair = np.where(fixed[kept], ends @ [count, 1], -1 - np.arange(len(kept)))
+    mutual = np.take_along_axis(branches.mutual[kept], turned, 1)
+    # Transformers that shift the phase differently have no π-model together. They stay a loop.
+    shift = np.unique(np.angle(mutual[:, 0] / mutual[:, 1]).round(9), return_inverse=True)[1]
+    pair = np.where(fixed[kept], ends @ [count, 1] + shift * count**2, -1 - np.arange(len(kept)))
     _, first, merged = np.unique(pair, return_index=True, return_inverse=True)
     origin, ends = kept[first], ends[first]
 
@@ -113,9 +120,11 @@ def network_of(
     network = Network(
         slack=slack,
         demand=demand,
+        swing=np.zeros(demand.shape) if swing is None else at_nodes(np.add, swing.T, 0.0).T,
         shunt=shunt,
-        useful=useful,
+        shunt_load=shunt_load,
         band=band**2,
+        assumes=np.isnan(own_pu[~slack]).any(axis=0),
         ends=ends,
         impedance=impedance,
         ratio=ratio,
@@ -128,7 +137,8 @@ def network_of(
         origin=origin,
         node=node,
     )
-    if network.only_drops:
+    if swing is None and network.only_drops:
+        network.assumes[1] = False
         network.band[..., 1] = network.band[..., 1].clip(
             max=(held.max(axis=1)[:, None] + TOLERANCE) ** 2
         )
@@ -137,14 +147,12 @@ def network_of(
 
 def _most_current(network: Network, is_transformer: Mask) -> Floats:
     """Limit each current by what all loads draw, or on a loop, by the voltage across its branch."""
-    (lowest_pu, highest_pu), meshed = (
-        np.sqrt([network.band.min(), network.band.max()]),
-        network.meshed,
-    )
+    lowest_pu, highest_pu = np.sqrt([network.band.min(), network.band.max()])
+    meshed, demand = network.meshed, np.abs(network.demand) + network.swing
     most = np.sqrt(network.most_current)
     across = (1 + np.sqrt(network.ratio[meshed])) * highest_pu
     most[meshed] = np.minimum(most[meshed], across / np.abs(network.impedance[meshed]))
-    drawn = np.abs(network.demand).sum(axis=1).max() / lowest_pu + network.all_shunts * highest_pu
+    drawn = demand.sum(axis=1).max() / lowest_pu + network.all_shunts * highest_pu
     drawn += 2 * most[meshed & is_transformer].sum()  # what circulates through taps has to be fed
     off_nominal = np.exp(min(np.abs(np.log(network.ratio)).sum() / 2, np.log(OFF_NOMINAL)))
     most[~meshed] = np.minimum(most[~meshed], 1.01 * off_nominal * drawn)
@@ -183,9 +191,11 @@ def lossless_network(topology: Topology, scale: float) -> Network:
     return Network(
         slack=slack,
         demand=demand,
+        swing=np.zeros(demand.shape),
         shunt=np.zeros(nodes, complex),
-        useful=np.zeros(nodes),
+        shunt_load=np.zeros(nodes),
         band=band,
+        assumes=np.ones(2, bool),
         ends=problem.ends,
         impedance=(scale * problem.cost).astype(complex),
         ratio=np.ones(edges),

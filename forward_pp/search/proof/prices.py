@@ -15,47 +15,47 @@ LEAST_SHARE = 1e-3  # of its conductance, that a link keeps in a step while it m
 HIGHEST_PRICE = 1e3  # a price of power beyond this has run away, and starts again
 # A limit's price doubles if the limit is broken by this much: in squared p.u., or as a share.
 VOLTAGE_MISS, CURRENT_MISS = 0.002, 0.04
-VOLTAGE_SEED, CURRENT_SEED = 30.0, 0.3  # its first price, in units of the gap
+VOLTAGE_SEED, CURRENT_SEED = 30.0, 0.3  # its first price, in units of the `seed`
 KNOWN = 0.99  # with less trust, a voltage is overstated, and says nothing of its upper limit
 
 
 @inner
 def improve_prices(
-    links: Links, prices: Records, choice: Records, work: Scratch, case: int, gap: float
+    links: Links, prices: Records, choice: Records, scratch: Scratch, case: int, seed: float
 ) -> bool:
-    """Take a step in the prices of power, and given a `gap`, in those of the limits too.
+    """Take a step in the prices of power, and given a `seed`, in those of the limits too.
 
-    Returns whether any limit has a price.
+    The seed is the size, as a loss, at which a limit's price begins. Returns whether any has one.
     """
-    load, node, junction = links.load[case], work.node[case], work.junction
-    slacks, limit_prices = len(links.first_fill) - 1, 0.0
+    load, node, junction = links.load[case], scratch.node[case], scratch.junction
+    first_slack, limit_prices = links.first_slack, 0.0
     for at in range(len(junction)):
-        node[at].voltage, node[at].trust = load[at].high, at >= slacks
-        junction[at].lack, junction[at].earth = 0j, 0.0
-    for entry in range(len(work.conductance)):
-        work.conductance[entry] = 0.0
-    for index in work.order:
+        node[at].voltage, node[at].trust = load[at].high, at >= first_slack
+        junction[at].mismatch, junction[at].earth = 0j, 0.0
+    for entry in range(len(scratch.conductance)):
+        scratch.conductance[entry] = 0.0
+    for index in scratch.order:
         drawn = 0j
         if choice[links.link[index].closed].allowed:
-            drawn, priced = _flow_closed(links, prices, choice, work, case, index, gap)
+            drawn, priced = _flow_closed(links, prices, choice, scratch, case, index, seed)
             limit_prices += priced
-        limit_prices += _flow_open(links, prices, choice, work, case, index, gap, drawn)
+        limit_prices += _flow_open(links, prices, choice, scratch, case, index, seed, drawn)
     for at in range(len(junction)):
-        junction[at].lack += load[at].power + load[at].shunt * node[at].voltage
+        junction[at].mismatch += load[at].power + load[at].shunt * node[at].voltage
 
-    _solve(links, work)
-    for at in range(slacks):
-        prices[at].power = _within_reason(prices[at].power + junction[at].lack)
-    for index in work.order:
-        link, own = links.link[index], work.link[index]
+    _solve(links, scratch)
+    for at in range(first_slack):
+        prices[at].power = _within_reason(prices[at].power + junction[at].mismatch)
+    for index in scratch.order:
+        link, own = links.link[index], scratch.link[index]
         if choice[link.closed].allowed:
             near, far = junctions_of(link, own.side)
-            change = junction[near].lack
-            through = (junction[far].lack - change) * (1 / own.resistance) + own.lack
+            change = junction[near].mismatch
+            through = (junction[far].mismatch - change) * (1 / own.resistance) + own.mismatch
             for step in range(link.stop - link.start - 1):
                 at = section_at(link, own.side, step)
-                flow, inside = work.flow[case, at >> 1], prices[links.section[at].far]
-                change += flow.resistance * (through - flow.lack)
+                flow, inside = scratch.flow[case, at >> 1], prices[links.section[at].far]
+                change += flow.resistance * (through - flow.mismatch)
                 inside.power = _within_reason(inside.power + change)
     return limit_prices > 0
 
@@ -74,68 +74,79 @@ def _repriced(price: float, excess: float, seed: float) -> float:
 
 @inner
 def _voltage_price(
-    price: float, voltage: float, trust: float, low: float, high: float, gap: float
+    price: float, voltage: float, trust: float, low: float, high: float, seed: float
 ) -> float:
     """Return the new price of a voltage's limits, which is positive for the upper one."""
     if price > 0 or (price == 0 and voltage > high and trust > KNOWN):
         excess = (voltage - high) / VOLTAGE_MISS if trust > KNOWN else -1.0
-        return _repriced(price, excess, VOLTAGE_SEED * gap)
+        return _repriced(price, excess, VOLTAGE_SEED * seed)
     if price < 0 or voltage < low:
-        return -_repriced(-price, (low - voltage) / VOLTAGE_MISS, VOLTAGE_SEED * gap)
+        return -_repriced(-price, (low - voltage) / VOLTAGE_MISS, VOLTAGE_SEED * seed)
     return 0.0
 
 
 @inner
 def _flow_closed(
-    links: Links, prices: Records, choice: Records, work: Scratch, case: int, index: int, gap: float
+    links: Links,
+    prices: Records,
+    choice: Records,
+    scratch: Scratch,
+    case: int,
+    index: int,
+    seed: float,
 ) -> tuple[complex, float]:
     """Follow a closed link from its near end. Return what it draws, and its limits' prices."""
-    link, own, node, load = links.link[index], work.link[index], work.node[case], links.load[case]
+    link, own, node, load = (
+        links.link[index],
+        scratch.link[index],
+        scratch.node[case],
+        links.load[case],
+    )
     near, far = junctions_of(link, own.side)
     share = choice[link.closed].share
     trust = 1.0 if own.opened == NONE else choice[link.closed].trust
     voltage = load[near].high + trust * (node[near].voltage - load[near].high)
-    drawn = delivered = lack = mean_lack = 0j
-    own.resistance, limit_prices, gap = 0.0, 0.0, gap * (share + 1e-9)
+    drawn = delivered = mismatch = mean_mismatch = 0j
+    own.resistance, limit_prices, seed = 0.0, 0.0, seed * (share + 1e-9)
     for step in range(link.stop - link.start):
         at = section_at(link, own.side, step)
-        section, flow, rating = links.section[at], work.flow[case, at >> 1], prices[at >> 1]
+        section, flow, rating = links.section[at], scratch.flow[case, at >> 1], prices[at >> 1]
         z, sending = section.impedance, voltage * section.near_ratio
         power = flow.power_per_voltage * sending
         current, taken = dot(flow.power_per_voltage, power), power + section.near_shunt * voltage
         if step:
             here, band = load[section.near], prices[section.near]
-            lack += taken + here.power + here.shunt * voltage - delivered
+            mismatch += taken + here.power + here.shunt * voltage - delivered
             known = trust * node[near].trust
-            band.voltage = _voltage_price(band.voltage, voltage, known, here.low, here.high, gap)
+            band.voltage = _voltage_price(band.voltage, voltage, known, here.low, here.high, seed)
             limit_prices += abs(band.voltage)
         else:
             drawn = taken
         if z != 0 and (current > section.most_current or rating.current):
             excess = (current / section.most_current - 1) / CURRENT_MISS
-            rating.current = _repriced(rating.current, excess, CURRENT_SEED * gap)
+            rating.current = _repriced(rating.current, excess, CURRENT_SEED * seed)
             limit_prices += rating.current
-        flow.lack, flow.resistance = lack, 2 * flow.omega / sending
+        flow.mismatch, flow.resistance = mismatch, 2 * flow.omega / sending
         own.resistance += flow.resistance
-        mean_lack += flow.resistance * lack
+        mean_mismatch += flow.resistance * mismatch
         voltage = (sending - 2 * dot(z, power) + dot(z, z) * current) / section.far_ratio
         voltage = min(max(voltage, 0.1), 4.0)
         delivered = power - z * current - section.far_shunt * voltage
-    own.lack = mean_lack * (1 / own.resistance)
-    work.junction[near].lack += share * (drawn + own.lack)
-    work.junction[far].lack -= share * (delivered + own.lack - lack)
-    if work.junction[far].via == index:
+    own.mismatch = mean_mismatch * (1 / own.resistance)
+    scratch.junction[near].mismatch += share * (drawn + own.mismatch)
+    scratch.junction[far].mismatch -= share * (delivered + own.mismatch - mismatch)
+    if scratch.junction[far].via == index:
         node[far].voltage += trust * (voltage - node[far].voltage)
         node[far].trust = trust * node[near].trust
 
     first, last = min(near, far), max(near, far)
     conductance = max(share, LEAST_SHARE) / own.resistance
-    if last >= len(links.first_fill) - 1:
-        work.junction[first].earth += conductance
+    if last >= links.first_slack:
+        scratch.junction[first].earth += conductance
     else:
         for entry in range(links.first_fill[first], links.first_fill[first + 1]):
-            work.conductance[entry] += conductance * (links.fill[entry] == last)
-    return drawn + own.lack, limit_prices * (share > 0)
+            scratch.conductance[entry] += conductance * (links.fill[entry] == last)
+    return drawn + own.mismatch, limit_prices * (share > 0)
 
 
 @inner
@@ -143,32 +154,32 @@ def _flow_open(
     links: Links,
     prices: Records,
     choice: Records,
-    work: Scratch,
+    scratch: Scratch,
     case: int,
     index: int,
-    gap: float,
+    seed: float,
     closed_draw: complex,
 ) -> float:
     """Add what a link's open options draw, and how much they differ. Return its limits' prices."""
-    link, own, limit_prices = links.link[index], work.link[index], 0.0
+    link, own, limit_prices = links.link[index], scratch.link[index], 0.0
     closed, mean, square, shares = choice[link.closed].share, 0j, 0.0, 0.0
     for end in range(2):
         at = link.other if end else link.one
-        node, load, band = work.node[case, at], links.load[case, at], prices[2 * index + end]
+        node, load, band = scratch.node[case, at], links.load[case, at], prices[2 * index + end]
         low, high = closed * load.low, closed * load.high + 1e-12
         for option in range(link.closed + 1, link.stop_option):
             share = choice[option].share
             if share:
                 stub = links.stub[case, option, end]
                 power = stub.power + stub.shunt * node.voltage
-                work.junction[at].lack += share * power
+                scratch.junction[at].mismatch += share * power
                 low, high = low + share * stub.low, high + share * stub.high
                 if end == own.side:
                     mean, square = mean + share * power, square + share * dot(power, power)
                     shares += share
-        if at < len(links.first_fill) - 1:
+        if at < links.first_slack:
             band.end_voltage = _voltage_price(
-                band.end_voltage, node.voltage, node.trust, low, high, gap
+                band.end_voltage, node.voltage, node.trust, low, high, seed
             )
             limit_prices += abs(band.end_voltage)
     if shares:
@@ -180,35 +191,35 @@ def _flow_open(
 
 
 @inner
-def _solve(links: Links, work: Scratch) -> None:
-    """Turn each junction's lack into its change of price, by star-mesh transformations.
+def _solve(links: Links, scratch: Scratch) -> None:
+    """Turn each junction's mismatch into its change of price, by star-mesh transformations.
 
     These only add conductances, so that an ideal switch costs no accuracy.
     """
     junction, conductance, first, fill = (
-        work.junction,
-        work.conductance,
+        scratch.junction,
+        scratch.conductance,
         links.first_fill,
         links.fill,
     )
-    for at in range(len(first) - 1):
+    for at in range(links.first_slack):
         total = junction[at].earth + 1e-100
         for entry in range(first[at], first[at + 1]):
             total += conductance[entry]
         for entry in range(first[at], first[at + 1]):
             share, neighbour = conductance[entry] / total, fill[entry]
             junction[neighbour].earth += share * junction[at].earth
-            junction[neighbour].lack += share * junction[at].lack
+            junction[neighbour].mismatch += share * junction[at].mismatch
             later = entry + 1
             for target in range(first[neighbour], first[neighbour + 1]):
                 if later < first[at + 1] and fill[target] == fill[later]:
                     conductance[target] += share * conductance[later]
                     later += 1
             conductance[entry] = share
-        junction[at].lack *= 1 / total
+        junction[at].mismatch *= 1 / total
     for at in range(len(junction) - 1, -1, -1):
-        if at >= len(first) - 1:
-            junction[at].lack = 0j
+        if at >= links.first_slack:
+            junction[at].mismatch = 0j
         else:
             for entry in range(first[at], first[at + 1]):
-                junction[at].lack += conductance[entry] * junction[fill[entry]].lack
+                junction[at].mismatch += conductance[entry] * junction[fill[entry]].mismatch

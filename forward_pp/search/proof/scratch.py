@@ -24,7 +24,7 @@ class Stack(NamedTuple):
     def root(cls, links: Links) -> "Stack":
         cases, nodes = links.load.shape
         prices = _table(
-            *(1, cases, max(nodes, len(links.section))),
+            *(1, cases, max(nodes, len(links.section) // 2, 2 * len(links.link))),
             power=0j,  # at each node, less 1
             voltage=0.0,  # of the limits at each node inside a link
             current=0.0,  # of the limit in each section
@@ -46,6 +46,7 @@ class Scratch(NamedTuple):
     flow: Records  # cases × sections
     link: Records
     junction: Records
+    leader: Ints  # of each junction's component, while a tree is built
     cost: Floats  # of each option
     order: Ints  # the links: those of the tree from the slacks outwards, and then the others
     ranked: Ints  # the links, by their gain
@@ -53,7 +54,7 @@ class Scratch(NamedTuple):
 
     @classmethod
     def of(cls, links: Links) -> "Scratch":
-        cases, count, junctions = len(links.weight), len(links.link), len(links.useful)
+        cases, count, junctions = len(links.weight), len(links.link), len(links.shunt_load)
         link = _table(
             count,
             opened=0,  # its cheapest open option
@@ -66,14 +67,15 @@ class Scratch(NamedTuple):
             closed_variance=0.0,  # of what it draws: between closed and open,
             open_variance=0.0,  # and between the places where it may be open
             resistance=0.0,  # to a change in the prices
-            lack=0j,
+            mismatch=0j,
         )
-        flow = {"power_per_voltage": 0j, "omega": 0.0, "resistance": 0.0, "lack": 0j}
+        flow = {"power_per_voltage": 0j, "omega": 0.0, "resistance": 0.0, "mismatch": 0j}
         return cls(
             node=_table(cases, junctions, slope=0.0, voltage=0.0, trust=0.0),
             flow=_table(cases, len(links.section) // 2, **flow),
             link=link,
-            junction=_table(junctions, leader=0, via=0, depth=0, lack=0j, earth=0.0),
+            junction=_table(junctions, via=0, depth=0, mismatch=0j, earth=0.0),
+            leader=np.arange(junctions),
             cost=np.zeros(len(links.operations)),
             order=np.arange(count),
             ranked=np.arange(count),

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from forward_pp.flow.loops import leader_of
 from forward_pp.flow.problem import Floats, Ints
 from forward_pp.flow.tree import NONE
 from forward_pp.runtime.compiled import Records, helper, inner
@@ -13,11 +14,11 @@ FAR = 1e30  # the resistance of a loop that there is not
 
 
 @helper
-def cheapest_tree(links: Links, choice: Records, work: Scratch, cost: Floats) -> float:
+def cheapest_tree(links: Links, choice: Records, scratch: Scratch, cost: Floats) -> float:
     """Choose an option for each link, by Kruskal's algorithm. Without a tree, it costs ∞."""
-    total, ranked, slacks = 0.0, work.ranked, len(links.first_fill) - 1
+    total, ranked, first_slack = 0.0, scratch.ranked, links.first_slack
     for index in range(len(links.link)):
-        link, own = links.link[index], work.link[index]
+        link, own = links.link[index], scratch.link[index]
         own.opened, least = NONE, np.inf
         for option in range(link.closed + 1, link.stop_option):
             if choice[option].allowed and (own.opened == NONE or cost[option] < least):
@@ -25,22 +26,22 @@ def cheapest_tree(links: Links, choice: Records, work: Scratch, cost: Floats) ->
         own.gain = min(least - cost[link.closed], MUST_CLOSE) * (1 + link.meshed)
         if not choice[link.closed].allowed:
             own.gain = -np.inf
-    _sort(ranked, work.link)
-    for at in range(len(work.junction)):
-        work.junction[at].leader = min(at, slacks)
+    _sort(ranked, scratch.link)
+    for at in range(len(scratch.junction)):
+        scratch.leader[at] = min(at, first_slack)
     joined = 0
     for index in ranked:
-        link, own = links.link[index], work.link[index]
-        one, other = _leader(work.junction, link.one), _leader(work.junction, link.other)
+        link, own = links.link[index], scratch.link[index]
+        one, other = leader_of(scratch.leader, link.one), leader_of(scratch.leader, link.other)
         own.in_tree = one != other and choice[link.closed].allowed
         if own.in_tree:
-            work.junction[one].leader = other
+            scratch.leader[one] = other
             joined += 1
         if own.in_tree or (link.meshed and choice[link.closed].allowed):
             total += cost[link.closed]
         else:
             total += np.inf if own.opened == NONE else cost[own.opened]
-    return total if joined == slacks else np.inf
+    return total if joined == first_slack else np.inf
 
 
 @inner
@@ -57,20 +58,12 @@ def _sort(ranked: Ints, link: Records) -> None:
             ranked[position] = index
 
 
-@inner
-def _leader(junction: Records, at: int) -> int:
-    while junction[at].leader != at:
-        junction[at].leader = junction[junction[at].leader].leader
-        at = junction[at].leader
-    return at
-
-
 @helper
-def rule_out(links: Links, choice: Records, work: Scratch, cost: Floats, room: float) -> None:
+def rule_out(links: Links, choice: Records, scratch: Scratch, cost: Floats, room: float) -> None:
     """Root the cheapest tree, and forbid each option that would add `room` or more to its cost."""
-    _find_rivals(links, work, _root(links, work))
+    _find_rivals(links, scratch, _root(links, scratch))
     for index in range(len(links.link)):
-        link, own = links.link[index], work.link[index]
+        link, own = links.link[index], scratch.link[index]
         if own.opened == NONE:
             continue
         least = cost[link.closed] + own.rival if own.in_tree else cost[own.opened]
@@ -82,20 +75,20 @@ def rule_out(links: Links, choice: Records, work: Scratch, cost: Floats, room: f
 
 
 @inner
-def _root(links: Links, work: Scratch) -> int:
+def _root(links: Links, scratch: Scratch) -> int:
     """Put the tree's links in order from the slacks outwards, and return their number."""
-    junction, order, slacks = work.junction, work.order, len(links.first_fill) - 1
-    count, done = 0, slacks - len(junction)
+    junction, order, first_slack = scratch.junction, scratch.order, links.first_slack
+    count, done = 0, first_slack - len(junction)
     while done < count:  # breadth first: from the slacks, and then from each link that is reached
-        at = slacks - 1 - done
+        at = first_slack - 1 - done
         if done < 0:
             junction[at].via, junction[at].depth = NONE, 0
         else:
-            at = junctions_of(links.link[order[done]], work.link[order[done]].side)[1]
+            at = junctions_of(links.link[order[done]], scratch.link[order[done]].side)[1]
         done += 1
         for position in range(links.first_link[at], links.first_link[at + 1]):
             index, side = links.link_ends[position] >> 1, links.link_ends[position] & 1
-            own = work.link[index]
+            own = scratch.link[index]
             if own.in_tree and index != junction[at].via:
                 far = junction[junctions_of(links.link[index], side)[1]]
                 far.via, far.depth = index, junction[at].depth + 1
@@ -105,11 +98,11 @@ def _root(links: Links, work: Scratch) -> int:
 
 
 @inner
-def _find_rivals(links: Links, work: Scratch, count: int) -> None:
+def _find_rivals(links: Links, scratch: Scratch, count: int) -> None:
     """A link of the tree opens only if another closes whose loop it lies on, and the reverse."""
-    junction, order = work.junction, work.order
+    junction, order = scratch.junction, scratch.order
     for index in range(len(links.link)):
-        link, own = links.link[index], work.link[index]
+        link, own = links.link[index], scratch.link[index]
         if own.in_tree:
             continue
         order[count], own.rival, own.loop = index, np.inf, link.resistance
@@ -120,7 +113,7 @@ def _find_rivals(links: Links, work: Scratch, count: int) -> None:
                 if junction[one].depth < junction[other].depth:
                     one, other = other, one
                 via = junction[one].via
-                one, passed = links.link[via].one + links.link[via].other - one, work.link[via]
+                one, passed = links.link[via].one + links.link[via].other - one, scratch.link[via]
                 if not lap:
                     own.rival = min(own.rival, passed.gain)
                     own.loop += links.link[via].resistance
