@@ -176,7 +176,7 @@ def test_what_we_do_not_model_is_refused_by_name():
 def test_a_line_between_voltage_levels_gets_a_note():
     net = ring()
     net.bus.loc[2, "vn_kv"] = 10.0
-    assert "line 1, 2 are at different voltage levels" in fp.reconfigure(net).notes[-1]
+    assert "line 1, 2 are at different voltage levels" in str(fp.reconfigure(net))
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ def test_the_limits_of_a_hidden_configuration_are_held(named, name, seed):
 
 def test_a_limit_that_was_not_met_is_not_called_impossible(named):
     net = named("case33bw")
-    net.bus["min_vm_pu"] = 0.99
+    net.bus["min_vm_pu"] = 0.945  # too near to what can be met for a quick proof
     assert "The search does not prove that there is none" in str(fp.reconfigure(net))
 
 

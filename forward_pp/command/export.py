@@ -15,7 +15,6 @@ from forward_pp.studies.reliability import Reliability
 NUMBERS = (
     *("loss_mw", "initial_loss_mw", "min_vm_pu", "max_loading_percent", "unserved_mw"),
     *("model_cost_mw", "model_bound_mw", "max_unbalance_percent"),
-    *("loss_bound_mw", "optimality_gap"),
 )
 INDICES = ("saifi", "saidi_h", "caidi_h", "ens_mwh")
 # The columns that hold users' text, and those that may quote it.
@@ -25,13 +24,12 @@ _NOT_TEXT = re.compile(r"\s*([=+\-@'.$€£(#\d]|(true|false)\s*$)|[\t\r\n]", re
 
 
 def as_record(result: Result) -> dict[str, Any]:
-    """NaN becomes None, as JSON has no word for it."""
     numbers = {name: getattr(result, name) for name in NUMBERS}
     answer = answer_of(result)
     if answer.search or not answer.task.objective.counts_only_operations:
         numbers["initial_objective"], numbers["objective"] = answer.objective_values
     return {
-        **{name: value if math.isfinite(value) else None for name, value in numbers.items()},
+        **_or_none(numbers),
         "feasible": result.feasible,
         "proved_optimal": result.proved_optimal,
         "operations": as_rows(result.operations.reset_index()),
@@ -44,7 +42,13 @@ def as_record(result: Result) -> dict[str, Any]:
         "feeders": as_rows(result.feeders.reset_index()),
         "side_effects": [one.text for one in answer.findings if one.kind == "side_effect"],
         "findings": as_rows(result.findings),
+        **_or_none({name: getattr(result, name) for name in ("loss_bound_mw", "optimality_gap")}),
     }
+
+
+def _or_none(numbers: dict[str, float]) -> dict[str, float | None]:
+    """NaN becomes None, as JSON has no word for it."""
+    return {name: value if math.isfinite(value) else None for name, value in numbers.items()}
 
 
 def plan_with_findings(result: Result) -> pd.DataFrame:

@@ -82,17 +82,15 @@ def _conditions(grid: Grid, topology: Topology, certificate: Certificate) -> Wor
         conditions.append((f"stay above {low:g} p.u. where the net sets no lower limit",))
     elif not math.isnan(high):
         conditions.append((f"stay below {high:g} p.u. where the net sets no upper limit",))
-    may_open, is_transformer = (
-        np.isfinite(switching.operations[:, :CLOSED]),
-        grid.branches.is_transformer,
-    )
+    may_open = np.isfinite(switching.operations[:, :CLOSED])
+    is_transformer = grid.branches.is_transformer
     spares = may_open[:, DETACHED] & topology.ends_differ & topology.free
     if (spares := spares & switching.lost_spares(np.full(len(spares), DETACHED))).any():
         what = "cable or transformer" if (spares & is_transformer).any() else "cable"
         conditions.append((f"open no further {what} at both ends",))
-    if (topology.meshed & may_open.any(axis=1)).any():
-        if units := grid.branch_elements(topology.meshed & is_transformer):
-            conditions.append(("keep ", units, " in parallel"))
+    in_parallel = topology.meshed & is_transformer
+    if in_parallel.any() and may_open[topology.meshed].any():
+        conditions.append(("keep ", grid.branch_elements(in_parallel), " in parallel"))
     return tuple(part for words in conditions for part in (", and that ", *words))[1:]
 
 

@@ -8,6 +8,7 @@ from forward_pp import settings
 from forward_pp.explain.proof import beyond_the_proof
 from forward_pp.flow.problem import Ints
 from forward_pp.model.switching import States
+from forward_pp.model.topology import Topology
 from forward_pp.pipeline.answer import Answer, Search
 from forward_pp.pipeline.divergence import no_convergence
 from forward_pp.pipeline.task import Task
@@ -40,12 +41,20 @@ def reconfigured(task: Task, start: States | None = None) -> Answer:
 
 def certified(task: Task) -> Answer:
     """Reconfigure, and prove as much about the answer as the method and the time allow."""
-    grid, options, cases = task.grid, task.options, task.cases
-    is_exact, topology = options.method == "exact", grid.topology()
-    if beyond_the_proof(grid, topology, task.objective):
-        found, outcome = search(task, None, None)
-        return _confirmed(task, found._replace(certificate=Certificate()), outcome)
-    injections, swing = cases.grouped(settings.MOST_PROVED // len(topology.node) if is_exact else 0)
+    topology = task.grid.topology()
+    if not beyond_the_proof(task.grid, topology, task.objective):
+        found, outcome = _proved(task, topology)
+        # Where pandapower differs, it chooses among runners-up, which a short search does not have.
+        if found.record.runners_up or not outcome.mismatch:
+            return _confirmed(task, found, outcome)
+    found, outcome = search(task, None, None)
+    return _confirmed(task, found._replace(certificate=Certificate()), outcome)
+
+
+def _proved(task: Task, topology: Topology) -> tuple[Search, Outcome]:
+    options, is_exact = task.options, task.options.method == "exact"
+    most_cases = settings.MOST_PROVED // len(topology.node) if is_exact else 0
+    injections, swing = task.cases.grouped(most_cases)
     claim = Claim(topology.under(injections), injections, swing, options.max_operations)
     prover = Prover(claim, partial(task.engine, injections), options.deadline)
     found, outcome = search(task, None, prover)
@@ -55,9 +64,9 @@ def certified(task: Task) -> Answer:
         record = record._replace(cut_short=True)
     if options.method != "forward":
         if (states != record.states).any():
-            outcome = task.outcome(grid.switching.positions(states), outcome.also)
+            outcome = task.outcome(task.grid.switching.positions(states), outcome.also)
         record = record._replace(stages=[*record.stages, Stage("proof", states, prover.seconds)])
-    return _confirmed(task, found._replace(record=record, certificate=prover.certificate), outcome)
+    return found._replace(record=record, certificate=prover.certificate), outcome
 
 
 def _confirmed(task: Task, found: Search, outcome: Outcome) -> Answer:

@@ -99,12 +99,13 @@ def particulars(answer: Answer) -> Iterator[str]:
         yield f"OPF cost: {answer.dispatch.cost:.6g}"
     if not math.isnan(answer.loss_bound_mw):
         yield _proof(answer)
-    elif answer.task.options.method == "exact":
-        if answer.model_bound_mw >= answer.model_cost_mw(answer.after.states) * (1 - GAP):
-            yield (
-                "Only in the lossless model, at 1 p.u., is this configuration proved optimal"
-                f"{within_budget(answer)}. That says nothing of the AC loss."
-            )
+    elif answer.task.options.method == "exact" and (
+        answer.model_bound_mw >= answer.model_cost_mw(answer.after.states) * (1 - GAP)
+    ):
+        yield (
+            "Only in the lossless model, at 1 p.u., is this configuration proved optimal"
+            f"{within_budget(answer)}. That says nothing of the AC loss."
+        )
 
 
 def _proof(answer: Answer) -> str:

@@ -69,9 +69,10 @@ class Prover:
 
     @property
     def may_settle(self) -> bool:
-        """Whether it is worth a try before a long search."""
-        is_small = self._claim.topology.problem.loops <= settings.EARLY_LOOPS
-        return is_small and not self._proof and self._claim.swing is None
+        """Whether it is worth a try before the full search, which is quick on a small net."""
+        topology = self._claim.topology
+        has_few_loops = topology.problem.loops <= settings.EARLY_LOOPS and not topology.is_small
+        return has_few_loops and not self._proof and self._claim.swing is None
 
     def settles(self, states: States) -> bool:
         self.prove(states, settings.EARLY_SHARE)
