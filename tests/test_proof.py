@@ -227,6 +227,12 @@ def test_the_published_optima_are_proved_by_default(named, name, loss_kw):
     assert 0 < result.optimality_gap <= 1e-5
 
 
+def test_transformers_without_resistance_do_not_keep_the_proof_from_finishing(named):
+    net = named("mv_oberrhein")
+    net.trafo["vkr_percent"] = 0.0
+    assert fp.reconfigure(net).proved_optimal
+
+
 def test_a_poor_answer_gets_a_gap_and_no_proof(named):
     result = fp.reconfigure(named("case136ma.m"), method="forward")
     assert result.loss_mw > 0.3

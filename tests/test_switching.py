@@ -132,7 +132,8 @@ def test_parallel_transformers_and_their_switches_stay(named):
     net = named("1-MV-rural--0-sw")
     result = fp.reconfigure(net)
     assert net.switch.closed[net.switch.et != "l"].all()
-    assert result.findings.kind[result.findings.severity == "note"].tolist() == ["proof"]
+    (note,) = result.notes
+    assert "keep trafo 0, 1 in parallel" in note
 
 
 def test_a_transformer_switch_operates_only_when_marked():

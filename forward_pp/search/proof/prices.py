@@ -52,11 +52,14 @@ def improve_prices(
             near, far = junctions_of(link, own.side)
             change = junction[near].mismatch
             through = (junction[far].mismatch - change) * (1 / own.resistance) + own.mismatch
-            for step in range(link.stop - link.start - 1):
+            for step in range(link.stop - link.start):
                 at = section_at(link, own.side, step)
                 flow, inside = scratch.flow[case, at >> 1], prices[links.section[at].far]
-                change += flow.resistance * (through - flow.mismatch)
-                inside.power = _within_reason(inside.power + change)
+                more = through - flow.mismatch
+                flow.carried, flow.near = flow.power + more, links.section[at].near
+                change += flow.resistance * more
+                if step < link.stop - link.start - 1:
+                    inside.power = _within_reason(inside.power + change)
     return limit_prices > 0
 
 
@@ -122,6 +125,11 @@ def _flow_closed(
             limit_prices += abs(band.voltage)
         else:
             drawn = taken
+        flow.power, carried = power, power
+        if flow.omega**2 < 1e-4 * dot(z, z):
+            # With next to no resistance, the prices say little of the flow. The last step does.
+            carried = flow.carried if flow.near == section.near else 0j
+            current = dot(carried, carried) / sending
         if z != 0 and (current > section.most_current or rating.current):
             excess = (current / section.most_current - 1) / CURRENT_MISS
             rating.current = _repriced(rating.current, excess, CURRENT_SEED * seed)
@@ -129,7 +137,7 @@ def _flow_closed(
         flow.mismatch, flow.resistance = mismatch, 2 * flow.omega / sending
         own.resistance += flow.resistance
         mean_mismatch += flow.resistance * mismatch
-        voltage = (sending - 2 * dot(z, power) + dot(z, z) * current) / section.far_ratio
+        voltage = (sending - 2 * dot(z, carried) + dot(z, z) * current) / section.far_ratio
         voltage = min(max(voltage, 0.1), 4.0)
         delivered = power - z * current - section.far_shunt * voltage
     own.mismatch = mean_mismatch * (1 / own.resistance)

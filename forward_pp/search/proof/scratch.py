@@ -69,10 +69,19 @@ class Scratch(NamedTuple):
             resistance=0.0,  # to a change in the prices
             mismatch=0j,
         )
-        flow = {"power_per_voltage": 0j, "omega": 0.0, "resistance": 0.0, "mismatch": 0j}
+        flow = _table(
+            *(cases, len(links.section) // 2),
+            omega=0.0,
+            power_per_voltage=0j,
+            power=0j,
+            resistance=0.0,
+            mismatch=0j,  # of the nodes before it in its link
+            carried=0j,  # its power after the last step,
+            near=0,  # and the node from which that was seen
+        )
         return cls(
             node=_table(cases, junctions, slope=0.0, voltage=0.0, trust=0.0),
-            flow=_table(cases, len(links.section) // 2, **flow),
+            flow=flow,
             link=link,
             junction=_table(junctions, via=0, depth=0, mismatch=0j, earth=0.0),
             leader=np.arange(junctions),
