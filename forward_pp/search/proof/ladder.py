@@ -109,6 +109,7 @@ def raise_bounds(ladders: Sequence[Ladder], judge: Judge, work: float, deadline:
                 return
             gap, most = sum(one.gap for one in ladders), sum(one.ceiling for one in ladders)
             bar.set_description_str(f"proving the least loss, gap {100 * gap / most:.2f} %", False)
+            bar.miniters = 0  # so that its clock runs on while the gap stands still
             bar.update(1 - gap / widest - bar.n)
             ladder = min(waiting, key=lambda one: one.work / one.gap)
             ladder.climb(min(left, settings.PROOF_PER_CALL), judge)
