@@ -126,7 +126,7 @@ VIOLATION_WEIGHTS = (1e4, 3.0)
 
 # The proof. Work is counted in sections and options that are priced.
 
-PROVING = Allowance(900_000, 60)  # about one and a half `runpp`, with the setting up
+PROVING = Allowance(900_000, 12)  # about one and a half `runpp`, with the setting up
 PROVING_THE_MODEL = Allowance(6_000_000, 60)  # the lossless one, when its bound is first asked for
 EARLY_SHARE, EARLY_LOOPS = 0.9, 30  # of that work goes before the annealer, with so few loops
 LOOKING_FOR_FEASIBLE = 100  # times that work: where method "exact" gives up without a time limit
