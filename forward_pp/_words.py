@@ -53,7 +53,7 @@ def as_text(words: Words) -> str:
     return "".join(map(str, words))
 
 
-def joined(phrases: Iterable[Words]) -> Words:
-    """Join the phrases that are not empty with "and"."""
-    parts = [part for phrase in phrases if any(phrase) for part in (" and ", *phrase)]
+def joined(phrases: Iterable[Words], by: str = " and ") -> Words:
+    """Join the phrases that are not empty."""
+    parts = [part for phrase in phrases if any(phrase) for part in (by, *phrase)]
     return tuple(parts[1:])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from forward_pp._words import Words, counted
+from forward_pp._words import Words, counted, joined
 from forward_pp.adapter.grid import Grid
 from forward_pp.explain.findings import Finding, note
 from forward_pp.model.switching import CLOSED, DETACHED
@@ -91,7 +91,7 @@ def _conditions(grid: Grid, topology: Topology, certificate: Certificate) -> Wor
     in_parallel = topology.meshed & is_transformer
     if in_parallel.any() and may_open[topology.meshed].any():
         conditions.append(("keep ", grid.branch_elements(in_parallel), " in parallel"))
-    return tuple(part for words in conditions for part in (", and that ", *words))[1:]
+    return joined(conditions, by=", and that ")
 
 
 def within_budget(answer: "Answer") -> str:

@@ -124,13 +124,9 @@ class _Proof:
         self._island_of_branch = np.where(touches & (at >= 0), of_node[at], 0).max(1, initial=0)
         self._least = np.full(len(islands), np.inf)
         self.states: States | None = None  # None until one is known to hold the limits
+        ceiling, left = self._network.most_loss, math.inf if budget is None else budget - spent
         self.ladders = [
-            Ladder(
-                island,
-                self._network.most_loss,
-                loss,
-                math.inf if budget is None else budget - spent,
-            )
+            Ladder(island, ceiling, loss, left)
             for island, loss in zip(islands, self._losses(), strict=True)
         ]
 
