@@ -18,6 +18,10 @@ COMMANDS = {  # each with its purpose and an example
         "find the best radial configuration, by default that with the least loss",
         "grid.json -o best.json --report plan.html",
     ),
+    "opf": (
+        "choose the open points and the dispatch that together cost the least",
+        "grid.json -o cheapest.json --report plan.html",
+    ),
     "restore": (
         "isolate a fault, and supply as much load as possible",
         "ieee33 --line 14 --plot restored.png",
@@ -129,7 +133,9 @@ def _parser() -> argparse.ArgumentParser:
                 "-o", "--output", "--csv", metavar="FILE", help="write each load's indices (.csv)"
             )
             continue
-        study = {"outages": "outage_study", "trade-off": "trade_off"}.get(name, name)
+        study = {"outages": "outage_study", "trade-off": "trade_off", "opf": "runopp"}.get(
+            name, name
+        )
         own.set_defaults(study=study)
         _add_options(own, study)
         _add_limit_arguments(own)
@@ -143,6 +149,14 @@ def _parser() -> argparse.ArgumentParser:
             _add_choice_of_outages(own)
         elif name in ("restore", "isolate"):
             _add_elements(own)
+        elif name == "opf":
+            own.add_argument(
+                "--opf-option",
+                action="append",
+                default=[],
+                metavar="NAME=VALUE",
+                help="an option of pandapower's runopp, such as PDIPM_MAX_IT=300; may be repeated",
+            )
     return parser
 
 
@@ -176,7 +190,11 @@ def _add_result_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plan", metavar="FILE", help="write the switching plan (.csv)")
     add("--report", metavar="FILE", help="write a report with the plan and a map (.html)")
     add("--plot", metavar="FILE", help="write a picture (.png, .svg or .pdf)")
-    add("--color-by", choices=("feeder", "substation", "loading"), help="the picture's colours")
+    add(
+        "--color-by",
+        choices=("feeder", "substation", "loading", "price"),
+        help="the picture's colours; only opf has prices",
+    )
 
 
 def _add_elements(parser: argparse.ArgumentParser) -> None:

@@ -166,6 +166,13 @@ STUDIES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "outage_study": ((*SHARED, "n_jobs"), _FEWEST_OPERATIONS),
     "trade_off": (SHARED, {"max_operations": 20}),
     "reconfigure_steps": ((*SHARED, "n_jobs"), {}),
+    "runopp": (("max_operations", "seed", "time_limit", "apply"), {}),
+}
+NOT_FOR_OPF = {
+    "objective": "it minimises the net's costs; for any other aim, use reconfigure",
+    "profiles": "pandapower's OPF solves one load case, so call it once for each",
+    "run_control": "pandapower's OPF runs no controllers, so set the taps beforehand",
+    "three_phase": "pandapower's OPF is balanced",
 }
 
 

@@ -35,8 +35,9 @@ def plot(
         result: Shows its configuration, and numbers the steps of its plan, whether or not it was
             applied. Without one, the net is shown as it stands, by `runpp` on a copy.
         ax: The matplotlib axes to draw on; by default those of a new pyplot figure.
-        color_by: ``"feeder"``, ``"substation"`` or ``"loading"``. By default a large grid with
-            several substations is coloured by those, and any other by feeder.
+        color_by: ``"feeder"``, ``"substation"`` or ``"loading"``, and for a result of `runopp`
+            also ``"price"``. By default a large grid with several substations is coloured by
+            those, and any other by feeder.
 
     Raises:
         ForwardError: An argument is not valid, or the result is that of another net.
@@ -114,6 +115,8 @@ def _checked_scene(net: Any, result: Any, ax: Any, color_by: Any = None) -> Scen
     if not (color_by is None or (isinstance(color_by, str) and color_by in COLOR_BY)):
         choices = ", ".join(map(repr, COLOR_BY))
         errors.append(f"color_by must be one of {choices}, not {color_by!r}")
+    elif color_by == "price" and not (isinstance(result, Result) and answer_of(result).dispatch):
+        errors.append("color_by='price' needs the result of runopp, as only an OPF has prices")
     if not isinstance(result, Result | None):
         kind = type(result).__name__
         errors.append(f"result must be a Result, such as reconfigure returns, not {kind}")

@@ -112,6 +112,10 @@ class Result:
         `switching_share` while the plan is carried out. All figures count on this, but no power in
         the net is changed: to repeat them with `runpp`, multiply each `scaling` by its `share`.
         With profiles, the shares hold in every load case, and the powers are each one's peak.
+
+        After `runopp`, it lists the controllable units, loads too, that the limits of the grid and
+        its slacks hold back. `p_mw` is then what costs alone would choose, and `allowed_mw` is the
+        unit's set point.
         """
         return self._answer.curtailed
 

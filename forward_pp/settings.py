@@ -138,6 +138,14 @@ FIRST_LINKS = 15  # in a large island, the first cutoff is the share of so many 
 RUNG_PATIENCE = 7.0  # times all earlier work, after which a cutoff is given up for a lower one
 MOST_PROVED = 50_000  # load cases times nodes, beyond which method "exact" groups the cases too
 
+# Open points and dispatch. A cone program counts as the nodes that the engine solves in its time.
+
+CONE_PROGRAM = Allowance(6_000, 250)
+PROPOSALS = 4  # by the fast search, each at the last dispatch; they end at the first without a gain
+DESCENT_OF_CONES = Allowance(300_000, 5_000)  # for one round
+OPFS_TO_CHOOSE = 4  # of the best configurations, at most; one is the rule
+EXPLORING_CONES = Allowance(900_000, 5_000)
+
 # Restoration.
 
 MAX_TIE_COMBINATIONS = 256  # of one tie per unsupplied section; with more, the search takes over

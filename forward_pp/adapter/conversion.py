@@ -29,10 +29,7 @@ def convert(solved: pandapowerNet) -> tuple[Nodes, Branches]:
     """Convert a working copy on which `runpp` has been tried, and so has settled its options."""
     net = working_copy(solved)
     net._options = {**solved._options, "init_vm_pu": "flat", "init_va_degree": "flat"}
-    ideal = ~(numbers(net.switch, "z_ohm") > 0)
-    net.switch = net.switch.assign(closed=True, z_ohm=np.where(ideal, 1.0, net.switch["z_ohm"]))
-    if len(net.line):
-        net.line["in_service"] = net.line["in_service"] | lines_by_service(net)
+    ideal = close_everything(net)
     with quietly():
         _add_auxiliary_elements(net)
         ppc, internal = _pd2ppc(net)
@@ -43,6 +40,15 @@ def convert(solved: pandapowerNet) -> tuple[Nodes, Branches]:
             shifts = _pd2ppc(net)[0]["branch"][:, idx_brch.SHIFT].copy()
             branches = replace(branches, shift_degree=shifts)
     return nodes, branches
+
+
+def close_everything(work: pandapowerNet) -> Mask:
+    """Make a branch of every tie and coupler, and mask the switches that had no impedance."""
+    ideal = ~(numbers(work.switch, "z_ohm") > 0)
+    work.switch = work.switch.assign(closed=True, z_ohm=np.where(ideal, 1.0, work.switch["z_ohm"]))
+    if len(work.line):
+        work.line["in_service"] = work.line["in_service"] | lines_by_service(work)
+    return ideal
 
 
 def _nodes(net: pandapowerNet, given: pandapowerNet, bus: Floats, internal: dict) -> Nodes:

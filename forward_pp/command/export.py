@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from forward_pp.explain.dispatch import Dispatch
 from forward_pp.explain.findings import shortened
 from forward_pp.result import Result, answer_of
 from forward_pp.studies.reliability import Reliability
@@ -43,6 +44,17 @@ def as_record(result: Result) -> dict[str, Any]:
         "side_effects": [one.text for one in answer.findings if one.kind == "side_effect"],
         "findings": as_rows(result.findings),
         **_or_none({name: getattr(result, name) for name in ("loss_bound_mw", "optimality_gap")}),
+        **(_dispatch_record(answer.dispatch) if answer.dispatch else {}),
+    }
+
+
+def _dispatch_record(dispatch: Dispatch) -> dict[str, Any]:
+    costs = ("cost", "initial_cost", "cost_without_switching")
+    prices = pd.DataFrame({"bus": dispatch.undispatched.bus.index, "price": dispatch.prices})
+    return {
+        **_or_none({name: getattr(dispatch, name) for name in costs}),
+        "set_points": as_rows(dispatch.set_points),
+        "prices": as_rows(prices),
     }
 
 

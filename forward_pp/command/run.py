@@ -38,6 +38,7 @@ from forward_pp.files import (
 from forward_pp.files.writing import REPORT_SUFFIXES
 from forward_pp.options import OUTAGE_TABLES, STUDIES
 from forward_pp.result import Result, answer_of
+from forward_pp.studies.opf import runopp
 from forward_pp.studies.outages import isolate, outage_study, restore
 from forward_pp.studies.reconfigure import reconfigure
 from forward_pp.studies.reliability import reliability
@@ -97,6 +98,16 @@ def _objective(text: str) -> str | dict[str, float]:
     if len(dict(pairs)) < len(pairs):
         raise InputError(f"--objective {text}: a name has two prices")
     return dict(pairs)
+
+
+def _opf_option(text: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise InputError(f"--opf-option {text}: write it as NAME=VALUE, such as PDIPM_MAX_IT=300")
+    try:
+        return name, json.loads(value.lower())
+    except ValueError:  # a word, such as flat
+        return name, value
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
@@ -189,6 +200,8 @@ def _study(net: pandapowerNet, arguments: Namespace, warn: Callable[[str], None]
     shared = {**_options(arguments), "apply": False}
     if arguments.command == "reconfigure":
         return reconfigure(net, **shared)
+    if arguments.command == "opf":
+        return runopp(net, **{**dict(map(_opf_option, arguments.opf_option)), **shared})
     for table, plural in OUTAGE_TABLES.items():
         shared[plural] = _elements(net, table, getattr(arguments, plural), warn)
     if not any(shared[plural] for plural in OUTAGE_TABLES.values()):

@@ -140,6 +140,16 @@ class Branches:
         return int(np.argmax(np.abs(self.mutual[:, 0]) * ~self.ideal))
 
 
+def pi_model(own: Complexes, mutual: Complexes) -> tuple[Complexes, Floats, Complexes]:
+    """Turn admittances into a series impedance, a ratio and two shunts. Phase shifts drop out."""
+    ratio = np.abs(own[:, 0]) / np.abs(own[:, 1])
+    series = np.sqrt(mutual.prod(axis=1) / ratio)
+    series *= np.where((series * own[:, 1].conj()).real < 0, -1, 1)
+    shunts = own - np.c_[ratio * series, series]
+    shunts[np.abs(shunts) < 1e-14 * np.abs(own)] = 0.0  # rounding, where nothing is charged
+    return 1 / series, ratio, shunts.conj()
+
+
 class Phases(NamedTuple):
     """The sequence impedances that only a three-phase power flow needs."""
 

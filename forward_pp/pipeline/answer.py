@@ -22,6 +22,7 @@ from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches,
 from forward_pp.adapter.tables import Columns
 from forward_pp.adapter.three_phase import three_phase_errors
 from forward_pp.explain import notes, outage
+from forward_pp.explain.dispatch import Dispatch, on_dispatch
 from forward_pp.explain.findings import (
     CRITICAL,
     Finding,
@@ -59,15 +60,6 @@ class Search(NamedTuple):
     topology: Topology
     injections: Injections
     certificate: Certificate | None = None  # None in a study that proves nothing
-
-
-class Dispatch(NamedTuple):
-    """What an OPF adds to a reconfiguration."""
-
-    cost: float
-    set_points: Columns
-    undispatched: pandapowerNet
-    findings: list[Finding]
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +114,8 @@ class Answer:
 
     @property
     def curtailed(self) -> pd.DataFrame:
+        if self.dispatch:
+            return self.dispatch.curtailed
         switching = self.restoration.curtailed_while_switching if self.restoration else {}
         powers = self.task.cases.reported
         return curtailment_table(self.grid.net, powers, self.after.cases.curtailment, switching)
@@ -180,7 +174,9 @@ class Answer:
     @cached_property
     def remarks(self) -> list[Finding]:
         """The findings that need no plan. A row of a table has only these."""
-        found = [*(self.dispatch.findings if self.dispatch else ())]
+        found: list[Finding] = []
+        if self.dispatch and self.search:
+            found += on_dispatch(self.dispatch, not self.search.topology.least_operations)
         found += outage.on_outage(self.restoration) if self.restoration else ()
         found += notes.on_reconfiguration(self, self.search.topology) if self.search else ()
         found += filter(None, [self.mismatch])
@@ -212,7 +208,8 @@ class Answer:
         if not self.after.at_own_powers.load_flow.converged:
             lead = "With the net's own powers, which the profiles replace"
             found.append(note("own_powers", f"{lead}, {self.grid.power_flow.solver} diverges."))
-        found += on_dispatch_timing(self.plan) if self.dispatch else ()
+        if self.dispatch and self.dispatch.changes_set_points:
+            found += on_dispatch_timing(self.plan)
         return [*found, *self._on_carried_taps, *side_effects(self)]
 
     @cached_property
@@ -242,6 +239,8 @@ class Answer:
     def write_to(self, net: pandapowerNet) -> None:
         """Write the answer to the very net that was studied, whose power flow is known."""
         solved, switched = self.after.at_own_powers, self.grid.columns(self.after.closed)
+        if self.dispatch:
+            solved = solved._replace(net=self.dispatch.optimum.solved)
         self._write(net, self.grid.inputs, self.grid.power_flow, solved, switched)
 
     def apply_to(self, net: pandapowerNet) -> None:

@@ -1,213 +1,219 @@
-"""Open points and dispatch together: reconfigure and run pandapower's OPF in turn."""
+"""Open points and dispatch together: search on the cost, and have pandapower price the best."""
 
 import time
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from functools import cached_property, partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from forward_pp import settings
 from forward_pp._errors import DivergenceError
-from forward_pp._words import Elements, abridged
 from forward_pp.adapter.copies import working_copy
-from forward_pp.adapter.grid import Grid, adapt
-from forward_pp.adapter.opf.confirmation import Optimum, confirmed_opf
-from forward_pp.adapter.opf.dispatch import dispatch_of
+from forward_pp.adapter.grid import adapt
+from forward_pp.adapter.opf.confirmation import Optimum, binding_limits, confirmed_opf
+from forward_pp.adapter.opf.market import as_columns, dispatch_in, held_back, read_market
 from forward_pp.adapter.opf.model import Rules
-from forward_pp.adapter.opf.solver import grid_limits_bind, ignored_by_opf, remedy, solve_opf
-from forward_pp.adapter.tables import Columns, numbers
-from forward_pp.explain.findings import Finding, note, warning
+from forward_pp.adapter.opf.solver import remedy, solve_opf
+from forward_pp.adapter.runpp import BALANCED
+from forward_pp.adapter.tables import Columns
+from forward_pp.engines.dispatch.engine import DispatchEngine
+from forward_pp.engines.dispatch.imports import ImportEngine
+from forward_pp.engines.protocol import DIVERGED, LOSS, VIOLATION, move_to
+from forward_pp.explain.dispatch import Comparison, Dispatch
+from forward_pp.flow.problem import Floats
 from forward_pp.model.network import TOLERANCE
 from forward_pp.model.switching import States
-from forward_pp.pipeline.answer import Answer, Dispatch, Search
+from forward_pp.pipeline.answer import Answer, Search
 from forward_pp.pipeline.reconfiguration import reconfigured
 from forward_pp.pipeline.task import Task
 from forward_pp.pipeline.verify import Outcome
-from forward_pp.search.optimise import SearchRecord, Stage
+from forward_pp.runtime.threads import progress
+from forward_pp.search.dispatch import DispatchSearch
+from forward_pp.search.objective import least_cost
+from forward_pp.search.optimise import SearchRecord, Stage, optimise, too_few
 
-MOST_ROUNDS = 20
 WORTHWHILE = 1e-6  # of the cost: a smaller saving is within the OPF's own tolerance
-SAME_VOLTAGE_PU = 1e-4
+SAME_COST = 2e-5  # the search and the OPF differ by less where their models are the same
+HOPELESS = 1e-4  # with more violation in the search, an OPF would only run to its last iteration
 
 
-@dataclass(frozen=True, eq=False)
-class _Optimum(Optimum):
-    states: States
-    loses_spares: bool
+class OpfStudy:
+    """The configurations that pandapower's OPF has priced so far, and the best of them."""
 
-    @property
-    def holds_limits(self) -> bool:
-        return not (self.broken or self.confirmed.load_flow.breaches)
+    def __init__(
+        self, task: Task, net: pandapowerNet, guesses: list[Columns], options: Mapping[str, Any]
+    ) -> None:
+        """The `task` is at the first of the `guesses`, and the `net` at its own set points."""
+        self.task, self.net, self.guesses, self.opf_options = task, net, guesses, options
+        self.grid, self.topology = task.grid, task.grid.topology()
+        self.market, now = read_market(task.grid, options), time.monotonic()
+        self.options = task.options._replace(
+            objective=least_cost,
+            deadline=now + settings.SEARCH_SHARE * (task.options.deadline - now),
+        )
+        self.priced: dict[bytes, Optimum | None] = {}
+        self.best: Optimum | None = None
+        self.states = self.topology.nearest_states
+        self.record, self.opf_seconds, self.missed_cost = SearchRecord([]), 0.0, np.inf
 
-
-@dataclass(eq=False)
-class AlternatingOpf:
-    """The configurations tried so far, and the best of them."""
-
-    grid: Grid  # at the first guess
-    net: pandapowerNet
-    guesses: list[Columns]
-    options: Mapping[str, Any]
-    tried: dict[bytes, _Optimum | None] = field(default_factory=dict)
-    best: _Optimum | None = None
-    searched: list[tuple[Columns, Answer]] = field(default_factory=list)
-    divergence: DivergenceError | None = None
-    unconfirmed: set[bytes] = field(default_factory=set)  # the OPF converges, but not `runpp`
-    opf_seconds: float = 0.0
-
-    def find_best(self) -> _Optimum:
-        topology = self.grid.topology()
-        nearest = topology.nearest_states
-        self.offer(nearest, self.guesses[0])  # first, so that a tie leaves the net as it is
-        for guess in self.guesses:
-            self.reconfigure_at(guess)
-            if self.best:
-                break
-        self.descend()
-
-        # A dispatch that a limit holds back shows the search no violation to remove. The dispatch
-        # that costs alone would choose does, and so leads to open points that make room for it.
-        unlimited, states = None, self.searched[-1][1].after.states if self.searched else nearest
-        if not self.best or grid_limits_bind(self.best.solved):
-            switched = self.switched(self.best.states if self.best else states)
-            unlimited = solve_opf(switched, self.guesses, self.options, "costs alone")
-            if unlimited is not None and self.reconfigure_at(dispatch_of(unlimited)):
-                self.descend()
-        # Where pandapower's laxer limits give a dispatch, the result can show what it breaks.
-        for last in {each.tobytes(): each for each in (states, nearest)}.values():
-            if not self.best:
-                self.best = self.optimum(last, self.guesses[0], "pandapower")
-                self.tried[last.tobytes()] = self.best
+    def run(self) -> Answer:
+        budget = self.options.max_operations
+        if budget is not None and budget < self.topology.least_operations:
+            raise too_few(self.topology, budget)
+        with progress("choosing open points and dispatch", 3) as self.bar:
+            if not self._settled_by_import_prices():
+                self._search_with_cones()
+            found, nearest = (
+                self.states if self.best else self.record.states,
+                self.topology.nearest_states,
+            )
+            # Where pandapower's laxer limits give a dispatch, the result can show what it breaks.
+            for states in {one.tobytes(): one for one in (found, nearest)}.values():
+                if not self.best:
+                    self._price(states, "pandapower")
         if not self.best:
-            raise self.failure(states, converges_unlimited=unlimited is not None)
-        return self.best
+            raise self._failure(found)
+        return self._answer(self.best)
 
-    def descend(self) -> None:
-        for _ in range(MOST_ROUNDS):
-            if not self.best or not self.reconfigure_at(self.best.dispatch):
+    def _fast_search(self, dispatch: Floats, vm_pu: Floats, thorough: bool) -> States:
+        """Return the cheapest states at this dispatch that keep every spare cable energised."""
+        injections = self.market.injections(self.grid.nodes, dispatch, vm_pu)
+        topology = self.topology.under(injections)
+        self._imports_at = partial(ImportEngine, topology, self.market, injections)
+        options = self.options._replace(quick=not thorough)
+        self.record = record = optimise(topology, self._imports_at, injections, options)
+        loses_spares = self.grid.switching.lost_spares(record.states).any()
+        return record.runners_up[0] if loses_spares else record.states
+
+    def _settled_by_import_prices(self) -> bool:
+        """With nothing to dispatch, a power flow gives the cost, so the fast search is enough."""
+        if not self.market.prices_only_imports or self.grid.nodes.dependence.any():
+            return False
+        self._fast_search(self.market.idle, np.abs(self.grid.nodes.setpoint), thorough=True)
+        states, nearest = self.record.states, self.topology.nearest_states
+        if self._imports_at(states).metrics[VIOLATION] > TOLERANCE:
+            return False
+        self._price_the_start(may_be_hopeless=self._imports_at(nearest).metrics[VIOLATION] > 0)
+        found = self._price(states)
+        # The OPF also holds limits that the engine does not, such as a slack's reactive power.
+        return bool(found and found.holds_limits)
+
+    @cached_property
+    def _cones(self) -> DispatchEngine:
+        return DispatchEngine(self.topology, self.market, self.topology.nearest_states)
+
+    def _search_with_cones(self) -> None:
+        began, cones = time.monotonic(), self._cones
+        search = DispatchSearch(self.topology, cones, self.options, partial(self.bar.update, 0))
+        best = search.run(self._fast_search)
+        stage = Stage("dispatch search", best, time.monotonic() - began)
+        stages = [*self.record.stages, stage]
+        self.record = SearchRecord(stages, time.monotonic() > self.options.deadline)
+        self._price_the_start(may_be_hopeless=True)
+        self._price_while_promising(islice([best, *search.runners_up()], settings.OPFS_TO_CHOOSE))
+
+    def _price_the_start(self, may_be_hopeless: bool) -> None:
+        """It comes first, so that a tie leaves the net as it is."""
+        self.bar.update()
+        nearest = self.topology.nearest_states
+        if not (may_be_hopeless and self._cones.at(nearest).held_violation > HOPELESS):
+            self._price(nearest)
+        self.bar.update()
+
+    def _price_while_promising(self, candidates: Iterable[States]) -> None:
+        """Price the first, and the others only while the search finds them better than the best."""
+        for place, states in enumerate(candidates):
+            move_to(self._cones, states)
+            violation, cost = self._cones.metrics[[VIOLATION, LOSS]]
+            best = self.best if self.best and self.best.holds_limits else None
+            is_no_cheaper = best and cost > best.cost - SAME_COST * abs(best.cost)
+            is_late = self.best and time.monotonic() > self.task.options.deadline
+            if place and (violation or is_no_cheaper or is_late):
                 return
+            if not self._price(states) and not violation:
+                self.missed_cost = min(self.missed_cost, cost)
 
-    def reconfigure_at(self, dispatch: Columns) -> bool:
-        """Offer the best configuration for this dispatch, and say whether it is an advance."""
-        try:
-            answer = reconfigured(Task.of(self.grid_at(dispatch)))
-        except DivergenceError as error:  # another dispatch may have a power flow
-            self.divergence = self.divergence or error
-            return False
-        self.searched.append((dispatch, answer))
-        states = answer.after.states
-        if not (answer.search and self.grid.switching.lost_spares(states).any()):
-            return self.offer(states, dispatch)
-        # Another dispatch may hold the limits with every spare cable live.
-        is_advance = self.offer(answer.search.record.runners_up[0], dispatch)
-        return (
-            not (self.best and self.best.holds_limits) and self.offer(states, dispatch)
-        ) or is_advance
-
-    def offer(self, states: States, start: Columns) -> bool:
-        """Run the OPF of a configuration not yet tried, and keep it if it is the best."""
-        if states.tobytes() in self.tried:
-            return False
-        found = self.tried[states.tobytes()] = self.optimum(states, start)
-        if not found or (self.best and not _is_better(found, self.best)):
-            return False
-        self.best = found
-        return True
-
-    def optimum(self, states: States, start: Columns, rules: Rules = "runpp") -> _Optimum | None:
-        switched, began = self.switched(states), time.monotonic()
-        others = [guess for guess in self.guesses if guess is not start]
-        found = confirmed_opf(switched, [start, *others], self.options, rules)
-        self.opf_seconds += time.monotonic() - began
-        if found and not found.confirmed.load_flow.converged:
-            self.unconfirmed.add(states.tobytes())
+    def _price(self, states: States, rules: Rules = "runpp") -> Optimum | None:
+        """Run the OPF of a configuration, and keep it if it is the best."""
+        key, began = states.tobytes(), time.monotonic()
+        if key not in self.priced or rules != "runpp":
+            self.priced[key] = confirmed_opf(
+                self._switched(states), self.guesses, self.opf_options, rules
+            )
+            self.opf_seconds += time.monotonic() - began
+        found, loses = self.priced[key], self.grid.switching.lost_spares
+        if not (found and found.confirmed.load_flow.converged):
             return None
-        if not found:
+        if loses(states).any() and not found.holds_limits:
             return None
-        loses_spares = bool(self.grid.switching.lost_spares(states).any())
-        optimum = _Optimum(**vars(found), states=states, loses_spares=loses_spares)
-        return optimum if optimum.holds_limits or not loses_spares else None
+        spares = loses(states).any(), loses(self.states).any()
+        if not self.best or _is_better(found, self.best, *spares):
+            self.best, self.states = found, states
+        return found
 
-    def grid_at(self, dispatch: Columns) -> Grid:
-        """The net with its switches as given, at this dispatch."""
-        return self.grid if dispatch is self.guesses[0] else adapt(working_copy(self.net, dispatch))
+    def _switched(self, states: States) -> pandapowerNet:
+        return working_copy(self.net, self.grid.columns(self.grid.switching.positions(states)))
 
-    def columns(self, states: States) -> Columns:
-        return self.grid.columns(self.grid.switching.positions(states))
-
-    def switched(self, states: States) -> pandapowerNet:
-        return working_copy(self.net, self.columns(states))
-
-    def answer(self, best: _Optimum) -> Answer:
-        last = next((each for at, each in self.searched if at is best.dispatch), None)
-        task = last.task if last else Task.of(self.grid_at(best.dispatch))
-        grid, search = task.grid, last and last.search
-        search = search or Search(SearchRecord([]), grid.topology(), grid.nodes.snapshot)
-        stages = [*search.record.stages, Stage("OPF", best.states, self.opf_seconds)]
-        closed = grid.switching.positions(best.states)
-        return Answer(
-            task,
-            Outcome(grid, task.cases, closed, first_case=best.confirmed),
-            last.mismatch if last else None,
-            search=search._replace(record=search.record._replace(stages=stages)),
-            dispatch=Dispatch(best.cost, best.dispatch, self.net, [*self.findings(best)]),
+    def _answer(self, best: Optimum) -> Answer:
+        """Its task is at the OPF's dispatch, and so are the figures before and along the plan."""
+        task = Task.of(adapt(working_copy(self.net, best.dispatch)))
+        task = task.with_options(max_operations=self.options.max_operations)
+        grid, market, given = task.grid, self.market, BALANCED.solve(self.net)
+        stages = [*self.record.stages, Stage("OPF", self.states, self.opf_seconds)]
+        search = Search(self.record._replace(stages=stages), grid.topology(), grid.nodes.snapshot)
+        after = Outcome(
+            grid, task.cases, grid.switching.positions(self.states), first_case=best.confirmed
         )
-
-    def findings(self, best: _Optimum) -> Iterator[Finding]:
-        yield note("opf", "Before and after are both at the OPF's dispatch.")
-        if (key := self.grid.switching.initial_states.tobytes()) in self.tried:
-            given = self.tried[key]
-            verdict = f"costs {given.cost:.6g}" if given else "does not converge"
-            if key in self.unconfirmed:
-                verdict = "gives a dispatch at which runpp does not converge"
-            elif given and not given.holds_limits:
-                verdict += ", and runpp finds its dispatch outside the limits"
-            yield note("opf", f"With the switches as given, the OPF {verdict}.")
-        if limits := abridged(best.tightened):
-            yield note("opf", f"runpp found {limits} broken, so the OPF ran with tighter limits.")
-        if limits := abridged([*best.broken]):
-            yield warning("opf", f"runpp finds {limits} broken, and no tighter OPF mended that.")
-        flow = best.confirmed
-        apart = np.nanmax(np.abs(flow.net.res_bus["vm_pu"] - best.solved.res_bus["vm_pu"]))
-        if apart > SAME_VOLTAGE_PU:
-            ignored = " and ".join(ignored_by_opf(self.net, self.options))
-            also = f" The OPF ignores {ignored}." if ignored else ""
-            yield note("opf", f"runpp's voltages are up to {apart:.2g} p.u. from the OPF's.{also}")
-        unrated = tuple(
-            (name, index)
-            for name, index, _, limit, *_ in flow.load_flow.breaches
-            if limit == "max_loading_percent"
-            and np.isnan(numbers(self.net[name].loc[[index]], limit)).all()
+        binding = binding_limits(best.solved, market.holds_voltage[grid.nodes.of_bus])
+        wanted = held = market.idle
+        if binding and not market.prices_only_imports:
+            move_to(self._cones, self.states)
+            wanted, held = self._cones.without_grid_limits().dispatch, self._cones.dispatch
+        start = self.topology.nearest_states.tobytes()
+        comparison = Comparison(
+            given=given,
+            given_cost=market.cost(dispatch_in(given.net, market))
+            if given.load_flow.converged
+            else np.nan,
+            start_was_priced=start in self.priced,
+            start=self.priced.get(start),
+            missed_cost=self.missed_cost,
         )
-        if unrated:
-            lead = "The OPF holds no rating without max_loading_percent: set it on "
-            yield note("opf", lead, Elements(unrated), ".")
+        curtailed = held_back(best.solved, market, wanted, held)
+        dispatch = Dispatch(best, self.net, self.opf_options, comparison, binding, curtailed)
+        return Answer(task, after, None, search=search, dispatch=dispatch)
 
-    def failure(self, states: States, converges_unlimited: bool) -> DivergenceError:
-        if self.unconfirmed:
+    def _failure(self, states: States) -> DivergenceError:
+        if any(self.priced.values()):
             return DivergenceError(
                 "the OPF converges, but runpp does not at the dispatch that it gives"
             )
-        if self.divergence and not self.searched and not converges_unlimited:
-            return self.divergence
-        cause = remedy(self.switched(states), self.guesses, self.options, converges_unlimited)
-        if converges_unlimited and self.searched:
-            load_flows = (answer.after.load_flow for _, answer in self.searched)
-            for breach in min(load_flows, key=lambda load_flow: load_flow.violation).breaches[:1]:
+        switched, how = self._switched(states), (self.guesses, self.opf_options)
+        converges_unlimited = solve_opf(switched, *how, "costs alone") is not None
+        move_to(self._cones, states)
+        if not converges_unlimited and self._cones.metrics[VIOLATION] == DIVERGED:
+            reconfigured(self.task)  # if no configuration has a power flow, this says why
+        cause = remedy(switched, *how, converges_unlimited)
+        if converges_unlimited:
+            vm_pu = self._cones.vm_pu[0]
+            columns = as_columns(self.net, self.market, self._cones.dispatch, vm_pu)
+            for breach in BALANCED.solve(switched, columns).load_flow.breaches[:1]:
                 cause += f". At the best dispatch tried, {breach}"
-        count = len(self.tried)
         return DivergenceError(
-            f"the OPF converges in none of {count} radial configuration(s); {cause}"
+            f"the OPF converges in none of {len(self.priced)} radial configuration(s), among them "
+            f"the best that the search found; {cause}"
         )
 
 
-def _is_better(one: _Optimum, other: _Optimum) -> bool:
+def _is_better(one: Optimum, other: Optimum, loses_spares: bool, other_loses: bool) -> bool:
     """By `runpp`: less beyond the OPF's limits, inside all limits, all spares kept, and cheaper."""
     if abs(one.excess - other.excess) > TOLERANCE:
         return one.excess < other.excess
     if bool(one.confirmed.load_flow.breaches) != bool(other.confirmed.load_flow.breaches):
         return not one.confirmed.load_flow.breaches
-    if one.loses_spares != other.loses_spares:
-        return other.loses_spares
+    if loses_spares != other_loses:
+        return other_loses
     return one.cost < other.cost - WORTHWHILE * abs(other.cost)

@@ -34,7 +34,7 @@ from forward_pp.runtime.threads import progress
 from forward_pp.search.ordering import order_transfers
 
 if TYPE_CHECKING:
-    from forward_pp.pipeline.answer import Dispatch
+    from forward_pp.explain.dispatch import Dispatch
     from forward_pp.pipeline.restoration import Restoration
 
 # pandapower solves every step of a short plan. Of a longer one it samples one step in so many, and
@@ -85,7 +85,9 @@ class Plan:
         start, self.own_powers = task.before.provisional.load_flow, {}
         if dispatch:  # the steps are to be no worse than the net before its set points change
             net = dispatch.undispatched
-            self.own_powers = {key: numbers(net[key[0]], key[1]) for key in dispatch.set_points}
+            self.own_powers = {
+                key: numbers(net[key[0]], key[1]) for key in dispatch.optimum.dispatch
+            }
             undispatched = task.before.solve(0, self.own_powers).load_flow
             start = undispatched if undispatched.converged else start
         self._ends = start, end.load_flow

@@ -52,7 +52,7 @@ def ac_local_search(
     if not (topology.is_small or engine.on_violated_feeder.any()):
         if descend_only:
             return [search.best.states]
-        if max_operations is None and not objective.is_weighted:
+        if max_operations is None and not (objective.is_weighted or objective.of_cost):
             return [search.best.states, *search.runners_up()]
 
     work = search.work_for(
@@ -64,7 +64,8 @@ def ac_local_search(
             move_to(engine, states)
             search.descend()
             search.explore_and_descend([engine.states.copy()], work / 3)
-    if max_operations is not None or engine.on_violated_feeder.any():
+    # Load moves to a cheaper slack until a limit stops it, so a cost makes limits bind too.
+    if max_operations is not None or objective.of_cost or engine.on_violated_feeder.any():
         work = search.work_for(settings.BINDING)
         stop = search.work + work / 2
         for states in (nearest, *others):
@@ -80,10 +81,14 @@ def ac_local_search(
 
 
 def descended(
-    topology: Topology, engine: Engine, max_operations: int | None, deadline: float
+    topology: Topology,
+    engine: Engine,
+    max_operations: int | None,
+    deadline: float,
+    objective: Objective = least_loss,
 ) -> States:
-    """Lower the loss from the engine's configuration by improving moves alone."""
-    search = LossSearch(topology, engine, least_loss, max_operations, deadline)
+    """Improve on the engine's configuration by improving moves alone."""
+    search = local_search_for(topology, engine, objective, max_operations, deadline)
     search.settle()
     return search.best.states
 
@@ -96,6 +101,7 @@ def local_search_for(
     deadline: float,
 ) -> "LossSearch":
     kind = WeightedSearch if objective.is_weighted else LossSearch
+    kind = CostSearch if objective.of_cost else kind
     return kind(topology, engine, objective, max_operations, deadline)
 
 
@@ -230,6 +236,19 @@ class LossSearch(Search):
             return False
         self.engine.switch(move.branches[0], move.states[0])
         return True
+
+
+class CostSearch(LossSearch):
+    """The search for the least cost of the slacks' imports, to which the loss is a poor guide."""
+
+    def promising_moves(self, near: Mask) -> tuple[Moves, Mask]:
+        """Any move may gain. Those that transfer the least load are the likeliest to fit."""
+        moves, forecast = reconfiguring(self.topology, self.engine, near)
+        order = np.argsort(forecast.error_scale, kind="stable")
+        return moves.take(order), np.ones(len(order), bool)
+
+    def work_for(self, allowance: settings.Allowance) -> float:
+        return max(map(super().work_for, (allowance, settings.DESCENT_WITH_VIOLATION)))
 
 
 class WeightedSearch(LossSearch):

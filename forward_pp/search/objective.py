@@ -62,6 +62,7 @@ class Objective:
     after_outage: bool = False
     grid: Model | None = None  # on which the reliability is worked out
     failures: Failures | None = None  # None unless the reliability has a weight
+    of_cost: bool = False  # the engine gives an OPF's cost in place of the loss
 
     def __call__(self, metrics: Floats, operations: Floats) -> Floats:
         """Return a row of sort keys for each configuration. The last key varies smoothly."""
@@ -138,6 +139,7 @@ class Objective:
 
 
 least_loss = Objective(np.eye(METRICS)[LOSS])
+least_cost = replace(least_loss, of_cost=True)
 most_load = Objective(np.zeros(METRICS), per_operation=1.0, after_outage=True)
 
 

@@ -41,6 +41,7 @@ class Options(NamedTuple):
     effort: settings.Effort = settings.WITHOUT_LIMITS
     objective: Objective = least_loss
     warm: bool = False  # the start is the optimum for similar loads
+    quick: bool = False  # a first, short search is enough, since another search goes on from it
 
 
 class Stage(NamedTuple):
@@ -97,10 +98,12 @@ def optimise(
         )[0]
     engine = engine_at(topology.states(first_pass))
     corrected = topology.at_voltages(injections.weight @ engine.vm_pu)
-    if prover and prover.may_settle:
+    objective = options.objective
+    if options.quick or (prover and prover.may_settle):
         record("search", engine.states.copy())
-        record("AC finish", descended(corrected, engine, options.max_operations, search_deadline))
-        if prover.settles(stages[-1].states):
+        limits = options.max_operations, search_deadline
+        record("AC finish", descended(corrected, engine, *limits, objective))
+        if not prover or prover.settles(stages[-1].states):
             return SearchRecord(stages)
         del stages[-2:]
         began += prover.seconds  # those count towards the proof
@@ -109,7 +112,7 @@ def optimise(
     model = corrected.problem
     effort = settings.FROM_A_GOOD_START if options.warm else options.effort
     trees = refine(model, islands(model), first_pass, seed, search_deadline, budget, effort)
-    if (objective := options.objective).is_weighted:
+    if objective.is_weighted:
         corrected = objective.with_extra_costs(corrected, cast(CombinedEngine, engine))
     if corrected.problem.has_extra_costs:
         model = replace(corrected.problem, capacity=np.full(problem.edges, np.inf))

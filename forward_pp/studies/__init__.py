@@ -14,15 +14,20 @@ Study = TypeVar("Study", bound=Callable[..., Any])
 
 
 def study(function: Study) -> Study:
-    """Give a function that takes `**options` its options from the table, in name and in words."""
-    *own, _ = (signature := inspect.signature(function)).parameters.values()
+    """Give a function that takes `**options` its options from the table, in name and in words.
+
+    If it calls them otherwise, it takes any further keywords too.
+    """
+    *own, rest = (signature := inspect.signature(function)).parameters.values()
     defaults = defaults_of(function.__name__)
     added = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
         for name, default in defaults.items()
         if name not in signature.parameters
     ]
-    signature = signature.replace(parameters=[*own, *added])
+    signature = signature.replace(
+        parameters=[*own, *added, *([] if rest.name == "options" else [rest])]
+    )
 
     @wraps(function)
     @preserve_warning_filters()
@@ -32,7 +37,7 @@ def study(function: Study) -> Study:
         except TypeError as error:
             raise TypeError(f"{function.__name__}() {error}") from None
         bound.apply_defaults()
-        return function(**bound.arguments)
+        return function(*bound.args, **bound.kwargs)
 
     def described(line: re.Match[str]) -> str:
         entries = (f"{one.name}: {OPTIONS[one.name].meaning}" for one in added)

@@ -1,16 +1,17 @@
-"""Which colour each node and branch has: that of its feeder, its substation or its loading."""
+"""Which colour each node and branch has: that of its feeder, substation, loading or price."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp.flow.problem import Ints
+from forward_pp.flow.problem import Floats, Ints
 from forward_pp.model.switching import CLOSED
 from forward_pp.views.scene import Scene, Situation
 from forward_pp.views.style import GREY, INK, LOADING_COLOURS, PALETTE, short
 
-COLOR_BY = ("feeder", "substation", "loading")
+COLOR_BY = ("feeder", "substation", "loading", "price")
 
 
 class Colouring(NamedTuple):
@@ -21,10 +22,16 @@ class Colouring(NamedTuple):
     legend: Mapping[str, tuple[str, ...]]
 
 
+def colourings(scene: Scene) -> tuple[str, ...]:
+    return COLOR_BY if scene.answer and scene.answer.dispatch else COLOR_BY[:-1]
+
+
 def colour(scene: Scene, by: str | None = None) -> Colouring:
     """Colour by feeder by default, or by substation where feeders are too many to tell apart."""
     if by == "loading":
         return _by_loading(scene)
+    if by == "price" and scene.answer and scene.answer.dispatch:
+        return _by_price(scene, scene.answer.dispatch.prices)
     many = len(_feeders(scene, scene.shown)[0]) > len(PALETTE)
     if by == "substation" or (
         not by and many and scene.is_large and _has_several_substations(scene)
@@ -95,6 +102,23 @@ def _by_loading(scene: Scene) -> Colouring:
     of_node = np.full(len(supply.via), -1)
     of_node[supply.order] = of_branch[supply.via[supply.order]]
     return Colouring("loading", of_node, of_branch, colours, legend)
+
+
+def _by_price(scene: Scene, prices: Floats) -> Colouring:
+    """The classes are equally wide, and a branch has the price of the bus that it supplies."""
+    colours = [*LOADING_COLOURS.values()][:-1]  # the last is that of a broken limit
+    bounds = np.unique(np.linspace(np.nanmin(prices), np.nanmax(prices), len(colours) + 1).round(2))
+    names = [f"{low + 0.0:.2f} to {high + 0.0:.2f}" for low, high in pairwise(bounds)] or [
+        f"{bounds[0]:.2f}"
+    ]
+    names[0] = f"Nodal price per MW: {names[0]}"
+    of_node = np.full(len(scene.grid.nodes.slack), -1)
+    of_node[scene.grid.nodes.of_bus] = np.where(
+        np.isnan(prices), -1, np.searchsorted(bounds[1:-1], prices)
+    )
+    return _grouped(
+        scene, "price", _handed_down(scene.shown, of_node), colours[: len(names)], names
+    )
 
 
 def _grouped(

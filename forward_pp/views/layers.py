@@ -89,7 +89,7 @@ class Layers:
         colours = np.array(colouring.colours)[colouring.of_branch]
         widths = 2.0 + 0.7 * colouring.of_branch.clip(0) if colouring.by == "loading" else 2.4
         moved = np.zeros_like(live)
-        if scene.before and scene.is_large and colouring.by != "loading":
+        if scene.before and scene.is_large and colouring.by not in ("loading", "price"):
             moved = (scene.before.supply.feeder_head != scene.shown.supply.feeder_head)[
                 scene.far_ends
             ] & live

@@ -9,7 +9,7 @@ from forward_pp._words import counted
 from forward_pp.explain.findings import CRITICAL, shortened, verdict
 from forward_pp.model.network import WATT
 from forward_pp.pipeline.answer import Answer
-from forward_pp.views.wording import changes, confirmation, extremes, particulars
+from forward_pp.views.wording import changes, confirmation, extremes, particulars, set_points
 
 SHOWN = 40  # rows of a table
 OUTAGE_HEADINGS = {
@@ -40,6 +40,13 @@ def as_text(answer: Answer) -> str:
     lead, remarks = _lead_and_remarks(answer)
     lines = ["{}: {} -> {}, {}".format(*loss, confirmation(answer))]
     lines += ["{}: {} -> {}".format(*change) for change in others]
+    if answer.dispatch and len(table := set_points(answer.dispatch)):
+        remarks += [
+            "Set points:",
+            table.loc[:, (table != "").any()].head(SHOWN).to_string(index=False),
+        ]
+        if len(table) > SHOWN:
+            remarks.append(f"And {len(table) - SHOWN} more: the report and --json have them all.")
     return "\n".join([*lead, *lines, *remarks])
 
 
@@ -52,6 +59,8 @@ def as_html(answer: Answer) -> str:
     parts += [f"<p>{remarks}</p>", plan]
     if answer.operations > SHOWN:
         parts.append("<p>The plan is long: see <code>result.operations</code>.</p>")
+    if answer.dispatch and len(table := set_points(answer.dispatch)):
+        parts.append(_table("Set points", table))
     for title, table in (("Curtailed", answer.curtailed), ("Broken limits", answer.violations)):
         parts.append(_table(title, table.round(4)) if len(table) else "")
     # These classes stop a notebook from typesetting the text between two $ signs in a name.

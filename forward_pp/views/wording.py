@@ -5,10 +5,13 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from forward_pp._words import Elements, Words, abridged, counted
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import critical_bus
+from forward_pp.adapter.tables import numbers, slack_gens
+from forward_pp.explain.dispatch import Dispatch
 from forward_pp.explain.proof import within_budget
 from forward_pp.pipeline.answer import Answer
 from forward_pp.search.objective import NAMED
@@ -20,6 +23,13 @@ EXTREMES = {
     "min_vm_pu": ("Lowest voltage", "{:.4f} p.u."),
     "max_loading_percent": ("Highest loading", "{:.1f} %"),
 }
+SET_POINTS = {
+    "p_mw": ("Active power", "MW"),
+    "q_mvar": ("Reactive power", "Mvar"),
+    "vm_pu": ("Voltage", "p.u."),
+    **{f"vm_{end}_pu": (f"Voltage at its {end}_bus", "p.u.") for end in ("from", "to")},
+}
+MOST_SLACKS = 10  # whose imports are listed
 Change = tuple[str, str, str]  # a title, before, and after
 
 
@@ -91,12 +101,12 @@ def extremes(answer: Answer, arrow: str = "->") -> Iterator[str]:
         yield f"Highest voltage unbalance: {was} {arrow} {is_now}, at {named('bus', int(row))}"
 
 
-def particulars(answer: Answer) -> Iterator[str]:
+def particulars(answer: Answer, arrow: str = "->") -> Iterator[str]:
     """Yield the numbers that only some studies have."""
     if checked := answer.checked_cases:
         yield f"Load cases solved by {answer.grid.power_flow.solver}: {abridged(checked, 24)}"
     if answer.dispatch:
-        yield f"OPF cost: {answer.dispatch.cost:.6g}"
+        yield from money(answer.grid, answer.dispatch, arrow)
     if not math.isnan(answer.loss_bound_mw):
         yield _proof(answer)
     elif answer.task.options.method == "exact" and (
@@ -106,6 +116,43 @@ def particulars(answer: Answer) -> Iterator[str]:
             "Only in the lossless model, at 1 p.u., is this configuration proved optimal"
             f"{within_budget(answer)}. That says nothing of the AC loss."
         )
+
+
+def money(grid: Grid, dispatch: Dispatch, arrow: str) -> Iterator[str]:
+    given, solved = dispatch.comparison.given, dispatch.optimum.solved
+    was = "The net as given has no power flow at its own set points."
+    if given.load_flow.converged:
+        was = f"The net as given costs {dispatch.initial_cost:.6g} at its own set points"
+        was += ", which break its limits." if given.load_flow.breaches else "."
+    yield f"OPF cost: {dispatch.cost:.6g}. {was}"
+    feeding = {"ext_grid": numbers(solved.ext_grid, "in_service") > 0, "gen": slack_gens(solved)}
+    slacks = [
+        (name, row) for name, rows in feeding.items() for row in np.flatnonzero(rows).tolist()
+    ]
+    for name, row in slacks[:MOST_SLACKS]:
+        ends = (given.net, solved) if given.load_flow.converged else (solved,)
+        powers = (plain(numbers(net[f"res_{name}"], "p_mw")[row], 4) for net in ends)
+        yield f"Import at {grid.label_and_name(name, row)}: {f' {arrow} '.join(powers)} MW"
+    low, high = (
+        f"{plain(dispatch.prices[row], 2)} per MW at {grid.label_and_name('bus', int(row))}"
+        for row in (np.nanargmin(dispatch.prices), np.nanargmax(dispatch.prices))
+    )
+    yield f"Nodal prices: from {low} to {high}"
+
+
+def plain(value: float, digits: int) -> str:
+    """A solver leaves a trace of either sign where there is nothing, and -0.00 reads as a fault."""
+    return f"{round(value, digits) + 0.0:.{digits}f}"
+
+
+def set_points(dispatch: Dispatch) -> pd.DataFrame:
+    rows = []
+    for table, index, name, column, *values in dispatch.set_points.itertuples(index=False):
+        title, unit = SET_POINTS[column]
+        rows.append(
+            [f"{table} {index}", name, title, *(f"{plain(one, 4)} {unit}" for one in values)]
+        )
+    return pd.DataFrame(rows, columns=["Element", "Name", "Set point", "As given", "Needed"])
 
 
 def _proof(answer: Answer) -> str:

@@ -12,7 +12,7 @@ import pandapower as pp
 from pandapower.auxiliary import pandapowerNet
 from pandapower.pypower.ppoption import OPF_OPTIONS, PDIPM_OPTIONS
 
-from forward_pp._words import abridged
+from forward_pp._words import Elements, Words, abridged
 from forward_pp.adapter.checks import NOT_FINITE, Finding, in_words, layout_errors
 from forward_pp.adapter.copies import private_copy
 from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable
@@ -105,6 +105,48 @@ def costs_that_count(net: pandapowerNet, costs: str) -> Mask:
             variable &= controllable(net, name)
         counts |= np.isin(priced_rows(net, costs, name), np.flatnonzero(variable))
     return counts
+
+
+def misread_costs(net: pandapowerNet) -> Iterator[Words]:
+    """Name the costs that pandapower's OPF reads otherwise than their tables say."""
+    poly, pwl = (net[name][costs_that_count(net, name)] for name in COST_TABLES)
+    slopes = [np.diff(np.array(points, float)[:, 2]) for points in pwl["points"]]
+    draws = ("load", "storage", "dcline")
+
+    def has_any(*columns: str) -> Mask:
+        return np.array(poly[[*columns]].any(axis=1), bool)
+
+    cases = {
+        "leaves out the constant and the reactive terms of {}, as the net has a pwl_cost too": (
+            "poly_cost",
+            poly.index[has_any("cp0_eur", "cq0_eur", "cq1_eur_per_mvar") & bool(len(pwl))],
+        ),
+        "reverses the sign of the constant and the quadratic terms of {}, which draws power": (
+            "poly_cost",
+            poly.index[
+                has_any(*_COEFFICIENTS[::3], *_COEFFICIENTS[2::3])
+                & poly["et"].isin(draws)
+                & (not len(pwl))
+            ],
+        ),
+        "prices {} by other segments than its own, as their prices fall or it draws power": (
+            "pwl_cost",
+            pwl.index[
+                [
+                    (own != 0 if et in draws else own < 0).any()
+                    for own, et in zip(slopes, pwl["et"], strict=True)
+                ]
+            ],
+        ),
+    }
+    for words, (name, index) in cases.items():
+        if len(index):
+            before, after = words.split("{}")
+            yield (
+                f"pandapower's OPF {before}",
+                Elements.of(name, index),
+                f"{after}. So does the cost given here.",
+            )
 
 
 def _limit_findings(net: pandapowerNet, name: str) -> Iterator[Finding]:

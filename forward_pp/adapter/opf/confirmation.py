@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
+from forward_pp._words import Elements
 from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.limits import RATED
 from forward_pp.adapter.opf.dispatch import dispatch_of
 from forward_pp.adapter.opf.model import Rules
 from forward_pp.adapter.opf.solver import solve_opf, trafo_loading
 from forward_pp.adapter.runpp import BALANCED, SolvedNet
-from forward_pp.adapter.tables import Columns, numbers
-from forward_pp.flow.problem import Floats
+from forward_pp.adapter.tables import Columns, listed, numbers
+from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.network import TOLERANCE
 
 MOST_RETRIES = 6
+BINDING = 1e-4  # p.u., or fraction of a rating: an interior-point method stops short of a limit
 MARGIN = 10 * TOLERANCE  # inside a tightened limit, for the OPF's own tolerance
 
 
@@ -76,6 +78,11 @@ class Optimum:
         return float(self.solved.res_cost)
 
     @property
+    def holds_limits(self) -> bool:
+        load_flow = self.confirmed.load_flow
+        return load_flow.converged and not (self.broken or load_flow.breaches)
+
+    @property
     def excess(self) -> float:
         return sum(self.broken.values()) if self.confirmed.load_flow.converged else np.inf
 
@@ -126,3 +133,34 @@ def _tighter(found: Optimum, overshoot: float) -> Columns:
             tighter = limit.side * (reached - (overshoot * excess + MARGIN) * limit.scale(flow))
             columns[limit.table, limit.column] = np.where(excess > 0, tighter, held)
     return columns
+
+
+class BindingLimit(NamedTuple):
+    column: str
+    allowed: float
+    elements: Elements
+
+
+def binding_limits(solved: pandapowerNet, holds_voltage: Mask) -> list[BindingLimit]:
+    """List the limits of the grid and its slacks that the OPF's result has reached.
+
+    A limit does not bind the buses at which a source `holds_voltage`.
+    """
+    found = []
+    reactive = (
+        limit._replace(column=f"{limit.column[:3]}_q_mvar", result="q_mvar")
+        for limit in _LIMITS
+        if limit.result == "p_mw"
+    )
+    for limit in (*_LIMITS, *reactive):
+        table = solved[limit.table]
+        allowed = numbers(table, limit.column)
+        binds = np.abs(limit.values(solved) - allowed) < BINDING * limit.scale(solved)
+        binds &= ~holds_voltage if limit.table == "bus" else numbers(table, "slack", 1.0) > 0
+        binds &= (numbers(table, "in_service", 1.0) > 0) & (
+            (allowed > 0) | (limit.table != "switch")
+        )
+        for value in np.unique(allowed[binds]).tolist():
+            elements = listed(solved, limit.table, binds & (allowed == value), 10)
+            found.append(BindingLimit(limit.column, value, elements))
+    return found

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.tables import Columns, numbers
+from forward_pp.adapter.tables import Columns, numbers, rows_named
 from forward_pp.flow.problem import Floats, Mask
 
 FLEXIBLE = ("gen", "sgen", "load", "storage")
@@ -46,6 +46,7 @@ def _guess(net: pandapowerNet, name: str, column: str, aim: str) -> Floats:
 def dispatch_of(solved: pandapowerNet) -> Columns:
     """Return the set points with which `runpp` repeats this OPF."""
     columns: dict[tuple[str, str], Any] = {}
+    supplied = is_supplied(solved)
 
     def take(name: str, column: str, values: Floats | float, rows: Mask) -> None:
         columns[name, column] = np.where(rows, values, numbers(solved[name], column))
@@ -55,15 +56,17 @@ def dispatch_of(solved: pandapowerNet) -> Columns:
 
     for name in FLEXIBLE:
         # The OPF moves fixed generation too: it clips an sgen to its limits and unscales a gen.
-        rows = energised(solved, name) & (controllable(solved, name) | (name in ("gen", "sgen")))
+        rows = energised(solved, name, supplied) & (
+            controllable(solved, name) | (name in ("gen", "sgen"))
+        )
         if rows.any():
             take(name, "scaling", 1.0, rows)
             for column in ("p_mw", "vm_pu" if name == "gen" else "q_mvar"):
                 take(name, column, numbers(solved[f"res_{name}"], column), rows)
-    if (rows := energised(solved, "ext_grid")).any():
+    if (rows := energised(solved, "ext_grid", supplied)).any():
         for column in ("vm_pu", "va_degree"):
             take("ext_grid", column, at_buses("ext_grid", "bus", column), rows)
-    if (rows := energised(solved, "dcline")).any():
+    if (rows := energised(solved, "dcline", supplied)).any():
         sent, returned = (numbers(solved.res_dcline, f"p_{end}_mw") for end in ("from", "to"))
         take("dcline", "p_mw", np.where(numbers(solved.dcline, "p_mw") > 0, sent, -returned), rows)
         for end in ("from", "to"):
@@ -71,10 +74,13 @@ def dispatch_of(solved: pandapowerNet) -> Columns:
     return columns
 
 
-def energised(solved: pandapowerNet, name: str) -> Mask:
-    """Mask the rows of a table that are in service at buses with a voltage."""
-    table = solved[name]
-    rows = numbers(table, "in_service") > 0
+def is_supplied(solved: pandapowerNet) -> Mask:
+    return numbers(solved.res_bus.loc[solved.bus.index], "vm_pu") > 0
+
+
+def energised(net: pandapowerNet, name: str, supplied: Mask) -> Mask:
+    """Mask the rows of a table that are in service at supplied buses."""
+    rows = numbers(net[name], "in_service") > 0
     for terminal in ("from_bus", "to_bus") if name == "dcline" else ("bus",):
-        rows &= numbers(solved.res_bus.loc[table[terminal]], "vm_pu") > 0
+        rows &= supplied[rows_named(net, name, terminal)]
     return rows

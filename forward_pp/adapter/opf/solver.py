@@ -3,6 +3,7 @@
 import inspect
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,6 @@ from pandapower.optimal_powerflow import _optimal_powerflow
 
 from forward_pp._errors import RefusalError
 from forward_pp.adapter.copies import working_copy
-from forward_pp.adapter.limits import RATED, voltage_band
 from forward_pp.adapter.opf.checks import (
     COST_TABLES,
     POWER_LIMITS,
@@ -28,7 +28,7 @@ from forward_pp.adapter.opf.checks import (
     costs_that_count,
     priced_rows,
 )
-from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable, energised
+from forward_pp.adapter.opf.dispatch import FLEXIBLE, controllable, energised, is_supplied
 from forward_pp.adapter.opf.model import CorrectedNet, Rules
 from forward_pp.adapter.quiet import quietly
 from forward_pp.adapter.runpp import BALANCED
@@ -41,7 +41,6 @@ MODEL_OPTIONS = (
     "consider_line_temperature",
 )
 _NUMERICAL = (OPFNotConverged, LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError)
-BINDING = 1e-3  # p.u., or fraction of a rating: an interior-point method stops short of a limit
 
 
 def solve_opf(
@@ -57,22 +56,33 @@ def solve_opf(
     net = _without_bands(net) if rules == "costs alone" else net
     flows = (_power_flow(net, guess, options) for guess in guesses)
     flow = next((each for each in flows if each is not None), None)
+    supplied = np.ones(len(net.bus), bool) if flow is None else is_supplied(flow)
     for init in dict.fromkeys((options.get("init", STARTS[0]), *STARTS)):
         if flow is None and init != "flat":
             continue
-        work = CorrectedNet(_prepared(net, flow))
-        work.update(_rules=rules, _trafo_loading=trafo_loading(net))
+        work = prepared(net, supplied, rules)
+        if flow is not None:
+            _start_from(work, flow)
         try:
-            with quietly():
+            with refusals_explained():
                 _runopp(work, {**options, "init": init})
         except _NUMERICAL:
             continue
-        except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
-            raise RefusalError(f"pandapower's runopp refuses this net: {cause}") from error
         work.ext_grid.index = work.res_ext_grid.index = net.ext_grid.index
         return work
     return None
+
+
+@contextmanager
+def refusals_explained() -> Iterator[None]:
+    try:
+        with quietly():
+            yield
+    except _NUMERICAL:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise RefusalError(f"pandapower's runopp refuses this net: {cause}") from error
 
 
 def trafo_loading(net: pandapowerNet) -> str:
@@ -90,14 +100,20 @@ def _runopp(work: pandapowerNet, options: Mapping[str, Any]) -> None:
     if options["init"] != "pf":
         pp.runopp(work, **options)
         return
-    call = inspect.signature(pp.runopp).bind(work, **{**options, "init": "results"})
+    verbose, solver = set_opf_options(work, {**options, "init": "results"})
+    work._options["init"] = "pf"
+    _optimal_powerflow(work, verbose, False, **solver)
+
+
+def set_opf_options(work: pandapowerNet, options: Mapping[str, Any]) -> tuple[bool, dict[str, Any]]:
+    """Do what `pp.runopp` does first, and return its `verbose` and the options of its solver."""
+    call = inspect.signature(pp.runopp).bind(work, **options)
     call.apply_defaults()
     named = dict(call.arguments)
-    verbose, hushed, solver = (named.pop(key) for key in ("verbose", "suppress_warnings", "kwargs"))
+    verbose, _, solver = (named.pop(key) for key in ("verbose", "suppress_warnings", "kwargs"))
     _check_necessary_opf_parameters(work, logging.getLogger("pandapower"))
     _init_runopp_options(**named, **solver)
-    work._options["init"] = "pf"
-    _optimal_powerflow(work, verbose, hushed, **solver)
+    return verbose, solver
 
 
 def _power_flow(
@@ -108,18 +124,16 @@ def _power_flow(
     return work if BALANCED.converges(work) else None
 
 
-def _prepared(net: pandapowerNet, flow: pandapowerNet | None) -> pandapowerNet:
-    """Rewrite the OPF so that pandapower reads it correctly, and start it from `flow`."""
-    work = working_copy(net)
-    if flow is not None:
-        _start_from(work, flow)
+def prepared(net: pandapowerNet, supplied: Mask, rules: Rules) -> pandapowerNet:
+    """Copy the net, rewritten so that pandapower reads its OPF correctly."""
+    work = CorrectedNet(working_copy(net))
+    work.update(_rules=rules, _trafo_loading=trafo_loading(net))
     for name in COST_TABLES:
         # pandapower would charge the cost of an element that it leaves out to the last generator.
         counts = costs_that_count(net, name)
-        for priced in PRICED if flow is not None else ():
-            counts &= ~np.isin(
-                priced_rows(net, name, priced), np.flatnonzero(~energised(flow, priced))
-            )
+        for priced in PRICED:
+            dark = np.flatnonzero(~energised(net, priced, supplied))
+            counts &= ~np.isin(priced_rows(net, name, priced), dark)
         # It also looks up an ext_grid's voltage by taking its index for its position.
         position = priced_rows(net, name, "ext_grid")
         element = np.where(position >= 0, position, net[name]["element"])
@@ -144,17 +158,6 @@ def _without_bands(net: pandapowerNet) -> pandapowerNet:
     for column in ("min_vm_pu", "max_vm_pu"):  # a source must still keep its own voltage in band
         work.bus[column] = np.where(_holds_voltage(net), numbers(net.bus, column), np.nan)
     return work
-
-
-def grid_limits_bind(solved: pandapowerNet) -> bool:
-    """Say whether a rating, or the band of a bus without a source, restricts the dispatch."""
-    room = np.abs(voltage_band(solved) - numbers(solved.res_bus, "vm_pu")[:, None])
-    rooms = [room[~_holds_voltage(solved)].ravel()]
-    rooms.append(1 - numbers(solved.res_switch, "loading_percent") / 100)
-    for name in RATED:
-        loading = numbers(solved[f"res_{name}"], "loading_percent")
-        rooms.append((numbers(solved[name], "max_loading_percent") - loading) / 100)
-    return bool((np.concatenate(rooms) < BINDING).any())
 
 
 def _holds_voltage(net: pandapowerNet) -> Mask:

@@ -6,7 +6,7 @@ import numpy as np
 
 from forward_pp.flow.loops import components, loops_among
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.model.network import TOLERANCE, Complexes, Injections
+from forward_pp.model.network import TOLERANCE, Complexes, Injections, pi_model
 from forward_pp.model.switching import CLOSED, DETACHED, connected_ends
 from forward_pp.model.topology import Topology, terminal_capacity
 
@@ -110,7 +110,7 @@ def network_of(
         np.add.at(found, merged, np.take_along_axis(values[kept], turned, 1))
         return found
 
-    impedance, ratio, charging = _pi_model(*map(in_parallel, (branches.own, branches.mutual)))
+    impedance, ratio, charging = pi_model(*map(in_parallel, (branches.own, branches.mutual)))
     impedance[branches.ideal[origin]] = 0.0
     meshed = loops_among(fixed[origin], count, np.where(slack[ends], slack.argmax(), ends))
     capacity = terminal_capacity(branches, topology.switching) * (1 + 10 * TOLERANCE)
@@ -157,16 +157,6 @@ def _most_current(network: Network, is_transformer: Mask) -> Floats:
     off_nominal = np.exp(min(np.abs(np.log(network.ratio)).sum() / 2, np.log(OFF_NOMINAL)))
     most[~meshed] = np.minimum(most[~meshed], 1.01 * off_nominal * drawn)
     return (most + TOLERANCE**2) ** 2
-
-
-def _pi_model(own: Complexes, mutual: Complexes) -> tuple[Complexes, Floats, Complexes]:
-    """Turn admittances into a series impedance, a ratio and two shunts. Phase shifts drop out."""
-    ratio = np.abs(own[:, 0]) / np.abs(own[:, 1])
-    series = np.sqrt(mutual.prod(axis=1) / ratio)
-    series *= np.where((series * own[:, 1].conj()).real < 0, -1, 1)
-    shunts = own - np.c_[ratio * series, series]
-    shunts[np.abs(shunts) < 1e-14 * np.abs(own)] = 0.0  # rounding, where nothing is charged
-    return 1 / series, ratio, shunts.conj()
 
 
 def _operations(topology: Topology) -> Floats:

@@ -7,13 +7,13 @@ import numpy as np
 
 from forward_pp.flow.problem import Floats
 from forward_pp.model.switching import CLOSED
-from forward_pp.views.colouring import COLOR_BY, colour
+from forward_pp.views.colouring import colour, colourings
 from forward_pp.views.geography import Geography, locate
 from forward_pp.views.labels import FONT_POINTS, place
 from forward_pp.views.layers import Layers, Sample
 from forward_pp.views.scene import Scene
 from forward_pp.views.style import INK, WHITE
-from forward_pp.views.wording import from_to
+from forward_pp.views.wording import from_to, plain
 
 # Labels are placed for the smallest map that is likely, and move apart on any larger one.
 FRAME_POINTS = np.array([510.0, 450.0])
@@ -33,7 +33,7 @@ def map_data(scene: Scene, devices: list[int]) -> dict[str, Any]:
     """`devices` are those of the plan's steps."""
     grid = scene.grid
     geography = _framed(locate(grid.net, grid))
-    layers = {by: Layers(scene, geography, colour(scene, by)) for by in COLOR_BY}
+    layers = {by: Layers(scene, geography, colour(scene, by)) for by in colourings(scene)}
     steps = np.array(devices, int)
     switches = np.flatnonzero((grid.switching.table == "switch") & (grid.switching.row >= 0))
     switches = switches[~scene.shown.closed[switches] | np.isin(switches, steps)]  # those drawn
@@ -42,7 +42,7 @@ def map_data(scene: Scene, devices: list[int]) -> dict[str, Any]:
         "paths": [_rounded(path) for path in geography.paths],
         "ink": INK,
         "white": WHITE,
-        "colourBy": colour(scene).by,
+        "colourBy": "price" if "price" in layers else colour(scene).by,
         "views": {by: _view(one, geography) for by, one in layers.items()},
         "steps": _rounded(geography.of_devices(grid, steps)),
         "stepBranches": grid.switching.branch[steps].tolist(),
@@ -135,13 +135,15 @@ def _change(layout: str, was: float, is_now: float) -> str:
 
 
 def _bus_tips(scene: Scene) -> Iterator[str]:
-    grid, shown = scene.grid, scene.shown
+    grid, shown, dispatch = scene.grid, scene.shown, scene.answer and scene.answer.dispatch
     was, is_now = (one.vm_pu.min(axis=0) for one in scene.situations)
     title = "Lowest phase" if shown.load_flow.by_phase else "Voltage"
     for row, node in enumerate(grid.nodes.of_bus.tolist()):
         lines = [scene.grid.label_and_name("bus", row)]
         lines.append(f"{title}: {_change('{:.4f} p.u.', was[node], is_now[node])}")
         lines += [f"Load: {grid.load_mw[node]:.4g} MW"] * bool(grid.load_mw[node])
+        if dispatch and np.isfinite(dispatch.prices[row]):
+            lines.append(f"Nodal price: {plain(dispatch.prices[row], 2)} per MW")
         yield "\n".join([*lines, *["No supply"] * (not shown.supply.supplied[node])])
 
 

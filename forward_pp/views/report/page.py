@@ -64,7 +64,7 @@ def _page(answer: Answer) -> str:
         terms=terms(answer),
         unchecked=[*of_severity(UNCHECKED), NEVER_CHECKED],
         alerts=of_severity(WARNING),
-        notes=[*wording.particulars(answer), *of_severity(NOTE)],
+        notes=[*wording.particulars(answer, "→"), *of_severity(NOTE)],
         extremes=[*wording.extremes(answer, "→")],
         changes=tables.before_and_after(answer),
         preconditions=tables.preconditions(answer),

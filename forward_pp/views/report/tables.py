@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.tables import numbers
 from forward_pp.explain.feeders import feeder_table
-from forward_pp.pipeline.answer import Answer, Dispatch
+from forward_pp.pipeline.answer import Answer
 from forward_pp.pipeline.restoration import Restoration
 from forward_pp.views import wording
 
@@ -19,11 +18,6 @@ LIMITS = {
     "max_loading_percent": ("Loading", "{:.2f} %"),
     "in_ka": ("Current", "{:.4g} kA"),
     "max_p_mw": ("Power", "{:.4g} MW"),
-}
-SET_POINTS = {
-    "p_mw": ("Active power", "{:.4f} MW"),
-    "q_mvar": ("Reactive power", "{:.4f} Mvar"),
-    **dict.fromkeys(("vm_pu", "vm_from_pu", "vm_to_pu"), ("Voltage", "{:.4f} p.u.")),
 }
 FEEDERS_ON_PAPER = 80  # or all that change
 FEEDER_COLUMNS = {  # each with its heading, scale and layout
@@ -65,7 +59,12 @@ def before_and_after(answer: Answer) -> Table:
             if was[row] != given[row]:
                 title += f" ({given[row]:.3g} in the net, until its controller is run)"
             rows.append([title, f"{was[row]:.3g}", f"{is_now[row]:.3g}"])
-    remark = "Both are at the OPF’s dispatch." if answer.dispatch else ""
+    remark = ""
+    if dispatch := answer.dispatch:
+        rows.insert(0, ["Cost", number(dispatch.initial_cost, ".6g"), f"{dispatch.cost:.6g}"])
+        remark = (
+            "The cost before is at the net’s own set points, and all else at the OPF’s dispatch."
+        )
     return Table("Before and after", ["", "Before", "After"], rows, remark=remark)
 
 
@@ -88,24 +87,9 @@ def unserved(answer: Answer) -> Table:
 def preconditions(answer: Answer) -> Table:
     """List what must be so before the first step."""
     if answer.dispatch:
-        return _set_points(answer.grid, answer.dispatch)
+        table = wording.set_points(answer.dispatch)
+        return Table("Set points", [*table], table.to_numpy().tolist(), 3)
     return _curtailment(answer.restoration) if answer.restoration else Table("", [], [])
-
-
-def _set_points(grid: Grid, dispatch: Dispatch) -> Table:
-    net, rows = dispatch.undispatched, []
-    for (table, column), needed in dispatch.set_points.items():
-        if column in SET_POINTS:
-            title, layout = SET_POINTS[column]
-            scaling = 1.0 if column.startswith("vm") else numbers(net[table], "scaling", 1.0)
-            given = numbers(net[table], column) * scaling
-            if (table, "scaling") in dispatch.set_points and not column.startswith("vm"):
-                needed = needed * dispatch.set_points[table, "scaling"]
-            for row in np.flatnonzero(np.abs(needed - given) > 5e-5).tolist():
-                element = grid.label(table, row), grid.names(table)[row]
-                rows.append([*element, title, *map(layout.format, (given[row], needed[row]))])
-    headings = ["Element", "Name", "Set point", "As given", "Needed"]
-    return Table("Set points", headings, rows, 3)
 
 
 def _curtailment(outage: Restoration) -> Table:

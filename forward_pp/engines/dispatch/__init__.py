@@ -1,0 +1,1 @@
+"""Engines that price a configuration. In their metrics, the cost stands in place of the loss."""

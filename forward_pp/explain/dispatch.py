@@ -1,0 +1,155 @@
+"""What an OPF adds to a reconfiguration: its cost, set points and prices, and its findings."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import pandapowerNet
+
+from forward_pp._words import Elements, abridged
+from forward_pp.adapter.opf.checks import misread_costs
+from forward_pp.adapter.opf.confirmation import BindingLimit, Optimum
+from forward_pp.adapter.opf.dispatch import controllable, is_supplied
+from forward_pp.adapter.opf.solver import ignored_by_opf
+from forward_pp.adapter.runpp import SolvedNet
+from forward_pp.adapter.tables import names, numbers
+from forward_pp.explain.findings import Finding, note, warning
+from forward_pp.flow.problem import Floats
+
+SAME_VOLTAGE_PU = 1e-4
+SAME_SET_POINT = 5e-5  # in MW, Mvar or p.u.
+CHEAPER = 1e-4  # of the cost
+SET_POINT_COLUMNS = ["element_type", "element_index", "name", "column", "initial_value", "value"]
+
+
+class Comparison(NamedTuple):
+    """What the answer's cost is measured against."""
+
+    given: SolvedNet  # `runpp` of the net as given, at its own set points
+    given_cost: float  # NaN if that does not converge
+    start_was_priced: bool  # False if the search found the limits out of reach there
+    start: Optimum | None  # the OPF with the switches as given, or in the nearest radial state
+    missed_cost: float  # the least that the search found where the OPF then failed
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatch:
+    optimum: Optimum
+    undispatched: pandapowerNet
+    opf_options: Mapping[str, Any]
+    comparison: Comparison
+    binding: list[BindingLimit]
+    curtailed: pd.DataFrame
+
+    @property
+    def cost(self) -> float:
+        return self.optimum.cost
+
+    @property
+    def initial_cost(self) -> float:
+        return self.comparison.given_cost
+
+    @property
+    def cost_without_switching(self) -> float:
+        """That of an OPF with the open points as given; NaN unless that holds the limits."""
+        start = self.comparison.start
+        return start.cost if start and start.holds_limits else math.nan
+
+    @cached_property
+    def prices(self) -> Floats:
+        """What one more MW of load would cost at each bus; NaN without supply."""
+        solved = self.optimum.solved
+        prices = numbers(solved.res_bus.loc[solved.bus.index], "lam_p")
+        return np.where(is_supplied(solved), prices, np.nan)
+
+    @cached_property
+    def set_points(self) -> pd.DataFrame:
+        """A row for each set point that the OPF was free to choose, or that it has changed."""
+        net, columns, rows = self.undispatched, self.optimum.dispatch, []
+        for (name, column), value in columns.items():
+            if column in ("scaling", "va_degree"):
+                continue
+            table, given = net[name], numbers(net[name], column)
+            is_free = controllable(net, name) & (numbers(table, "in_service") > 0)
+            if not column.startswith("vm"):
+                is_free &= numbers(table, f"min_{column}") != numbers(table, f"max_{column}")
+                given = given * numbers(table, "scaling", 1.0)
+                value = value * columns.get((name, "scaling"), 1.0)
+            own = np.flatnonzero(is_free | (np.abs(value - given) > SAME_SET_POINT))
+            for row, label in zip(own, names(net, name, own), strict=True):
+                rows.append((name, table.index[row], label, column, given[row], value[row]))
+        found = pd.DataFrame(rows, columns=SET_POINT_COLUMNS)
+        return found.sort_values(SET_POINT_COLUMNS[:2], kind="stable", ignore_index=True)
+
+    @property
+    def changes_set_points(self) -> bool:
+        change = self.set_points["value"] - self.set_points["initial_value"]
+        return bool((change.abs() > SAME_SET_POINT).any())
+
+
+def on_dispatch(dispatch: Dispatch, was_radial: bool) -> Iterator[Finding]:
+    yield note("saving", _saving(dispatch, was_radial))
+    for column, allowed, elements in dispatch.binding:
+        yield note("binding_limit", f"The limit {column} of {allowed:g} binds at ", elements, ".")
+    if len(held := dispatch.curtailed):
+        units = Elements(tuple(zip(held["element_type"], held["element_index"], strict=True)))
+        lead = f"The limits hold back {held['curtailed_mw'].sum():.4g} MW at "
+        yield note("curtailment", lead, units, ", compared with what costs alone would choose.")
+    if dispatch.changes_set_points:
+        yield note(
+            "opf", "The loss, voltage and loading before and after are at the OPF's dispatch."
+        )
+    if (missed := dispatch.comparison.missed_cost) < dispatch.cost - CHEAPER * abs(dispatch.cost):
+        yield warning(
+            "opf",
+            f"The search found open points that would cost only {missed:.6g}, but pandapower's OPF "
+            "gave no dispatch there that runpp could solve. So they were not used.",
+        )
+    for words in misread_costs(dispatch.undispatched):
+        yield warning("misread_cost", *words)
+    yield from _on_confirmation(dispatch)
+
+
+def _saving(dispatch: Dispatch, was_radial: bool) -> str:
+    lead = "With the switches as given" if was_radial else "In the nearest radial configuration"
+    start = dispatch.comparison.start
+    if not dispatch.comparison.start_was_priced:
+        return f"{lead}, the search finds no dispatch that holds the limits."
+    if not start:
+        return f"{lead}, the OPF does not converge."
+    if not start.confirmed.load_flow.converged:
+        return f"{lead}, the OPF gives a dispatch at which runpp does not converge."
+    lead += f", the OPF costs {start.cost:.6g}"
+    if not start.holds_limits:
+        return f"{lead}, and runpp finds its dispatch outside the limits."
+    if start is dispatch.optimum:
+        return f"{lead}, and no other open points were found to cost less."
+    saving = start.cost - dispatch.cost
+    share = f" ({100 * saving / start.cost:.3g} %)" if dispatch.cost > 0 else ""
+    return f"{lead}, so the new open points save {saving:.6g}{share}."
+
+
+def _on_confirmation(dispatch: Dispatch) -> Iterator[Finding]:
+    best, net = dispatch.optimum, dispatch.undispatched
+    if limits := abridged(best.tightened):
+        yield note("opf", f"runpp found {limits} broken, so the OPF ran with tighter limits.")
+    if limits := abridged([*best.broken]):
+        yield warning("opf", f"runpp finds {limits} broken, and no tighter OPF mended that.")
+    flow = best.confirmed
+    apart = np.nanmax(np.abs(flow.net.res_bus["vm_pu"] - best.solved.res_bus["vm_pu"]))
+    if apart > SAME_VOLTAGE_PU:
+        ignored = " and ".join(ignored_by_opf(net, dispatch.opf_options))
+        also = f" The OPF ignores {ignored}." if ignored else ""
+        yield note("opf", f"runpp's voltages are up to {apart:.2g} p.u. from the OPF's.{also}")
+    unrated = tuple(
+        (name, index)
+        for name, index, _, limit, *_ in flow.load_flow.breaches
+        if limit == "max_loading_percent" and np.isnan(numbers(net[name].loc[[index]], limit)).all()
+    )
+    if unrated:
+        lead = "The OPF holds no rating without max_loading_percent: set it on "
+        yield note("opf", lead, Elements(unrated), ".")
