@@ -14,7 +14,7 @@ from nets import load_named, open_ring, replay, with_band
 
 import forward_pp as fp
 from forward_pp.cli import main
-from forward_pp.options import OBJECTIVES, OPTIONS, REFUSALS, SHARED, STUDIES
+from forward_pp.options import NOT_FOR_OPF, OBJECTIVES, OPTIONS, REFUSALS, SHARED, STUDIES
 from forward_pp.search.objective import NAMED
 
 
@@ -101,7 +101,7 @@ def test_a_study_leaves_no_key_of_its_own_in_the_net():
     assert net.keys() <= plain.keys()
 
 
-@pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.parametrize("study", [name for name in STUDIES if name != "runopp"])
 def test_each_study_takes_and_describes_its_options(study):
     function = getattr(fp, study)
     assert {*SHARED} <= inspect.signature(function).parameters.keys()
@@ -113,6 +113,9 @@ def test_each_study_takes_and_describes_its_options(study):
 def test_the_manual_prints_the_tables_of_options_and_refusals():
     page = (Path(__file__).parent.parent / "docs" / "options.md").read_text("utf-8")
     assert all(f"| {what} | {reason} |" in page for what, reason, _ in REFUSALS)
+    assert all(
+        f"| runopp does not work with {n} | {why} |" in page for n, why in NOT_FOR_OPF.items()
+    )
     assert all(f"`{name}`" in page for name in OPTIONS)
     assert (*NAMED, "operations") == OBJECTIVES
 

@@ -1,7 +1,4 @@
-"""One configuration for a year, tap control, and the OPF from cold and warm
-starts. For the OPF, every static generator may give up to its present power, with up to 0.3 Mvar
-for each MW of that, and the slacks charge 50 for each MW.
-"""
+"""One configuration for a year, and tap control."""
 
 import copy
 import statistics
@@ -13,7 +10,7 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import simbench
-from pandapower.auxiliary import OPFNotConverged, pandapowerNet
+from pandapower.auxiliary import pandapowerNet
 from pandapower.control import DiscreteTapControl
 
 import forward_pp as fp
@@ -32,8 +29,6 @@ def run(settings: Settings) -> None:
     del rural["profiles"]
     print_table(_year(rural, year, settings))
     print_table([_tap_control(settings.repeats)])
-    nets = {"mv_oberrhein": pn.mv_oberrhein(), RURAL: rural}
-    print_table(row for name, net in nets.items() for row in _opf(name, net, settings.repeats))
 
 
 def _year(net: pandapowerNet, year: Profiles, settings: Settings) -> Iterator[Row]:
@@ -75,45 +70,3 @@ def _tap_control(repeats: int) -> Row:
         "loss, kW": kw(timed["ours"].loss_mw),
         "time, in controlled runpp": f"{timed['ours'].seconds / timed['one'].seconds:.1f}",
     }
-
-
-def _opf(name: str, net: pandapowerNet, repeats: int) -> Iterator[Row]:
-    net = _with_flexible_generation(net)
-    calls = {
-        f'pp.runopp, init="{init}"': partial(_pandapower_cost, init=init)
-        for init in ("flat", "pf", "results")
-    }
-    for method, timed in time_in_turn(net, {**calls, "fp.runopp": _our_cost}, repeats).items():
-        cost = f"{timed.answer:.3f}" if isinstance(timed.answer, float) else timed.answer
-        yield {"grid": name, "OPF": method, "cost": cost, "time": timed}
-
-
-def _with_flexible_generation(net: pandapowerNet) -> pandapowerNet:
-    net = copy.deepcopy(net)
-    most = net.sgen.p_mw
-    net.sgen = net.sgen.assign(
-        controllable=True,
-        min_p_mw=0.0,
-        max_p_mw=most,
-        min_q_mvar=-0.3 * most,
-        max_q_mvar=0.3 * most,
-    )
-    net.ext_grid["controllable"] = False  # pandapower fails on SimBench's NaN
-    for slack in net.ext_grid.index:
-        pp.create_poly_cost(net, slack, "ext_grid", cp1_eur_per_mw=50.0)
-    return net
-
-
-def _pandapower_cost(net: pandapowerNet, init: str) -> float | str:
-    if init == "results":
-        pp.runpp(net)
-    try:
-        pp.runopp(net, init=init)
-    except OPFNotConverged:
-        return "does not converge"
-    return float(net.res_cost)
-
-
-def _our_cost(net: pandapowerNet) -> float:
-    fp.runopp(net)
-    return float(net.res_cost)

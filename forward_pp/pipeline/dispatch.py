@@ -149,7 +149,7 @@ class OpfStudy:
             return None
         if loses(states).any() and not found.holds_limits:
             return None
-        spares = loses(states).any(), loses(self.states).any()
+        spares = bool(loses(states).any()), bool(loses(self.states).any())
         if not self.best or _is_better(found, self.best, *spares):
             self.best, self.states = found, states
         return found
