@@ -28,12 +28,12 @@ RURAL = "1-MV-rural--0-sw"
 
 def run(settings: Settings) -> None:
     rural = simbench.get_simbench_net(RURAL)
-    del rural["profiles"]
+    del rural["profiles"], rural["loadcases"]  # merge_nets takes neither
     rural, oberrhein = map(_with_flexible_generation, (rural, pn.mv_oberrhein()))
     nets = {"case33bw": _with_a_high_floor(), "mv_oberrhein": oberrhein, RURAL: rural}
     print_table(row for name, net in nets.items() for row in _starts(name, net))
     nets["mv_oberrhein, at 50 and 80, with fixed generation"] = _with_two_prices()
-    merge = partial(merge_nets, validate=False, std_prio_on_net1=True)
+    merge = partial(merge_nets, validate=False, std_prio_on_net1=True, net2_reindex_log_level=None)
     nets[f"Ten of {RURAL}"] = reduce(merge, [rural] * 10)
     print_table(_study(name, net, settings.repeats) for name, net in nets.items())
 
