@@ -378,6 +378,7 @@ def test_a_rating_that_runpp_finds_broken_is_tightened():
     pp.create_line_from_parameters(net, 1, 2, 1, 0.5, 0.5, 0, 1, max_loading_percent=100.0)
     result = fp.runopp(with_loads_that_the_opf_misjudges(net))
     assert result.feasible and "max_loading_percent of line 0 broken, so" in str(result)
+    assert "max_loading_percent of 100 binds at line 0" in str(result)
     assert 99.5 < highest_loading(runpp_at_dispatch(net)) <= 100
 
 

@@ -304,3 +304,64 @@ def test_the_command(tmp_path, capsys):
     for option, message in (("PDIPM_MAX_IT=1", "raise PDIPM_MAX_IT"), ("flat", "NAME=VALUE")):
         assert main(["opf", grid, "--opf-option", option]) == 2
         assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("price", [30.0, 300.0])
+def test_a_slack_that_feeds_nothing_and_has_no_band(price):
+    net = priced(with_band(ring()), 50.0)
+    net.line["in_service"] = net.line.index != 5
+    slack = pp.create_ext_grid(net, pp.create_bus(net, 20.0), controllable=True, **AMPLE)
+    pp.create_poly_cost(net, slack, "ext_grid", price)
+    add_line(net, 6, 3, in_service=False)
+    net.ext_grid["controllable"] = [False, True]
+    as_given = opf_cost(net)
+    assert "the OPF costs" in str(fp.runopp(net))
+    assert net.res_cost <= as_given and (net.res_ext_grid.p_mw[slack] > 4) == (price < 50)
+
+
+def test_neither_a_unit_that_must_run_nor_an_unlimited_one_is_curtailed():
+    net = priced(with_band(ring(max_i_ka=0.06)), 50.0)
+    pp.create_poly_cost(net, add_unit(net, 3, 5.0), "sgen", 200.0)
+    assert fp.runopp(net).curtailed.empty and net.res_sgen.p_mw[0] > 0.5
+    net = congested()
+    net.sgen.loc[0, "max_p_mw"] = np.nan
+    assert fp.runopp(net).curtailed.empty
+
+
+def test_the_solvers_noise_is_no_reason_to_switch():
+    net = congested()
+    net.line["max_i_ka"], net.ext_grid["min_p_mw"] = 1.0, 0.0
+    assert fp.runopp(net).operations.empty and net.res_cost == pytest.approx(0, abs=0.01)
+
+
+def test_a_net_of_one_bus():
+    net = priced(ring(), 50.0)
+    pp.toolbox.drop_buses(net, range(1, 6))
+    pp.create_load(net, 0, 2.0)
+    assert fp.runopp(net).feasible and net.res_cost == pytest.approx(100.0)
+
+
+@pytest.mark.parametrize(("money", "power", "sn_mva"), [(1e-3, 1, 1), (1, 2e-3, 1), (1, 2e-3, 100)])
+def test_the_answer_is_the_same_in_other_units(money, power, sn_mva):
+    """Costs in thousands, and the same grid in per unit at low voltage."""
+    nets = congested(), congested()
+    for net in nets:
+        pp.create_poly_cost(net, 0, "sgen", 45.0)
+    usual, small = nets
+    small.sn_mva = sn_mva
+    small.poly_cost["cp1_eur_per_mw"] *= money
+    small.bus["vn_kv"] *= power**0.5
+    small.line["max_i_ka"] *= power**0.5
+    small.load[["p_mw", "q_mvar"]] *= power
+    small.sgen["max_p_mw"] *= power
+    expected, found = map(fp.runopp, nets)
+    assert small.res_cost == pytest.approx(usual.res_cost * money * power, rel=1e-4)
+    assert small.res_sgen.p_mw[0] == pytest.approx(usual.res_sgen.p_mw[0] * power, rel=1e-3)
+    assert [*found.findings.kind] == [*expected.findings.kind] and len(found.curtailed)
+
+
+def test_the_summary_says_that_the_net_as_given_passes_a_power_limit_and_is_scaled():
+    net = congested()
+    net.ext_grid["max_p_mw"], net.sgen["scaling"] = 4.0, [0.5, 1.0, 1.0]
+    text = str(fp.runopp(net))
+    assert "which break its limits" in text and "set scaling to 1 for sgen 0." in text

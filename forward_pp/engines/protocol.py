@@ -63,13 +63,6 @@ class Engine(Protocol):
     def switch(self, branches: Ints, states: States) -> None: ...
 
 
-class Switchable(Protocol):
-    @property
-    def states(self) -> States: ...
-
-    def switch(self, branches: Ints, states: States) -> None: ...
-
-
-def move_to(engine: Switchable, states: States) -> None:
+def move_to(engine: Engine, states: States) -> None:
     changed = np.flatnonzero(states != engine.states)
     engine.switch(changed, states[changed])

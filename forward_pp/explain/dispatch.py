@@ -31,6 +31,7 @@ class Comparison(NamedTuple):
 
     given: SolvedNet  # `runpp` of the net as given, at its own set points
     given_cost: float  # NaN if that does not converge
+    given_holds_limits: bool  # those of its units too
     start_was_priced: bool  # False if the search found the limits out of reach there
     start: Optimum | None  # the OPF with the switches as given, or in the nearest radial state
     missed_cost: float  # the least that the search found where the OPF then failed
@@ -65,6 +66,12 @@ class Dispatch:
         solved = self.optimum.solved
         prices = numbers(solved.res_bus.loc[solved.bus.index], "lam_p")
         return np.where(is_supplied(solved), prices, np.nan)
+
+    @cached_property
+    def price_digits(self) -> int:
+        """The decimals that show four digits of the highest price, in any unit of money."""
+        scale = max(np.nanmax(np.abs(self.prices)), 1e-3)
+        return max(2, 3 - math.floor(math.log10(scale)))
 
     @cached_property
     def set_points(self) -> pd.DataFrame:
@@ -103,6 +110,19 @@ def on_dispatch(dispatch: Dispatch, was_radial: bool) -> Iterator[Finding]:
         yield note(
             "opf", "The loss, voltage and loading before and after are at the OPF's dispatch."
         )
+    chosen = dict.fromkeys(
+        zip(*(dispatch.set_points[one] for one in SET_POINT_COLUMNS[:2]), strict=True)
+    )
+    net = dispatch.undispatched
+    if scaled := Elements(
+        tuple(
+            (name, int(index))
+            for name, index in chosen
+            if "scaling" in net[name] and net[name].at[index, "scaling"] != 1
+        )
+    ):
+        lead = "The set points are the powers after scaling. If you write them into the net, also "
+        yield note("opf", lead, "set scaling to 1 for ", scaled, ".")
     if (missed := dispatch.comparison.missed_cost) < dispatch.cost - CHEAPER * abs(dispatch.cost):
         yield warning(
             "opf",

@@ -60,6 +60,15 @@ class Market:
         return float(self.costs.of(dispatch).sum())
 
     @cached_property
+    def turnover(self) -> float:
+        """The load at the dearest slack's price: a cost's size, even where earnings cancel it."""
+        prices = np.abs(self.costs.marginal(self.idle)[: len(self.node)])
+        return float(np.abs(self.demand).sum() * (prices[self.is_slack].max() or prices.max()))
+
+    def allows(self, dispatch: Floats) -> bool:
+        return bool((np.abs(dispatch - dispatch.clip(*self.limits.T)) < TOLERANCE).all())
+
+    @cached_property
     def holds_voltage(self) -> Mask:
         return np.diff(self.band)[:, 0] < TOLERANCE
 

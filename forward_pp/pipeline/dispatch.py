@@ -16,12 +16,12 @@ from forward_pp.adapter.grid import adapt
 from forward_pp.adapter.opf.confirmation import Optimum, binding_limits, confirmed_opf
 from forward_pp.adapter.opf.market import as_columns, dispatch_in, held_back, read_market
 from forward_pp.adapter.opf.model import Rules
-from forward_pp.adapter.opf.solver import remedy, solve_opf
+from forward_pp.adapter.opf.solver import remedy, solve_opf, tolerances_for
 from forward_pp.adapter.runpp import BALANCED
 from forward_pp.adapter.tables import Columns
 from forward_pp.engines.dispatch.engine import DispatchEngine
 from forward_pp.engines.dispatch.imports import ImportEngine
-from forward_pp.engines.protocol import DIVERGED, LOSS, VIOLATION, move_to
+from forward_pp.engines.protocol import DIVERGED, LOSS, VIOLATION
 from forward_pp.explain.dispatch import Comparison, Dispatch
 from forward_pp.flow.problem import Floats
 from forward_pp.model.network import TOLERANCE
@@ -47,9 +47,10 @@ class OpfStudy:
         self, task: Task, net: pandapowerNet, guesses: list[Columns], options: Mapping[str, Any]
     ) -> None:
         """The `task` is at the first of the `guesses`, and the `net` at its own set points."""
-        self.task, self.net, self.guesses, self.opf_options = task, net, guesses, options
+        self.task, self.net, self.guesses = task, net, guesses
         self.grid, self.topology = task.grid, task.grid.topology()
         self.market, now = read_market(task.grid, options), time.monotonic()
+        self.opf_options = {**tolerances_for(self.market.turnover), **options}
         self.options = task.options._replace(
             objective=least_cost,
             deadline=now + settings.SEARCH_SHARE * (task.options.deadline - now),
@@ -78,26 +79,23 @@ class OpfStudy:
             raise self._failure(found)
         return self._answer(self.best)
 
-    def _fast_search(self, dispatch: Floats, vm_pu: Floats, thorough: bool) -> States:
-        """Return the cheapest states at this dispatch that keep every spare cable energised."""
+    def _fast_search(self, dispatch: Floats, vm_pu: Floats, thorough: bool) -> SearchRecord:
         injections = self.market.injections(self.grid.nodes, dispatch, vm_pu)
         topology = self.topology.under(injections)
-        self._imports_at = partial(ImportEngine, topology, self.market, injections)
-        options = self.options._replace(quick=not thorough)
-        self.record = record = optimise(topology, self._imports_at, injections, options)
-        loses_spares = self.grid.switching.lost_spares(record.states).any()
-        return record.runners_up[0] if loses_spares else record.states
+        engine_at = partial(ImportEngine, topology, self.market, injections)
+        return optimise(topology, engine_at, injections, self.options._replace(quick=not thorough))
 
     def _settled_by_import_prices(self) -> bool:
         """With nothing to dispatch, a power flow gives the cost, so the fast search is enough."""
-        if not self.market.prices_only_imports or self.grid.nodes.dependence.any():
+        market, nodes = self.market, self.grid.nodes
+        if not market.prices_only_imports or nodes.dependence.any():
             return False
-        self._fast_search(self.market.idle, np.abs(self.grid.nodes.setpoint), thorough=True)
-        states, nearest = self.record.states, self.topology.nearest_states
-        if self._imports_at(states).metrics[VIOLATION] > TOLERANCE:
+        self.record = self._fast_search(market.idle, np.abs(nodes.setpoint), thorough=True)
+        after = self.task.outcome(self.grid.switching.positions(self.record.states))
+        if not after.estimate.converged or after.estimate.breaches:
             return False
-        self._price_the_start(may_be_hopeless=self._imports_at(nearest).metrics[VIOLATION] > 0)
-        found = self._price(states)
+        self._price_the_start(is_sound=self.task.before.holds_limits)
+        found = self._price(self.record.states)
         # The OPF also holds limits that the engine does not, such as a slack's reactive power.
         return bool(found and found.holds_limits)
 
@@ -109,31 +107,33 @@ class OpfStudy:
         began, cones = time.monotonic(), self._cones
         search = DispatchSearch(self.topology, cones, self.options, partial(self.bar.update, 0))
         best = search.run(self._fast_search)
-        stage = Stage("dispatch search", best, time.monotonic() - began)
-        stages = [*self.record.stages, stage]
+        stages = [*self.record.stages, Stage("dispatch search", best, time.monotonic() - began)]
         self.record = SearchRecord(stages, time.monotonic() > self.options.deadline)
-        self._price_the_start(may_be_hopeless=True)
+        self._price_the_start(is_sound=False)
         self._price_while_promising(islice([best, *search.runners_up()], settings.OPFS_TO_CHOOSE))
 
-    def _price_the_start(self, may_be_hopeless: bool) -> None:
+    def _price_the_start(self, is_sound: bool) -> None:
         """It comes first, so that a tie leaves the net as it is."""
         self.bar.update()
         nearest = self.topology.nearest_states
-        if not (may_be_hopeless and self._cones.at(nearest).held_violation > HOPELESS):
+        # An infinite violation means that the cone programs failed, which tests no limit.
+        if is_sound or not HOPELESS < self._cones.at(nearest).held_violation < np.inf:
             self._price(nearest)
         self.bar.update()
 
     def _price_while_promising(self, candidates: Iterable[States]) -> None:
         """Price the first, and the others only while the search finds them better than the best."""
         for place, states in enumerate(candidates):
-            move_to(self._cones, states)
+            self._cones.at(states)
             violation, cost = self._cones.metrics[[VIOLATION, LOSS]]
             best = self.best if self.best and self.best.holds_limits else None
-            is_no_cheaper = best and cost > best.cost - SAME_COST * abs(best.cost)
+            is_no_cheaper = best and cost > best.cost - SAME_COST * max(
+                abs(cost), self.market.turnover
+            )
             is_late = self.best and time.monotonic() > self.task.options.deadline
             if place and (violation or is_no_cheaper or is_late):
                 return
-            if not self._price(states) and not violation:
+            if not (self._price(states) or violation):
                 self.missed_cost = min(self.missed_cost, cost)
 
     def _price(self, states: States, rules: Rules = "runpp") -> Optimum | None:
@@ -147,9 +147,9 @@ class OpfStudy:
         found, loses = self.priced[key], self.grid.switching.lost_spares
         if not (found and found.confirmed.load_flow.converged):
             return None
-        if loses(states).any() and not found.holds_limits:
-            return None
         spares = bool(loses(states).any()), bool(loses(self.states).any())
+        if spares[0] and not found.holds_limits:  # only the limits are worth a spare cable
+            return found
         if not self.best or _is_better(found, self.best, *spares):
             self.best, self.states = found, states
         return found
@@ -167,17 +167,17 @@ class OpfStudy:
         after = Outcome(
             grid, task.cases, grid.switching.positions(self.states), first_case=best.confirmed
         )
-        binding = binding_limits(best.solved, market.holds_voltage[grid.nodes.of_bus])
+        binding = binding_limits(self.net, best.solved, market.holds_voltage[grid.nodes.of_bus])
         wanted = held = market.idle
         if binding and not market.prices_only_imports:
-            move_to(self._cones, self.states)
+            self._cones.at(self.states)
             wanted, held = self._cones.without_grid_limits().dispatch, self._cones.dispatch
         start = self.topology.nearest_states.tobytes()
+        own = dispatch_in(given.net, market) if given.load_flow.converged else market.idle * np.nan
         comparison = Comparison(
             given=given,
-            given_cost=market.cost(dispatch_in(given.net, market))
-            if given.load_flow.converged
-            else np.nan,
+            given_cost=market.cost(own),
+            given_holds_limits=market.allows(own) and not given.load_flow.breaches,
             start_was_priced=start in self.priced,
             start=self.priced.get(start),
             missed_cost=self.missed_cost,
@@ -193,7 +193,7 @@ class OpfStudy:
             )
         switched, how = self._switched(states), (self.guesses, self.opf_options)
         converges_unlimited = solve_opf(switched, *how, "costs alone") is not None
-        move_to(self._cones, states)
+        self._cones.at(states)
         if not converges_unlimited and self._cones.metrics[VIOLATION] == DIVERGED:
             reconfigured(self.task)  # if no configuration has a power flow, this says why
         cause = remedy(switched, *how, converges_unlimited)

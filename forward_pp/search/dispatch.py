@@ -15,10 +15,10 @@ from forward_pp.model.switching import States
 from forward_pp.model.topology import Topology
 from forward_pp.search.local_search import LossSearch, disconnect_spare_cables
 from forward_pp.search.moves import reconfiguring
-from forward_pp.search.optimise import Options
+from forward_pp.search.optimise import Options, SearchRecord
 
-# The fast search: the best states for a dispatch and its voltages, if need be by a thorough search.
-Proposer = Callable[[Floats, Floats, bool], States]
+# The fast search: it takes a dispatch, its voltages, and whether to be thorough.
+Proposer = Callable[[Floats, Floats, bool], SearchRecord]
 
 
 class DispatchSearch(LossSearch):
@@ -58,7 +58,7 @@ class DispatchSearch(LossSearch):
         for _ in range(settings.EXPLORATIONS):
             if not self.explore_and_descend([self.best.states], work):
                 break
-        move_to(cones, self.best.states)
+        cones.at(self.best.states)
         self.recombine(self.topology.nearest_states)
         best = self.best.states
         fewer = disconnect_spare_cables(self.topology, self.engine, best, self._descended_in)
@@ -69,15 +69,18 @@ class DispatchSearch(LossSearch):
         self.descend()
         return self.best.states
 
-    def _offer(self, states: States) -> None:
-        """End at the best of these states, the best so far, and their regions combined."""
-        other = self.best.states
+    def _offer(self, found: SearchRecord) -> None:
+        """End at the best of the proposal, the best so far, and their regions combined."""
+        states, other = found.states, self.best.states
+        if self.topology.switching.lost_spares(states).any():  # another dispatch may keep them
+            states = found.runners_up[0]
         move_to(self.engine, states)
         self.remember()
         move_to(self.engine, self.best.states)
         self.recombine(states if self.best.states is other else other)
 
     def work_for(self, allowance: settings.Allowance) -> float:
+        """The usual allowances are for power flows, and would end after a few cone programs."""
         return settings.DESCENT_OF_CONES.of(len(self.topology.node))
 
     def promising_moves(self, near: Mask) -> tuple[Moves, Mask]:

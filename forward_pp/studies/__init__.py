@@ -16,7 +16,7 @@ Study = TypeVar("Study", bound=Callable[..., Any])
 def study(function: Study) -> Study:
     """Give a function that takes `**options` its options from the table, in name and in words.
 
-    If it calls them otherwise, it takes any further keywords too.
+    If its last parameter has another name, it takes any further keywords too.
     """
     *own, rest = (signature := inspect.signature(function)).parameters.values()
     defaults = defaults_of(function.__name__)

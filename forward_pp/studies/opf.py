@@ -22,7 +22,7 @@ def runopp(net: pandapowerNet, **opf_options: Any) -> Result:
 
     The search works on the costs themselves. pandapower's OPF then prices its best configurations,
     and `runpp` checks the dispatch. The answer is not proved the best. It costs no more than the
-    OPF of a radial, supplied net as given, unless `runpp` finds that one outside the limits.
+    OPF of a radial, supplied net as given, unless that one is outside the limits.
 
     Args:
         net: With costs, controllable elements and limits as for `pandapower.runopp`. On success it

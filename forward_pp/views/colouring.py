@@ -10,6 +10,7 @@ from forward_pp.flow.problem import Floats, Ints
 from forward_pp.model.switching import CLOSED
 from forward_pp.views.scene import Scene, Situation
 from forward_pp.views.style import GREY, INK, LOADING_COLOURS, PALETTE, short
+from forward_pp.views.wording import plain
 
 COLOR_BY = ("feeder", "substation", "loading", "price")
 
@@ -31,7 +32,7 @@ def colour(scene: Scene, by: str | None = None) -> Colouring:
     if by == "loading":
         return _by_loading(scene)
     if by == "price" and scene.answer and scene.answer.dispatch:
-        return _by_price(scene, scene.answer.dispatch.prices)
+        return _by_price(scene, scene.answer.dispatch.prices, scene.answer.dispatch.price_digits)
     many = len(_feeders(scene, scene.shown)[0]) > len(PALETTE)
     if by == "substation" or (
         not by and many and scene.is_large and _has_several_substations(scene)
@@ -104,13 +105,13 @@ def _by_loading(scene: Scene) -> Colouring:
     return Colouring("loading", of_node, of_branch, colours, legend)
 
 
-def _by_price(scene: Scene, prices: Floats) -> Colouring:
+def _by_price(scene: Scene, prices: Floats, digits: int) -> Colouring:
     """The classes are equally wide, and a branch has the price of the bus that it supplies."""
     colours = [*LOADING_COLOURS.values()][:-1]  # the last is that of a broken limit
-    bounds = np.unique(np.linspace(np.nanmin(prices), np.nanmax(prices), len(colours) + 1).round(2))
-    names = [f"{low + 0.0:.2f} to {high + 0.0:.2f}" for low, high in pairwise(bounds)] or [
-        f"{bounds[0]:.2f}"
-    ]
+    bounds = np.linspace(np.nanmin(prices), np.nanmax(prices), len(colours) + 1)
+    bounds = np.unique(bounds.round(digits))
+    texts = [plain(bound, digits) for bound in bounds]
+    names = [" to ".join(pair) for pair in pairwise(texts)] or texts
     names[0] = f"Nodal price per MW: {names[0]}"
     of_node = np.full(len(scene.grid.nodes.slack), -1)
     of_node[scene.grid.nodes.of_bus] = np.where(

@@ -123,7 +123,7 @@ def money(grid: Grid, dispatch: Dispatch, arrow: str) -> Iterator[str]:
     was = "The net as given has no power flow at its own set points."
     if given.load_flow.converged:
         was = f"The net as given costs {dispatch.initial_cost:.6g} at its own set points"
-        was += ", which break its limits." if given.load_flow.breaches else "."
+        was += "." if dispatch.comparison.given_holds_limits else ", which break its limits."
     yield f"OPF cost: {dispatch.cost:.6g}. {was}"
     feeding = {"ext_grid": numbers(solved.ext_grid, "in_service") > 0, "gen": slack_gens(solved)}
     slacks = [
@@ -134,10 +134,14 @@ def money(grid: Grid, dispatch: Dispatch, arrow: str) -> Iterator[str]:
         powers = (plain(numbers(net[f"res_{name}"], "p_mw")[row], 4) for net in ends)
         yield f"Import at {grid.label_and_name(name, row)}: {f' {arrow} '.join(powers)} MW"
     low, high = (
-        f"{plain(dispatch.prices[row], 2)} per MW at {grid.label_and_name('bus', int(row))}"
-        for row in (np.nanargmin(dispatch.prices), np.nanargmax(dispatch.prices))
+        f"{price(dispatch, row)} at {grid.label_and_name('bus', row)}"
+        for row in (int(np.nanargmin(dispatch.prices)), int(np.nanargmax(dispatch.prices)))
     )
     yield f"Nodal prices: from {low} to {high}"
+
+
+def price(dispatch: Dispatch, row: int) -> str:
+    return f"{plain(dispatch.prices[row], dispatch.price_digits)} per MW"
 
 
 def plain(value: float, digits: int) -> str:

@@ -124,7 +124,7 @@ def misread_costs(net: pandapowerNet) -> Iterator[Words]:
         "reverses the sign of the constant and the quadratic terms of {}, which draws power": (
             "poly_cost",
             poly.index[
-                has_any(*_COEFFICIENTS[::3], *_COEFFICIENTS[2::3])
+                has_any("cp0_eur", "cq0_eur", "cp2_eur_per_mw2", "cq2_eur_per_mvar2")
                 & poly["et"].isin(draws)
                 & (not len(pwl))
             ],

@@ -141,10 +141,13 @@ class BindingLimit(NamedTuple):
     elements: Elements
 
 
-def binding_limits(solved: pandapowerNet, holds_voltage: Mask) -> list[BindingLimit]:
+def binding_limits(
+    net: pandapowerNet, solved: pandapowerNet, holds_voltage: Mask
+) -> list[BindingLimit]:
     """List the limits of the grid and its slacks that the OPF's result has reached.
 
-    A limit does not bind the buses at which a source `holds_voltage`.
+    Each has its value in the `net`, even if it was tightened. None binds the buses at which a
+    source `holds_voltage`.
     """
     found = []
     reactive = (
@@ -160,7 +163,8 @@ def binding_limits(solved: pandapowerNet, holds_voltage: Mask) -> list[BindingLi
         binds &= (numbers(table, "in_service", 1.0) > 0) & (
             (allowed > 0) | (limit.table != "switch")
         )
-        for value in np.unique(allowed[binds]).tolist():
-            elements = listed(solved, limit.table, binds & (allowed == value), 10)
+        given = numbers(net[limit.table], limit.column)
+        for value in np.unique(given[binds]).tolist():
+            elements = listed(net, limit.table, binds & (given == value), 10)
             found.append(BindingLimit(limit.column, value, elements))
     return found

@@ -139,6 +139,11 @@ def held_back(solved: pandapowerNet, market: Market, wanted: Floats, held: Float
         sign * one[: len(sign)] for one in (wanted, held, dispatch_in(solved, market))
     )
     is_short = (wanted_mw - held_mw) * np.sign(wanted_mw) > HELD_BACK * np.abs(wanted_mw) + WATT
+    is_short &= np.abs(wanted_mw) > WATT
+    # Only the grid would stop a unit that has no limit of its own, so its shortfall means nothing.
+    is_short &= np.isfinite(
+        market.limits[np.arange(len(sign)), (wanted[: len(sign)] > 0).astype(int)]
+    )
     rows = []
     for unit in np.flatnonzero(is_short & ~market.is_slack & np.isin(market.table, FLEXIBLE)):
         name, row, most, mw = (

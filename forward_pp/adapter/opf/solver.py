@@ -17,6 +17,7 @@ from pandapower.auxiliary import (
 )
 from pandapower.opf.validate_opf_input import _check_necessary_opf_parameters
 from pandapower.optimal_powerflow import _optimal_powerflow
+from pandapower.pypower.ppoption import ppoption
 
 from forward_pp._errors import RefusalError
 from forward_pp.adapter.copies import working_copy
@@ -40,6 +41,7 @@ MODEL_OPTIONS = (
     *("calculate_voltage_angles", "switch_rx_ratio", "trafo3w_losses"),
     "consider_line_temperature",
 )
+USUAL_TURNOVER = 200.0  # with costs of this size, the default tolerances give five digits
 _NUMERICAL = (OPFNotConverged, LoadflowNotConverged, FloatingPointError, np.linalg.LinAlgError)
 
 
@@ -61,16 +63,39 @@ def solve_opf(
         if flow is None and init != "flat":
             continue
         work = prepared(net, supplied, rules)
+        work.sn_mva = _base_mva(net)
         if flow is not None:
             _start_from(work, flow)
         try:
             with refusals_explained():
                 _runopp(work, {**options, "init": init})
-        except _NUMERICAL:
+        except (*_NUMERICAL, RefusalError) as error:
+            if isinstance(error, RefusalError) and init == "flat":  # or it was the start's fault
+                raise
             continue
+        work.sn_mva = net.sn_mva
         work.ext_grid.index = work.res_ext_grid.index = net.ext_grid.index
         return work
     return None
+
+
+def tolerances_for(turnover: float) -> dict[str, float]:
+    """The solver's are absolute, so with small costs it would stop far from the optimum."""
+    share = min(turnover / USUAL_TURNOVER, 1.0) or 1.0
+    names = ("PDIPM_COMPTOL", "PDIPM_COSTTOL", "PDIPM_GRADTOL")
+    return {name: share * ppoption()[name] for name in names}
+
+
+def _base_mva(net: pandapowerNet) -> float:
+    """The solver holds limits to a tolerance in per unit, which can exceed a small grid's flows."""
+    sizes = (
+        np.abs(numbers(net[name], column, 0.0)).sum()
+        for name in FLEXIBLE
+        for column in ("p_mw", "max_p_mw")
+    )
+    size = max(sizes)
+    # pandapower reads a dcline's loss_mw as per unit, so the base matters there.
+    return float(size if 0 < size < net.sn_mva / 10 and not len(net.dcline) else net.sn_mva)
 
 
 @contextmanager
@@ -102,7 +127,7 @@ def _runopp(work: pandapowerNet, options: Mapping[str, Any]) -> None:
         return
     verbose, solver = set_opf_options(work, {**options, "init": "results"})
     work._options["init"] = "pf"
-    _optimal_powerflow(work, verbose, False, **solver)
+    _optimal_powerflow(work, verbose, options["suppress_warnings"], **solver)
 
 
 def set_opf_options(work: pandapowerNet, options: Mapping[str, Any]) -> tuple[bool, dict[str, Any]]:

@@ -209,8 +209,9 @@ class ConeProgram:
     def _add_limits(self, program: Rows, voltage: Ints, power: Ints) -> Ints:
         """Hold the voltage bands and the units' limits, and return the variables of any excess."""
         market, is_firm = self.market, self._topology.nodes.slack | ~self._reached
-        band = np.where(self._reached[:, None], np.where(market.band < 2, market.band, np.inf), 1.0)
-        band[band[:, 0] <= 0, 0] = -np.inf
+        # A slack that feeds nothing needs some band. Elsewhere, 0 to 2 p.u. would only take time.
+        band = np.where((market.band > 0) & (market.band < 2), market.band, [-np.inf, np.inf])
+        band[is_firm] = np.where(self._reached[:, None], market.band.clip(0.5, 2), 1.0)[is_firm]
         per_excess = np.r_[2.0 * ~is_firm, 10.0 * np.tile(market.is_slack, 2)]
         limits = np.vstack([np.copysign(band**2, band), self._limits])
         return program.bound(np.r_[voltage, power], limits, per_excess)

@@ -16,6 +16,7 @@ from forward_pp.runtime.threads import on_threads
 
 MOST_STEPS = 15  # three usually converge
 SETTLED = 1e-8  # of the cost, as a doubt that needs no further step
+COST_DIGITS = 6  # in the program's unit: the solver's noise is not worth an operation
 MARGIN = 3.0  # times its doubt: a configuration that is worse than the best by more is left at that
 
 
@@ -48,6 +49,7 @@ class DispatchEngine:
         return np.full(len(self.states), self.solution.violation >= TOLERANCE)
 
     def at(self, states: States) -> Solution:
+        """Move to these states, and return their solution."""
         self.switch(np.arange(len(states)), states)
         return self.solution
 
@@ -93,4 +95,5 @@ class DispatchEngine:
 
     def _metrics(self, solution: Solution) -> Floats:
         violation = solution.violation * (solution.violation >= TOLERANCE)
-        return np.array([0.0, violation, solution.cost * self.program.cost_unit])
+        cost = round(solution.cost, COST_DIGITS)
+        return np.array([0.0, violation, cost * self.program.cost_unit])

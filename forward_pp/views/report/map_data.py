@@ -13,7 +13,7 @@ from forward_pp.views.labels import FONT_POINTS, place
 from forward_pp.views.layers import Layers, Sample
 from forward_pp.views.scene import Scene
 from forward_pp.views.style import INK, WHITE
-from forward_pp.views.wording import from_to, plain
+from forward_pp.views.wording import from_to, price
 
 # Labels are placed for the smallest map that is likely, and move apart on any larger one.
 FRAME_POINTS = np.array([510.0, 450.0])
@@ -143,7 +143,7 @@ def _bus_tips(scene: Scene) -> Iterator[str]:
         lines.append(f"{title}: {_change('{:.4f} p.u.', was[node], is_now[node])}")
         lines += [f"Load: {grid.load_mw[node]:.4g} MW"] * bool(grid.load_mw[node])
         if dispatch and np.isfinite(dispatch.prices[row]):
-            lines.append(f"Nodal price: {plain(dispatch.prices[row], 2)} per MW")
+            lines.append(f"Nodal price: {price(dispatch, row)}")
         yield "\n".join([*lines, *["No supply"] * (not shown.supply.supplied[node])])
 
 
