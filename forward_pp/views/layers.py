@@ -1,9 +1,11 @@
 """The map as strokes, marks and labels, which a picture and a report then draw alike."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import RATED
 from forward_pp.adapter.tables import numbers
 from forward_pp.flow.problem import Floats, Ints, Mask
@@ -18,6 +20,7 @@ from forward_pp.views.style import (
     GREY,
     HIGHLIGHT,
     LOOKS,
+    OUTAGE_LOOKS,
     PALE,
     PALETTE,
     Look,
@@ -28,6 +31,7 @@ from forward_pp.views.style import (
 NAMED_BUSES = 40  # in a larger grid, names would hide the lines
 CROWD = 15  # marks that may be on every bus shrink when they are more
 FAINT = 0.65  # the opacity of what a plan leaves as it is, in a large grid
+NUMBERED_OUTAGES = 20  # more numbers would hide the lines
 
 
 class Strokes(NamedTuple):
@@ -52,6 +56,28 @@ class Sample(NamedTuple):
     colours: tuple[str, ...]
     width: float = 3.0
     opacity: float = 1.0
+
+
+class Flagged(NamedTuple):
+    """An element whose outage is a problem."""
+
+    table: str
+    row: int
+    outcome: str  # one of the OUTAGE_LOOKS
+
+    @property
+    def noun(self) -> str:
+        return self.table if self.table in ("line", "bus") else "transformer"
+
+    def branches(self, grid: Grid) -> list[int]:
+        if self.table == "bus":
+            return []
+        return grid.branches.windings(self.table)[:, self.row].tolist()
+
+    def point(self, grid: Grid, geography: Geography) -> Floats:
+        if self.table == "bus":
+            return geography.nodes[grid.nodes.of_bus[self.row]]
+        return geography.along(self.branches(grid)[0], 0.5)
 
 
 class Layers:
@@ -82,6 +108,24 @@ class Layers:
     def prominent(self) -> list[Marks]:
         """Those that no label may hide."""
         return [one for one in self.marks if one.look.layer >= LOOKS["Substation"].layer]
+
+    def flag(self, outages: Sequence[Flagged], points: Floats) -> None:
+        """Mark these elements at their points, and number the first, which are the worst."""
+        groups: dict[tuple[str, str], list[int]] = {}
+        for at, one in enumerate(outages):
+            groups.setdefault((one.noun, one.outcome), []).append(at)
+        for (noun, outcome), own in groups.items():
+            label, look = f"{noun.capitalize()} whose outage {outcome}", OUTAGE_LOOKS[outcome]
+            if noun == "line":
+                lines = np.zeros(len(self._grid.branches.row), bool)
+                lines[self._grid.branches.of("line")[[outages[at].row for at in own]]] = True
+                self._halo(label, lines, look.fill, 1.0)
+            else:
+                self._mark(label, points[own], crowds=True, look=look)
+        self.labels[:0] = [
+            Label(str(number), point, "open")
+            for number, point in enumerate(points[:NUMBERED_OUTAGES], start=1)
+        ]
 
     def _branches(self, colouring: Colouring) -> None:
         scene, live = self._scene, self._scene.live
@@ -153,7 +197,7 @@ class Layers:
         self._mark("Overloaded source", geography.nodes[sources])
 
     def _section(self, outage: Restoration) -> None:
-        kind, section = "Freed" if outage.planned else "Faulted", outage.section
+        kind, section = "Switched-out" if outage.planned else "Faulted", outage.section
         transformers = section & self._grid.branches.is_transformer
         self._halo(f"{kind} section", section & ~transformers, HIGHLIGHT, 1.0)
         self._mark(f"{kind} transformer", self._geography.middles(transformers))
@@ -205,9 +249,11 @@ class Layers:
         if self._stroke(label, chosen, colour, 14 / self._scale**0.5, layer=1, opacity=opacity):
             self.legend[label] = Sample((colour,), 7, opacity)
 
-    def _mark(self, label: str, points: Floats, crowds: bool = False) -> None:
+    def _mark(
+        self, label: str, points: Floats, crowds: bool = False, look: Look | None = None
+    ) -> None:
         """Marks that may be on every bus shrink with the buses; the others stay easy to find."""
         if len(points):
-            self.legend[label] = look = LOOKS[label]
+            self.legend[label] = look = look or LOOKS[label]
             scale = 0.65 * self._scale if crowds and len(points) > CROWD else self._scale**0.5
             self.marks.append(Marks(label, points, look._replace(size=look.size * scale)))

@@ -48,9 +48,16 @@ LOOKS = {
     "Overloaded switch": Look("s", 17, "", ALARM, 5),
     "Overloaded source": Look("o", 26, "", ALARM, 5),
     **dict.fromkeys(
-        ("Faulted transformer", "Faulted bus", "Freed transformer", "Freed bus"),
+        ("Faulted transformer", "Faulted bus", "Switched-out transformer", "Switched-out bus"),
         Look("o", 26, HIGHLIGHT, HIGHLIGHT, 1),
     ),
+}
+# What an outage does, as the legend words it. A line gets a halo in the same colour.
+DARK, BROKEN, FAILED = "leaves load dark", "breaks a limit", "could not be worked out"
+OUTAGE_LOOKS = {
+    DARK: Look("o", 22, HIGHLIGHT, HIGHLIGHT, 1),
+    BROKEN: Look("D", 18, "#EE99DD", "#EE99DD", 1),
+    FAILED: Look("s", 19, PALE, PALE, 1),
 }
 
 

@@ -1,4 +1,4 @@
-// Draws the map with plotly.js, names what the pointer is on, and shows the chosen step.
+// Draws the map with plotly.js, names what the pointer is on, and shows the chosen step or outage.
 "use strict";
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("map-data").textContent);
@@ -50,7 +50,7 @@ function traces(zoom, scale) {
   ];
   if (chosen >= 0 && !printing) {
     layered.push(
-      { ...route([data.stepBranches[chosen]]), layer: 1.2, mode: "lines", opacity: 0.3, line: { color: CHOSEN, width: 12 } },
+      { ...route(data.stepBranches[chosen]), layer: 1.2, mode: "lines", opacity: 0.3, line: { color: CHOSEN, width: 12 } },
       {
         ...columns([data.steps[chosen]]), layer: 9, mode: "markers", name: "chosen",
         marker: { symbol: "circle-open", size: 32, color: CHOSEN, line: { width: 4 } },

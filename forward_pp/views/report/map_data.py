@@ -1,6 +1,6 @@
 """What `map.js` needs to draw the map, and to name what the pointer is on."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ from forward_pp.model.switching import CLOSED
 from forward_pp.views.colouring import colour, colourings
 from forward_pp.views.geography import Geography, locate
 from forward_pp.views.labels import FONT_POINTS, place
-from forward_pp.views.layers import Layers, Sample
+from forward_pp.views.layers import Flagged, Layers, Sample
+from forward_pp.views.report.plain import KINDS
 from forward_pp.views.scene import Scene
 from forward_pp.views.style import INK, WHITE
 from forward_pp.views.wording import from_to, price
@@ -29,11 +30,14 @@ SHAPES = {
 }
 
 
-def map_data(scene: Scene, devices: list[int]) -> dict[str, Any]:
-    """`devices` are those of the plan's steps."""
+def map_data(scene: Scene, devices: list[int], outages: Sequence[Flagged] = ()) -> dict[str, Any]:
+    """The rows to choose from are the `devices` of a plan's steps, or else the `outages`."""
     grid = scene.grid
     geography = _framed(locate(grid.net, grid))
     layers = {by: Layers(scene, geography, colour(scene, by)) for by in colourings(scene)}
+    flagged = np.reshape([one.point(grid, geography) for one in outages], (-1, 2))
+    for view in layers.values():
+        view.flag(outages, flagged)
     steps = np.array(devices, int)
     switches = np.flatnonzero((grid.switching.table == "switch") & (grid.switching.row >= 0))
     switches = switches[~scene.shown.closed[switches] | np.isin(switches, steps)]  # those drawn
@@ -44,8 +48,11 @@ def map_data(scene: Scene, devices: list[int]) -> dict[str, Any]:
         "white": WHITE,
         "colourBy": "price" if "price" in layers else colour(scene).by,
         "views": {by: _view(one, geography) for by, one in layers.items()},
-        "steps": _rounded(geography.of_devices(grid, steps)),
-        "stepBranches": grid.switching.branch[steps].tolist(),
+        "steps": _rounded(np.vstack([geography.of_devices(grid, steps), flagged])),
+        "stepBranches": [
+            *grid.switching.branch[steps, None].tolist(),
+            *(one.branches(grid) for one in outages),
+        ],
         "pointTips": [
             *zip(
                 _rounded(geography.of_devices(grid, switches)),
@@ -129,18 +136,17 @@ def _rounded(values: Floats) -> list[Any]:
     return values.round(3).tolist()
 
 
-def _change(layout: str, was: float, is_now: float) -> str:
-    both = ("none" if np.isnan(one) else layout.format(one) for one in (was, is_now))
-    return from_to(both)
+def _change(layout: str, values: Floats) -> str:
+    return from_to("none" if np.isnan(one) else layout.format(one) for one in values)
 
 
 def _bus_tips(scene: Scene) -> Iterator[str]:
     grid, shown, dispatch = scene.grid, scene.shown, scene.answer and scene.answer.dispatch
-    was, is_now = (one.vm_pu.min(axis=0) for one in scene.situations)
+    vm_pu = np.array([one.vm_pu.min(axis=0) for one in scene.situations])
     title = "Lowest phase" if shown.load_flow.by_phase else "Voltage"
     for row, node in enumerate(grid.nodes.of_bus.tolist()):
         lines = [scene.grid.label_and_name("bus", row)]
-        lines.append(f"{title}: {_change('{:.4f} p.u.', was[node], is_now[node])}")
+        lines.append(f"{title}: {_change('{:.4f} p.u.', vm_pu[:, node])}")
         lines += [f"Load: {grid.load_mw[node]:.4g} MW"] * bool(grid.load_mw[node])
         if dispatch and np.isfinite(dispatch.prices[row]):
             lines.append(f"Nodal price: {price(dispatch, row)}")
@@ -149,11 +155,12 @@ def _bus_tips(scene: Scene) -> Iterator[str]:
 
 def _branch_tips(scene: Scene) -> Iterator[str]:
     branches, shown = scene.grid.branches, scene.shown
-    was, is_now = (one.loading_percent for one in scene.situations)
+    loading = np.array([one.loading_percent for one in scene.situations])
     for branch, (table, row) in enumerate(zip(branches.table, branches.row.tolist(), strict=True)):
-        lines = [scene.grid.label_and_name(table, row)]
-        if not np.isnan([was[branch], is_now[branch]]).all():
-            lines.append(f"Loading: {_change('{:.1f} %', was[branch], is_now[branch])}")
+        heading = scene.grid.label_and_name(table, row).replace(table, KINDS.get(table, table), 1)
+        lines = [scene.grid.name(table, row) if table == "switch" else heading]
+        if not np.isnan(loading[:, branch]).all():
+            lines.append(f"Loading: {_change('{:.1f} %', loading[:, branch])}")
         yield "\n".join([*lines, *["Open"] * bool(shown.states[branch] != CLOSED)])
 
 
@@ -161,5 +168,5 @@ def _switch_tips(scene: Scene, devices: np.ndarray) -> Iterator[str]:
     for device in devices.tolist():
         both = (one.closed[device] for one in scene.situations)
         states = from_to("closed" if one else "open" for one in both)
-        heading = scene.grid.label_and_name("switch", scene.grid.switching.row[device])
+        heading = scene.grid.name("switch", scene.grid.switching.row[device])
         yield f"{heading}\n{states.capitalize()}"
