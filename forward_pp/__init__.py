@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from forward_pp.studies.reconfigure import reconfigure
     from forward_pp.studies.reliability import Reliability, reliability
     from forward_pp.studies.steps import reconfigure_steps
+    from forward_pp.studies.switch_to import switch_to
     from forward_pp.studies.trade_off import trade_off
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "restore",
     "runopp",
     "solve",
+    "switch_to",
     "trade_off",
 ]
 
@@ -57,6 +59,7 @@ _HOMES = {
     "restore": "studies.outages",
     "runopp": "studies.opf",
     "solve": "flow.graph",
+    "switch_to": "studies.switch_to",
     "trade_off": "studies.trade_off",
 }
 

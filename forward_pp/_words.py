@@ -1,7 +1,7 @@
 """Lists, counts and elements of the net, as messages word them."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 
@@ -22,10 +22,15 @@ class Elements:
     members: tuple[tuple[str, int], ...] = ()  # each is a table and an index in it
     most_shown: int = 10  # from each table
     bare: bool = False  # the sentence itself says which table they are in
+    name: str = ""  # of a single element, where even a summary has to give it
 
     @classmethod
     def of(cls, table: str, indices: Iterable[int], most_shown: int = 10) -> "Elements":
         return cls(tuple((table, int(index)) for index in indices), most_shown)
+
+    def in_full(self) -> "Elements":
+        """For a list on which safety depends."""
+        return replace(self, most_shown=len(self.members))
 
     def text(self, name_of: Callable[[str, int], str] = lambda *_: "") -> str:
         """List the elements, each with any name that it has in brackets after its index."""
@@ -40,7 +45,7 @@ class Elements:
         )
 
     def __str__(self) -> str:
-        return self.text()
+        return self.text(lambda *_: self.name)
 
     def __bool__(self) -> bool:
         return bool(self.members)

@@ -27,8 +27,12 @@ COMMANDS = {  # each with its purpose and an example
         "ieee33 --line 14 --plot restored.png",
     ),
     "isolate": (
-        "free a line, transformer or bus for work, and keep everyone else supplied",
+        "switch out a line, transformer or bus for work, and keep everyone else supplied",
         'grid.json --line "Cable 73" --plan plan.csv',
+    ),
+    "switch-to": (
+        "plan the safe way from the net's switch states to those of another file",
+        "now.json normal.json --report way_back.html",
     ),
     "outages": (
         "restore after a fault on each line, transformer or bus in turn",
@@ -133,9 +137,7 @@ def _parser() -> argparse.ArgumentParser:
                 "-o", "--output", "--csv", metavar="FILE", help="write each load's indices (.csv)"
             )
             continue
-        study = {"outages": "outage_study", "trade-off": "trade_off", "opf": "runopp"}.get(
-            name, name
-        )
+        study = {"outages": "outage_study", "opf": "runopp"}.get(name, name.replace("-", "_"))
         own.set_defaults(study=study)
         _add_options(own, study)
         _add_limit_arguments(own)
@@ -145,10 +147,14 @@ def _parser() -> argparse.ArgumentParser:
             )
         else:
             _add_result_arguments(own)
+        if name in ("outages", "restore", "isolate"):
+            _add_emergency_limits(own)
         if name == "outages":
             _add_choice_of_outages(own)
         elif name in ("restore", "isolate"):
             _add_elements(own)
+        elif name == "switch-to":
+            own.add_argument("target", metavar="TARGET", help="a file with the same elements")
         elif name == "opf":
             own.add_argument(
                 "--opf-option",
@@ -184,6 +190,15 @@ def _add_limit_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_emergency_limits(parser: argparse.ArgumentParser) -> None:
+    for flag, unit, what in (
+        ("--min-vm-nminus1-pu", "PU", "lowest voltage"),
+        ("--max-vm-nminus1-pu", "PU", "highest voltage"),
+        ("--max-loading-percent-nminus1", "PERCENT", "highest loading"),
+    ):
+        parser.add_argument(flag, type=float, metavar=unit, help=f"{what} while an element is out")
+
+
 def _add_result_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", metavar="OUT", help="write the switched net (.json or .xlsx)")
@@ -215,6 +230,7 @@ def _add_choice_of_outages(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--element", choices=list(OUTAGE_TABLES), default="line", help="what fails (default line)")
     add("--index", nargs="+", action="extend", help="only these elements, by index or by name")
+    add("--report", metavar="FILE", help="write which outages leave load dark, with a map (.html)")
 
 
 if __name__ == "__main__":

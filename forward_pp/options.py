@@ -116,6 +116,19 @@ OPTIONS = {
         "three-phase extra, and zero-sequence data.",
         _SWITCH,
     ),
+    "fault_levels": Option(
+        False,
+        _flag,
+        "Work out the short-circuit currents by calc_sc, and hold bus.max_ikss_ka and "
+        "line.min_ikss_ka in the answer and at each step. This needs short-circuit data.",
+        _SWITCH,
+    ),
+    "lock": Option(
+        False,
+        _flag,
+        "Set switchable to False on each point of isolation, so that no later study closes it.",
+        _SWITCH,
+    ),
     "seed": Option(
         0,
         count_errors,
@@ -155,17 +168,18 @@ OPTIONS = {
 }
 SHARED = (
     *("objective", "max_operations", "profiles", "run_control", "three_phase"),
-    *("seed", "time_limit"),
+    *("seed", "time_limit", "fault_levels"),
 )
 # Each study's options, with the defaults in which it differs from the table.
 _FEWEST_OPERATIONS = {"objective": "operations"}
 STUDIES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "reconfigure": ((*SHARED, "method", "weight", "apply"), {}),
-    "restore": ((*SHARED, "apply"), _FEWEST_OPERATIONS),
-    "isolate": ((*SHARED, "apply"), _FEWEST_OPERATIONS),
+    "restore": ((*SHARED, "apply", "lock"), _FEWEST_OPERATIONS),
+    "isolate": ((*SHARED, "apply", "lock"), _FEWEST_OPERATIONS),
     "outage_study": ((*SHARED, "n_jobs"), _FEWEST_OPERATIONS),
     "trade_off": (SHARED, {"max_operations": 20}),
     "reconfigure_steps": ((*SHARED, "n_jobs"), {}),
+    "switch_to": (("profiles", "run_control", "three_phase", "fault_levels", "apply"), {}),
     "runopp": (("max_operations", "seed", "time_limit", "apply"), {}),
 }
 NOT_FOR_OPF = {
@@ -173,6 +187,7 @@ NOT_FOR_OPF = {
     "profiles": "pandapower's OPF solves one load case, so call it once for each",
     "run_control": "pandapower's OPF runs no controllers, so set the taps beforehand",
     "three_phase": "pandapower's OPF is balanced",
+    "fault_levels": "its search holds no fault level; check its answer with switch_to",
 }
 
 

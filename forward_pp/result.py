@@ -15,7 +15,7 @@ from forward_pp.views.summary import as_html, as_text
 
 
 class Result:
-    """The answer of `reconfigure`, `restore`, `isolate` or `runopp`. Print it for a summary.
+    """The answer of `reconfigure`, `restore`, `isolate`, `switch_to` or `runopp`. Print it.
 
     It keeps its own copy of the net, so later changes to the net do not affect it.
 
@@ -125,8 +125,9 @@ class Result:
 
         It has `customers`, `load_mw`, `length_km`, `loss_mw`, `min_vm_pu` and
         `max_loading_percent`, each also with the prefix `initial_` for the net as given. What lies
-        in a further feeder below a transformer counts only there. With profiles, a last column
-        `powers` says that the figures are for the net's own.
+        in a further feeder below a transformer counts only there. With profiles, a column
+        `powers` says that the figures are for the net's own. With `fault_levels`, it ends with the
+        lowest fault current at any of its buses, as `initial_min_ikss_ka` and `min_ikss_ka`.
         """
         return feeder_table(self._answer)
 
@@ -138,9 +139,20 @@ class Result:
         `loss_mw`, `min_vm_pu` and `max_loading_percent` after it; a `warning`, often empty; the
         `interrupted_mw` that had supply at the start and has none after it; its `violation`; its
         `location`; and whether `runpp` has `confirmed` its figures, or they are the engine's.
+        Last come its `time_h`, its `interrupted_customers`, and with `fault_levels` its
+        `max_ikss_ka`.
         With profiles, the loss is the mean over the load cases, and all else is the worst.
         """
         return self._answer.plan_table.copy()
+
+    @cached_property
+    def isolation_points(self) -> pd.DataFrame:
+        """After `restore` or `isolate`, every open point that parts the section from the grid.
+
+        Each has its `element_type`, `element_index`, `name` and `location`, and says whether it
+        was `already_open` in the net as given, and whether it is `locked`.
+        """
+        return self._answer.isolation_points.copy()
 
     @cached_property
     def model_cost_mw(self) -> float:

@@ -162,6 +162,7 @@ OPERATION_SHARE = 0.01  # each step counts as shedding this share of the lost lo
 EQUAL_RESTORATIONS = 4  # that bring back the same load, from each of which an objective starts
 CURTAILING_ROUNDS = 6  # linear programmes; three usually converge
 CURTAILING_HALVINGS = 10  # bisections, if they do not converge or `runpp` must find the output
+MOST_STAGES = 3  # before the last, each with the switches that are quicker than some time
 REGION = 1_000  # nodes up to which an outage is solved beyond the adjacent feeders too
 
 # Switching plans.

@@ -203,7 +203,7 @@ def test_a_title_leads_with_what_matters():
     assert title(restored)[:2] == ["Restored: 1.5 of 2 MW", "0.5 MW unserved"]
     freed = drawn(net, fp.isolate(net, 4, apply=False))
     assert title(freed)[0] == "Freed for work: line 4"
-    assert "Freed section" in legend(freed)
+    assert "Switched-out section" in legend(freed)
 
 
 @pytest.mark.parametrize(("ceiling", "on_the_map"), [(1.01, True), (1.05, False)])

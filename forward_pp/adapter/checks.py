@@ -128,17 +128,18 @@ def net_errors(net: Any) -> list[str]:
     ]
 
 
-def amount_errors(net: Any, name: str, column: str, default: float) -> Iterator[str]:
+def amount_errors(net: Any, name: str, column: str, default: float | None) -> Iterator[str]:
     """Check a column that users add, and that only some studies read."""
     if isinstance(net, pandapowerNet) and column in net.get(name, ()):
         cells, amount = net[name][column], numbers(net[name], column)
         is_empty = np.isnan(amount)
         others = cells[is_empty]
         is_empty[is_empty] = (others.isna() | (others.astype(str).str.strip() == "")).to_numpy(bool)
+        empty = "empty" if default is None else f"empty for {default:g}"
         if (bad := ~is_empty & ~(np.isfinite(amount) & (amount >= 0))).any():
             yield (
                 f"{name} {abridged(net[name].index[bad])}: {column} must be a number from 0 up, or "
-                f"empty for {default:g}, not {abridged(cells[bad].tolist(), 3)}"
+                f"{empty}, not {abridged(cells[bad].tolist(), 3)}"
             )
         elif (huge := amount > LARGEST_AMOUNT).any():
             yield f"{name} {abridged(cells.index[huge])}: {column} is too large to calculate with"

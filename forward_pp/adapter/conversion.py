@@ -13,7 +13,7 @@ from forward_pp._words import abridged
 from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.limits import loading_limit, supply_limit_mw, voltage_band
 from forward_pp.adapter.quiet import quietly
-from forward_pp.adapter.tables import numbers, rows_named, slack_gens
+from forward_pp.adapter.tables import Columns, numbers, rows_named, slack_gens
 from forward_pp.adapter.ties import bay_buses, busbars, lines_by_service
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.network import Branches, Complexes, Nodes
@@ -25,9 +25,9 @@ _STIFFEST = 1e2  # times the median: a branch beyond this is all but ideal itsel
 _SAME_LEVEL = 1.15  # a booster from 20 to 22 kV is below this ratio, and 13.8 to 11 kV above it
 
 
-def convert(solved: pandapowerNet) -> tuple[Nodes, Branches]:
+def convert(solved: pandapowerNet, in_service: Columns | None = None) -> tuple[Nodes, Branches]:
     """Convert a working copy on which `runpp` has been tried, and so has settled its options."""
-    net = working_copy(solved)
+    net = working_copy(solved, in_service)
     net._options = {**solved._options, "init_vm_pu": "flat", "init_va_degree": "flat"}
     ideal = close_everything(net)
     with quietly():
@@ -49,6 +49,14 @@ def close_everything(work: pandapowerNet) -> Mask:
     if len(work.line):
         work.line["in_service"] = work.line["in_service"] | lines_by_service(work)
     return ideal
+
+
+def node_numbers(work: pandapowerNet, ppc: dict, nodes: Nodes, branches: Branches) -> Ints:
+    """Return our node for each bus of another conversion with everything closed."""
+    node = np.zeros(len(ppc["bus"]), np.int64)
+    node[ppc["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64)] = branches.ends
+    node[work._pd2ppc_lookups["bus"][work.bus.index.to_numpy()]] = nodes.of_bus
+    return node
 
 
 def _nodes(net: pandapowerNet, given: pandapowerNet, bus: Floats, internal: dict) -> Nodes:

@@ -19,7 +19,9 @@ HIGH_VOLTAGE_KV = 60.0
 def find_switching(net: pandapowerNet, nodes: Nodes, branches: Branches) -> Switching:
     count, lines = len(branches.row), branches.of("line")
     in_service, by_service, stranded = branches.usable.copy(), *np.zeros((2, count), bool)
-    in_service[lines] &= numbers(net.line, "in_service") > 0
+    for table in ("line", "trafo", "trafo3w", "impedance"):
+        own = branches.of(table)
+        in_service[own] &= numbers(net[table], "in_service")[branches.row[own]] > 0
     line_choice = np.full(count, np.nan)
     line_choice[lines] = numbers(net.line, "switchable")
     by_service[lines] = ties_are_lines(net) | (line_choice[lines] > 0)
@@ -54,6 +56,7 @@ def find_switching(net: pandapowerNet, nodes: Nodes, branches: Branches) -> Swit
         closed=of_switches(numbers(net.switch, "closed") > 0, in_service),
         lock=np.select(list(locks.values()), list(locks), Lock.FREE),
         isolates=is_device & branches.usable[branch],
+        is_disconnector=of_switches(kinds == "DS", False),
         breaks_current=~disconnector,
         protects=of_switches(clears_faults(net), False),
         rating=of_switches(_ratings(net, nodes), np.inf),

@@ -37,7 +37,7 @@ def _column(net: pandapowerNet, name: str, column: str) -> np.ndarray:
 
 def find_failures(grid: Grid, powers: Columns) -> Failures:
     """Read the reliability data. The energy not supplied counts these powers for the net's own."""
-    net, branches, switching = grid.net, grid.branches, grid.switching
+    net, branches = grid.net, grid.branches
     rate, repair_h = np.zeros((2, len(branches.row)))
     for name in ("line", "trafo", "trafo3w"):
         if name == "line":
@@ -47,11 +47,17 @@ def find_failures(grid: Grid, powers: Columns) -> Failures:
         own = branches.of(name)
         rate[own] = (yearly * numbers(net[name], "parallel", 1.0))[branches.row[own]]
         repair_h[own] = _column(net, name, "repair_h")[branches.row[own]]
-    switching_h = np.full(len(switching.row), DEFAULTS["switch", "switching_h"])
-    switches = slice(switching.branch_count, None)
-    switching_h[switches] = _column(net, "switch", "switching_h")[switching.row[switches]]
     load_mw = _by_node(grid, [demand_mw(net, name, powers) for name in CUSTOMERS])
-    return Failures(rate, repair_h, switching_h, customers_by_node(grid), load_mw)
+    return Failures(rate, repair_h, switching_times_h(grid), customers_by_node(grid), load_mw)
+
+
+def switching_times_h(grid: Grid) -> Floats:
+    """Return how long after a fault each device can be operated."""
+    switching = grid.switching
+    times_h = np.full(len(switching.row), DEFAULTS["switch", "switching_h"])
+    switches = slice(switching.branch_count, None)
+    times_h[switches] = _column(grid.net, "switch", "switching_h")[switching.row[switches]]
+    return times_h
 
 
 def customers_by_node(grid: Grid) -> Floats:

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,9 @@ from forward_pp._words import Elements
 from forward_pp.adapter.checks import set_point_errors
 from forward_pp.adapter.controllers import find_taps, tap_errors
 from forward_pp.adapter.conversion import convert, slack_generators
+from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.devices import find_switching
+from forward_pp.adapter.fault_levels import read_fault_levels, with_fault_levels
 from forward_pp.adapter.limits import RATED, Limits, LoadFlow, Measured, measure
 from forward_pp.adapter.powers import load_mw
 from forward_pp.adapter.runpp import BALANCED, PowerFlow, SolvedNet
@@ -24,6 +27,7 @@ from forward_pp.adapter.three_phase import with_phases
 from forward_pp.adapter.ties import busbars, slack_rows
 from forward_pp.engines.balanced.circuit import Circuit, build_circuit
 from forward_pp.engines.balanced.engine import BalancedEngine
+from forward_pp.engines.fault_levels import FaultLevelEngine
 from forward_pp.engines.protocol import Engine
 from forward_pp.engines.three_phase.engine import ThreePhaseEngine
 from forward_pp.engines.three_phase.network import Network, import_library, network_of
@@ -60,9 +64,21 @@ class Grid(Model):
     ) -> Engine:
         """Start an engine in these states, by default in the first load case alone."""
         injections = injections or self.nodes.snapshot
+        engine: Engine
         if isinstance(arrays := self._engine_arrays, Network):
-            return ThreePhaseEngine(arrays, self, injections, states, weighted_load, peaks)
-        return BalancedEngine(arrays, injections, states, weighted_load, guess, peaks)
+            engine = ThreePhaseEngine(arrays, self, injections, states, weighted_load, peaks)
+        else:
+            engine = BalancedEngine(arrays, injections, states, weighted_load, guess, peaks)
+        if self.fault_levels and self.fault_levels.has_limits:
+            return cast(Engine, FaultLevelEngine(engine, self.fault_levels))
+        return engine
+
+    def judged(self, found: Readings, states: States, cases: Ints) -> LoadFlow:
+        """Hold an engine's readings in these states against all the limits."""
+        load_flow, levels = self.judge(found, cases), self.fault_levels
+        if not levels:
+            return load_flow
+        return with_fault_levels(load_flow, self.net, levels, levels.currents(states), cases[0])
 
     @cached_property
     def _engine_arrays(self) -> Circuit | Network:
@@ -192,7 +208,11 @@ class Judge:
 
 
 def adapt(
-    inputs: pandapowerNet, power_flow: PowerFlow = BALANCED, first_case: Columns | None = None
+    inputs: pandapowerNet,
+    power_flow: PowerFlow = BALANCED,
+    first_case: Columns | None = None,
+    in_service: Columns | None = None,
+    fault_levels: bool = False,
 ) -> Grid:
     """Solve the private copy of a valid net in its first load case, and convert it."""
     if power_flow.run_control:
@@ -205,7 +225,12 @@ def adapt(
         raise_all([*set_point_errors(inputs)])
         raise
     net, phases = balanced.net, None
-    nodes, branches = convert(net)
+    nodes, branches = convert(net, in_service)
+    levels = (
+        read_fault_levels(working_copy(inputs, in_service), nodes, branches)
+        if fault_levels
+        else None
+    )
     switching = find_switching(net, nodes, branches)
     if power_flow.three_phase:
         _refuse_a_slack_without_branches(net)
@@ -217,7 +242,16 @@ def adapt(
         taps, others = find_taps(inputs, net, nodes, branches, switching.initial_states)
     faulted = np.zeros(len(branches.row), bool)
     faulted[branches.of("line")] = earlier_faults(inputs)
-    parts = nodes, branches, switching, load_mw(net, nodes, {}), faulted, phases
+    parts = (
+        nodes,
+        branches,
+        switching,
+        load_mw(net, nodes, {}),
+        faulted,
+        phases,
+        np.zeros_like(nodes.slack),
+        levels,
+    )
     return Grid(*parts, power_flow, inputs, base_case, taps, others, Judge(net, Model(*parts)))
 
 

@@ -10,7 +10,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._words import Elements, Words, as_text
 from forward_pp.adapter.switch_currents import switch_ka, switch_rating_ka
-from forward_pp.adapter.tables import names, numbers, slack_gens
+from forward_pp.adapter.tables import Columns, names, numbers, slack_gens
 from forward_pp.adapter.ties import busbars, slack_rows
 from forward_pp.flow.problem import Floats, Ints
 from forward_pp.model.network import TOLERANCE
@@ -18,12 +18,19 @@ from forward_pp.model.network import TOLERANCE
 RATED = ("line", "trafo", "trafo3w")
 PHASE_ERROR = 2e-3  # of the three-phase engine: a broken limit has to grow by more to be worse
 NO_BAND = (0.0, 2.0)  # what pandapower fills in for a bus that is created without one
+# Each limit, with its tables and the columns that replace it while an element is out.
+EMERGENCY = {
+    "min_vm_pu": (("bus",), ("min_vm_nminus1_pu",)),
+    "max_vm_pu": (("bus",), ("max_vm_nminus1_pu",)),
+    "max_loading_percent": (RATED, ("max_loading_percent_nminus1", "max_loading_nminus1_percent")),
+}
 # What a `LoadFlow` keeps of each load case. The violation is the sum of the breaches' excess.
 RESULTS = np.dtype(
     [
         *((name, float) for name in ("loss_mw", "min_vm_pu", "max_loading_percent", "violation")),
         *((name, float) for name in ("max_vm_pu", "max_departure_pu", "max_unbalance_percent")),
         *((name, float) for name in ("loaded_table", "loaded_row", "unbalanced_row")),
+        ("max_ikss_ka", float),
     ]
 )
 # How far an engine and pandapower may differ and still agree, relatively and absolutely: in a
@@ -93,6 +100,20 @@ def loading_limit(net: pandapowerNet, table: str) -> Floats:
     return numbers(net[table], "max_loading_percent", 100.0)
 
 
+def emergency_limits(net: pandapowerNet) -> Columns:
+    """Return the limits that differ while an element is out. An empty cell keeps the normal one."""
+    columns = {}
+    for limit, (tables, spellings) in EMERGENCY.items():
+        for name in tables:
+            values = normal = numbers(net[name], limit)
+            for column in reversed(spellings):
+                own = numbers(net[name], column)
+                values = np.where(np.isnan(own), values, own)
+            if not np.array_equal(values, normal, equal_nan=True):
+                columns[name, limit] = values
+    return columns
+
+
 def supply_limit_mw(net: pandapowerNet) -> Floats:
     """Return each slack gen's `max_p_mw`. No other gen's output depends on the switching."""
     return np.where(slack_gens(net), numbers(net.gen, "max_p_mw", np.inf), np.inf)
@@ -117,6 +138,18 @@ class LoadFlow:
         breaches = tuple(breach for part in parts for breach in part.breaches)
         by_phase = any(part.by_phase for part in parts)
         return cls(np.concatenate([part.by_case for part in parts]), breaches, by_phase)
+
+    def with_fault_levels(
+        self, highest_ka: float, breaches: Sequence[Breach], case: int
+    ) -> "LoadFlow":
+        """Fault currents are the same in every load case. Their breaches are named in this one."""
+        if not self.converged:
+            return self
+        by_case = self.by_case.copy()
+        by_case["max_ikss_ka"] = highest_ka
+        by_case["violation"] += sum(one.excess for one in breaches)
+        added = (one._replace(case=case) for one in breaches)
+        return LoadFlow(by_case, (*self.breaches, *added), self.by_phase)
 
     def in_case(self, case: int) -> "LoadFlow":
         """Return one load case's results, without its breaches."""
@@ -310,7 +343,7 @@ class Limits:
         results["loaded_table"] = table = percent.argmax(axis=0)
         results["max_loading_percent"] = percent.max(axis=0)
         results["loaded_row"] = row[table, np.arange(len(loss))]
-        results["max_unbalance_percent"] = np.nan
+        results["max_unbalance_percent"] = results["max_ikss_ka"] = np.nan
         if by_phase := vm_pu.shape[1] > 1:
             results["max_unbalance_percent"], results["unbalanced_row"] = _peak(unbalance)
         results[unsolved] = np.nan

@@ -1,5 +1,6 @@
 """Switch states as the net's columns, and an answer written to the user's net, all or nothing."""
 
+import copy
 from collections.abc import Iterable
 
 import numpy as np
@@ -40,6 +41,17 @@ def state_columns(net: pandapowerNet, switching: Switching, closed: Mask) -> Col
     return columns
 
 
+def locking(net: pandapowerNet, points: pd.DataFrame) -> Columns:
+    """Return `switchable` with False at these elements. An empty cell keeps its default."""
+    columns = {}
+    for name, own in points.groupby("element_type")["element_index"]:
+        is_locked = net[name].index.isin(own)
+        columns[str(name), "switchable"] = np.where(
+            is_locked, False, texts(net[name], "switchable")
+        )
+    return columns
+
+
 def changed_columns(inputs: pandapowerNet, solved: pandapowerNet) -> Columns:
     """Return the columns that controllers have changed during a power flow."""
     return {
@@ -50,7 +62,9 @@ def changed_columns(inputs: pandapowerNet, solved: pandapowerNet) -> Columns:
     }
 
 
-def mismatches(net: pandapowerNet, studied: pandapowerNet) -> list[str]:
+def mismatches(
+    net: pandapowerNet, studied: pandapowerNet, other: str = "the net that was studied"
+) -> list[str]:
     """Name the tables whose branches or switches differ between two nets."""
     errors = []
     for name in STATE_COLUMN:
@@ -60,7 +74,7 @@ def mismatches(net: pandapowerNet, studied: pandapowerNet) -> list[str]:
             for table in (net[name].sort_index(), studied[name].sort_index())
         )
         if not all(map(np.array_equal, ours, theirs)):
-            errors.append(f"{name}: its elements are not those of the net that was studied")
+            errors.append(f"{name}: its elements are not those of {other}")
     return errors
 
 
@@ -77,15 +91,18 @@ def write_back(
     if (faulted := {*net.line.index[earlier_faults(net)], *faulted_lines}) or FAULTED_LINES in net:
         results[FAULTED_LINES] = [int(i) for i in sorted(faulted) if not solved.line.in_service[i]]
     entries = dict(net)
-    old = {(name, column): net[name][column].copy() for name, column in columns}
+    old = {(name, column): copy.copy(net[name].get(column)) for name, column in columns}
     try:
         for (name, column), values in columns.items():
-            net[name][column] = _like(old[name, column], values)
+            is_choice = column == "switchable"  # it may be new, and needs room for empty cells
+            net[name][column] = values if is_choice else _like(old[name, column], values)
         net.pop("res_cost", None)  # an earlier OPF's
         net.update(results)
     except BaseException:
         for (name, column), values in old.items():
             net[name][column] = values
+            if values is None:
+                del net[name][column]
         for name in results.keys() - entries.keys():
             net.pop(name, None)
         net.update(entries)

@@ -16,9 +16,10 @@ from forward_pp import cases
 from forward_pp._errors import InputError, import_extra, raise_all
 from forward_pp.adapter.checks import net_errors
 from forward_pp.adapter.copies import private_copy
-from forward_pp.adapter.limits import RATED
+from forward_pp.adapter.limits import EMERGENCY
 from forward_pp.adapter.runpp import without_numba
-from forward_pp.adapter.tables import names, texts
+from forward_pp.adapter.states import locking
+from forward_pp.adapter.tables import names
 from forward_pp.command.export import (
     as_record,
     as_rows,
@@ -42,6 +43,7 @@ from forward_pp.studies.opf import runopp
 from forward_pp.studies.outages import isolate, outage_study, restore
 from forward_pp.studies.reconfigure import reconfigure
 from forward_pp.studies.reliability import reliability
+from forward_pp.studies.switch_to import switch_to
 from forward_pp.studies.trade_off import trade_off
 from forward_pp.views.summary import (
     curtailed_as_text,
@@ -57,7 +59,9 @@ SUFFIXES = {
     "report": REPORT_SUFFIXES,
     "plot": (".png", ".svg", ".pdf"),
 }
-LIMITS = {"min_vm_pu": ("bus",), "max_vm_pu": ("bus",), "max_loading_percent": RATED}
+LIMITS = {
+    flag: tables for limit, (tables, (column, *_)) in EMERGENCY.items() for flag in (limit, column)
+}
 
 
 def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
@@ -125,6 +129,8 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 def _run_table(arguments: Namespace, warn: Callable[[str], None]) -> bool:
     if arguments.output is not None:
         check_writable(arguments.output, (".csv",))
+    if report := vars(arguments).get("report"):
+        check_writable(report, REPORT_SUFFIXES)
     record: object
     net, holds = _to_study(_load(arguments.net), arguments), True
     if arguments.command == "reliability":
@@ -139,9 +145,13 @@ def _run_table(arguments: Namespace, warn: Callable[[str], None]) -> bool:
         table = trade_off(net, **_options(arguments))
         record, text = as_rows(table.reset_index()), trade_off_as_text(table)
         holds = table["feasible"].iloc[-1]
-    if arguments.output is not None:
-        with replacing(arguments.output) as path:
-            write_csv(table, path)
+    with ExitStack() as files:
+        if arguments.output is not None:
+            write_csv(table, files.enter_context(replacing(arguments.output)))
+        if report:
+            from forward_pp.views.report.outage_page import write_outage_report
+
+            write_outage_report(net, table, report)
     print(json.dumps(record, indent=2) if arguments.json else text)
     return bool(holds)
 
@@ -180,19 +190,26 @@ def _to_study(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
     errors = [
         f"--{name.replace('_', '-')} must be a positive number, not {value}"
         for name, value in limits.items()
-        if not (value >= 0 if name == "min_vm_pu" else value > 0)
+        if not (value >= 0 if name.startswith("min_") else value > 0)
     ]
-    if limits.get("min_vm_pu", 0) > 2:
-        errors.append("--min-vm-pu is in per unit: 0.95, not 95")
-    if limits.get("min_vm_pu", 0) > limits.get("max_vm_pu", math.inf):
-        errors.append("--min-vm-pu is above --max-vm-pu")
+    for kind in ("", "_nminus1"):
+        low, high = (f"{side}_vm{kind}_pu" for side in ("min", "max"))
+        flags = [f"--{name.replace('_', '-')}" for name in (low, high)]
+        if limits.get(low, 0) > 2:
+            errors.append(f"{flags[0]} is in per unit: 0.95, not 95")
+        if limits.get(low, 0) > limits.get(high, math.inf):
+            errors.append(f"{flags[0]} is above {flags[1]}")
     raise_all(errors + net_errors(net))
     limited = private_copy(net)
     without_numba(limited)
     limited["name"] = net.get("name") or Path(arguments.net).stem  # for the report
     for name, value in limits.items():
         for table in LIMITS[name]:
-            limited[table] = limited[table].assign(**{name: value})
+            # A flag holds in an outage too, unless the flag for outages follows it.
+            replaced = EMERGENCY[name][1] if name in EMERGENCY else ()
+            limited[table] = (
+                limited[table].drop(columns=[*replaced], errors="ignore").assign(**{name: value})
+            )
     return limited
 
 
@@ -200,6 +217,8 @@ def _study(net: pandapowerNet, arguments: Namespace, warn: Callable[[str], None]
     shared = {**_options(arguments), "apply": False}
     if arguments.command == "reconfigure":
         return reconfigure(net, **shared)
+    if arguments.command == "switch-to":
+        return switch_to(net, _load(arguments.target), **shared)
     if arguments.command == "opf":
         return runopp(net, **{**dict(map(_opf_option, arguments.opf_option)), **shared})
     for table, plural in OUTAGE_TABLES.items():
@@ -213,8 +232,8 @@ def _write_files(net: pandapowerNet, result: Result, arguments: Namespace) -> No
     """No file is replaced until all of them are ready."""
     answer_of(result).write_to(net)
     if faulted := list(answer_of(result).faulted_lines):  # or the file would hold them as ties
-        choice = texts(net.line, "switchable")
-        net.line["switchable"] = np.where(net.line.index.isin(faulted), False, choice)
+        points = pd.DataFrame({"element_type": "line", "element_index": faulted})
+        net.line["switchable"] = locking(net, points)["line", "switchable"]
     with ExitStack() as files:
         if arguments.plan:
             write_csv(plan_with_findings(result), files.enter_context(replacing(arguments.plan)))

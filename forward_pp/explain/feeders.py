@@ -11,13 +11,14 @@ from forward_pp.adapter.jumpers import length_km
 from forward_pp.adapter.limits import RATED, loss_mw
 from forward_pp.adapter.powers import load_mw
 from forward_pp.adapter.runpp import SolvedNet
-from forward_pp.flow.problem import Ints
+from forward_pp.flow.problem import Floats, Ints
 from forward_pp.flow.tree import NONE
 from forward_pp.model.supply import Supply
 from forward_pp.model.switching import States, connected_ends
 
 if TYPE_CHECKING:
     from forward_pp.pipeline.answer import Answer
+    from forward_pp.pipeline.verify import Outcome
 
 SUMS = ("customers", "load_mw", "length_km")
 
@@ -32,7 +33,19 @@ def feeder_table(answer: "Answer") -> pd.DataFrame:
     for name in after:
         columns |= {f"initial_{name}": before[name], name: after[name]}
     table = pd.DataFrame(columns).set_axis(grid.net.line.index[rows].rename("line"))
-    return table.assign(powers="the net's own, not the profiles'") if varies else table
+    table = table.assign(powers="the net's own, not the profiles'") if varies else table
+    for name, outcome in zip(("initial_min_ikss_ka", "min_ikss_ka"), ends, strict=True):
+        table[name] = _lowest_ka(outcome, rows) if grid.fault_levels else np.nan
+    return table
+
+
+def _lowest_ka(outcome: "Outcome", rows: Ints) -> Floats:
+    """Return the lowest fault current on each of the feeders that these lines head."""
+    levels, found = outcome.grid.fault_levels, outcome.currents
+    assert levels
+    weakest = levels.weakest(found)
+    by_row = pd.Series(found.lowest[weakest], levels.branches.row[found.head[weakest]])
+    return by_row.reindex(rows).to_numpy()
 
 
 def _feeders_of(grid: Grid, states: States) -> tuple[Ints, Ints]:

@@ -128,6 +128,8 @@ def verdict_on_limits(answer: "Answer", findings: Sequence[Finding]) -> str:
         return "Limits: met, but not at the taps that the plan's steps lead to"
     if kinds & {"step_limit", "limit_at_pick_up", "taps_at_step", "dispatch_timing"}:
         return "Limits: met at the end, but not at every step of the plan"
+    if answer.search and "energises_dead" in kinds:
+        return "Limits: met, but the plan energises what was dead"
     is_partial = any(one.severity == UNCHECKED for one in findings)
     where = ", where there is supply" if answer.unserved_mw > WATT else ""
     return ("Limits: met, as far as checked" if is_partial else "Limits: all met") + where

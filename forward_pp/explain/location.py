@@ -3,12 +3,20 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from forward_pp.adapter.grid import Grid
 from forward_pp.flow.tree import NONE
 from forward_pp.model.supply import Supply
+from forward_pp.model.switching import Lock
 
 KINDS = {"bus": "station", "line": "cable", "trafo": "transformer", "trafo3w": "transformer"}
+POINTS = {
+    "element_type": object,
+    "element_index": "int64",
+    **dict.fromkeys(("name", "location"), object),
+    **dict.fromkeys(("already_open", "locked"), bool),
+}
 
 
 class Location(NamedTuple):
@@ -72,3 +80,16 @@ def _around_bay(grid: Grid, coupler: int) -> tuple[list[int], list[int]]:
         else:
             stations.append(node)
     return stations or branches.ends[coupler].tolist(), cables
+
+
+def point_table(grid: Grid, points: list[int], locked: bool) -> pd.DataFrame:
+    """Build the table of `Result.isolation_points`."""
+    switching, rows = grid.switching, []
+    supplies = [Supply(grid.nodes, grid.branches, switching.initial_states)]
+    for device in points:
+        table, row = switching.table[device], switching.row[device]
+        element = table, grid.net[table].index[row], grid.names(table)[row]
+        is_locked = locked or switching.lock[device] == Lock.BY_USER
+        where = location(grid, device, supplies).as_text(grid)
+        rows.append((*element, where, not switching.closed[device], is_locked))
+    return pd.DataFrame(rows, columns=list(POINTS)).astype(POINTS)

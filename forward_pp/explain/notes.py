@@ -16,7 +16,7 @@ from forward_pp.adapter.runpp import USUAL_TOLERANCE, SolvedNet
 from forward_pp.adapter.tables import listed, numbers
 from forward_pp.explain.findings import Finding, note, warning
 from forward_pp.explain.proof import none_feasible
-from forward_pp.flow.loops import on_loops
+from forward_pp.flow.loops import loops_among, on_loops
 from forward_pp.flow.problem import Mask
 from forward_pp.model.isolation import after_an_outage, energised, switched_off
 from forward_pp.model.supply import Supply
@@ -89,6 +89,16 @@ def on_reconfiguration(answer: "Answer", topology: Topology) -> Iterator[Finding
         yield note("limits_first", f"The {what}, because limits come first.")
     if answer.after.load_flow.breaches and topology.has_choice:
         yield note("none_feasible", *none_feasible(answer))
+
+
+def on_target(answer: "Answer") -> Iterator[Finding]:
+    """A target is taken as it is, radial or not."""
+    grid, closed = answer.grid, answer.after.states == CLOSED
+    ends, lines = grid.nodes.rooted(grid.branches.ends), grid.branches.table == "line"
+    if (looped := loops_among(closed, len(grid.nodes.slack), ends) & lines).any():
+        lead = "The target is not radial. It has a closed loop through "
+        yield warning("closed_loop", lead, grid.branch_elements(looped), ".")
+    yield from on_regulators(grid, answer.after.states)
 
 
 def _loops_that_stay(grid: Grid, topology: Topology) -> Iterator[Finding]:

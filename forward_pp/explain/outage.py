@@ -1,23 +1,28 @@
 """What a control room should be told about an outage. Each cause is tested before it is named."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from forward_pp._words import Elements, Words, joined
+from forward_pp._words import Elements, Words, counted, joined
+from forward_pp.adapter.failures import customers_by_node
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.limits import LoadFlow
-from forward_pp.adapter.tables import switch_types
+from forward_pp.adapter.limits import LoadFlow, measure
+from forward_pp.adapter.runpp import SolvedNet
+from forward_pp.adapter.tables import numbers
 from forward_pp.explain.findings import CRITICAL, Finding, in_its_case, note, warning
 from forward_pp.explain.notes import WHY_LOCKED, on_regulators
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Mask
 from forward_pp.model.isolation import Isolation, Outage
 from forward_pp.model.network import WATT
+from forward_pp.model.switchgear import switches_at
 from forward_pp.model.switching import Lock, connected_ends
 
 if TYPE_CHECKING:
+    from forward_pp.pipeline.plan import Plan
     from forward_pp.pipeline.restoration import Restoration
     from forward_pp.pipeline.task import Task
 
@@ -37,7 +42,8 @@ def limit_in_the_way(task: "Task", nearest_miss: LoadFlow) -> Words:
     if not nearest_miss.converged:
         return ("voltage collapse",)
     for breach in nearest_miss.worse_than(task.before.load_flow)[:1]:
-        return f"{breach.limit} of ", breach.element, task.cases.when(breach.case)
+        value = f", which would reach {breach.value:.5g} against {breach.allowed:.5g}"
+        return f"{breach.limit} of ", breach.element, task.cases.when(breach.case), value
     return ("the search, which found no way to it",)
 
 
@@ -59,7 +65,7 @@ def out_of_reach(
     outside = healthy.copy()
     outside[switching.branch[switching.lock == Lock.FAULT]] = False
     has_a_way, has_a_way_round = grid.reached(healthy) | at_fault, grid.reached(outside) & ~at_fault
-    section = f"the {'freed' if planned else 'faulted'} section, which it is in or behind"
+    section = f"the {'switched-out' if planned else 'faulted'} section, which it is in or behind"
     causes = [
         Cause(unsupplied & has_a_way & ~has_a_way_round, SECTION, (section,)),
         Cause(unsupplied & ~has_a_way, NO_SUPPLY, ("no other supply",)),
@@ -89,12 +95,18 @@ def generator_elements(found: "Restoration", chosen: Mask) -> Elements:
 def back_feeders(found: "Restoration") -> Elements:
     """Name the generators in what planned work cuts off; an idle one too, since it may start."""
     cut_off = found.inside | (found.restorer.supplied & ~found.supplied)
-    return generator_elements(found, cut_off[found.restorer.generators.node])
+    return generator_elements(found, cut_off[found.restorer.generators.node]).in_full()
+
+
+def points_of_isolation(found: "Restoration") -> Elements:
+    grid = found.after.grid
+    return grid.device_elements(np.isin(np.arange(len(grid.switching.row)), found.points)).in_full()
 
 
 def on_outage(found: "Restoration") -> Iterator[Finding]:
     yield from _on_planned_work(found) if found.planned else _on_fault(found)
     yield from _on_generators(found)
+    yield from _on_priority_loads(found)
     grid, before = found.after.grid, found.restorer.task.before.load_flow
     if (fed := found.inside & grid.nodes.slack).any():
         yield warning(
@@ -130,7 +142,7 @@ def on_outage(found: "Restoration") -> Iterator[Finding]:
             "partial_search",
             "On so large a net, only the feeders within a few ties of the outage were searched.",
         )
-    if lines := found.lines_taken_out:
+    if (lines := found.lines_taken_out) and not found.restorer.task.locks:
         yield note(
             "looks_like_a_tie",
             *("Out of service, ", Elements.of("line", lines), " looks like a tie. To keep it out "),
@@ -144,6 +156,13 @@ def _on_fault(found: "Restoration") -> Iterator[Finding]:
     yield note(
         "outage", f"The fault cut off {lost_mw:.4g} MW, of which {back_mw:.4g} MW is back.{mean}"
     )
+    if (cut_off := found.after.grid.cut_off).any():
+        yield note(
+            "live_state",
+            *("In the net as given, ", found.after.grid.bus_elements(cut_off)),
+            " had no supply, and this fault is taken to be the cause. If an earlier fault lies "
+            "there, name that element too.",
+        )
     if (shed_mw := found.restorer.load_mw(found.unaffected & ~found.supplied)) > WATT:
         yield warning(
             "load_shed", f"To hold the limits, {shed_mw:.4g} MW that it had left supplied is shed."
@@ -155,13 +174,23 @@ def _on_fault(found: "Restoration") -> Iterator[Finding]:
 
 def _on_planned_work(found: "Restoration") -> Iterator[Finding]:
     restorer = found.restorer
-    yield note("outage", "Freed for work: ", *section_in_words(found), ".")
+    state = (
+        "and locked, but not earthed" if restorer.task.locks else "but not yet locked or earthed"
+    )
+    yield note("outage", f"Switched out, {state}: ", *section_in_words(found), ".")
+    if points := points_of_isolation(found):
+        advice = (
+            ""
+            if restorer.task.locks
+            else " Pass lock=True to keep later studies from closing them."
+        )
+        yield note("isolation_points", "The points of isolation are ", points, ".", advice)
     if generators := back_feeders(found):
         sequel = " before the work, so that nothing feeds what is cut off."
         yield warning("back_feed", "Disconnect ", generators, sequel)
     counts = restorer.weighted_load(found.unaffected) > 0
     causes: list[tuple[Mask, Words]]
-    causes = [(found.inside & counts, (", inside the section that the switches free",))]
+    causes = [(found.inside & counts, (", inside the section that is switched out",))]
     causes += [
         (nodes & ~found.inside, (". The obstacle: ", *why)) for nodes, _, why in found.causes
     ]
@@ -174,6 +203,18 @@ def _on_planned_work(found: "Restoration") -> Iterator[Finding]:
         )
         lead = f"Cannot be kept supplied: {' and '.join(what)} at "
         yield note("not_restored", lead, found.after.grid.bus_elements(nodes), *why, ".")
+
+
+def _on_priority_loads(found: "Restoration") -> Iterator[Finding]:
+    """Name the loads left without supply that rank above the usual, or above some other load."""
+    grid = found.after.grid
+    loads, priority = grid.net.load, numbers(grid.net.load, "priority", 1.0)
+    ranks_high = priority > priority[priority > 0].min(initial=1.0)
+    is_dark = ~found.supplied[grid.nodes_of(loads["bus"])] & (numbers(loads, "in_service") > 0)
+    for row in np.flatnonzero(ranks_high & is_dark).tolist():
+        name = grid.names("load")[row]
+        words = replace(grid.element("load", row), name=name), f", of priority {priority[row]:g}"
+        yield warning("priority_unserved", "A priority load stays without supply: ", *words, ".")
 
 
 def _on_generators(found: "Restoration") -> Iterator[Finding]:
@@ -212,48 +253,72 @@ def _on_generators(found: "Restoration") -> Iterator[Finding]:
         yield note("generators_off", "Left disconnected: ", named, amount)
 
 
-def on_reclosing(found: "Restoration") -> Iterator[Finding]:
-    """The net shows no breaker as tripped, so the plan has no step that closes one again."""
-    if breakers := breakers_to_reclose(found):
-        restorer = found.restorer
-        tripped = restorer.protection.trip(found.outage).unsupplied
+def on_reclosing(found: "Restoration", plan: "Plan") -> Iterator[Finding]:
+    """Say what has tripped, and how long the customers wait."""
+    restorer, grid, zone = found.restorer, found.after.grid, found.restorer.trip_zone(found.outage)
+    drawn = grid.device_elements(np.isin(np.arange(len(grid.switching.row)), found.breakers))
+    undrawn, isolated = undrawn_breakers(found), plan.isolating_steps
+    if drawn or undrawn:
+        lead = "The plan starts from the state in which the fault has tripped "
         words: Words = (
-            *(
-                "At first the fault trips ",
-                *breakers,
-                f", with {restorer.load_mw(tripped):.4g} MW. ",
-            ),
-            f"Reclose there after step {len(found.isolating)}, once the fault is isolated: that is "
-            "no step of the plan, but all figures count on it.",
+            lead,
+            *joined([(drawn,), undrawn]),
+            f", with {restorer.load_mw(zone):.4g} MW.",
         )
+        if undrawn:
+            words += (
+                f" Reclose after step {isolated}, once the fault is isolated. The net has no "
+                "switch for that, so it is no step of the plan, but all figures count on it.",
+            )
         if (
-            back := (tripped & found.unaffected)[restorer.generators.node]
-            & restorer.generators.runs
+            back := (zone & found.unaffected)[restorer.generators.node] & restorer.generators.runs
         ).any():
             named = generator_elements(found, back)
-            words += " They also take ", named, " to be running again from then on."
+            words += " The figures assume that ", named, " reconnects once the breaker is closed."
         yield note("reclose", *words)
+    customers = customers_by_node(grid)
+    waiting = [
+        zone,
+        *(dark | (zone & (made < isolated)) for made, dark in enumerate(plan.unsupplied, 1)),
+    ]
+    if plan.devices and customers[zone].any():
+        minutes = 60 * np.diff(plan.times_h, prepend=0.0) @ (np.array(waiting[:-1]) @ customers)
+        text = f"Up to the last step, after {plan.times_h[-1]:.3g} h, the fault costs "
+        text += f"{minutes:.0f} customer-minutes."
+        if left := customers[waiting[-1]].sum():
+            text += f" Each further hour until the repair costs {60 * left:.0f} more."
+        if np.isnan(
+            [*numbers(grid.net.switch, "switching_h"), *numbers(grid.net.load, "customers")]
+        ).any():
+            text += (
+                " Where the net does not say, a switch takes an hour and a load is one customer."
+            )
+        yield note("customer_minutes", text)
 
 
-def breakers_to_reclose(found: "Restoration") -> Words:
-    """Name the breakers that the fault trips, and that the isolating steps do not operate."""
-    grid, breakers = found.after.grid, []
-    switching, ends = grid.switching, grid.branches.ends
-    live = connected_ends(switching.states(found.isolated)) & found.unaffected[ends]
-    tripping = (
-        [] if found.planned else found.restorer.protection.trip(found.outage).breakers.tolist()
-    )
-    for branch, end in tripping:
-        here = np.flatnonzero((switching.branch == branch) & (switching.cuts >> end & 1 > 0))
-        drawn = here[switching.protects[here]]
-        if not live[branch, end] or np.isin(drawn, found.isolating).any():
-            continue
-        words: Words
-        if len(drawn):
-            is_fuse = switch_types(grid.net)[row := switching.row[drawn[0]]] == "FUSE"
-            words = grid.element("switch", row), " (a fuse, to be replaced)" if is_fuse else ""
-        else:
+def undrawn_breakers(found: "Restoration") -> Words:
+    """Name the tripped breakers that are to be reclosed, but that the net does not draw."""
+    grid, first, breakers = found.after.grid, (*found.stages, found)[0], []
+    ends = grid.branches.ends
+    live = connected_ends(grid.switching.states(first.isolated)) & first.unaffected[ends]
+    for branch, end in found.restorer.protection.trip(found.outage).breakers.tolist():
+        if live[branch, end] and not len(switches_at(grid, branch, end)):
             bus = grid.element("bus", int(np.argmax(grid.nodes.of_bus == ends[branch, end])))
-            words = "the breaker of ", grid.branch_elements([branch]), " at ", bus
-        breakers.append(words)
+            breakers.append(("the breaker of ", grid.branch_elements([branch]), " at ", bus))
     return joined(breakers)
+
+
+def on_emergency_limits(task: "Task", solved: list[SolvedNet]) -> Iterator[Finding]:
+    """Say that the limits for an outage were applied, and where the answer needs them."""
+    if task.normal_limits:
+        words: Words = ("The net's N-1 limits are applied in place of its normal ones.",)
+        flows = [
+            task.normal_limits.judge(measure(one.net)) for one in solved if one.load_flow.converged
+        ]
+        if flows and (passed := LoadFlow.joined(flows).worst_breaches):
+            words += (
+                f" The answer passes {counted(len(passed), 'normal limit')}, most of all at ",
+                *passed[0].words,
+                ".",
+            )
+        yield note("emergency_limits", *words)

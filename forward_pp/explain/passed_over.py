@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp.adapter.limits import RATED, is_three_phase
+from forward_pp.adapter.limits import is_three_phase
 from forward_pp.adapter.switch_currents import is_breaker_or_fuse, pick_up_ka
 from forward_pp.adapter.tables import (
     BUS_COLUMNS,
@@ -20,7 +20,7 @@ from forward_pp.adapter.tables import (
 from forward_pp.explain.findings import Finding, not_checked
 from forward_pp.flow.problem import Floats, Mask
 
-Study = Literal["power flow", "outage", "profiles", "reliability"]
+Study = Literal["power flow", "profiles", "reliability"]
 KNOWN_TABLES = {"bus", "bus_dc", "controller", "protection", *BUS_COLUMNS, *UNMODELLED_TABLES}
 KNOWN_SWITCH_TYPES = ("", "NONE", "NAN", "LS", "LBS", "DS")
 
@@ -66,17 +66,6 @@ def _has_unused_curve(net: pandapowerNet, table: pd.DataFrame) -> Mask:
 
 
 SETTINGS = [
-    Setting(
-        ("bus",),
-        _has("min_vm_nminus1_pu", "max_vm_nminus1_pu"),
-        "the N-1 voltage limits of {} (min_vm_nminus1_pu, max_vm_nminus1_pu), as the normal "
-        "limits are applied",
-        ("outage",),
-    ),
-    *(
-        Setting(RATED, _has(column), column + " of {}, as the normal limit is applied", ("outage",))
-        for column in ("max_loading_percent_nminus1", "max_loading_nminus1_percent")
-    ),
     Setting(
         ("storage",),
         _has("max_e_mwh", "soc_percent"),
@@ -155,7 +144,7 @@ SETTINGS = [
 
 
 def passed_over(net: pandapowerNet, study: Study) -> Iterator[Finding]:
-    """Name each of them. "outage" and "profiles" give only what they add to "power flow"."""
+    """Name each of them. "profiles" gives only what it adds to "power flow"."""
     for tables, is_set, words, studies in SETTINGS:
         for name in tables if study in studies else ():
             if len(table := net[name]) and (rows := is_set(net, table) & _counts(net, name)).any():

@@ -24,7 +24,7 @@ from forward_pp.model.topology import Model
 
 
 class Outage(NamedTuple):
-    """What is faulted, or is to be freed for work."""
+    """What is faulted, or is to be switched out for work."""
 
     branches: Ints
     nodes: Ints
@@ -39,13 +39,14 @@ class Isolation(NamedTuple):
     section: Mask  # its branches
     nodes: Ints  # and its nodes
     sequence: tuple[int, ...]  # the devices to operate, in order
+    points: Ints  # all the open devices that part the section from the rest
 
 
 def dead_branches(grid: Model) -> Mask:
     """Mask what an earlier fault may have left: without supply, or switched off at both ends."""
     switching = grid.switching
     dead = (switching.initial_states == DETACHED) & switching.closed[: switching.branch_count]
-    unsupplied = ~grid.supplied(switching.initial_states)
+    unsupplied = ~grid.supplied(switching.initial_states) & ~grid.cut_off
     if grid.nodes.bay.any():  # between the open switches of one bay there is nothing to be faulted
         has_branch = np.isin(
             np.arange(len(unsupplied)), grid.branches.ends[~grid.branches.is_coupler]
@@ -113,7 +114,25 @@ def isolation_of(grid: Model, faulted: Outage) -> Isolation:
     lock = np.where(section.touched[switching.branch], Lock.FAULT, switching.lock)
     sequence = *breakers, *tripped, *disconnectors, *reclosed
     after = replace(switching, closed=closed, lock=lock)
-    return Isolation(after, section.inside, np.array(section.nodes, np.int64), sequence)
+    nodes = np.array(section.nodes, np.int64)
+    return Isolation(after, section.inside, nodes, sequence, _points(grid, after, section, nodes))
+
+
+def _points(grid: Model, after: Switching, section: "_Section", nodes: Ints) -> Ints:
+    """A branch that only leads to the section needs no more than its nearer end open."""
+    on_edge = np.flatnonzero(section.touched[after.branch] & ~after.closed & (after.row >= 0))
+    branch = after.branch[on_edge]
+    near = np.isin(grid.branches.ends[branch], nodes) @ np.array([1, 2])
+    is_cut_near = ~after.initial_states[branch] & near == near
+    counts = section.inside[branch] | (after.cuts[on_edge] & near > 0) | ~is_cut_near
+    return np.array(after.distinct(on_edge[counts].tolist()), np.int64)
+
+
+def breakers_around(grid: Model, faulted: Outage) -> list[int]:
+    """List the nearest drawn switches around an outage that can break current."""
+    drawn = grid.switching.isolates & grid.switching.breaks_current
+    wider = _Section(grid, faulted, drawn, np.zeros_like(grid.nodes.slack))
+    return [one for one in wider.opened() if grid.switching.isolates[one]]
 
 
 def with_disconnectors_dead(grid: Model, devices: list[int], outage: Outage) -> list[int]:
@@ -143,9 +162,7 @@ def _breakers_to_open_first(
 ) -> list[int]:
     """Return the further breakers that must be open while these disconnectors open."""
     switching = grid.switching
-    drawn = switching.isolates & switching.breaks_current
-    wider = _Section(grid, faulted, drawn, np.zeros_like(grid.nodes.slack))
-    around = [one for one in wider.opened() if switching.isolates[one] and one not in breakers]
+    around = [one for one in breakers_around(grid, faulted) if one not in breakers]
 
     def live(opened: list[int]) -> int:
         states = switching.states(_opening(switching, switching.closed, [*breakers, *opened]))
@@ -216,9 +233,7 @@ class _Section:
         was_cut = not self.switching.initial_states[branch] >> terminal % 2 & 1
         if was_cut or node in self.reached or self._open_switch(terminal):
             return
-        stops = nodes.slack[node] or (
-            by_flag and not has_breaker(nodes, self.grid.branches, self.switching, node)
-        )
+        stops = nodes.slack[node] or (by_flag and not has_breaker(self.grid, node))
         may_keep_out = not stops and self.worth_keeping[node] and not nodes.bay[node]
         if may_keep_out and assumed_switches(self.grid).ravel()[passed].any():
             stops = True

@@ -42,6 +42,7 @@ class Region(NamedTuple):
             branches=branches,
             switching=switching.locking(self.boundary_branches[switching.branch], Lock.DEAD),
             load_mw=grid.load_mw[self.nodes] * ~self.boundary_nodes,
+            cut_off=grid.cut_off[self.nodes],
             faulted_earlier=grid.faulted_earlier[self.branches],
         )
 

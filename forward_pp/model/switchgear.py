@@ -91,14 +91,30 @@ def _joined(grid: Model, nodes: Mask | Ints, by: Mask) -> Mask:
     return np.isin(busbar, busbar[nodes])[grid.branches.ends]
 
 
-def has_breaker(nodes: Nodes, branches: Branches, switching: Switching, node: int) -> bool:
-    """Say whether this node is in a bay with a switch that can break current."""
+def _in_bay(grid: Model, node: int) -> Mask:
+    """Mask the devices of the bay that this node is in, if it is in one."""
+    nodes, branches = grid.nodes, grid.branches
     if not nodes.bay[node]:
-        return False
+        return np.zeros_like(grid.switching.closed)
     inner = branches.is_coupler & nodes.bay[branches.ends].all(axis=1)
     bay = components(len(nodes.bay), branches.ends[inner])
     in_bay = branches.is_coupler & (bay[branches.ends] == bay[node]).any(axis=1)
-    return bool((in_bay[switching.branch] & switching.breaks_current & switching.isolates).any())
+    return in_bay[grid.switching.branch]
+
+
+def has_breaker(grid: Model, node: int) -> bool:
+    """Say whether this node is in a bay with a switch that can break current."""
+    switching = grid.switching
+    return bool((_in_bay(grid, node) & switching.breaks_current & switching.isolates).any())
+
+
+def switches_at(grid: Model, branch: int, end: int) -> Ints:
+    """List those that can break current at this end of a branch or in its bay, breakers first."""
+    switching = grid.switching
+    here = (switching.branch == branch) & (switching.cuts == 1 << end)
+    here |= _in_bay(grid, grid.branches.ends[branch, end])
+    found = np.flatnonzero(here & switching.breaks_current & switching.isolates)
+    return found[np.argsort(~switching.protects[found], kind="stable")]
 
 
 def one_per_connection(

@@ -33,6 +33,7 @@ class Lock(IntEnum):
     DEAD = 7  # it borders on what was dead before a fault
     FAULT = 8
     IN_SERIES = 9  # with a device that opens the same connection
+    TOO_SLOW = 10  # for an early stage of a restoration
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,8 @@ class Switching:
     closed: Mask
     lock: Ints
     isolates: Mask  # may be opened to isolate a fault, locked or not
-    breaks_current: Mask  # False for a disconnector
+    is_disconnector: Mask
+    breaks_current: Mask  # False for a disconnector, unless the user has made it switchable
     protects: Mask  # a circuit breaker or a fuse
     rating: Floats  # in per unit of current; infinite if it has none
 

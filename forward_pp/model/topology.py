@@ -9,6 +9,7 @@ import numpy as np
 from forward_pp import settings
 from forward_pp.flow.loops import components, loops_among, on_loops, spanning_forest
 from forward_pp.flow.problem import Budget, Floats, Ints, Mask, Problem, coarse
+from forward_pp.model.fault_levels import FaultLevels
 from forward_pp.model.network import (
     PHASE_TURNS,
     Branches,
@@ -210,6 +211,8 @@ class Model:
     load_mw: Floats  # the customers' demand at each node
     faulted_earlier: Mask  # the branches that are known to be out after a fault
     phases: Phases | None  # None for a balanced power flow
+    cut_off: Mask  # the nodes that are without supply because of the fault that is being studied
+    fault_levels: FaultLevels | None  # None unless they are asked for
 
     def topology(
         self, injections: Injections | None = None, switching: Switching | None = None
@@ -242,8 +245,8 @@ class Model:
         unloaded = Topology(problem, *parts, branches.open_ended[:, 0] != 0, self.phases)
         return unloaded.under(injections or nodes.snapshot)
 
-    def with_limits_relaxed_to(self: AnyModel, found: Readings) -> AnyModel:
-        """Move each limit that these readings break to the worst value that they show."""
+    def with_limits_relaxed_to(self: AnyModel, found: Readings, states: States) -> AnyModel:
+        """Move each limit that these states break to the worst value that their readings show."""
         nodes, branches, switching = self.nodes, self.branches, self.switching
         vm_pu = np.where(found.voltage != 0, np.abs(found.voltage), np.nan)
         low, high = (extreme.reduce(vm_pu, axis=(0, 1)) for extreme in (np.fmin, np.fmax))
@@ -255,7 +258,10 @@ class Model:
             switching = replace(switching, rating=np.maximum(switching.rating, currents))
         nodes = replace(nodes, band=band, max_supply=max_supply)
         branches = replace(branches, limit=limit)
-        return replace(self, nodes=nodes, branches=branches, switching=switching)
+        levels = self.fault_levels and self.fault_levels.relaxed_to(states)
+        return replace(
+            self, nodes=nodes, branches=branches, switching=switching, fault_levels=levels
+        )
 
     def supplied(self, states: States) -> Mask:
         return self.reached(states == CLOSED)

@@ -18,11 +18,12 @@ from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach
 from forward_pp.adapter.powers import curtailing, curtailment_table
 from forward_pp.adapter.runpp import PowerFlow, SolvedNet
-from forward_pp.adapter.states import STATE_COLUMN, changed_columns, mismatches, write_back
+from forward_pp.adapter.states import STATE_COLUMN, changed_columns, locking, mismatches, write_back
 from forward_pp.adapter.tables import Columns
 from forward_pp.adapter.three_phase import three_phase_errors
 from forward_pp.explain import notes, outage
 from forward_pp.explain.dispatch import Dispatch, on_dispatch
+from forward_pp.explain.fault_levels import on_fault_levels
 from forward_pp.explain.findings import (
     CRITICAL,
     Finding,
@@ -30,7 +31,7 @@ from forward_pp.explain.findings import (
     note,
     on_supply_and_limits,
 )
-from forward_pp.explain.passed_over import passed_over
+from forward_pp.explain.location import point_table
 from forward_pp.explain.proof import on_proof, why_no_bound
 from forward_pp.explain.side_effects import side_effects
 from forward_pp.explain.unchecked import unchecked, unchecked_over_time
@@ -83,9 +84,21 @@ class Answer:
 
     @property
     def operations(self) -> int:
-        if not self.restoration:
+        """The steps that count towards a budget, which reclosing a tripped breaker does not."""
+        if self.restoration and not self.restoration.planned:
+            return self.restoration.operations
+        if self.search:  # it operates each device once, so the plan need not be worked out
             return int((self.after.closed != self.before.closed).sum())
-        return len(self.plan.devices) if self.restoration.planned else self.restoration.operations
+        return len(self.plan.devices)
+
+    @property
+    def steps(self) -> int:
+        return self.operations if self.search else len(self.plan.devices)
+
+    @cached_property
+    def isolation_points(self) -> pd.DataFrame:
+        points = self.restoration.points.tolist() if self.restoration else []
+        return point_table(self.grid, points, self.task.locks)
 
     @cached_property
     def supplied(self) -> Mask:
@@ -179,6 +192,7 @@ class Answer:
             found += on_dispatch(self.dispatch, not self.search.topology.least_operations)
         found += outage.on_outage(self.restoration) if self.restoration else ()
         found += notes.on_reconfiguration(self, self.search.topology) if self.search else ()
+        found += () if self.search or self.restoration else notes.on_target(self)
         found += filter(None, [self.mismatch])
         found += (
             self._on_the_power_flows()
@@ -197,14 +211,17 @@ class Answer:
             return
         yield from unchecked(grid, [one.net for one in solved])
         yield from unchecked_over_time(cases, all_solved=len(solved) == len(cases))
-        yield from passed_over(grid.net, "outage") if self.restoration else ()
+        yield from outage.on_emergency_limits(self.task, solved)
+        yield from on_fault_levels(self.after)
         if self.mismatch and (others := len(cases) - len(solved)):
             words = f"the {others} load cases that {grid.power_flow.solver} did not solve"
             yield not_checked("not_confirmed", words)
 
     @cached_property
     def _findings_beside_the_plan(self) -> list[Finding]:
-        found = [*outage.on_reclosing(self.restoration)] if self.restoration else []
+        found: list[Finding] = []
+        if self.restoration and not self.restoration.planned:
+            found += outage.on_reclosing(self.restoration, self.plan)
         if not self.after.at_own_powers.load_flow.converged:
             lead = "With the net's own powers, which the profiles replace"
             found.append(note("own_powers", f"{lead}, {self.grid.power_flow.solver} diverges."))
@@ -275,6 +292,8 @@ class Answer:
         if power_flow.run_control:  # what the controllers have set is written too
             start = working_copy(inputs, curtailing(inputs, self.after.cases.curtailment))
             switched = {**changed_columns(start, solved.net), **switched}
+        if self.task.locks:
+            switched = {**switched, **locking(net, self.isolation_points)}
         write_back(net, solved.net, switched, self.faulted_lines)
 
     @property

@@ -15,6 +15,7 @@ from forward_pp.model.network import TOLERANCE, WATT
 from forward_pp.pipeline.answer import Answer
 from forward_pp.pipeline.plan import Plan
 from forward_pp.pipeline.restoration import Request, Restoration, Restorer
+from forward_pp.pipeline.stages import in_stages
 from forward_pp.pipeline.task import Task
 from forward_pp.pipeline.verify import Outcome
 from forward_pp.search.objective import best_of
@@ -22,13 +23,14 @@ from forward_pp.search.objective import best_of
 
 def restored(restorer: Restorer, outage: Outage, task: Task | None = None) -> Answer:
     """`task` is the restorer's own, unless a row of a table is given less time or no pandapower."""
-    task = task or restorer.task
+    restorer = restorer.in_live_state(outage)
+    task = replace(task or restorer.task, grid=restorer.task.grid)
     request, found = Request(outage, task.options), None
     if restorer.planned:
         request, found = _safest_plan_for_work(restorer, request)
     # Load that the model gets wrong is invisible once it has no supply, so compare before too.
     if not (mismatch := task.before.provisional.mismatch):
-        found = found or restorer.work_out(request)
+        found = found or in_stages(restorer.work_out(request), request)
         if task.confirms:
             after = found.after.confirmed()
             pick_up = after if found.pick_up is found.after else found.pick_up.confirmed()

@@ -9,17 +9,18 @@ import numpy as np
 
 from forward_pp._errors import DivergenceError, InputError
 from forward_pp._words import Words
+from forward_pp.adapter.failures import switching_times_h
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
 from forward_pp.adapter.powers import OutputFractions, by_element, find_generators, load_mw
 from forward_pp.engines.protocol import UNSERVED, Engine, move_to
 from forward_pp.explain.outage import LIMIT, Cause, limit_in_the_way, out_of_reach
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.model.isolation import Outage, isolation_of, ready_to_restore
+from forward_pp.model.isolation import Isolation, Outage, isolation_of, ready_to_restore
 from forward_pp.model.network import WATT, Generators, Injections, Readings
-from forward_pp.model.protection import Protection
+from forward_pp.model.protection import Protection, already_cut_off
 from forward_pp.model.regions import Areas, Region, rows_of
-from forward_pp.model.switching import Lock, States
+from forward_pp.model.switching import Lock, States, Switching
 from forward_pp.pipeline.divergence import why_no_power_flow
 from forward_pp.pipeline.pick_up import Isolated, PickedUp, PickUp, best_by_objective
 from forward_pp.pipeline.task import Task
@@ -32,6 +33,18 @@ class Request(NamedTuple):
     options: Options
     barred: tuple[int, ...] = ()  # branches that are not to be switched
     thorough: bool = False  # whether to find runners-up, for pandapower to choose among
+    within_h: float = np.inf  # only switches that are this quick may be used
+    start: Mask | None = None  # the devices' positions after an earlier stage
+
+
+class Leg(NamedTuple):
+    """A part of the plan for a fault: it isolates, recloses, and then moves load."""
+
+    isolating: list[int]
+    reclosing: list[int]
+    between: Mask  # the devices' positions after those
+    end: Mask
+    within_h: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +68,60 @@ class Restoration:
     searched_all: bool  # of the grid, and not only a region
     cut_short: bool
     runners_up: list[Mask]
+    points: Ints  # of isolation, as devices
+    within_h: float
+    stages: tuple["Restoration", ...] = ()  # the earlier ones, by quicker switches
 
     @property
     def planned(self) -> bool:
         return self.restorer.planned
 
+    @cached_property
+    def breakers(self) -> tuple[int, ...]:
+        """The devices that the fault has tripped."""
+        return self.restorer.breakers(self.outage)
+
+    @cached_property
+    def start(self) -> Mask:
+        """The devices' positions before the first step."""
+        closed = self.restorer.task.before.closed.copy()
+        closed[[*self.breakers]] = False
+        return closed
+
+    @cached_property
+    def left_tripped(self) -> list[int]:
+        """The breakers that are closed in the net as given, have tripped, and stay open."""
+        given, stages = self.restorer.task.before.closed, (*self.stages, self)
+        return [
+            at
+            for at in self.breakers
+            if given[at] and not any(one.after.closed[at] for one in stages)
+        ]
+
+    @cached_property
+    def legs(self) -> list[Leg]:
+        switching, closed, legs = self.after.grid.switching, self.start, []
+        for number, stage in enumerate((*self.stages, self)):
+            end, reclosing = stage.after.closed, []
+            isolating = [at for at in stage.points.tolist() if closed[at]]
+            if not number:
+                isolating = [at for at in stage.isolating if at not in self.breakers]
+                reclosing = [at for at in self.breakers if stage.isolated[at] and end[at]]
+            between = switching.operated(closed, [*isolating, *reclosing])
+            if not number:  # the net as given has to be brought into line with what has tripped
+                isolating = [*self.left_tripped, *isolating]
+            legs.append(Leg(isolating, reclosing, between, closed := end, stage.within_h))
+        return legs
+
     @property
     def operations(self) -> int:
-        return len(self.isolating) + int((self.after.closed != self.isolated).sum())
+        """Count the steps, other than the reclosing of each breaker that has tripped."""
+        legs, breakers = self.legs, [*self.breakers]
+        reclosed_later = np.any([leg.end[breakers] for leg in legs], axis=0).sum() - len(
+            legs[0].reclosing
+        )
+        steps = sum(len(leg.isolating) + (leg.between != leg.end).sum() for leg in legs)
+        return int(steps - reclosed_later)
 
     def variant(self, closed: Mask, fractions: Floats) -> Outcome:
         """Return another outcome of the same outage, for pandapower to confirm."""
@@ -120,7 +179,8 @@ class _Local(NamedTuple):
 class Restorer:
     """Holds what all outages on one grid share. Planned work trips no generator."""
 
-    def __init__(self, task: Task, planned: bool = False) -> None:
+    def __init__(self, task: Task, planned: bool = False, tripped: tuple[int, ...] = ()) -> None:
+        """The breakers that have `tripped` are open in the grid, and have left it its `cut_off`."""
         grid, powers = task.grid, task.cases.reported
         if not task.before.provisional.load_flow.converged:
             when, cause = why_no_power_flow(task.before)
@@ -132,15 +192,35 @@ class Restorer:
         self.task, self.planned = task.with_options(objective=objective), planned
         self.generators = find_generators(grid.net, grid.nodes, powers, 1)
         self.generation_mw = np.abs(self.generators.peak_power.real) * grid.net.sn_mva
-        self.supplied = grid.supplied(grid.switching.initial_states)
+        self.supplied = grid.supplied(grid.switching.initial_states) | grid.cut_off
+        self.switching_h, self._tripped = switching_times_h(grid), tripped
         self._weighted_load = self._weigh_the_load()
-        # An objective may gain anywhere, and the phases of all feeders meet at the slack.
-        self.areas = Areas(grid, as_one=bool(grid.phases) or not objective.counts_only_operations)
+        # An objective may gain anywhere, and the phases and fault currents meet at the slack.
+        self.areas = Areas(
+            grid,
+            as_one=bool(grid.phases or grid.fault_levels) or not objective.counts_only_operations,
+        )
         self._last: _Local | None = None
 
     @cached_property
     def protection(self) -> Protection:
         return Protection(self.task.grid)
+
+    def in_live_state(self, outage: Outage) -> "Restorer":
+        """Return a restorer that knows what this fault has already cut off in the net as given."""
+        grid = self.task.grid
+        near = np.r_[outage.nodes, grid.branches.ends[outage.branches].ravel()]
+        if self.planned or self.supplied[near].all():
+            return self
+        cut_off, tripped = already_cut_off(grid, outage)
+        return Restorer(replace(self.task, grid=replace(grid, cut_off=cut_off)), False, tripped)
+
+    def breakers(self, outage: Outage) -> tuple[int, ...]:
+        return () if self.planned else (*self._tripped, *self.protection.cleared(outage)[1])
+
+    def trip_zone(self, outage: Outage) -> Mask:
+        """Mask the nodes that the fault leaves without supply before anyone has switched."""
+        return self.protection.trip(outage).unsupplied | self.task.grid.cut_off
 
     def _weigh_the_load(self) -> Floats:
         """Loads of priority 0, and generators, together count for less than any other load."""
@@ -177,7 +257,9 @@ class Restorer:
             return self._last.whole
         grid, injections = self.task.grid, self.task.cases.injections(cases)
         before = grid.engine(grid.switching.initial_states, injections).readings
-        ready = replace(grid, switching=ready_to_restore(grid)).with_limits_relaxed_to(before)
+        ready = replace(grid, switching=ready_to_restore(grid)).with_limits_relaxed_to(
+            before, grid.switching.initial_states
+        )
         return _Conditions(cases, injections, self.task.cases.generators(cases), before, ready)
 
     def _local(self, outage: Outage, cases: Ints) -> _Local:
@@ -199,9 +281,26 @@ class Restorer:
             self._last = _Local(whole, areas, region, pick_up, own, before)
         return self._last
 
+    def _isolation(self, local: _Local, request: Request) -> Isolation:
+        """Its sequence has only the operations that count, and its breakers are reclosed."""
+        grid, devices = local.pick_up.grid, local.region.devices
+        given, is_quick = grid.switching, self.switching_h[devices] <= request.within_h
+        has_tripped = np.zeros(len(self.switching_h), bool)
+        has_tripped[[*self.breakers(request.outage)]] = True
+        has_tripped = has_tripped[devices]
+        if self._tripped or request.within_h < np.inf:
+            # A quick stage leaves disconnectors alone, as they would have to close under load.
+            usable = is_quick & (given.breaks_current | (request.within_h == np.inf))
+            closed = np.where(has_tripped, is_quick, given.closed)
+            switching = replace(given, closed=closed, isolates=given.isolates & usable)
+            grid = replace(grid, switching=switching.locking(~usable, Lock.TOO_SLOW))
+        found = isolation_of(grid, local.region.outage(request.outage))
+        is_free = has_tripped & (found.switching.closed | ~given.closed)
+        return found._replace(sequence=tuple(one for one in found.sequence if not is_free[one]))
+
     def _in_region(self, local: _Local, request: Request) -> Restoration:
         region, pick_up, grid = local.region, local.pick_up, local.pick_up.grid
-        isolation = isolation_of(grid, outage := region.outage(request.outage))
+        isolation, outage = self._isolation(local, request), region.outage(request.outage)
         switching, budget = isolation.switching, request.options.max_operations
         if request.barred:
             barred = np.isin(region.branches[switching.branch], request.barred)
@@ -212,6 +311,8 @@ class Restorer:
         unaffected = grid.supplied(switching.initial_states)
         runs = self.generators.runs[local.generators]
         tripped = ~unaffected[pick_up.generators.node] & runs & (not self.planned)
+        if request.start is not None:
+            switching = _after_stage(isolation, request.start[region.devices])
         counts = self.worth_restoring(grid, unaffected)
         pick_up = replace(pick_up, weighted_load=pick_up.weighted_load * counts)
         by_objective = not request.options.objective.counts_only_operations
@@ -248,7 +349,7 @@ class Restorer:
         after = outcome(final.engine, in_the_end)
         before_return = after if final is picked_up else outcome(picked_up.engine, at_pick_up)
 
-        unsupplied = ~supplied & (pick_up.weighted_load > 0)
+        unsupplied = ~supplied & (pick_up.weighted_load > 0) & (request.within_h == np.inf)
         causes = out_of_reach(grid, isolation, outage, unsupplied, self.planned)
         for cause in causes:
             unsupplied = unsupplied & ~cause.nodes
@@ -261,7 +362,7 @@ class Restorer:
             restorer=self,
             outage=request.outage,
             isolating=tuple(region.devices[list(isolation.sequence)].tolist()),
-            isolated=whole(self.task.before.closed, region.devices, switching.closed),
+            isolated=whole(self.task.before.closed, region.devices, isolation.switching.closed),
             section=whole(
                 np.zeros_like(after.grid.branches.ideal), region.branches, isolation.section
             ),
@@ -277,6 +378,8 @@ class Restorer:
             searched_all=bool(own.all()),
             cut_short=found.cut_short or (by_objective and time.monotonic() > options.deadline),
             runners_up=[*map(positions, found.runners_up if request.thorough else ())],
+            points=region.devices[isolation.points],
+            within_h=request.within_h,
         )
 
     def too_few(self, max_operations: int, needed: int) -> InputError:
@@ -288,7 +391,7 @@ class Restorer:
     def _judged(self, local: _Local, engine: Engine) -> LoadFlow:
         """Judge the whole grid, which is as it was outside the region."""
         readings = local.region.patched(local.whole.before, local.before, engine.readings)
-        return self.task.grid.judge(readings, local.whole.cases)
+        return self.task.grid.judged(readings, engine.states, local.whole.cases)
 
     def _in_the_way(self, local: _Local, pick_up: PickUp, start: Isolated, best: PickedUp) -> Words:
         """Name the limit that stops more load from being restored."""
@@ -303,3 +406,12 @@ class Restorer:
         if best.found.nearest_miss is not None:
             move_to(best.engine, best.found.nearest_miss)
         return limit_in_the_way(self.task, self._judged(local, best.engine))
+
+
+def _after_stage(isolation: Isolation, closed: Mask) -> Switching:
+    """Go on from these positions with the section cut off. What a stage opened may close."""
+    switching, closed = isolation.switching, closed.copy()
+    for point in isolation.points.tolist():
+        closed[switching.ganged(point)] = False
+    may_undo = (closed != switching.closed) & ~np.isin(np.arange(len(closed)), isolation.points)
+    return replace(switching, closed=closed, lock=np.where(may_undo, Lock.FREE, switching.lock))

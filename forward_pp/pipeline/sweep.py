@@ -15,7 +15,7 @@ from forward_pp._errors import DivergenceError, ForwardError
 from forward_pp.adapter.quiet import preserve_warning_filters
 from forward_pp.explain.findings import Finding, notes_among, unchecked_among
 from forward_pp.explain.notes import on_power_flow
-from forward_pp.explain.passed_over import passed_over
+from forward_pp.explain.outage import on_emergency_limits
 from forward_pp.explain.unchecked import unchecked_by_engine, unchecked_over_time
 from forward_pp.flow.problem import Ints
 from forward_pp.pipeline.answer import Answer
@@ -77,7 +77,7 @@ def sweep(
     rows: list[Row] = [{}] * len(index)
     unconfirmed = [*on_power_flow(task.grid, []), *unchecked_by_engine(task.grid)]
     unconfirmed += unchecked_over_time(task.cases, all_solved=False)
-    unconfirmed += passed_over(task.grid.net, "outage") if task.objective.after_outage else ()
+    unconfirmed += on_emergency_limits(task, [])
     ends_at = time.time() + task.options.deadline - time.monotonic()  # workers share no other clock
 
     def solve(positions: Ints, findings: tuple[Finding, ...] | None) -> None:

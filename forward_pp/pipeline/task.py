@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, product
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,16 +13,18 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp import settings
 from forward_pp._errors import InputError, raise_all
-from forward_pp.adapter.checks import net_errors
+from forward_pp.adapter.checks import amount_errors, net_errors
 from forward_pp.adapter.controllers import active
-from forward_pp.adapter.copies import private_copy
+from forward_pp.adapter.copies import private_copy, working_copy
 from forward_pp.adapter.failures import failure_errors, find_failures
+from forward_pp.adapter.fault_levels import fault_data_errors
 from forward_pp.adapter.grid import Grid, adapt
-from forward_pp.adapter.limits import LoadFlow
+from forward_pp.adapter.limits import EMERGENCY, Limits, LoadFlow, emergency_limits
 from forward_pp.adapter.load_cases import LoadCases
 from forward_pp.adapter.powers import load_mw
 from forward_pp.adapter.profiles import columns_in, profile_errors, read_series
 from forward_pp.adapter.runpp import PowerFlow
+from forward_pp.adapter.tables import Columns
 from forward_pp.adapter.three_phase import three_phase_errors
 from forward_pp.engines.combined import CombinedEngine
 from forward_pp.engines.protocol import DEPARTURE, LOADING, METRICS, Engine
@@ -51,6 +54,8 @@ class Task:
     before: Outcome  # the net as given
     # For a row of a table that pandapower is not to confirm: what is said of every such row.
     unconfirmed_findings: tuple[Finding, ...] | None = None
+    locks: bool = False  # whether the points of isolation are to be locked in the net
+    normal_limits: Limits | None = None  # the net's own, where those for an outage replace them
 
     @classmethod
     def of(cls, grid: Grid, cases: LoadCases | None = None) -> "Task":
@@ -137,8 +142,18 @@ class Task:
         return found
 
 
-def read(net: pandapowerNet, other_errors: Iterable[str] = (), **options: Any) -> Task:
-    """Raise one error for all that is wrong with the net and the options, or set the task."""
+def read(
+    net: pandapowerNet,
+    other_errors: Iterable[str] = (),
+    *,
+    in_outage: bool = False,
+    in_service: Columns | None = None,
+    **options: Any,
+) -> Task:
+    """Raise one error for all that is wrong with the net and the options, or set the task.
+
+    `in_service` names branches that the net has out of service for good, but a plan may bring back.
+    """
     began, asked = time.monotonic(), with_defaults(options)
     errors = option_errors(**options)
     prices = {} if errors else prices_of(asked["objective"])
@@ -148,16 +163,28 @@ def read(net: pandapowerNet, other_errors: Iterable[str] = (), **options: Any) -
         errors += failure_errors(net)
     if asked["profiles"] is not None:
         errors += profile_errors(net, asked["profiles"])
-    raise_all(errors + (net_errors(net) or [*(three_phase_errors(net) if three_phase else ())]))
+    for tables, columns in EMERGENCY.values() if in_outage else ():
+        errors += chain(*(amount_errors(net, *key, None) for key in product(tables, columns)))
+    fault_levels = asked["fault_levels"] is True or asked["fault_levels"] is np.True_
+    data_errors = chain(
+        three_phase_errors(net) if three_phase else (),
+        fault_data_errors(net) if fault_levels else (),
+    )
+    raise_all(errors + (net_errors(net) or [*data_errors]))
 
     power_flow = PowerFlow(bool(asked["run_control"] and active(net)), three_phase)
-    inputs = private_copy(net, power_flow.run_control)
+    inputs, normal_limits = private_copy(net, power_flow.run_control), None
+    if in_outage and (limits := emergency_limits(inputs)):
+        normal_limits = Limits(working_copy(inputs))
+        for (name, column), values in limits.items():
+            inputs[name] = inputs[name].assign(**{column: values})
     labels, series = read_series(inputs, asked["profiles"])
-    grid = adapt(inputs, power_flow, columns_in(series, 0))
+    grid = adapt(inputs, power_flow, columns_in(series, 0), in_service, fault_levels)
     cases = LoadCases(grid.net, grid.nodes, labels, series)
     if series:
         grid = replace(grid, load_mw=load_mw(grid.net, grid.nodes, cases.reported))
-    return Task.of(grid, cases).with_options(
+    task = replace(Task.of(grid, cases), locks=bool(asked["lock"]), normal_limits=normal_limits)
+    return task.with_options(
         method=asked["method"],
         weight=asked["weight"],
         max_operations=asked["max_operations"],

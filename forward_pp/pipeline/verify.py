@@ -9,6 +9,7 @@ import numpy as np
 from forward_pp._errors import ControlError, RefusalError
 from forward_pp._words import abridged
 from forward_pp.adapter.copies import working_copy
+from forward_pp.adapter.fault_levels import confirmed_currents, with_fault_levels
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
 from forward_pp.adapter.load_cases import LoadCases
@@ -18,6 +19,7 @@ from forward_pp.adapter.tables import Columns
 from forward_pp.engines.protocol import move_to
 from forward_pp.explain.findings import Finding, warning
 from forward_pp.flow.problem import Ints, Mask
+from forward_pp.model.fault_levels import Currents
 from forward_pp.model.switching import States
 from forward_pp.runtime.threads import on_threads, progress
 
@@ -32,7 +34,7 @@ def simulate(grid: Grid, cases: LoadCases, path: Sequence[States]) -> list[LoadF
         engine, found = grid.engine(path[0], cases.injections(batch), guess=guess), []
         for states in path:
             move_to(engine, states)
-            found.append(grid.judge(engine.readings, batch))
+            found.append(grid.judged(engine.readings, states, batch))
         return found
 
     if len(batches) == 1:
@@ -83,7 +85,7 @@ class Outcome:
         checked = self.cases.all.tolist() if self.confirms else []
         if self.confirms and not self.cases.are_few:
             checked = sorted(self.also | {self.estimate.worst_case(one) for one in EXTREMES})
-        known = {0: self._first_case}
+        known = {0: self._first_case and self._with_fault_levels(self._first_case, 0)}
         return {case: known.get(case) or self.solve(case) for case in checked}
 
     @cached_property
@@ -106,7 +108,9 @@ class Outcome:
         if len(self.cases) == 1 or not self._first_case or self.grid.other_controllers:
             return self
         by_engine = Outcome(self.grid, self.cases, self.closed, False, estimate=self.estimate)
-        agrees = self.estimate.in_case(0).agrees_with(self._first_case.load_flow)
+        agrees = self.estimate.in_case(0).agrees_with(
+            self._with_fault_levels(self._first_case, 0).load_flow
+        )
         return by_engine if agrees and by_engine.holds_limits else self
 
     @property
@@ -134,7 +138,28 @@ class Outcome:
         except (RefusalError, ControlError):  # it took the net as given, so this state is at fault
             return SolvedNet(working_copy(grid.inputs, columns), LoadFlow())
         breaches = tuple(breach._replace(case=case or 0) for breach in load_flow.breaches)
-        return SolvedNet(net, replace(load_flow, breaches=breaches))
+        return self._with_fault_levels(
+            SolvedNet(net, replace(load_flow, breaches=breaches)), case or 0
+        )
+
+    @cached_property
+    def currents(self) -> Currents:
+        """The fault currents, by `calc_sc` if pandapower is to confirm."""
+        grid, levels = self.grid, self.grid.fault_levels
+        assert levels
+        estimate = levels.currents(self.states)
+        if not self.confirms:
+            return estimate
+        return confirmed_currents(grid.inputs, grid.columns(self.closed), levels, estimate)
+
+    def _with_fault_levels(self, solved: SolvedNet, case: int) -> SolvedNet:
+        if not (levels := self.grid.fault_levels):
+            return solved
+        return solved._replace(
+            load_flow=with_fault_levels(
+                solved.load_flow, self.grid.net, levels, self.currents, case
+            )
+        )
 
     @cached_property
     def mismatch(self) -> Finding | None:

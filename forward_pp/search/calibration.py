@@ -53,6 +53,8 @@ def within_limits(
         if least < VIOLATION_STEP or give_up or time.monotonic() > deadline:
             break
         by_case = np.nan_to_num(np.maximum(excess(topology, engine.readings), 0.0), nan=1.0)
+        if not by_case.any():  # it is a limit that the lossless model lacks, such as a fault level
+            break
         worst = int(np.argmax(by_case.sum(axis=1) * injections.enforce_limits))
         model = calibrated(topology, engine, injections, Ceilings(worst))
         own = effort._replace(feasibility_runs=min(1 + attempt, 3, effort.feasibility_runs))

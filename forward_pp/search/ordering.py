@@ -9,6 +9,7 @@ from forward_pp import settings
 from forward_pp.engines.protocol import LOSS, UNSERVED, VIOLATION, Engine, Moves, move_to
 from forward_pp.flow.loops import exchanges, on_loops
 from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.fault_levels import FaultLevels
 from forward_pp.model.network import TOLERANCE
 from forward_pp.model.supply import Supply, may_short
 from forward_pp.model.switching import CLOSED, States
@@ -34,6 +35,7 @@ def order_transfers(
     target: States,
     load: Floats,
     compared: int,
+    fault_levels: FaultLevels | None = None,
 ) -> list[Transfer]:
     """Order the transfers from the topology's initial states to the target.
 
@@ -51,9 +53,14 @@ def order_transfers(
     )
 
     def must_not_close(branches: Ints) -> Mask:
-        if not (unsafe and len(branches)):
-            return np.zeros(len(branches), bool)
-        return Supply(topology.nodes, topology.branches, engine.states).must_not_close(branches)
+        barred = np.zeros(len(branches), bool)
+        if unsafe and len(branches):
+            barred = Supply(topology.nodes, topology.branches, engine.states).must_not_close(
+                branches
+            )
+        if fault_levels and len(branches):
+            barred |= fault_levels.overstresses(engine.states, branches)
+        return barred
 
     def next_transfers() -> list[Transfer]:
         found: list[Transfer] = []

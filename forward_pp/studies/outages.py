@@ -1,4 +1,4 @@
-"""After a fault, who can be supplied again, and how? And how is a section freed for work?"""
+"""After a fault, who can be supplied again, and how? And how is a section switched out?"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -49,14 +49,16 @@ def restore(
     Among equal amounts of load, the `objective` decides: by default the fewest operations, then the
     least loss. A limit that was broken before the fault may stay broken, but not by more. Customers
     whom the fault has spared keep their supply, unless the isolation itself breaks a limit. What
-    was dead before the fault stays dead. With `profiles`, give the hours until the repair.
+    was dead before the fault stays dead. The net's N-1 limits apply, where it has any. What the
+    quick switches can bring back comes first. With `profiles`, give the hours until the repair.
 
     Generators and storage in a section that loses supply are off when it is picked up, and the
     limits hold then. `Result.curtailed` lists any that must be curtailed. The result describes the
     last state, with the generators back and so curtailed.
 
     Args:
-        net: The net as it was before the fault.
+        net: The net as it was before the fault, or as it is now, with the tripped breaker open or
+            the element out of service. The plan starts from the tripped state either way.
         lines: The faulted lines, by their indices in `net.line` or by their names.
         trafos: The same for the transformers in `net.trafo`.
         trafos3w: The same for the three-winding transformers in `net.trafo3w`.
@@ -86,7 +88,7 @@ def isolate(
     buses: Selection = (),
     **options: Any,
 ) -> Result:
-    """Free lines, transformers or buses for work, and keep everyone outside them supplied.
+    """Switch out lines, transformers or buses for work, and keep everyone else supplied.
 
     The plan closes first, moves the load, and then opens, in the fewest operations that hold the
     limits. The section reaches to the nearest switches. `Result.notes` says who cannot be kept
@@ -152,7 +154,9 @@ def outage_study(
 def _read(
     net: pandapowerNet, chosen: Chosen, options: Mapping[str, Any], planned: bool = False
 ) -> tuple[Restorer, list[Outage]]:
-    task = read(net, [*chosen.errors, *amount_errors(net, "load", "priority", 1.0)], **options)
+    errors = [*chosen.errors, *amount_errors(net, "load", "priority", 1.0)]
+    errors += amount_errors(net, "switch", "switching_h", 1.0)
+    task = read(net, errors, in_outage=True, **options)
     return Restorer(task, planned), chosen.outages(task.grid)
 
 
@@ -160,13 +164,16 @@ def _row(answer: Answer) -> Row:
     found = answer.restoration
     assert found
     restorer = found.restorer
+    tripped_mw = restorer.protection.cleared(found.outage)[0] + restorer.load_mw(
+        answer.grid.cut_off
+    )
     lost_mw, unserved_mw = restorer.load_mw(~found.unaffected), restorer.load_mw(~found.supplied)
     return row_of(answer) | {
         "load_lost_mw": lost_mw,
         "load_restored_mw": lost_mw - unserved_mw,
         "unserved_mw": unserved_mw,
-        "isolating_operations": len(found.isolating),
+        "isolating_operations": len(found.legs[0].isolating),
         "binding_limit": as_text(found.causes[0].why) if found.causes else "",
-        "load_tripped_mw": max(restorer.protection.tripped_mw(found.outage), lost_mw),
+        "load_tripped_mw": max(tripped_mw, lost_mw),
         "curtailed_mw": float(restorer.generation_mw @ (1 - found.final_fractions)),
     }

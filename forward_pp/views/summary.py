@@ -51,13 +51,13 @@ def as_text(answer: Answer) -> str:
 
 
 def as_html(answer: Answer) -> str:
-    is_shown = 0 < answer.operations <= SHOWN
+    is_shown = 0 < answer.steps <= SHOWN
     plan = _table("Operations", _readable(answer.plan_table)) if is_shown else ""
     lead, remarks = ("<br>".join(map(escape, lines)) for lines in _lead_and_remarks(answer))
     numbers = pd.DataFrame(changes(answer), columns=["", "Before", "After"])
     parts = [lead and f"<p><b>{lead}</b></p>", numbers.to_html(index=False, border=0)]
     parts += [f"<p>{remarks}</p>", plan]
-    if answer.operations > SHOWN:
+    if answer.steps > SHOWN:
         parts.append("<p>The plan is long: see <code>result.operations</code>.</p>")
     if answer.dispatch and len(table := set_points(answer.dispatch)):
         parts.append(_table("Set points", table))
@@ -72,13 +72,15 @@ def _lead_and_remarks(answer: Answer) -> tuple[list[str], list[str]]:
     findings, lines = [*shortened(answer.findings)], [*map(_words.as_text, verdict(answer))]
     lead, lines = (lines, []) if findings and findings[0].severity == CRITICAL else ([], lines)
     others = (one.text for one in findings if one.severity != CRITICAL)
-    numbers = *extremes(answer), f"Operations: {answer.operations}"
+    reclosings = answer.steps - answer.operations
+    also = f", and {counted(reclosings, 'step')} to reclose what has tripped" if reclosings else ""
+    numbers = *extremes(answer), f"Operations: {answer.operations}{also}"
     return lead, [*numbers, *lines, *particulars(answer), *others]
 
 
 def plan_as_text(answer: Answer) -> str:
     """Lay the plan out for a terminal, unless it is empty or long."""
-    is_shown = 0 < answer.operations <= SHOWN
+    is_shown = 0 < answer.steps <= SHOWN
     return _readable(answer.plan_table).to_string(index=False) if is_shown else ""
 
 
@@ -98,6 +100,8 @@ def _readable(plan: pd.DataFrame) -> pd.DataFrame:
             "Lowest voltage, p.u.": plan["min_vm_pu"].map("{:.4f}".format),
             "Highest loading, %": plan["max_loading_percent"].map("{:.1f}".format),
             "Interrupted, MW": plan["interrupted_mw"].map(lambda mw: f"{mw:.4g}" if mw else ""),
+            "Time, h": plan["time_h"].map("{:.3g}".format) if plan["time_h"].nunique() > 1 else "",
+            "Fault level, kA": plan["max_ikss_ka"].map(lambda ka: f"{ka:.2f}" if ka > 0 else ""),
             "Figures by": plan["confirmed"].map({True: "pandapower", False: "engine"}),
             "Location": plan["location"],
             "Warning": plan["warning"],

@@ -45,7 +45,7 @@ def _purpose(scene: Scene, worded: Callable[[Words], str]) -> Iterator[str]:
     if outage := answer.restoration:
         lost_mw, back_mw = outage.lost_and_restored_mw
         if outage.planned:
-            yield worded(("Freed for work: ", *section_in_words(outage)))
+            yield worded(("Switched out: ", *section_in_words(outage)))
         elif lost_mw > WATT:
             yield f"Restored: {back_mw:.4g} of {lost_mw:.4g} MW"
         else:

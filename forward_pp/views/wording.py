@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from forward_pp._words import Elements, Words, abridged, counted
+from forward_pp._words import abridged, counted
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import critical_bus
 from forward_pp.adapter.tables import numbers, slack_gens
@@ -38,11 +38,6 @@ def from_to(texts: Iterable[str]) -> str:
     return " → ".join(dict.fromkeys(texts))
 
 
-def with_names(grid: Grid, words: Words) -> str:
-    """Write "line 4 (Mill Lane)" for "line 4", since a crew goes by names."""
-    return "".join(one.text(grid.name_of) if isinstance(one, Elements) else one for one in words)
-
-
 def loss_title(answer: Answer | None) -> str:
     if not (answer and answer.task.cases.series):
         return "Loss"
@@ -64,6 +59,10 @@ def changes(answer: Answer, *limits: str) -> list[Change]:
         title, layout = EXTREMES[limit]
         was, is_now = (one.shown(limit, layout) for one in ends)
         rows.append((title, was, is_now))
+    if answer.grid.fault_levels:
+        was, is_now = (one.shown("max_ikss_ka", "{:.2f} kA") for one in ends)
+        rated = " at a rated bus" if np.isfinite(answer.grid.fault_levels.max_ka).any() else ""
+        rows.append((f"Highest fault level{rated}", was, is_now))
     return [*rows, *objective_changes(answer)]
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from pandapower.auxiliary import _add_auxiliary_elements, pandapowerNet
 from pandapower.pd2ppc import _pd2ppc
-from pandapower.pypower.idx_brch import F_BUS, RATE_A, T_BUS
+from pandapower.pypower.idx_brch import RATE_A
 from pandapower.pypower.idx_bus import PD, QD, VMAX, VMIN
 from pandapower.pypower.idx_cost import COST, MODEL, NCOST, PW_LINEAR
 from pandapower.pypower.idx_gen import GEN_BUS, PMAX, PMIN, QMAX, QMIN
 
-from forward_pp.adapter.conversion import close_everything
+from forward_pp.adapter.conversion import close_everything, node_numbers
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.opf.dispatch import FLEXIBLE
 from forward_pp.adapter.opf.solver import prepared, refusals_explained, set_opf_options
@@ -38,9 +38,7 @@ def read_market(grid: Grid, options: Mapping[str, Any]) -> Market:
         whole, matrices = _pd2ppc(net)
         net["_ppc_opf"] = matrices
 
-    node = np.zeros(len(whole["bus"]), np.int64)  # the grid's, for each of the matrices'
-    node[whole["branch"][:, [F_BUS, T_BUS]].real.astype(np.int64)] = grid.branches.ends
-    node[net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]] = nodes.of_bus
+    node = node_numbers(net, whole, nodes, grid.branches)
     bus, gen, live = matrices["bus"], matrices["gen"], node[: len(matrices["bus"])]
     demand, band = np.zeros(len(reached), complex), np.tile([0.0, np.inf], (len(reached), 1))
     demand[live], band[live] = (bus[:, PD] + 1j * bus[:, QD]) / base, bus[:, [VMIN, VMAX]]

@@ -1,51 +1,70 @@
 """The plan in words, as a crew would be told it."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 from markupsafe import Markup
 
-from forward_pp._words import Words, joined
+from forward_pp._words import Words, counted
 from forward_pp.adapter.grid import Grid
+from forward_pp.adapter.tables import switch_types
 from forward_pp.explain.location import KINDS, Location
-from forward_pp.explain.outage import back_feeders, breakers_to_reclose, section_in_words
+from forward_pp.explain.outage import back_feeders, section_in_words, undrawn_breakers
 from forward_pp.pipeline.answer import Answer
+from forward_pp.pipeline.plan import Plan
 from forward_pp.pipeline.restoration import Restoration
+from forward_pp.views.report.plain import called, with_names
 from forward_pp.views.report.tables import number
-from forward_pp.views.wording import with_names
 
 
 class Instruction(NamedTuple):
     action: str
     words: Markup
-    reference: str  # the element in the net's tables, and its feeders
+    reference: str  # its feeders, and what else helps to place the step
     warning: str
     figures: list[str]  # after the step
     confirmed: bool
     milestone: str  # what this step has achieved, if anything
 
 
+def figure_headings(answer: Answer) -> list[str]:
+    fault_level = "Highest fault level, kA" if answer.grid.fault_levels else ""
+    return ["Loss, kW", "Lowest voltage, p.u.", "Highest loading, %", fault_level]
+
+
 def instructions(answer: Answer) -> list[Instruction]:
-    grid, plan, found = answer.grid, answer.plan, []
-    milestones = _milestones(answer.restoration, len(plan.devices)) if answer.restoration else {}
+    grid, plan, outage, found = answer.grid, answer.plan, answer.restoration, []
+    milestones = _milestones(outage, plan) if outage else {}
+    tripped = {*outage.breakers} if outage else set()
     for step, device, where in zip(
         answer.plan_table.itertuples(), plan.devices, plan.locations, strict=True
     ):
         table, row = grid.switching.table[device], grid.switching.row[device]
-        reference = [grid.label(table, row)] if step.name else []
+        reference = []
+        if device in tripped:
+            tripped.remove(device)
+            is_fuse = table == "switch" and switch_types(grid.net)[row] == "FUSE"
+            reference = ["it has blown, so replace it" if is_fuse else "it has tripped"]
+            reference = (
+                reference if step.action == "close" else ["it has tripped: confirm that it is open"]
+            )
         if table != "switch":
-            service = "into" if step.action == "close" else "out of"
-            reference = [f"{grid.label(table, row)} {service} service"]
+            reference.append("into service" if step.action == "close" else "out of service")
         if where.feeders:
             reference.append(
                 f"feeder {' / '.join(grid.name('line', one) for one in where.feeders)}"
             )
-        warning = "; ".join(with_names(grid, clause) for clause in answer.warnings[step.Index - 1])
+        if len(set(plan.times_h)) > 1:
+            reference.append(f"after {60 * step.time_h:.3g} min")
         if step.interrupted_mw:
-            reference.append(f"{step.interrupted_mw:.4g} MW without supply")
+            who = counted(round(step.interrupted_customers), "customer")
+            reference.append(f"{step.interrupted_mw:.4g} MW ({who}) without supply")
+        warning = "; ".join(with_names(grid, clause) for clause in answer.warnings[step.Index - 1])
         figures = [
             number(1000 * step.loss_mw, ".2f"),
             number(step.min_vm_pu, ".4f"),
             number(step.max_loading_percent, ".1f"),
+            *([number(step.max_ikss_ka, ".2f")] if grid.fault_levels else []),
         ]
         words = _words(grid, table, row, where)
         texts = words, " · ".join(reference), warning[:1].upper() + warning[1:]
@@ -54,21 +73,39 @@ def instructions(answer: Answer) -> list[Instruction]:
     return found
 
 
-def _milestones(outage: Restoration, last: int) -> dict[int, Words]:
+def _milestones(outage: Restoration, plan: Plan) -> dict[int, Words]:
     """Say what has been achieved, by the number of the step after which it is."""
-    section = section_in_words(outage)
+    section, last = section_in_words(outage), len(plan.devices)
     if outage.planned:
-        slack = "the slack" if outage.after.grid.nodes.slack[outage.inside].any() else ""
-        sources = joined([(back_feeders(outage),), (slack,)])
-        lead = ("Disconnect ", *sources, ". Only then free") if sources else ("Now free",)
-        sequel = ". Earthing, and the way back, are not in this plan."
-        return {last: (*lead, " for work: ", *section, sequel)}
-    breakers = breakers_to_reclose(outage)
-    reclose = (" Reclose ", *breakers, ".") if breakers else ()
-    found = {len(outage.isolating): ("The fault is now isolated, with ", *section, ".", *reclose)}
+        state = (
+            "and locked, but not earthed"
+            if outage.restorer.task.locks
+            else "but not yet locked or earthed"
+        )
+        words: Words = (
+            f"Switched out, {state}: ",
+            *section,
+            ". Check each point of isolation in the table.",
+        )
+        if count := len(back_feeders(outage).members):
+            words += (
+                f" Before you issue the permit, disconnect the {counted(count, 'generator')} ",
+                "in the table.",
+            )
+        if outage.after.grid.nodes.slack[outage.inside].any():
+            words += (" The infeed there has to be disconnected upstream.",)
+        return {last: words}
+    found: dict[int, Words] = defaultdict(tuple)
+    made = 0
+    for stage, leg in zip((*outage.stages, outage), outage.legs, strict=True):
+        if leg.isolating:
+            section = section_in_words(stage)
+            found[made + len(leg.isolating)] += "The fault is now isolated, with ", *section, ". "
+        made += len(leg.isolating) + len(leg.reclosing) + int((leg.between != leg.end).sum())
+    if breakers := undrawn_breakers(outage):
+        found[plan.isolating_steps] += "Reclose ", *breakers, ". "
     if outage.returning.any():
-        back = "Only now may the tripped generators return, as far as their table allows."
-        found[last] = (*found[last], " ", back) if last in found else (back,)
+        found[last] += ("Now reconnect the generators, up to the power in their table.",)
     return found
 
 
@@ -93,4 +130,4 @@ def _called(grid: Grid, table: str, row: int) -> Markup:
     if grid.names(table)[row]:
         name = grid.name(table, row)
         return Markup("{} <strong><bdi>{}</bdi></strong>").format(KINDS.get(table, table), name)
-    return Markup("<strong>{}</strong>").format(grid.label(table, row))
+    return Markup("<strong>{}</strong>").format(called(grid, table, row))

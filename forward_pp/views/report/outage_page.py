@@ -15,7 +15,7 @@ from forward_pp.files.writing import REPORT_SUFFIXES, check_writable, replacing
 from forward_pp.pipeline.task import read
 from forward_pp.views.layers import NUMBERED_OUTAGES, Flagged
 from forward_pp.views.report.map_data import map_data
-from forward_pp.views.report.page import _TEMPLATES, NEVER_CHECKED, _grid_name
+from forward_pp.views.report.page import NEVER_CHECKED, TEMPLATES, grid_name
 from forward_pp.views.report.plain import called, plain_words
 from forward_pp.views.report.tables import number
 from forward_pp.views.scene import scene_of_grid
@@ -67,9 +67,9 @@ def _page(grid: Grid, table: pd.DataFrame) -> str:
         key=lambda one: one.astype(float).round(6),
     )
     scene, rows = scene_of_grid(grid), [_row(grid, one) for one in listed.itertuples()]
-    title = f"Outage study: {_grid_name(scene)}"
+    title = f"Outage study: {grid_name(scene)}"
     curtailing = table[~is_listed & (table["curtailed_mw"] > 0)]
-    return _TEMPLATES.get_template("outage_page.html").render(
+    return TEMPLATES.get_template("outage_page.html").render(
         title=title,
         title_in_css="".join(f"\\{ord(letter):06x}" for letter in title),
         studied=len(table),

@@ -20,14 +20,14 @@ from forward_pp.pipeline.answer import Answer
 from forward_pp.search.objective import NAMED
 from forward_pp.views import wording
 from forward_pp.views.report import tables
-from forward_pp.views.report.instructions import instructions
+from forward_pp.views.report.instructions import figure_headings, instructions
 from forward_pp.views.report.map_data import map_data
+from forward_pp.views.report.plain import plain_words, with_names
 from forward_pp.views.scene import Scene, scene_of_answer
 from forward_pp.views.titles import headlines
-from forward_pp.views.wording import with_names
 
-NEVER_CHECKED = "protection settings, fault levels, and the transients of switching"
-_TEMPLATES = Environment(
+NEVER_CHECKED = "protection settings{}, and the transients of switching"
+TEMPLATES = Environment(
     loader=PackageLoader(__package__, "."),
     autoescape=True,
     undefined=StrictUndefined,
@@ -45,31 +45,36 @@ def write_report(answer: Answer, path: PathLike) -> None:
 
 def _page(answer: Answer) -> str:
     scene, steps = scene_of_answer(answer), instructions(answer)  # this confirms the plan's steps
-    title, findings = f"{_kind(answer)}: {_grid_name(scene)}", [*shortened(answer.findings)]
+    title, findings = f"{_kind(answer)}: {grid_name(scene)}", [*shortened(answer.findings)]
     named, worst = (
-        partial(wording.with_names, answer.grid),
+        partial(with_names, answer.grid),
         findings[0].severity if findings else NOTE,
     )
 
     def of_severity(severity: str) -> list[str]:
         return [named(one.words) for one in findings if one.severity == severity]
 
-    return _TEMPLATES.get_template("page.html").render(
+    return TEMPLATES.get_template("page.html").render(
         title=title,
         title_in_css="".join(f"\\{ord(letter):06x}" for letter in title),
         headlines=headlines(scene, worded=named),
         verdict=[named(line).removesuffix(".") for line in verdict(answer)],
         tone={CRITICAL: "bad", NOTE: "good"}.get(worst, "care"),
-        confirmation=wording.confirmation(answer),
+        confirmation=plain_words(wording.confirmation(answer)),
         terms=terms(answer),
-        unchecked=[*of_severity(UNCHECKED), NEVER_CHECKED],
+        unchecked=[
+            *of_severity(UNCHECKED),
+            NEVER_CHECKED.format("" if answer.grid.fault_levels else ", fault levels"),
+        ],
         alerts=of_severity(WARNING),
-        notes=[*wording.particulars(answer, "→"), *of_severity(NOTE)],
+        notes=[*map(plain_words, wording.particulars(answer, "→")), *of_severity(NOTE)],
         extremes=[*wording.extremes(answer, "→")],
         changes=tables.before_and_after(answer),
         preconditions=tables.preconditions(answer),
         too_soon=next((named(one.words) for one in findings if one.kind == "dispatch_timing"), ""),
         steps=steps,
+        columns=[*filter(None, figure_headings(answer))],
+        checklists=tables.checklists(answer),
         tables=[tables.violations(answer), tables.unserved(answer), tables.feeders(answer)],
         map=map_data(scene, answer.plan.devices),
         plotly=get_plotlyjs(),
@@ -78,7 +83,7 @@ def _page(answer: Answer) -> str:
     )
 
 
-def _grid_name(scene: Scene) -> str:
+def grid_name(scene: Scene) -> str:
     name, stations = scene.grid.net.get("name"), scene.substations
     if isinstance(name, str) and name.strip():
         return name
@@ -89,6 +94,8 @@ def _grid_name(scene: Scene) -> str:
 def _kind(answer: Answer) -> str:
     if answer.restoration:
         return "Planned work" if answer.restoration.planned else "Restoration"
+    if not answer.search:
+        return "Switching"
     return "Reconfiguration and dispatch" if answer.dispatch else "Reconfiguration"
 
 
@@ -104,7 +111,8 @@ def _purpose(answer: Answer) -> Iterator[tuple[str, str]]:
         named = with_names(grid, joined([(grid.branch_elements(branches.tolist()),), (buses,)]))
         yield "Work on" if outage.planned else "Fault on", named
     budget = answer.task.options.max_operations
-    if not (outage and answer.task.objective.counts_only_operations and budget is None):
+    is_plain_outage = outage and answer.task.objective.counts_only_operations and budget is None
+    if (outage or answer.search) and not is_plain_outage:
         within = "" if budget is None else f", within {counted(budget, 'operation')}"
         yield (
             "Minimised",

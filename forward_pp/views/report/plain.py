@@ -8,7 +8,9 @@ from forward_pp.adapter.grid import Grid
 KINDS = {
     **dict.fromkeys(("trafo", "trafo3w"), "transformer"),
     **dict.fromkeys(("sgen", "gen", "asymmetric_sgen"), "generator"),
-    **{"ext_grid": "infeed", "asymmetric_load": "load", "dcline": "DC line"},
+    "ext_grid": "infeed",
+    "asymmetric_load": "load",
+    "dcline": "DC line",
 }
 PLAIN = {
     "no min_vm_pu or max_vm_pu": "no voltage limit",

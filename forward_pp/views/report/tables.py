@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from forward_pp._words import Elements
 from forward_pp.adapter.tables import numbers
 from forward_pp.explain.feeders import feeder_table
+from forward_pp.explain.outage import back_feeders
 from forward_pp.pipeline.answer import Answer
 from forward_pp.pipeline.restoration import Restoration
 from forward_pp.views import wording
+from forward_pp.views.report.plain import plain_words, with_names
 
 # For each limit: its title, and the layout of a value.
 LIMITS = {
@@ -18,6 +21,8 @@ LIMITS = {
     "max_loading_percent": ("Loading", "{:.2f} %"),
     "in_ka": ("Current", "{:.4g} kA"),
     "max_p_mw": ("Power", "{:.4g} MW"),
+    "max_ikss_ka": ("Highest fault current", "{:.2f} kA"),
+    "min_ikss_ka": ("Lowest fault current", "{:.3f} kA"),
 }
 FEEDERS_ON_PAPER = 80  # or all that change
 FEEDER_COLUMNS = {  # each with its heading, scale and layout
@@ -27,6 +32,7 @@ FEEDER_COLUMNS = {  # each with its heading, scale and layout
     "loss_mw": ("Loss, kW", 1000, ".2f"),
     "min_vm_pu": ("Lowest voltage, p.u.", 1, ".4f"),
     "max_loading_percent": ("Highest loading, %", 1, ".1f"),
+    "min_ikss_ka": ("Lowest fault current, kA", 1, ".3f"),
 }
 
 
@@ -74,7 +80,12 @@ def violations(answer: Answer) -> Table:
         title, layout = LIMITS[one.limit]
         title += (f", phase {one.phase}" if one.phase else "") + answer.task.cases.when(one.case)
         rows.append(
-            [str(one.element), one.name, title, *map(layout.format, (one.allowed, one.value))]
+            [
+                plain_words(str(one.element)),
+                one.name,
+                title,
+                *map(layout.format, (one.allowed, one.value)),
+            ]
         )
     return Table("Broken limits", ["Element", "Name", "Limit", "Allowed", "Found"], rows, 3)
 
@@ -82,6 +93,25 @@ def violations(answer: Answer) -> Table:
 def unserved(answer: Answer) -> Table:
     rows = [[f"bus {bus}", name, f"{mw:.4g}"] for bus, name, mw in answer.unserved.itertuples()]
     return Table("Without supply", ["Element", "Name", "Load, MW"], rows, 2)
+
+
+def checklists(answer: Answer) -> list[Table]:
+    """List every point of isolation and, for work, every generator to disconnect."""
+    if not (outage := answer.restoration):
+        return []
+    grid, rows = answer.grid, []
+    for point in answer.isolation_points.itertuples():
+        name = with_names(grid, (Elements.of(point.element_type, [point.element_index]),))
+        state = "was open already" if point.already_open else "opened by this plan"
+        rows.append([name, point.location, state + (", locked" if point.locked else "")])
+    generators = []
+    for table, index in back_feeders(outage).members if outage.planned else ():
+        bus = Elements.of("bus", [grid.net[table].at[index, "bus"]])
+        generators.append([with_names(grid, (one,)) for one in (Elements.of(table, [index]), bus)])
+    return [
+        Table("Points of isolation", ["Point", "Where", "State"], rows, 3),
+        Table("Generators to disconnect", ["Generator", "At"], generators, 2),
+    ]
 
 
 def preconditions(answer: Answer) -> Table:
@@ -104,7 +134,7 @@ def _curtailment(outage: Restoration) -> Table:
             _power(power[one] * part)
             for part in (1, outage.pick_up_fractions[one], in_the_end[one])
         )
-        rows.append([grid.label(table, row), grid.names(table)[row], *powers])
+        rows.append([plain_words(grid.label(table, row)), grid.names(table)[row], *powers])
     headings = ["Element", "Name", "As given", "While switching", "In the end"]
     return Table("Generators to keep off or hold back", headings, rows, 2)
 
@@ -115,10 +145,15 @@ def _power(mva: complex) -> str:
 
 def feeders(answer: Answer) -> Table:
     table, rows = feeder_table(answer), []
+    columns = {
+        name: own
+        for name, own in FEEDER_COLUMNS.items()
+        if name != "min_ikss_ka" or answer.grid.fault_levels
+    }
     stays = np.isclose(table["length_km"], table["initial_length_km"])
     for line, feeder in table.iloc[np.argsort(stays, kind="stable")].iterrows():
         rows.append([answer.grid.name("line", answer.grid.net.line.index.get_loc(line))])
-        for column, (_, scale, layout) in FEEDER_COLUMNS.items():
+        for column, (_, scale, layout) in columns.items():
             both = (number(scale * feeder[one], layout) for one in (f"initial_{column}", column))
             rows[-1].append(wording.from_to(both))
     remark = (
@@ -126,5 +161,5 @@ def feeders(answer: Answer) -> Table:
         "before to after. What lies in a further feeder below a transformer counts only there."
     )
     remark += " The figures are at the net’s own powers." if answer.task.cases.series else ""
-    headings = ["Feeder", *(heading for heading, _, _ in FEEDER_COLUMNS.values())]
+    headings = ["Feeder", *(heading for heading, _, _ in columns.values())]
     return Table("Feeders", headings, rows, 1, remark, max((~stays).sum(), FEEDERS_ON_PAPER))

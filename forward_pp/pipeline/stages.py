@@ -1,0 +1,55 @@
+"""Bring back first what the quick switches can, and then the rest."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from forward_pp import settings
+from forward_pp.model.network import WATT
+from forward_pp.pipeline.restoration import Request, Restoration
+from forward_pp.search.objective import most_load
+
+
+def in_stages(direct: Restoration, request: Request) -> Restoration:
+    """Put earlier stages in front of a restoration, as far as the budget of operations allows."""
+    restorer, options = direct.restorer, request.options
+    times_h, switching = restorer.switching_h, restorer.task.grid.switching
+    slowest_h = times_h[direct.after.closed != direct.start].max(initial=0.0)
+    sooner = np.unique(times_h[switching.isolates & (times_h < slowest_h)])
+    if len(sooner) > settings.MOST_STAGES:
+        sooner = np.quantile(sooner, np.linspace(0, 1, settings.MOST_STAGES), method="lower")
+    worth = restorer.weighted_load(direct.unaffected)
+    stages: list[Restoration] = []
+
+    def continued(within_h: float) -> Restoration:
+        start = stages[-1].after.closed if stages else None
+        unlimited = options._replace(objective=most_load, max_operations=None)
+        return restorer.work_out(Request(request.outage, unlimited, within_h=within_h, start=start))
+
+    supplied = restorer.supplied & ~restorer.trip_zone(request.outage)
+    for within_h in sooner.tolist():
+        stage = continued(within_h)
+        # Nobody is to come back only to be cut off again, and no generator curtailed for a stage.
+        is_kept = not worth[stage.supplied & ~direct.supplied].any()
+        is_kept &= bool((stage.pick_up_fractions >= direct.pick_up_fractions)[~stage.tripped].all())
+        if is_kept and worth @ stage.supplied > worth @ supplied + WATT:
+            stages.append(stage)
+            supplied = stage.supplied
+    if not stages:
+        return direct
+
+    # Going on from the last stage saves undoing it. An objective wants its own end, though.
+    candidates = [direct]
+    if options.objective.counts_only_operations:
+        last = continued(np.inf)
+        is_as_good = worth @ last.supplied > worth @ direct.supplied - WATT
+        if is_as_good and last.final_fractions.sum() >= direct.final_fractions.sum() - 1e-6:
+            candidates.append(last)
+    staged = min(
+        (replace(one, stages=(*stages,)) for one in candidates), key=lambda one: one.operations
+    )
+    return (
+        staged
+        if options.max_operations is None or staged.operations <= options.max_operations
+        else direct
+    )
