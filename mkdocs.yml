@@ -31,6 +31,7 @@ nav:
       - docs/plan.md
       - docs/report.md
       - docs/faults.md
+      - docs/fault-levels.md
       - docs/profiles.md
       - docs/three-phase.md
       - docs/opf.md

@@ -120,14 +120,14 @@ def _network(net: pandapowerNet, case: str, nodes: Nodes, branches: Branches) ->
 
 
 def confirmed_currents(
-    net: pandapowerNet, columns: Columns, levels: FaultLevels, estimate: Currents
+    net: pandapowerNet, columns: Columns, levels: FaultLevels, estimate: Currents, lowest_too: bool
 ) -> Currents:
     """Put `calc_sc`'s currents in place of the estimate; in a large net only where it matters."""
     of_bus, found = levels.nodes.of_bus, Currents._make(map(np.copy, estimate))
     is_supplied = estimate.highest > 0
     strained = estimate.highest > NEAR_RATING * levels.max_ka
     strained[np.argmax(estimate.highest * _shown(levels))] = True
-    weakest = np.isin(np.arange(len(strained)), levels.weakest(estimate))
+    weakest = np.isin(np.arange(len(strained)), levels.weakest(estimate)) & lowest_too
     for case, ka, matters in (("max", found.highest, strained), ("min", found.lowest, weakest)):
         rows = np.flatnonzero(((matters | (len(of_bus) <= FEW_BUSES)) & is_supplied)[of_bus])
         if matters.any() and len(rows):

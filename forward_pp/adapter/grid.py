@@ -172,6 +172,11 @@ class Grid(Model):
     def bus_elements(self, nodes: Mask) -> Elements:
         return listed(self.net, "bus", nodes[self.nodes.of_bus], 10)
 
+    def branches_and_buses(self, branches: Mask, nodes: Mask) -> Elements:
+        return Elements(
+            (*self.branch_elements(branches).members, *self.bus_elements(nodes).members)
+        )
+
     def unserved(self, supplied: Mask) -> pd.DataFrame:
         """List the buses in service that are not among these nodes, with their names and load."""
         of_bus = self.nodes.of_bus

@@ -138,7 +138,8 @@ def _run_table(arguments: Namespace, warn: Callable[[str], None]) -> bool:
         table, record, text = found.loads, reliability_record(found), str(found)
     elif arguments.command == "outages":
         index = arguments.index and _elements(net, arguments.element, arguments.index, warn)
-        table = outage_study(net, element=arguments.element, index=index, **_options(arguments))
+        options = _options(arguments)
+        table = outage_study(net, element=arguments.element, index=index, **options)
         record, text = as_rows(table.reset_index()), outages_as_text(table)
         holds = table["feasible"].fillna(False).all()
     else:
@@ -151,7 +152,7 @@ def _run_table(arguments: Namespace, warn: Callable[[str], None]) -> bool:
         if report:
             from forward_pp.views.report.outage_page import write_outage_report
 
-            write_outage_report(net, table, report)
+            write_outage_report(net, table, report, **options)
     print(json.dumps(record, indent=2) if arguments.json else text)
     return bool(holds)
 

@@ -41,7 +41,7 @@ def feeder_table(answer: "Answer") -> pd.DataFrame:
 
 def _lowest_ka(outcome: "Outcome", rows: Ints) -> Floats:
     """Return the lowest fault current on each of the feeders that these lines head."""
-    levels, found = outcome.grid.fault_levels, outcome.currents
+    levels, found = outcome.grid.fault_levels, outcome.fault_currents(lowest_too=True)
     assert levels
     weakest = levels.weakest(found)
     by_row = pd.Series(found.lowest[weakest], levels.branches.row[found.head[weakest]])

@@ -18,7 +18,7 @@ from forward_pp.explain.findings import Finding, note, warning
 from forward_pp.explain.proof import none_feasible
 from forward_pp.flow.loops import loops_among, on_loops
 from forward_pp.flow.problem import Mask
-from forward_pp.model.isolation import after_an_outage, energised, switched_off
+from forward_pp.model.isolation import after_an_outage, energised, switched_off, switched_off_buses
 from forward_pp.model.supply import Supply
 from forward_pp.model.switching import CLOSED, DETACHED, Lock, States
 from forward_pp.model.topology import Topology
@@ -51,13 +51,14 @@ def on_reconfiguration(answer: "Answer", topology: Topology) -> Iterator[Finding
         cut_off = grid.unserved(grid.supplied(given))
         buses = f"{len(cut_off)} bus(es) with {cut_off.load_mw.sum():.4g} MW"
         yield note("start", f"As given, {buses} had no supply.")
-    woken = switched_off(grid)
-    if woken.any() and (woken := woken & energised(grid, states, grid.supplied(states))).any():
+    supplied = grid.supplied(states)
+    woken = switched_off(grid) & energised(grid, states, supplied)
+    if named := grid.branches_and_buses(woken, switched_off_buses(grid) & supplied):
         yield warning(
             "energises_dead",
-            *("The plan energises what was dead: ", grid.branch_elements(woken)),
-            '. Where that is out for repair, set "switchable" to False on its line or its '
-            "switches.",
+            *("The plan energises what was dead: ", named),
+            '. Where that is out for repair, set "switchable" to False on every open switch '
+            "or line around it.",
         )
     if (lost := grid.switching.lost_spares(states)).any():
         yield warning(

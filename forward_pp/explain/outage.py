@@ -82,9 +82,10 @@ def out_of_reach(
     return [cause for cause in causes if cause.nodes.any()]
 
 
-def section_in_words(found: "Restoration") -> Words:
+def section_in_words(found: "Restoration", in_full: bool = False) -> Words:
     grid = found.after.grid
-    return joined([(grid.branch_elements(found.section),), (grid.bus_elements(found.inside),)])
+    section = grid.branches_and_buses(found.section, found.inside)
+    return (section.in_full() if in_full else section,)
 
 
 def generator_elements(found: "Restoration", chosen: Mask) -> Elements:
@@ -177,7 +178,7 @@ def _on_planned_work(found: "Restoration") -> Iterator[Finding]:
     state = (
         "and locked, but not earthed" if restorer.task.locks else "but not yet locked or earthed"
     )
-    yield note("outage", f"Switched out, {state}: ", *section_in_words(found), ".")
+    yield note("outage", f"Switched out, {state}: ", *section_in_words(found, True), ".")
     if points := points_of_isolation(found):
         advice = (
             ""

@@ -109,9 +109,8 @@ class FaultLevels:
     def _run(
         self, states: States, branches: Ints, new_states: States, wanted: Mask
     ) -> tuple[Floats, Currents]:
-        count, room = len(self.max_ka), 8
+        count, room, is_bus = len(self.max_ka), 8, self.nodes.is_bus
         moves = np.ascontiguousarray(branches), np.ascontiguousarray(new_states)
-        limits = self.max_ka, self.min_ka, self.nodes.is_bus
         while True:
             found = Currents(np.zeros(count), np.zeros(count), np.zeros(count, np.int64))
             numbers = np.zeros((2, count), np.int64)
@@ -121,9 +120,8 @@ class FaultLevels:
                 *(np.zeros((room, count), complex), np.zeros(room, complex)),
             )
             excess, both = np.zeros((len(branches), 2)), np.array([states, states])
-            if _evaluate(
-                self._graph, *self.networks, both, *moves, *limits, wanted, scratch, found, excess
-            ):
+            given = self._graph, *self.networks, both, *moves
+            if _evaluate(*given, self.max_ka, self.min_ka, is_bus, wanted, scratch, found, excess):
                 return excess, found
             room *= 4
 

@@ -72,6 +72,14 @@ def switched_off(grid: Model) -> Mask:
     )
 
 
+def switched_off_buses(grid: Model) -> Mask:
+    """Mask the dead buses that are at no end of a branch that is switched off, such as a busbar."""
+    dead = ~(grid.supplied(grid.switching.initial_states) | grid.cut_off | grid.nodes.bay)
+    if dead.any():
+        dead[grid.branches.ends[switched_off(grid)]] = False
+    return dead
+
+
 def after_an_outage(grid: Model) -> Switching:
     """The one rule for which ties count, in a restoration and in the reliability indices.
 

@@ -24,6 +24,7 @@ from forward_pp.model.isolation import (
     carries_voltage,
     energised,
     switched_off,
+    switched_off_buses,
     with_disconnectors_dead,
 )
 from forward_pp.model.network import WATT
@@ -190,7 +191,7 @@ class Plan:
             return []
         grid, switching, outage = self._grid, self._switching, self._outage
         before, states, dead = self._start, switching.states(self._start), switched_off(grid)
-        supplied = grid.supplied(states)
+        supplied, dead_buses = grid.supplied(states), switched_off_buses(grid)
         at_start = outage.restorer.supplied if outage else supplied
         # That the outage itself cuts these nodes off is no fault of a step.
         excused = ~grid.supplied(self._end.states)
@@ -208,7 +209,8 @@ class Plan:
             is_excused = excused & (not self._fault or number < self.isolating_steps)
             lost, unsupplied = had_supply & ~supplied, at_start & ~supplied
             woken = dead & energised(grid, states, supplied)
-            dead &= ~woken
+            named = grid.branches_and_buses(woken, dead_buses & supplied)
+            dead, dead_buses = dead & ~woken, dead_buses & ~supplied
             steps.append(
                 (
                     device,
@@ -216,7 +218,7 @@ class Plan:
                     states,
                     live,
                     unsupplied,
-                    grid.branch_elements(woken),
+                    named,
                 )
             )
             without_supply += [
@@ -407,6 +409,8 @@ class Plan:
         if not all(self._switching.breaks_current[step.device] for step in opening):
             return ", so that a disconnector opens dead"
         if closing := next((step for step in self._steps[number:] if step.closes), None):
+            if not self._switching.breaks_current[closing.device]:
+                return ", so that a disconnector closes dead"
             supply, branch = self._supply(number), self._switching.branch[[closing.device]]
             if apart := supply.phase_shift_across(branch)[0]:
                 return f" to open first, as the two phase shifts differ by {apart:g} degrees"

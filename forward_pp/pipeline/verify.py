@@ -144,13 +144,17 @@ class Outcome:
 
     @cached_property
     def currents(self) -> Currents:
-        """The fault currents, by `calc_sc` if pandapower is to confirm."""
+        """The fault currents. `calc_sc` confirms the lowest only if they have a limit."""
+        return self.fault_currents(lowest_too=False)
+
+    def fault_currents(self, lowest_too: bool) -> Currents:
         grid, levels = self.grid, self.grid.fault_levels
         assert levels
-        estimate = levels.currents(self.states)
+        estimate, lowest_too = levels.currents(self.states), lowest_too or bool(levels.min_ka.any())
         if not self.confirms:
             return estimate
-        return confirmed_currents(grid.inputs, grid.columns(self.closed), levels, estimate)
+        columns = grid.columns(self.closed)
+        return confirmed_currents(grid.inputs, columns, levels, estimate, lowest_too)
 
     def _with_fault_levels(self, solved: SolvedNet, case: int) -> SolvedNet:
         if not (levels := self.grid.fault_levels):

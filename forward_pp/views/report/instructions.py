@@ -75,7 +75,7 @@ def instructions(answer: Answer) -> list[Instruction]:
 
 def _milestones(outage: Restoration, plan: Plan) -> dict[int, Words]:
     """Say what has been achieved, by the number of the step after which it is."""
-    section, last = section_in_words(outage), len(plan.devices)
+    section, last = section_in_words(outage, in_full=True), len(plan.devices)
     if outage.planned:
         state = (
             "and locked, but not earthed"

@@ -15,7 +15,7 @@ from forward_pp.files.writing import REPORT_SUFFIXES, check_writable, replacing
 from forward_pp.pipeline.task import read
 from forward_pp.views.layers import NUMBERED_OUTAGES, Flagged
 from forward_pp.views.report.map_data import map_data
-from forward_pp.views.report.page import NEVER_CHECKED, TEMPLATES, grid_name
+from forward_pp.views.report.page import TEMPLATES, grid_name, never_checked
 from forward_pp.views.report.plain import called, plain_words
 from forward_pp.views.report.tables import number
 from forward_pp.views.scene import scene_of_grid
@@ -45,10 +45,12 @@ class Row(NamedTuple):
     estimated: bool  # it has figures, and pandapower has not confirmed them
 
 
-def write_outage_report(net: pandapowerNet, table: pd.DataFrame, path: PathLike) -> None:
-    """Write the report of `table`, which `outage_study` has returned for this net."""
+def write_outage_report(
+    net: pandapowerNet, table: pd.DataFrame, path: PathLike, **options: Any
+) -> None:
+    """Write the report of `table`, which `outage_study` has returned for this net and options."""
     check_writable(path, REPORT_SUFFIXES)
-    page = _page(read(net).grid, table).encode("utf-8", errors="replace")
+    page = _page(read(net, in_outage=True, **options).grid, table).encode("utf-8", errors="replace")
     with replacing(path) as temporary:
         temporary.write_bytes(page)
 
@@ -79,7 +81,10 @@ def _page(grid: Grid, table: pd.DataFrame) -> str:
         headings=[*POWERS.values(), "Operations"],
         rows=rows,
         numbered=NUMBERED_OUTAGES,
-        unchecked=[*map(plain_words, filter(None, table["unchecked"].unique())), NEVER_CHECKED],
+        unchecked=[
+            *map(plain_words, filter(None, table["unchecked"].unique())),
+            never_checked(grid),
+        ],
         notes=_notes(rows, listed["notes"]),
         map=map_data(scene, [], [row.element for row in rows]),
         plotly=get_plotlyjs(),

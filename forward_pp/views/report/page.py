@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
 from forward_pp._words import abridged, counted, joined
+from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import NO_BAND, RATED, loading_limit, voltage_band
 from forward_pp.adapter.tables import numbers
 from forward_pp.explain.findings import CRITICAL, NOTE, UNCHECKED, WARNING, shortened, verdict
@@ -26,7 +27,6 @@ from forward_pp.views.report.plain import plain_words, with_names
 from forward_pp.views.scene import Scene, scene_of_answer
 from forward_pp.views.titles import headlines
 
-NEVER_CHECKED = "protection settings{}, and the transients of switching"
 TEMPLATES = Environment(
     loader=PackageLoader(__package__, "."),
     autoescape=True,
@@ -64,7 +64,7 @@ def _page(answer: Answer) -> str:
         terms=terms(answer),
         unchecked=[
             *of_severity(UNCHECKED),
-            NEVER_CHECKED.format("" if answer.grid.fault_levels else ", fault levels"),
+            never_checked(answer.grid),
         ],
         alerts=of_severity(WARNING),
         notes=[*map(plain_words, wording.particulars(answer, "→")), *of_severity(NOTE)],
@@ -81,6 +81,11 @@ def _page(answer: Answer) -> str:
         date=date.today().isoformat(),
         versions={name: version(name) for name in ("forward-pp", "pandapower")},
     )
+
+
+def never_checked(grid: Grid) -> str:
+    levels = "" if grid.fault_levels else "fault levels, "
+    return f"protection settings, {levels}and the transients of switching"
 
 
 def grid_name(scene: Scene) -> str:

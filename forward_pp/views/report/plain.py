@@ -72,8 +72,17 @@ def with_names(grid: Grid, words: Words) -> str:
     """A crew goes by names."""
 
     def listed(elements: Elements) -> str:
-        shown = elements.members[: elements.most_shown]
-        names = [called(grid, table, grid.net[table].index.get_loc(at)) for table, at in shown]
-        return abridged([*names, *elements.members[len(shown) :]], elements.most_shown)
+        by_table: dict[str, list[int]] = {}
+        for table, index in elements.members:
+            by_table.setdefault(table, []).append(index)
+        lists = []
+        for table, indices in by_table.items():
+            rows = grid.net[table].index.get_indexer(indices[: elements.most_shown]).tolist()
+            first, *others = (called(grid, table, row) for row in rows)
+            kind = f"{KINDS.get(table, table)} "
+            names = [first.removeprefix(kind) if elements.bare else first]
+            names += (one.removeprefix(kind) for one in others)
+            lists.append(abridged([*names, *indices[len(names) :]], elements.most_shown))
+        return " and ".join(lists)
 
     return "".join(listed(one) if isinstance(one, Elements) else plain_words(one) for one in words)
