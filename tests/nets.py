@@ -212,12 +212,19 @@ def assert_same_tables(net, other, but=()):
             pd.testing.assert_frame_equal(net[name][kept], table[kept], obj=name)
 
 
-def replay(net, operations):
-    """Make the operations on a copy of the net, and yield it after each, solved by runpp."""
-    net = copy.deepcopy(net)
+def replay(net, operations, after_fault=False):
+    """Make the operations on a copy of the net, and yield it after each, solved by runpp.
+
+    After a fault, what the plan recloses or finds open at once has tripped before the first step.
+    """
+    net, firsts = copy.deepcopy(net), operations.drop_duplicates(["element_type", "element_index"])
+    if after_fault:
+        tripped = firsts.query("element_type == 'switch' and (action == 'close' or time_h == 0)")
+        net.switch.loc[tripped.element_index, "closed"] = False
     for step in operations.itertuples():
         column = "closed" if step.element_type == "switch" else "in_service"
-        assert net[step.element_type].at[step.element_index, column] == (step.action == "open")
+        is_closed = net[step.element_type].at[step.element_index, column]
+        assert is_closed == (step.action == "open") or (after_fault and step.time_h == 0)
         net[step.element_type].at[step.element_index, column] = step.action == "close"
         pp.runpp(net)
         yield step, net
@@ -231,4 +238,11 @@ def with_reliability_data(net, seed):
     net.load["customers"] = random.integers(1, 100, len(net.load))
     net.switch["type"] = random.choice(["LBS", "LBS", "LBS", "CB", "fuse"], len(net.switch))
     net.switch["switching_h"] = random.choice([0.0, 0.1, 1.0, 1.0], len(net.switch))
+    return net
+
+
+def with_fault_data(net):
+    net.ext_grid[["s_sc_max_mva", "s_sc_min_mva", "rx_max", "rx_min"]] = 500.0, 250.0, 0.1, 0.1
+    net.line["endtemp_degree"] = 160.0
+    net.sgen["k"], net.sgen["sn_mva"] = 1.2, 2.0
     return net

@@ -57,8 +57,8 @@ def misled(monkeypatch):
     convert = adapter.convert
 
     def mislead(factor):
-        def wrongly(net):
-            nodes, branches = convert(net)
+        def wrongly(*arguments):
+            nodes, branches = convert(*arguments)
             demand = nodes.demand.copy()
             demand[nodes.of_bus[2]] *= factor
             return replace(nodes, demand=demand), branches

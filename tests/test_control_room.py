@@ -176,6 +176,75 @@ def test_an_earlier_faults_section_stays_dead_beside_a_tripped_breaker():
     assert result.operations.empty and result.unserved.index.tolist() == [1]
 
 
+def test_a_fault_on_a_tie_beside_an_earlier_section_leaves_that_dead(named):
+    fp.restore(net := named("case33bw"), buses=[17])
+    assert fp.restore(net, lines=[35]).unserved.index.tolist() == [17]
+
+
+def test_an_element_that_is_isolated_at_its_breaker_or_is_a_bus_out_of_service():
+    result = fp.restore(opened(street(), 0, 6), lines=[0])
+    assert result.unserved_mw == 0 and "lies behind an open switch" in str(result)
+    net = street()
+    net.bus.loc[2, "in_service"] = False
+    assert fp.restore(net, buses=[2]).unserved.index.tolist() == [2]
+    assert unsupplied_buses(net) == set() and not net.bus.in_service[2]
+
+
+def test_a_line_out_of_service_is_a_point_of_isolation_that_the_crew_must_check():
+    net = street()
+    net.line.loc[1, "in_service"] = False
+    result = fp.isolate(net, lines=[1], lock=True)
+    assert "but switch 1, 7 closed" in str(result) and net.line.switchable[1] is False
+
+
+def test_of_two_open_breakers_neither_is_taken_for_granted():
+    net = opened(street(tie=0), 11)
+    net.line.loc[0, "max_i_ka"] = 0.04
+    result = fp.restore(net, lines=[4])
+    assert result.operations.max_loading_percent.max() < 100 and ("close", 11) in steps(result)
+
+
+def test_a_stage_spares_locked_switches_and_never_recloses_onto_a_transformer():
+    net = street()
+    net.switch["switching_h"] = np.where(net.switch.index.isin([0, 2, 3]), 0.02, 1.0)
+    net.switch["switchable"] = net.switch.index != 2
+    assert 2 not in fp.restore(net, lines=[1]).operations.element_index.values
+    net = substation()
+    net.switch["type"], net.switch["switching_h"] = ["LBS", "LBS", "CB", "CB", "CB"], 0.02
+    net.trafo.loc[0, "hv_bus"] = net.switch.loc[0, "bus"] = bus = pp.create_bus(net, 110.0)
+    pp.create_load(net, bus, 5.0)
+    line = pp.create_line_from_parameters(net, 0, bus, 1, 0.1, 0.1, 0, 1)
+    pp.create_switch(net, 0, line, "l", type="CB", switching_h=0.02)
+    net.switch.loc[1, "switching_h"] = 2.0
+    assert steps(fp.restore(net, trafos=[0]))[:3] == [("open", 0), ("close", 5), ("open", 1)]
+
+
+def test_the_last_check_finds_a_plan_that_feeds_the_fault(monkeypatch):
+    monkeypatch.setattr("forward_pp.pipeline.plan.in_transformer_order", lambda *how: how[2][:1])
+    assert "leaves the fault energised" in str(fp.restore(street(), lines=[1]))
+
+
+def test_customers_do_not_wait_for_an_objective(named):
+    net = named("case33bw")
+    plan = fp.restore(net, lines=[14], objective="loss", max_operations=8).operations
+    assert len(plan) > 2 and not plan.interrupted_mw.loc[2:].any()
+
+
+def test_a_feeder_changes_busbars_without_troubling_the_others():
+    net = substation()
+    selector, feeder = pp.create_buses(net, 2, 20.0)
+    pp.create_load(net, feeder, 1.0)
+    kinds = {"closed": [True, False, True], "type": ["DS", "DS", "CB"]}
+    pp.create_switches(net, [1, 2, feeder], [selector] * 3, "b", **kinds)
+    for is_coupled, expected in ((False, [7, 5, 6, 7]), (True, [6, 5])):
+        net.switch.loc[4, "closed"] = is_coupled
+        target = copy.deepcopy(net)
+        target.switch.loc[[5, 6], "closed"] = False, True
+        plan = fp.switch_to(net, target, apply=False).operations
+        assert plan.element_index.tolist() == expected
+        assert plan.interrupted_mw.max() == (0 if is_coupled else 1)
+
+
 def test_a_breaker_in_a_bay_is_reclosed_and_is_not_opened_again_for_a_disconnector():
     net = street()
     net.switch.loc[[1, 7], "type"] = "DS"
@@ -213,7 +282,7 @@ def test_the_limits_for_an_outage_apply_and_a_limit_in_the_way_has_its_value(col
     both = copy.deepcopy(net)
     both.switch["closed"] = [False, False, True, True, True]
     pp.runpp(both)
-    why = f"would reach {both.res_trafo.loading_percent[1]:.5g} against 50"
+    why = f"would reach {both.res_trafo.loading_percent[1]:.5g} % against 50"
     assert why in str(fp.isolate(net, trafos=[0], apply=False))
     assert why in fp.outage_study(net, element="trafo").binding_limit[0]
 

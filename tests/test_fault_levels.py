@@ -6,7 +6,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 from brute_force import spanning_trees
-from nets import random_net, replay, runpp_loss, with_band
+from nets import random_net, replay, runpp_loss, with_band, with_fault_data
 from pandapower.shortcircuit import calc_sc
 from test_control_room import street, substation
 
@@ -15,13 +15,6 @@ from forward_pp.adapter import fault_levels
 from forward_pp.pipeline.task import read
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-
-
-def with_fault_data(net):
-    net.ext_grid[["s_sc_max_mva", "s_sc_min_mva", "rx_max", "rx_min"]] = 500.0, 250.0, 0.1, 0.1
-    net.line["endtemp_degree"] = 160.0
-    net.sgen["k"], net.sgen["sn_mva"] = 1.2, 2.0
-    return net
 
 
 def currents(net, case):

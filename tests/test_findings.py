@@ -16,6 +16,7 @@ import forward_pp as fp
 from forward_pp.cli import main
 from forward_pp.options import NOT_FOR_OPF, OBJECTIVES, OPTIONS, REFUSALS, SHARED, STUDIES
 from forward_pp.search.objective import NAMED
+from forward_pp.views.report.plain import plain_words
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +89,7 @@ def test_every_view_shows_every_finding(light_and_peak, tmp_path, monkeypatch, c
     assert {"critical", "note"} <= {*findings.severity}
     for text in findings.text:
         assert text in summary and text in in_csv
-        assert text.removeprefix("Not checked: ").removesuffix(".") in page
+        assert plain_words(text).removeprefix("Not checked: ").removesuffix(".") in page
     assert {*result.notes, *(f"Not checked: {one}." for one in result.unchecked)} <= {
         *findings.text
     }
@@ -101,7 +102,9 @@ def test_a_study_leaves_no_key_of_its_own_in_the_net():
     assert net.keys() <= plain.keys()
 
 
-@pytest.mark.parametrize("study", [name for name in STUDIES if name != "runopp"])
+@pytest.mark.parametrize(
+    "study", [name for name, (options, _) in STUDIES.items() if "objective" in options]
+)
 def test_each_study_takes_and_describes_its_options(study):
     function = getattr(fp, study)
     assert {*SHARED} <= inspect.signature(function).parameters.keys()

@@ -92,8 +92,8 @@ def test_each_cause_is_told_with_its_buses():
     pp.create_load(net, spur, 0.5)
     net.line.loc[5, "max_i_ka"] = 0.1  # for three loads
     notes = fp.isolate(net, [1, 6]).notes
-    assert "1 MW at bus 2. The obstacle: max_loading_percent of line 5." in notes[1]
-    assert "0.5 MW at bus 6. The obstacle: no other supply." in notes[2]
+    assert "1 MW at bus 2. The obstacle: max_loading_percent of line 5, which" in notes[2]
+    assert "0.5 MW at bus 6. The obstacle: no other supply." in notes[3]
 
 
 def test_a_generator_without_a_load_is_kept_connected():

@@ -10,7 +10,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from nets import random_net, with_band, with_regulated_substation, with_sequence_data
+from nets import (
+    random_net,
+    with_band,
+    with_fault_data,
+    with_regulated_substation,
+    with_sequence_data,
+)
 
 import forward_pp as fp
 from forward_pp.options import REFUSALS, SHARED, STUDIES
@@ -151,7 +157,7 @@ def replay_states(plan):
 
 
 def check(study, options):
-    net = copy.deepcopy(grid())
+    net = with_fault_data(copy.deepcopy(grid()))
     if study == "reconfigure":
         assert_is_the_optimum(fp.reconfigure(net, **options), options)
     elif study in ("restore", "isolate"):
@@ -170,17 +176,26 @@ def check(study, options):
 
 def cells():
     """All combinations of the five options that change the answer. `seed` and `time_limit` must
-    change none, and come in turn, so that each meets every other option."""
-    decisive = [name for name in SHARED if name not in ("seed", "time_limit")]
+    change none, and come in turn, so that each meets every other option. So does `fault_levels`, as
+    the grid has no limit for them."""
+    decisive = [name for name in SHARED if name not in ("seed", "time_limit", "fault_levels")]
     for flags in product((False, True), repeat=len(decisive)):
         names = [name for name, is_on in zip(decisive, flags, strict=True) if is_on]
         yield "+".join(
-            names + [[], ["seed"], ["time_limit"], ["seed", "time_limit"]][sum(flags) % 4]
+            names
+            + [
+                [],
+                ["seed", "fault_levels"],
+                ["time_limit"],
+                ["seed", "time_limit", "fault_levels"],
+            ][sum(flags) % 4]
         )
     yield from ("seed", "time_limit")
 
 
-@pytest.mark.parametrize("study", [name for name in STUDIES if name != "runopp"])
+@pytest.mark.parametrize(
+    "study", [name for name, (options, _) in STUDIES.items() if "objective" in options]
+)
 @pytest.mark.parametrize("cell", list(cells()))
 def test_each_cell_equals_brute_force_or_is_refused_as_declared(study, cell):
     values = {

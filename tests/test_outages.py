@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 
 import pandapower as pp
 import pandas as pd
@@ -25,7 +26,7 @@ from forward_pp.cli import main
 def test_a_faulted_bus_is_cut_off_at_its_own_switches():
     net = open_ring()
     result = fp.restore(net, buses=2)
-    assert result.operations.action.tolist() == ["open", "open", "close"]
+    assert result.operations.action.tolist() == ["open", "open", "close", "close"]
     assert set(net.switch.bus[~net.switch.closed]) == {2}
     assert result.unserved.index.tolist() == net.bus.index[net.res_bus.vm_pu.isna()].tolist() == [2]
 
@@ -61,7 +62,7 @@ def test_rows_are_what_restore_finds_confirmed_or_not(named, element):
     assert element == "trafo" or not table.confirmed.all()
     for at, row in table[~table.confirmed].head(3).iterrows():
         result = fp.restore(net, **{"buses" if element == "bus" else "lines": at})
-        assert len(result.operations) == row.operations
+        assert re.search(rf"Operations: {row.operations}\b", str(result))
         for figure in ("loss_mw", "min_vm_pu", "max_loading_percent", "unserved_mw", "feasible"):
             assert row[figure] == pytest.approx(getattr(result, figure), rel=1e-5)
         net = named("1-MV-comm--0-sw")
@@ -77,7 +78,7 @@ def test_the_breaker_trips_more_than_the_isolation_loses():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_breaker_that_trips_is_operated_by_the_plan_or_named_for_reclosing(seed):
+def test_a_breaker_that_trips_is_reclosed_unless_it_isolates_the_fault(seed):
     net = with_reliability_data(open_ring(7), seed)
     for line in range(6):
         result = fp.restore(net, line, apply=False)
@@ -88,14 +89,16 @@ def test_a_breaker_that_trips_is_operated_by_the_plan_or_named_for_reclosing(see
         tripped = copy.deepcopy(net)
         tripped.switch.loc[breaker, "closed"] = False
         pp.runpp(tripped)
-        name = "the breaker of line 0 at bus 0"
-        if net.switch.type[breaker] != "LBS":
-            is_fuse = net.switch.type[breaker] == "fuse"
-            name = f"switch {breaker}" + (" (a fuse, to be replaced)" if is_fuse else "")
         lost_mw = net.load.p_mw.sum() - tripped.res_load.p_mw.sum()
-        note = f"trips {name}, with {lost_mw:.4g} MW. Reclose there after step 2,"
-        is_a_step = breaker in result.operations.element_index.values[:2]
-        assert (note in str(result)) == ("Reclose" in str(result)) == (not is_a_step)
+        assert f"has tripped switch {breaker}, with {lost_mw:.4g} MW at first." in str(result)
+        [action] = result.operations.action[result.operations.element_index == breaker]
+        assert (action == "open") == (net.switch.element[breaker] == line)
+
+
+def test_a_breaker_that_is_not_drawn_is_named_for_reclosing(named):
+    result = fp.restore(named("case33bw"), 14)
+    assert "tripped the breaker of line 0 at bus 0, with 3.715 MW" in str(result)
+    assert "Reclose after step 1" in str(result)
 
 
 def test_if_runpp_differs_on_one_row_it_solves_them_all(monkeypatch):

@@ -3,6 +3,7 @@
 import copy
 import csv
 import json
+import re
 
 import networkx as nx
 import numpy as np
@@ -219,10 +220,11 @@ def test_every_figure_and_interruption_is_as_the_plan_says(seed, fault):
     study = fp.reconfigure if fault is None else lambda net, **how: fp.restore(net, fault, **how)
     result = study(copy.deepcopy(net), seed=seed)
     summary = str(result)
-    assert f"Operations: {len(result.operations)}\n" in summary
+    counts = re.search(r"Operations: (\d+)(?:, and (\d+) step)?", summary).groups("0")
+    assert sum(map(int, counts)) == len(result.operations)
     pp.runpp(net)
-    earlier, loss, dark_mw = copy.deepcopy(net), runpp_loss(net), 0.0
-    for step, state in replay(net, result.operations):
+    loss, dark_mw = runpp_loss(net), 0.0
+    for step, state in replay(net, result.operations, after_fault=fault is not None):
         assert_in_phase(state)
         assert step.loss_mw == pytest.approx(loss := runpp_loss(state))
         assert step.min_vm_pu == pytest.approx(state.res_bus.vm_pu.min())
@@ -235,8 +237,10 @@ def test_every_figure_and_interruption_is_as_the_plan_says(seed, fault):
             assert (f"Step {step.Index} interrupts" in summary) == (dark_mw > dark_before + 1e-9)
         if step.element_type == "switch" and net.switch.type[step.element_index] == "DS":
             assert fault is not None and step.action == "open"
-            assert carries_current(earlier, step.element_index) <= ("trip" in step.warning)
-        earlier = copy.deepcopy(state)
+            closed_again = copy.deepcopy(state)
+            closed_again.switch.loc[step.element_index, "closed"] = True
+            pp.runpp(closed_again)
+            assert carries_current(closed_again, step.element_index) <= ("trip" in step.warning)
     assert loss == pytest.approx(result.loss_mw)
     assert dark_mw == pytest.approx(result.unserved_mw, abs=1e-9)
 
@@ -315,14 +319,10 @@ def test_a_disconnector_opens_once_a_breaker_has_made_it_dead():
     net = ring(4)
     pp.create_switches(net, [0, 1, 2, 3], [0, 1, 1, 3], "l", [True, True, True, False])
     net.switch["type"] = ["CB", "DS", "DS", "LBS"]
-    result = fp.restore(net, lines=1, apply=False)
-    plan = result.operations
-    assert plan.element_index.tolist() == [0, 1, 2, 0, 3]
-    assert plan.action.tolist() == ["open", "open", "open", "close", "close"]
-    assert plan.interrupted_mw.tolist() == [3, 3, 3, 2, 0]
-    assert "Step 1 interrupts 1 MW, so that a disconnector opens dead." in result.notes
-    net.switch["switchable"] = True
-    assert fp.restore(net, lines=1).operations.element_index.tolist() == [1, 2, 3]
+    plan = fp.restore(net, lines=1, apply=False).operations  # the fault has tripped the breaker
+    assert plan.element_index.tolist() == [1, 2, 0, 3]
+    assert plan.action.tolist() == ["open", "open", "close", "close"]
+    assert plan.interrupted_mw.tolist() == [3, 3, 2, 0] and not plan.warning.any()
 
 
 def test_a_disconnector_with_no_breaker_behind_it_says_so():

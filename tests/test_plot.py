@@ -202,7 +202,7 @@ def test_a_title_leads_with_what_matters():
     restored = drawn(net, fp.restore(net, [4, 6], apply=False))
     assert title(restored)[:2] == ["Restored: 1.5 of 2 MW", "0.5 MW unserved"]
     freed = drawn(net, fp.isolate(net, 4, apply=False))
-    assert title(freed)[0] == "Freed for work: line 4"
+    assert title(freed)[0] == "Switched out: line 4"
     assert "Switched-out section" in legend(freed)
 
 

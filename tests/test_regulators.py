@@ -116,7 +116,7 @@ def test_a_regulator_is_no_substation_and_has_no_breaker():
     result = fp.restore(net, trafos=[0], apply=False)
     assert result.unserved.index.tolist() == [1, 6] and result.feeders.index.tolist() == [0, 5]
     assert set(result.operations.element_type) == {"switch"}
-    for step, switched in replay(net, result.operations):
+    for step, switched in replay(net, result.operations, after_fault=True):
         assert step.min_vm_pu == pytest.approx(np.nanmin(switched.res_bus.vm_pu), abs=1e-5)
 
 

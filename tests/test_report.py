@@ -17,7 +17,7 @@ from playwright.sync_api import sync_playwright
 import forward_pp as fp
 from forward_pp._words import Elements
 from forward_pp.result import answer_of
-from forward_pp.views.wording import with_names
+from forward_pp.views.report.plain import plain_words, with_names
 
 CHROMIUM = next(
     filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
@@ -85,7 +85,7 @@ def test_the_plan_names_each_switch_its_station_and_its_cable(read):
         )
         assert float(row[2]) == pytest.approx(1000 * after.res_line.pl_mw.sum(), abs=0.006)
         assert float(row[3]) == pytest.approx(after.res_bus.vm_pu.min(), abs=6e-5)
-    assert verdict(page) == "Limits: all met. Confirmed by runpp."
+    assert verdict(page) == "Limits: all met. Confirmed by pandapower."
     assert items(page, "Not checked")[0].startswith("protection settings")
     assert [row[:2] for row in table(page, "Feeders")] == [["K0", "5 → 2"], ["K5", "0 → 3"]]
 
@@ -94,7 +94,7 @@ def test_lines_that_switch_and_bays_without_names_are_put_in_words(read):
     net = ring()
     net.line.loc[5, "in_service"] = False
     assert steps(read(fp.reconfigure(net, apply=False)))[0][1].startswith(
-        "Close line 5 between bus 5 and bus 0. line 5 into service"
+        "Close line 5 between bus 5 and bus 0. put into service"
     )
     [first, _] = steps(read(fp.reconfigure(with_bays(net))))
     assert re.match(r"Close switch \d+ at bus [05], on line 5\.", first[1])
@@ -106,22 +106,25 @@ def test_the_verdict_hides_nothing_that_the_result_says(read):
     result = fp.reconfigure(net)
     page = read(result)
     assert verdict(page).startswith(f"Limits broken: {len(result.violations)}.")
-    assert items(page, "Not checked")[:-1] == ["loading of line 1 (K1), for lack of max_i_ka"]
-    assert result.notes and set(result.notes) <= {*items(page, "Notes"), *items(page, "Take care")}
+    assert items(page, "Not checked")[:-1] == ["loading of line K1, for lack of the rated current"]
+    assert result.notes and set(map(plain_words, result.notes)) <= {
+        *items(page, "Notes"),
+        *items(page, "Take care"),
+    }
     low = net.res_bus.vm_pu[net.res_bus.vm_pu < 0.999].sort_values()
     assert [(row[1], row[4]) for row in table(page, "Broken limits")] == [
         (net.bus.name[bus], f"{vm_pu:.5f} p.u.") for bus, vm_pu in low.items()
     ]
 
 
-def test_a_restoration_shows_who_stays_dark_and_planned_work_what_is_freed(read):
+def test_a_restoration_shows_who_stays_dark_and_planned_work_what_is_switched_out(read):
     page = read(fp.restore(street(), buses="Ford"))
     assert text(page.find(".//h1")) == "Restoration: the grid of Works"
     assert text(page.find_class("headlines")[0]).startswith("Restored: 3 of 4 MW · 1 MW unserved")
-    assert verdict(page).startswith("Unserved: 1 MW at bus 2 (Ford) is WITHOUT SUPPLY")
+    assert verdict(page).startswith("Unserved: 1 MW at bus Ford is WITHOUT SUPPLY")
     assert table(page, "Without supply") == [["bus 2", "Ford", "1"]]
     page = read(fp.isolate(street(), "K2"))
-    assert "Work on line 2 (K2)" in " ".join(page.find(".//dl").itertext())
+    assert "Work on line K2" in " ".join(page.find(".//dl").itertext())
     assert [row[1].split()[0] for row in steps(page)] == ["Close", "Open", "Open"]
 
 
@@ -133,7 +136,7 @@ def test_generators_to_hold_back_are_listed(read, named):
     mw = result.curtailed.allowed_mw[0]
     assert "in reactive power in proportion" in " ".join(result.notes)
     assert table(read(result), "Generators to keep off or hold back") == [
-        ["sgen 0", "solar park", "4.5 MW, 1.5 Mvar", "0 MW", f"{mw:.4g} MW, {mw / 3:.4g} Mvar"]
+        ["generator 0", "solar park", "4.5 MW, 1.5 Mvar", "0 MW", f"{mw:.4g} MW, {mw / 3:.4g} Mvar"]
     ]
 
 
@@ -142,25 +145,23 @@ def test_generators_that_have_only_tripped_are_listed_too_and_the_isolation_is_m
     pp.create_sgens(net, [1, 2, 4], [0.1, 0.2, 0.3], name=["spared", "inside", "tripped"])
     page = read(fp.restore(net, buses="Ford"))
     assert table(page, "Generators to keep off or hold back") == [
-        ["sgen 1", "inside", "0.2 MW", "0 MW", "0 MW"],
-        ["sgen 2", "tripped", "0.3 MW", "0 MW", "0.3 MW"],
+        ["generator 1", "inside", "0.2 MW", "0 MW", "0 MW"],
+        ["generator 2", "tripped", "0.3 MW", "0 MW", "0.3 MW"],
     ]
     rows = [text(row) for row in page.xpath("//section[@id='plan']//tbody/tr")]
-    assert rows[2] == (
-        "The fault is now isolated, with bus 2 (Ford). "
-        "Reclose the breaker of line 0 (K0) at bus 0 (Works)."
-    )
-    assert rows[4].startswith("Only now may the tripped generators return")
+    assert rows[2] == "The fault is now isolated. The dead section is bus Ford."
+    assert "it has tripped" in rows[3] and rows[5].startswith("Now reconnect the generators")
 
 
-def test_a_section_is_not_called_free_while_a_generator_could_feed_it(read):
+def test_a_section_has_a_list_of_the_generators_that_could_feed_it(read):
     net = street()
     pp.create_sgens(net, [2, 2, 3], [0.2, 0.0, 0.2], name=["running", "idle", "outside"])
     result = fp.isolate(net, buses="Ford")
     assert "Disconnect sgen 0, 1 before the work" in " ".join(result.notes)
-    assert text(read(result).find_class("milestone")[0]).startswith(
-        "Disconnect sgen 0 (running), 1 (idle). Only then free for work: bus 2 (Ford)."
-    )
+    page = read(result)
+    assert "disconnect the 2 generators" in text(page.find_class("milestone")[0])
+    listed = [row[:2] for row in table(page, "Generators to disconnect")]
+    assert listed == [["generator running", "bus Ford"], ["generator idle", "bus Ford"]]
 
 
 def test_names_that_several_elements_share_are_told_apart(read):
@@ -193,11 +194,13 @@ def test_parallel_transformers_are_named_in_the_step_and_in_the_verdict(read):
         pp.create_transformer(net, high, bus, "25 MVA 110/20 kV", name=name)
     net.switch["closed"] = ~net.switch.element.isin([4, 5])
     page = read(fp.reconfigure(net))
-    assert ["Parallels trafo 0 (T1) and trafo 1 (T2)" in row[1] for row in steps(page)][-2:] == [
+    assert ["Parallels transformer T1 and transformer T2" in row[1] for row in steps(page)][
+        -2:
+    ] == [
         True,
         False,
     ]
-    assert any("raises the fault level" in one for one in items(page, "Take care"))
+    assert any("raise the fault level" in one for one in items(page, "Take care"))
     net.switch["closed"] = ~net.switch.element.isin([4, 5])
     pp.create_switch(net, 0, 5, "b")
     page = read(fp.reconfigure(net))
@@ -213,9 +216,7 @@ def test_messages_get_the_names_of_their_indices():
         Elements.of("line", [2]),
         ": bus 3",
     )
-    assert (
-        with_names(grid, words) == "1.5 MW at bus 1 (Mill), 2 (Ford) and 2 more; line 2 (K2): bus 3"
-    )
+    assert with_names(grid, words) == "1.5 MW at bus Mill, Ford and 2 more; line K2: bus 3"
 
 
 def test_taps_the_objective_and_unconfirmed_steps_are_shown(read, named):
@@ -308,7 +309,7 @@ def test_in_a_browser(browse):
     for step in result.operations.itertuples():
         page.locator(".step").nth(step.Index - 1).click()
         [ring_at] = centres(page, RING)
-        assert tip_at(page, *ring_at).startswith(f"switch {step.element_index} ({step.name})")
+        assert tip_at(page, *ring_at).startswith(f"{step.name}\n")
     page.keyboard.press("ArrowUp")
     assert page.locator(".step[aria-current] .badge").inner_text() == "1"
     [(x, y)] = centres(page, RING)
@@ -325,7 +326,7 @@ def test_in_a_browser(browse):
     assert centres(page, RING)[0] == pytest.approx((x + 40, y - 30), abs=2)
     page.mouse.wheel(0, -300)
     page.wait_for_function("camera.zoom > 1")
-    assert "switch " in tip_at(page, *centres(page, RING)[0])
+    assert tip_at(page, *centres(page, RING)[0]).startswith("S5\n")
     page.click("#whole")
     page.select_option("#colour-by", "loading")
     assert "Loading: 0–20 %" in page.locator("#legend").inner_text()

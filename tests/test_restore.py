@@ -77,7 +77,7 @@ def test_the_fault_is_never_energised_and_nobody_served_is_interrupted(named, na
     result = fp.restore(net, **fault, apply=False)
     isolating = (result.operations.action == "open").cummin().sum()
     lit = []
-    for step, state in replay(net, result.operations):
+    for step, state in replay(net, result.operations, after_fault=True):
         if step.Index >= isolating:
             for table, indices in (("line", "lines"), ("trafo", "trafos")):
                 loading = state[f"res_{table}"].loading_percent[fault.get(indices, [])]
@@ -115,7 +115,10 @@ def test_a_section_that_reaches_the_slack_is_cut_off_there():
 def test_a_fault_on_an_open_tie_is_cut_off_at_its_live_end():
     net = ring()
     net.line.loc[3, "in_service"] = False
-    assert steps(fp.restore(with_switches(net), lines=3)) == [["open", "switch", 9]]
+    assert steps(fp.restore(with_switches(net), lines=3)) == [
+        ["open", "switch", 9],
+        ["close", "switch", 11],
+    ]
     assert steps(fp.restore(net, lines=3)) == []
 
 

@@ -145,7 +145,7 @@ def standby_substation(kind):
 @pytest.mark.parametrize("kind", ["t", "b"])
 def test_a_standby_transformer_takes_over(kind):
     result = fp.restore(standby_substation(kind), trafos=0)
-    assert steps(result) == [["open", "switch", 0], ["open", "switch", 1], ["close", "switch", 3]]
+    assert steps(result) == [["open", "switch", 1], ["open", "switch", 0], ["close", "switch", 3]]
 
 
 @pytest.mark.parametrize(

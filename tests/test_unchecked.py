@@ -192,9 +192,6 @@ def test_a_limit_that_is_not_held_is_named_only_where_it_is_passed(plain):
 @pytest.mark.parametrize(
     ("cells", "study", "text"),
     [
-        ({"bus.min_vm_nminus1_pu": 0.85}, "outage", "N-1 voltage limits of bus 0"),
-        ({"line.max_loading_percent_nminus1": 130}, "outage", "percent_nminus1 of line 0,"),
-        ({"trafo3w.max_loading_nminus1_percent": 130}, "outage", "percent of trafo3w 0,"),
         ({"storage.max_e_mwh": 1.0}, "profiles", "stored energy of storage 0"),
         ({"switch.type": "recloser"}, "power flow", "the type of switch 0,"),
         ({"switch.type": "recloser"}, "reliability", "the type of switch 0,"),
@@ -210,7 +207,7 @@ def test_a_setting_that_a_study_passes_over_is_named(plain, cells, study, text):
     net = with_cells(plain, cells)
     (phrase,) = passed_over(net, study)
     assert text in phrase.text
-    if study in ("outage", "profiles"):
+    if study == "profiles":
         assert [*passed_over(net, "power flow")] == []
 
 

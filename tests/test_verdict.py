@@ -159,7 +159,7 @@ def test_a_slack_generator_gives_no_more_than_it_has_over_all_its_feeders(max_p_
 def test_a_slack_generator_limits_a_restoration_and_the_verdict():
     result = fp.restore(island_generator(2.5), lines=0)
     assert result.unserved_mw == 1.0
-    assert "What keeps the rest dark: max_p_mw of gen 0." in result.notes
+    assert "What keeps the rest dark: max_p_mw of gen 0, which would reach 3.0" in str(result)
     (broken,) = fp.reconfigure(island_generator(0.5)).violations.itertuples()
     assert (broken.element_type, broken.limit, broken.value) == ("gen", "max_p_mw", 1.0)
 

@@ -87,7 +87,7 @@ def test_a_three_winding_transformer_goes_out(study, switches, dark_mw, operatio
     assert switched.res_load.p_mw.sum() == pytest.approx(10 - dark_mw)
     assert not switched.res_trafo3w.i_hv_ka[0] > 0
     result.report(tmp_path / "plan.html")
-    assert "trafo3w 0 (T2)<" in (tmp_path / "plan.html").read_text("utf-8")
+    assert "transformer T2<" in (tmp_path / "plan.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("switches", [(0, 2, 3), ()])

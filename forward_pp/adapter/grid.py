@@ -20,7 +20,7 @@ from forward_pp.adapter.fault_levels import read_fault_levels, with_fault_levels
 from forward_pp.adapter.limits import RATED, Limits, LoadFlow, Measured, measure
 from forward_pp.adapter.powers import load_mw
 from forward_pp.adapter.runpp import BALANCED, PowerFlow, SolvedNet
-from forward_pp.adapter.states import STATE_COLUMN, earlier_faults, state_columns
+from forward_pp.adapter.states import ISOLATED_BUSES, STATE_COLUMN, earlier_faults, state_columns
 from forward_pp.adapter.switch_currents import switch_rating_ka
 from forward_pp.adapter.tables import Columns, listed, names, numbers
 from forward_pp.adapter.three_phase import with_phases
@@ -247,6 +247,9 @@ def adapt(
         taps, others = find_taps(inputs, net, nodes, branches, switching.initial_states)
     faulted = np.zeros(len(branches.row), bool)
     faulted[branches.of("line")] = earlier_faults(inputs)
+    isolated = net.bus.index.isin(inputs.get(ISOLATED_BUSES, ()))
+    isolated &= ~(numbers(net.res_bus, "vm_pu") > 0) if balanced.load_flow.converged else True
+    faulted |= np.isin(branches.ends, nodes.of_bus[isolated]).any(axis=1)
     parts = (
         nodes,
         branches,

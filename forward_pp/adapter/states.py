@@ -8,7 +8,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.copies import MATRICES
-from forward_pp.adapter.limits import is_three_phase
+from forward_pp.adapter.limits import is_three_phase, mean_vm_pu
 from forward_pp.adapter.tables import BUS_COLUMNS, Columns, numbers, texts
 from forward_pp.flow.problem import Mask
 from forward_pp.model.switching import Switching
@@ -20,6 +20,7 @@ STATE_COLUMN = {
 # Where ties are lines out of service, a faulted line looks like one. So the net remembers it under
 # this key, which pandapower copies with the net and leaves out of its files.
 FAULTED_LINES = "_faulted_lines"
+ISOLATED_BUSES = "_isolated_buses_of_outages"  # likewise, lest a later fault be taken for the cause
 
 
 def earlier_faults(net: pandapowerNet) -> Mask:
@@ -79,7 +80,11 @@ def mismatches(
 
 
 def write_back(
-    net: pandapowerNet, solved: pandapowerNet, columns: Columns, faulted_lines: Iterable[int] = ()
+    net: pandapowerNet,
+    solved: pandapowerNet,
+    columns: Columns,
+    faulted_lines: Iterable[int] = (),
+    isolated_buses: Iterable[int] = (),
 ) -> None:
     """Give `net` these columns and the results of `solved`; if interrupted, give it nothing."""
     results = {name: table.copy() for name, table in solved.items() if _is_fresh(name, solved, net)}
@@ -90,6 +95,13 @@ def write_back(
         results["res_cost"] = solved.res_cost
     if (faulted := {*net.line.index[earlier_faults(net)], *faulted_lines}) or FAULTED_LINES in net:
         results[FAULTED_LINES] = [int(i) for i in sorted(faulted) if not solved.line.in_service[i]]
+    if isolated := {*net.get(ISOLATED_BUSES, ()), *isolated_buses}:
+        dark = (
+            solved.bus.index[~(mean_vm_pu(solved) > 0)]
+            if solved.get("converged") or solved.get("OPF_converged")
+            else isolated
+        )
+        results[ISOLATED_BUSES] = sorted(map(int, isolated.intersection(dark)))
     entries = dict(net)
     old = {(name, column): copy.copy(net[name].get(column)) for name, column in columns}
     try:

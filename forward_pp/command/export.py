@@ -44,8 +44,8 @@ def as_record(result: Result) -> dict[str, Any]:
         "side_effects": [one.text for one in answer.findings if one.kind == "side_effect"],
         "findings": as_rows(result.findings),
         **_or_none({name: getattr(result, name) for name in ("loss_bound_mw", "optimality_gap")}),
-        "isolation_points": as_rows(result.isolation_points),
         **(_dispatch_record(answer.dispatch) if answer.dispatch else {}),
+        **({"isolation_points": as_rows(result.isolation_points)} if answer.restoration else {}),
     }
 
 

@@ -109,6 +109,8 @@ def on_supply_and_limits(answer: "Answer") -> Iterator[Finding]:
         customers = customers_by_node(grid)[unsupplied].sum()
         who = f" ({counted(round(customers), 'customer')})" if customers else ""
         words = f"Unserved: {amount} at ", Elements.of("bus", buses), f" is WITHOUT SUPPLY{who}."
+        if not (customers or answer.unserved_mw > WATT):
+            words = "Without supply, but also without load: ", words[1], "."
         yield Finding("unserved", CRITICAL if answer.unserved_mw > WATT else NOTE, words)
     for breach in answer.after.load_flow.worst_breaches:
         yield Finding("broken_limit", CRITICAL, ("Broken: ", *in_its_case(breach, cases), "."))

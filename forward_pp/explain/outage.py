@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from forward_pp.pipeline.restoration import Restoration
     from forward_pp.pipeline.task import Task
 
+UNITS = {"pu": "p.u.", "percent": "%", "ka": "kA", "mw": "MW"}
 LIMIT, LOCK, SECTION, NO_SUPPLY = range(4)
 
 
@@ -42,7 +43,8 @@ def limit_in_the_way(task: "Task", nearest_miss: LoadFlow) -> Words:
     if not nearest_miss.converged:
         return ("voltage collapse",)
     for breach in nearest_miss.worse_than(task.before.load_flow)[:1]:
-        value = f", which would reach {breach.value:.5g} against {breach.allowed:.5g}"
+        unit = UNITS[breach.limit.rsplit("_", 1)[1]]
+        value = f", which would reach {breach.value:.5g} {unit} against {breach.allowed:.5g}"
         return f"{breach.limit} of ", breach.element, task.cases.when(breach.case), value
     return ("the search, which found no way to it",)
 
@@ -119,6 +121,15 @@ def on_outage(found: "Restoration") -> Iterator[Finding]:
             ),
             "shows a voltage there. Disconnect it upstream.",
         )
+    for flag in found.points[found.points < grid.switching.branch_count].tolist():
+        if not grid.switching.closed[flag] and (
+            drawn := grid.device_elements((grid.switching.branch == flag) & found.after.closed)
+        ):
+            yield warning(
+                "isolation_assumed",
+                *("The net has ", grid.branch_elements([flag]), " out of service, but ", drawn),
+                " closed. The plan takes it to be disconnected already, so check that first.",
+            )
     if grid.taps:
         yield from on_regulators(grid, found.after.states)
     for branch in found.outage.branches.tolist():
@@ -157,13 +168,22 @@ def _on_fault(found: "Restoration") -> Iterator[Finding]:
     yield note(
         "outage", f"The fault cut off {lost_mw:.4g} MW, of which {back_mw:.4g} MW is back.{mean}"
     )
-    if (cut_off := found.after.grid.cut_off).any():
-        yield note(
-            "live_state",
-            *("In the net as given, ", found.after.grid.bus_elements(cut_off)),
-            " had no supply, and this fault is taken to be the cause. If an earlier fault lies "
-            "there, name that element too.",
+    if (live := found.restorer.live) and (buses := found.after.grid.bus_elements(live.cut_off)):
+        lead, cause = (
+            "In the net as given, ",
+            " had no supply, and this fault is taken to be the cause.",
         )
+        yield note("live_state", lead, buses, cause)
+        if behind := found.after.grid.bus_elements(live.behind & found.supplied):
+            yield warning(
+                "live_state",
+                *(
+                    "The plan energises ",
+                    behind,
+                    ", which lies behind an open switch of the faulted ",
+                ),
+                "section. If an earlier fault or work lies there, name that element too.",
+            )
     if (shed_mw := found.restorer.load_mw(found.unaffected & ~found.supplied)) > WATT:
         yield warning(
             "load_shed", f"To hold the limits, {shed_mw:.4g} MW that it had left supplied is shed."
@@ -254,22 +274,21 @@ def _on_generators(found: "Restoration") -> Iterator[Finding]:
         yield note("generators_off", "Left disconnected: ", named, amount)
 
 
-def on_reclosing(found: "Restoration", plan: "Plan") -> Iterator[Finding]:
-    """Say what has tripped, and how long the customers wait."""
+def on_reclosing(found: "Restoration", isolating_steps: int) -> Iterator[Finding]:
     restorer, grid, zone = found.restorer, found.after.grid, found.restorer.trip_zone(found.outage)
     drawn = grid.device_elements(np.isin(np.arange(len(grid.switching.row)), found.breakers))
-    undrawn, isolated = undrawn_breakers(found), plan.isolating_steps
+    undrawn = undrawn_breakers(found)
     if drawn or undrawn:
         lead = "The plan starts from the state in which the fault has tripped "
         words: Words = (
             lead,
             *joined([(drawn,), undrawn]),
-            f", with {restorer.load_mw(zone):.4g} MW.",
+            f", with {restorer.load_mw(zone):.4g} MW at first.",
         )
         if undrawn:
             words += (
-                f" Reclose after step {isolated}, once the fault is isolated. The net has no "
-                "switch for that, so it is no step of the plan, but all figures count on it.",
+                f" Reclose after step {isolating_steps}, once the fault is isolated. The net has "
+                "no switch for that, so it is no step of the plan, but all figures count on it.",
             )
         if (
             back := (zone & found.unaffected)[restorer.generators.node] & restorer.generators.runs
@@ -277,10 +296,22 @@ def on_reclosing(found: "Restoration", plan: "Plan") -> Iterator[Finding]:
             named = generator_elements(found, back)
             words += " The figures assume that ", named, " reconnects once the breaker is closed."
         yield note("reclose", *words)
+
+
+def on_waiting(found: "Restoration", plan: "Plan") -> Iterator[Finding]:
+    """Add up how long the customers wait. A breaker that is not drawn recloses once it can."""
+    grid, zone, isolated = (
+        found.after.grid,
+        found.restorer.trip_zone(found.outage),
+        plan.isolating_steps,
+    )
     customers = customers_by_node(grid)
     waiting = [
         zone,
-        *(dark | (zone & (made < isolated)) for made, dark in enumerate(plan.unsupplied, 1)),
+        *(
+            dark | (zone & (made < isolated))
+            for made, dark in enumerate((step.unsupplied for step in plan.steps), 1)
+        ),
     ]
     if plan.devices and customers[zone].any():
         minutes = 60 * np.diff(plan.times_h, prepend=0.0) @ (np.array(waiting[:-1]) @ customers)
@@ -299,7 +330,7 @@ def on_reclosing(found: "Restoration", plan: "Plan") -> Iterator[Finding]:
 
 def undrawn_breakers(found: "Restoration") -> Words:
     """Name the tripped breakers that are to be reclosed, but that the net does not draw."""
-    grid, first, breakers = found.after.grid, (*found.stages, found)[0], []
+    grid, first, breakers = found.after.grid, found.all_stages[0], []
     ends = grid.branches.ends
     live = connected_ends(grid.switching.states(first.isolated)) & first.unaffected[ends]
     for branch, end in found.restorer.protection.trip(found.outage).breakers.tolist():

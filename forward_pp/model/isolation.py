@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.model.switchgear import (
     assumed_switches,
@@ -111,13 +112,14 @@ def isolation_of(grid: Model, faulted: Outage) -> Isolation:
     if disconnectors:
         tripped = _breakers_to_open_first(grid, faulted, breakers, disconnectors)
         closed = _opening(switching, closed, tripped)
+        leads_on = grid.has_power.copy()
+        leads_on[grid.branches.ends[~grid.branches.is_coupler]] = True
         for device in tripped:  # a breaker that feeds only its own bay has no need to close again
-            trial = closed | switching.ganged(device)
-            gained = grid.supplied(switching.states(trial)) & ~grid.supplied(
-                switching.states(closed)
-            )
-            if (gained & ~grid.nodes.bay).any() or not gained.any():
-                closed = trial
+            ends, states = grid.branches.ends, switching.states(closed)
+            island = components(len(leads_on), ends[states == CLOSED])
+            in_use = island[(leads_on & ~grid.nodes.bay) | grid.nodes.slack]
+            if np.isin(island[ends[switching.branch[device]]], in_use).all():
+                closed = closed | switching.ganged(device)
                 reclosed.append(device)
     lock = np.where(section.touched[switching.branch], Lock.FAULT, switching.lock)
     sequence = *breakers, *tripped, *disconnectors, *reclosed

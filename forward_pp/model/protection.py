@@ -7,9 +7,9 @@ import numpy as np
 
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Ints, Mask
-from forward_pp.model.isolation import Outage, after_an_outage
+from forward_pp.model.isolation import Outage, after_an_outage, isolation_of
 from forward_pp.model.switchgear import protected_ends, switches_at
-from forward_pp.model.switching import CLOSED, DETACHED, Lock, connected_ends
+from forward_pp.model.switching import CLOSED, Lock, connected_ends
 from forward_pp.model.topology import Model
 
 
@@ -43,10 +43,14 @@ class Protection:
             self._cleared[zones] = float(self._grid.load_mw[unsupplied].sum()), (*devices,)
         return self._cleared[zones]
 
+    def zone(self, faulted: Outage) -> Mask:
+        """Mask the nodes that no breaker parts from the fault."""
+        return np.isin(self._of_node, self._zones(faulted))
+
     def trip(self, faulted: Outage) -> Trip:
         grid, zones = self._grid, self._zones(faulted)
         ends, given = grid.branches.ends, grid.switching.initial_states
-        nodes, branches = np.isin(self._of_node, zones), np.isin(self._of_branch, zones)[:, None]
+        nodes, branches = self.zone(faulted), np.isin(self._of_branch, zones)[:, None]
         out = (branches | nodes[ends]).any(axis=1)
         supplied = ~nodes & grid.reached((given == CLOSED) & ~out)
         connected, into_branch = connected_ends(given), branches & supplied[ends]
@@ -58,35 +62,39 @@ class Protection:
         return *self._of_branch[faulted.branches].tolist(), *self._of_node[faulted.nodes].tolist()
 
 
-def already_cut_off(grid: Model, faulted: Outage) -> tuple[Mask, tuple[int, ...]]:
-    """In a net that shows the fault's effect, find the nodes that it has left without supply.
+class LiveState(NamedTuple):
+    """What a fault has done already in the net as given."""
 
-    Also return the open breaker that is taken to have tripped, for each area that has one.
-    """
+    cut_off: Mask  # the nodes that it has left without supply
+    behind: Mask  # those of them that lie behind an open switch
+    tripped: tuple[int, ...]  # the open breakers that have cleared it
+
+
+def live_state(grid: Model, faulted: Outage) -> LiveState:
     switching, ends, given = grid.switching, grid.branches.ends, grid.switching.initial_states
-    supplied = grid.supplied(given)
+    supplied, isolation = grid.supplied(given), isolation_of(grid, faulted)
     area = components(len(supplied), ends[given == CLOSED])
+    joined = np.r_[faulted.nodes, ends[faulted.branches][connected_ends(given[faulted.branches])]]
+    around_fault = np.isin(area, area[joined]) & ~supplied
+    behind = np.zeros_like(supplied)
+    if not isolation.sequence:  # someone has isolated it, and so cut off what lies beyond
+        points = isolation.points[switching.lock[isolation.points] != Lock.BY_USER]
+        beyond = ends[np.r_[switching.branch[points], faulted.branches[: len(points)]]]
+        is_earlier = ~np.isin(np.arange(len(area)), ends[~grid.faulted_earlier])
+        behind = np.isin(area, np.setdiff1d(area[beyond], area[is_earlier])) & ~supplied
+    cut_off = around_fault | behind
+    if not around_fault.any():
+        return LiveState(cut_off, behind, ())
+
     protected = protected_ends(grid, given == CLOSED)[switching.branch]
-    at_breaker = protected & (switching.cuts[:, None] >> np.arange(2) & 1 > 0)
-    joined = [*faulted.nodes, *ends[faulted.branches][connected_ends(given[faulted.branches])]]
-    behind, cleared = [], []
-    for branch in faulted.branches[given[faulted.branches] == DETACHED].tolist():
-        # A plain switch that is open beside a tripped breaker may isolate an earlier fault.
-        opened = (switching.branch == branch) & ~switching.closed
-        is_breaker = at_breaker[opened].any(axis=1)
-        is_earlier = grid.faulted_earlier[branch] or (switching.lock[opened] == Lock.BY_USER).any()
-        if not is_earlier and (is_breaker.all() or not is_breaker.any()):
-            behind += ends[branch].tolist()
-    for branch in faulted.branches.tolist():
-        opened = (switching.branch == branch) & ~switching.closed
-        if (at_breaker[opened] & supplied[ends[branch]]).any():
-            cleared += ends[branch].tolist()
-    cut_off = np.isin(area, area[[*joined, *behind]]) & ~supplied
-    if not cut_off.any():
-        return cut_off, ()
-    free = after_an_outage(replace(grid, cut_off=cut_off)).operable & ~switching.closed
-    sides, tripped = ends[switching.branch], []
-    may_have_tripped = free & at_breaker.any(axis=1) & supplied[sides].any(axis=1)
-    for each in np.setdiff1d(area[joined][cut_off[joined]], area[cleared]).tolist():
-        tripped += np.flatnonzero(may_have_tripped & (area[sides] == each).any(axis=1))[:1].tolist()
-    return cut_off, (*tripped,)
+    is_breaker = (protected & (switching.cuts[:, None] >> np.arange(2) & 1 > 0)).any(axis=1)
+    sides, zone = ends[switching.branch], Protection(grid).zone(faulted)
+    may_close = after_an_outage(replace(grid, cut_off=cut_off)).operable & ~switching.closed
+    feeds = may_close & is_breaker & supplied[sides].any(axis=1)
+    at_zone, tripped = zone[sides].any(axis=1) | np.isin(switching.branch, faulted.branches), []
+    for each in np.unique(area[around_fault]).tolist():
+        borders = feeds & (area[sides] == each).any(axis=1)
+        # Where several breakers could be the one, the search closes them as it would any tie.
+        if (borders := borders & at_zone if (borders & at_zone).any() else borders).sum() == 1:
+            tripped.append(int(borders.argmax()))
+    return LiveState(cut_off, behind & ~around_fault, (*tripped,))

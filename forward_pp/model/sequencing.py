@@ -1,52 +1,54 @@
 """The control room's rules for the order of switching at transformers and disconnectors."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import replace
+from functools import partial
+from itertools import count, groupby
 
 import numpy as np
 
+from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Mask
 from forward_pp.model.isolation import Outage, breakers_around
-from forward_pp.model.switchgear import switches_at
+from forward_pp.model.switchgear import bays, switches_at
 from forward_pp.model.switching import CLOSED, Lock
 from forward_pp.model.topology import Model
 
 
-def in_transformer_order(grid: Model, devices: list[int], closes: list[bool]) -> list[int]:
+def in_transformer_order(grid: Model, start: Mask, devices: list[int]) -> list[int]:
     """Swap a transformer's breakers, to open its low side first and close its high side first.
 
     The load current stops at the first opening and starts at the last closing, whichever they are.
     """
-    branches, ordered = grid.branches, list(devices)
-    touched = np.zeros(len(grid.nodes.slack), bool)
-    touched[branches.ends[grid.switching.branch[devices]]] = True
-    near = (touched | grid.nodes.bay)[branches.ends] & branches.changes_level[:, None]
-    slots: dict[tuple, list[tuple[int, float]]] = defaultdict(list)
-    for branch, end in np.argwhere(near).tolist():
-        level_kv = grid.nodes.base_kv[branches.ends[branch, end]]
-        for device in switches_at(grid, branch, end).tolist():
-            if devices.count(device) == 1:
-                slot = devices.index(device)
-                unit = branches.table[branch], branches.row[branch]
-                slots[unit, closes[slot]].append((slot, -level_kv if closes[slot] else level_kv))
+    branches, ordered, bay = grid.branches, list(devices), bays(grid)
+    uses = Counter(devices)
+    slot_of = {device: slot for slot, device in enumerate(devices) if uses[device] == 1}
+    touched = np.isin(bay, bay[branches.ends[grid.switching.branch[devices]]])
+    slots: dict[tuple, list[tuple[bool, int]]] = defaultdict(list)
+    for branch, end in np.argwhere(
+        touched[branches.ends] & branches.changes_level[:, None]
+    ).tolist():
+        for device in filter(slot_of.__contains__, switches_at(grid, branch, end).tolist()):
+            opens, is_high = bool(start[device]), end == 0
+            unit = branches.table[branch], branches.row[branch]
+            slots[unit, opens].append((is_high == opens, slot_of[device]))
     for own in slots.values():
-        for (slot, _), (source, _) in zip(
-            sorted(own), sorted(own, key=lambda one: one[::-1]), strict=True
-        ):
+        for slot, (_, source) in zip(sorted(slot for _, slot in own), sorted(own), strict=True):
             ordered[slot] = devices[source]
     return ordered
 
 
 def switches_load(grid: Model, closed: Mask, device: int) -> bool:
-    """Say whether operating this device makes or breaks a load's current, or a loop."""
-    switching, nodes, branch = grid.switching, grid.nodes, grid.switching.branch[device]
-    own = switching.ganged(device)
+    """Say whether operating this device makes or breaks a load's current, or a loop's."""
+    switching, branches, branch = grid.switching, grid.branches, grid.switching.branch[device]
+    own, ends = switching.ganged(device), branches.ends[branch]
     joined, parted = switching.states(closed | own), switching.states(closed & ~own)
-    if joined[branch] != CLOSED:
+    busbar = components(len(grid.load_mw), branches.ends[branches.ideal & (parted == CLOSED)])
+    # A closed coupler beside it takes the current, as when a feeder changes busbars.
+    if joined[branch] != CLOSED or (branches.ideal[branch] and np.equal(*busbar[ends])):
         return False
     with_it, without = grid.supplied(joined), grid.supplied(parted)
-    has_power = (grid.load_mw > 0) | nodes.demand.any(axis=1) | (nodes.generation != 0)
-    return bool(without[grid.branches.ends[branch]].all() or has_power[with_it & ~without].any())
+    return bool(without[ends].all() or grid.has_power[with_it & ~without].any())
 
 
 def idle_disconnectors(grid: Model, start: Mask, final: Mask) -> list[int]:
@@ -62,19 +64,39 @@ def idle_disconnectors(grid: Model, start: Mask, final: Mask) -> list[int]:
 def with_breakers_open(grid: Model, closed: Mask, devices: list[int]) -> list[int]:
     """Open the breakers around each disconnector that would switch load, and reclose them."""
     switching, amended = grid.switching, []
-    for device in devices:
-        around: list[int] = []
-        if not switching.breaks_current[device] and switches_load(grid, closed, device):
-            joined = replace(switching, closed=closed | switching.ganged(device))
-            outage = Outage(switching.branch[[device]], np.empty(0, np.int64))
-            around = breakers_around(replace(grid, switching=joined), outage)
-            around = [one for one in around if switching.lock[one] != Lock.BY_USER]
-            if switches_load(grid, switching.operated(closed, around), device):
-                around = []
-            for breaker in list(around):
-                others = [one for one in around if one != breaker]
-                if not switches_load(grid, switching.operated(closed, others), device):
-                    around = others
-        amended += [*around, device, *around]
-        closed = switching.operated(closed, [device])
+    for breaks_current, run in groupby(devices, switching.breaks_current.__getitem__):
+        steps = [*run]
+        if not breaks_current:  # opening first may spare the breakers on the other side
+            orders = steps, sorted(steps, key=(~closed).__getitem__)
+            *_, around, steps = min(_made_dead(grid, closed, order) for order in orders)
+            amended += [*around, *steps, *around]
+        else:
+            amended += steps
+        closed = switching.operated(closed, steps)
     return amended
+
+
+def _made_dead(
+    grid: Model, closed: Mask, disconnectors: list[int]
+) -> tuple[int, float, list[int], list[int]]:
+    """Return how many still switch load, the load interrupted, the breakers, and the order."""
+    switching = grid.switching
+
+    def live(opened: list[int]) -> int:
+        before = (switching.operated(closed, [*opened, *disconnectors[:at]]) for at in count())
+        return sum(map(partial(switches_load, grid), before, disconnectors))
+
+    def dark_mw(opened: list[int]) -> float:
+        states = switching.states(switching.operated(closed, opened))
+        return float(grid.load_mw[~grid.supplied(states)].sum())
+
+    joined = closed.copy()
+    joined[disconnectors] = True
+    outage = Outage(switching.branch[disconnectors], np.empty(0, np.int64))
+    around = breakers_around(replace(grid, switching=replace(switching, closed=joined)), outage)
+    around = [one for one in around if switching.lock[one] != Lock.BY_USER]
+    least = live(around)
+    for breaker in sorted(around, key=lambda one: -dark_mw([one])):
+        if live(others := [one for one in around if one != breaker]) <= least:
+            around = others
+    return least, dark_mw(around), around, disconnectors

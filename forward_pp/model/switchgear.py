@@ -91,13 +91,19 @@ def _joined(grid: Model, nodes: Mask | Ints, by: Mask) -> Mask:
     return np.isin(busbar, busbar[nodes])[grid.branches.ends]
 
 
+def bays(grid: Model) -> Ints:
+    """Label the nodes, so that those of one bay share a label."""
+    nodes, branches = grid.nodes, grid.branches
+    inner = branches.is_coupler & nodes.bay[branches.ends].all(axis=1)
+    return components(len(nodes.bay), branches.ends[inner])
+
+
 def _in_bay(grid: Model, node: int) -> Mask:
     """Mask the devices of the bay that this node is in, if it is in one."""
     nodes, branches = grid.nodes, grid.branches
     if not nodes.bay[node]:
         return np.zeros_like(grid.switching.closed)
-    inner = branches.is_coupler & nodes.bay[branches.ends].all(axis=1)
-    bay = components(len(nodes.bay), branches.ends[inner])
+    bay = bays(grid)
     in_bay = branches.is_coupler & (bay[branches.ends] == bay[node]).any(axis=1)
     return in_bay[grid.switching.branch]
 

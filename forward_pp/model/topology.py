@@ -263,6 +263,10 @@ class Model:
             self, nodes=nodes, branches=branches, switching=switching, fault_levels=levels
         )
 
+    @property
+    def has_power(self) -> Mask:
+        return (self.load_mw > 0) | self.nodes.demand.any(axis=1) | (self.nodes.generation != 0)
+
     def supplied(self, states: States) -> Mask:
         return self.reached(states == CLOSED)
 

@@ -221,7 +221,8 @@ class Answer:
     def _findings_beside_the_plan(self) -> list[Finding]:
         found: list[Finding] = []
         if self.restoration and not self.restoration.planned:
-            found += outage.on_reclosing(self.restoration, self.plan)
+            found += outage.on_reclosing(self.restoration, self.plan.isolating_steps)
+            found += outage.on_waiting(self.restoration, self.plan)
         if not self.after.at_own_powers.load_flow.converged:
             lead = "With the net's own powers, which the profiles replace"
             found.append(note("own_powers", f"{lead}, {self.grid.power_flow.solver} diverges."))
@@ -294,7 +295,8 @@ class Answer:
             switched = {**changed_columns(start, solved.net), **switched}
         if self.task.locks:
             switched = {**switched, **locking(net, self.isolation_points)}
-        write_back(net, solved.net, switched, self.faulted_lines)
+        inside = self.grid.bus_elements(self.restoration.inside).members if self.restoration else ()
+        write_back(net, solved.net, switched, self.faulted_lines, (index for _, index in inside))
 
     @property
     def faulted_lines(self) -> tuple[int, ...]:

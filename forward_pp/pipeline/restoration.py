@@ -18,7 +18,7 @@ from forward_pp.explain.outage import LIMIT, Cause, limit_in_the_way, out_of_rea
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.isolation import Isolation, Outage, isolation_of, ready_to_restore
 from forward_pp.model.network import WATT, Generators, Injections, Readings
-from forward_pp.model.protection import Protection, already_cut_off
+from forward_pp.model.protection import LiveState, Protection, live_state
 from forward_pp.model.regions import Areas, Region, rows_of
 from forward_pp.model.switching import Lock, States, Switching
 from forward_pp.pipeline.divergence import why_no_power_flow
@@ -76,6 +76,10 @@ class Restoration:
     def planned(self) -> bool:
         return self.restorer.planned
 
+    @property
+    def all_stages(self) -> tuple["Restoration", ...]:
+        return *self.stages, self
+
     @cached_property
     def breakers(self) -> tuple[int, ...]:
         """The devices that the fault has tripped."""
@@ -91,7 +95,7 @@ class Restoration:
     @cached_property
     def left_tripped(self) -> list[int]:
         """The breakers that are closed in the net as given, have tripped, and stay open."""
-        given, stages = self.restorer.task.before.closed, (*self.stages, self)
+        given, stages = self.restorer.task.before.closed, self.all_stages
         return [
             at
             for at in self.breakers
@@ -101,7 +105,7 @@ class Restoration:
     @cached_property
     def legs(self) -> list[Leg]:
         switching, closed, legs = self.after.grid.switching, self.start, []
-        for number, stage in enumerate((*self.stages, self)):
+        for number, stage in enumerate(self.all_stages):
             end, reclosing = stage.after.closed, []
             isolating = [at for at in stage.points.tolist() if closed[at]]
             if not number:
@@ -179,8 +183,7 @@ class _Local(NamedTuple):
 class Restorer:
     """Holds what all outages on one grid share. Planned work trips no generator."""
 
-    def __init__(self, task: Task, planned: bool = False, tripped: tuple[int, ...] = ()) -> None:
-        """The breakers that have `tripped` are open in the grid, and have left it its `cut_off`."""
+    def __init__(self, task: Task, planned: bool = False, live: LiveState | None = None) -> None:
         grid, powers = task.grid, task.cases.reported
         if not task.before.provisional.load_flow.converged:
             when, cause = why_no_power_flow(task.before)
@@ -193,7 +196,8 @@ class Restorer:
         self.generators = find_generators(grid.net, grid.nodes, powers, 1)
         self.generation_mw = np.abs(self.generators.peak_power.real) * grid.net.sn_mva
         self.supplied = grid.supplied(grid.switching.initial_states) | grid.cut_off
-        self.switching_h, self._tripped = switching_times_h(grid), tripped
+        self.switching_h, self.live = switching_times_h(grid), live
+        self._tripped = live.tripped if live else ()
         self._weighted_load = self._weigh_the_load()
         # An objective may gain anywhere, and the phases and fault currents meet at the slack.
         self.areas = Areas(
@@ -212,8 +216,8 @@ class Restorer:
         near = np.r_[outage.nodes, grid.branches.ends[outage.branches].ravel()]
         if self.planned or self.supplied[near].all():
             return self
-        cut_off, tripped = already_cut_off(grid, outage)
-        return Restorer(replace(self.task, grid=replace(grid, cut_off=cut_off)), False, tripped)
+        live = live_state(grid, outage)
+        return Restorer(replace(self.task, grid=replace(grid, cut_off=live.cut_off)), live=live)
 
     def breakers(self, outage: Outage) -> tuple[int, ...]:
         return () if self.planned else (*self._tripped, *self.protection.cleared(outage)[1])
@@ -289,9 +293,10 @@ class Restorer:
         has_tripped[[*self.breakers(request.outage)]] = True
         has_tripped = has_tripped[devices]
         if self._tripped or request.within_h < np.inf:
-            # A quick stage leaves disconnectors alone, as they would have to close under load.
-            usable = is_quick & (given.breaks_current | (request.within_h == np.inf))
-            closed = np.where(has_tripped, is_quick, given.closed)
+            # A quick stage closes again what it opens, so it spares disconnectors and locks.
+            may_undo = given.breaks_current & (given.lock != Lock.BY_USER)
+            usable = is_quick & (may_undo | (request.within_h == np.inf))
+            closed = np.where(has_tripped, usable, given.closed)
             switching = replace(given, closed=closed, isolates=given.isolates & usable)
             grid = replace(grid, switching=switching.locking(~usable, Lock.TOO_SLOW))
         found = isolation_of(grid, local.region.outage(request.outage))

@@ -13,6 +13,8 @@ from forward_pp.search.objective import most_load
 def in_stages(direct: Restoration, request: Request) -> Restoration:
     """Put earlier stages in front of a restoration, as far as the budget of operations allows."""
     restorer, options = direct.restorer, request.options
+    if options.objective.per_operation and not options.objective.counts_only_operations:
+        return direct  # the user has put a price on each further step
     times_h, switching = restorer.switching_h, restorer.task.grid.switching
     slowest_h = times_h[direct.after.closed != direct.start].max(initial=0.0)
     sooner = np.unique(times_h[switching.isolates & (times_h < slowest_h)])

@@ -24,7 +24,7 @@ from forward_pp.adapter.load_cases import LoadCases
 from forward_pp.adapter.powers import load_mw
 from forward_pp.adapter.profiles import columns_in, profile_errors, read_series
 from forward_pp.adapter.runpp import PowerFlow
-from forward_pp.adapter.tables import Columns
+from forward_pp.adapter.tables import numbers
 from forward_pp.adapter.three_phase import three_phase_errors
 from forward_pp.engines.combined import CombinedEngine
 from forward_pp.engines.protocol import DEPARTURE, LOADING, METRICS, Engine
@@ -147,12 +147,12 @@ def read(
     other_errors: Iterable[str] = (),
     *,
     in_outage: bool = False,
-    in_service: Columns | None = None,
+    may_return: Mapping[str, Ints | list[int]] | None = None,
     **options: Any,
 ) -> Task:
     """Raise one error for all that is wrong with the net and the options, or set the task.
 
-    `in_service` names branches that the net has out of service for good, but a plan may bring back.
+    `may_return` has the rows of elements that are to be modelled even if they are out of service.
     """
     began, asked = time.monotonic(), with_defaults(options)
     errors = option_errors(**options)
@@ -178,6 +178,13 @@ def read(
         normal_limits = Limits(working_copy(inputs))
         for (name, column), values in limits.items():
             inputs[name] = inputs[name].assign(**{column: values})
+    in_service = {}
+    for name, rows in (may_return or {}).items():
+        is_wanted = np.isin(np.arange(len(inputs[name])), rows)
+        in_service[name, "in_service"] = is_wanted | (numbers(inputs[name], "in_service") > 0)
+    # A bus that is out of service has no place in the model, so its switches are to isolate it.
+    if (buses := in_service.pop(("bus", "in_service"), None)) is not None:
+        inputs["bus"] = inputs.bus.assign(in_service=buses)
     labels, series = read_series(inputs, asked["profiles"])
     grid = adapt(inputs, power_flow, columns_in(series, 0), in_service, fault_levels)
     cases = LoadCases(grid.net, grid.nodes, labels, series)

@@ -24,6 +24,7 @@ class Transfer(NamedTuple):
 
     violation: float  # the greater of those between the two operations and after them
     interrupted: float
+    unsupplied: float  # after it: customers are not to wait for other transfers
     loss: float
     branches: tuple[int, ...]
     opens_first: bool
@@ -77,7 +78,7 @@ def order_transfers(
         # Only load that is being shed is left in the way.
         pending = np.flatnonzero(engine.states != target)
         first = pending[np.argmin(target[pending] == CLOSED)]
-        return [Transfer(0.0, 0.0, 0.0, (int(first),), opens_first=True)]
+        return [Transfer(0.0, 0.0, 0.0, 0.0, (int(first),), opens_first=True)]
 
     def switch(transfer: Transfer, states: States) -> None:
         engine.switch(np.array(transfer.branches), states[list(transfer.branches)])
@@ -135,7 +136,8 @@ def _evaluate_transfers(
     violation = np.round(np.maximum(between, after[:, VIOLATION]), 7)
     violation[violation < TOLERANCE] = 0.0
     branches = map(tuple, moves.branches.tolist())
-    transfers = sorted(map(Transfer, violation, interrupted, after[:, LOSS], branches, opens_first))
+    left, loss = after[:, UNSERVED].round(8), after[:, LOSS]
+    transfers = sorted(map(Transfer, violation, interrupted, left, loss, branches, opens_first))
     return [each for each in transfers if each.interrupted < NO_LOAD] or transfers
 
 

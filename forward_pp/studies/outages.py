@@ -74,7 +74,8 @@ def restore(
         >>> result.operations[["action", "element_index"]].values.tolist()
         [['open', 14], ['close', 35]]
     """
-    restorer, outages = _read(net, named_together(net, lines, trafos, trafos3w, buses), options)
+    chosen = named_together(net, lines, trafos, trafos3w, buses)
+    restorer, outages = _read(net, chosen, {**options, "may_return": chosen.rows})
     return as_result(restored(restorer, Outage.together(outages)), net, options["apply"])
 
 
@@ -106,7 +107,7 @@ def isolate(
         [['close', 35, 0.0], ['open', 14, 0.0]]
     """
     chosen = named_together(net, lines, trafos, trafos3w, buses)
-    restorer, outages = _read(net, chosen, options, planned=True)
+    restorer, outages = _read(net, chosen, {**options, "may_return": chosen.rows}, planned=True)
     return as_result(restored(restorer, Outage.together(outages)), net, options["apply"])
 
 

@@ -51,12 +51,10 @@ def switch_to(net: pandapowerNet, target: Any, **options: Any) -> Result:
     """
     raise_all(net_errors(net))
     wanted = _states_of(net, target)
-    in_service = {
-        (name, column): is_closed | (numbers(net[name], column) > 0)
-        for (name, column), is_closed in wanted.items()
-        if name != "switch"
+    rows = {
+        name: np.flatnonzero(closed) for (name, _), closed in wanted.items() if name != "switch"
     }
-    task = read(net, in_service=in_service, **options)
+    task = read(net, may_return=rows, **options)
     after = task.outcome(_positions(task, wanted))
     if not after.load_flow.converged:
         raise DivergenceError(

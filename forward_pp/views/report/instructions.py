@@ -49,7 +49,9 @@ def instructions(answer: Answer) -> list[Instruction]:
                 reference if step.action == "close" else ["it has tripped: confirm that it is open"]
             )
         if table != "switch":
-            reference.append("into service" if step.action == "close" else "out of service")
+            reference.append(
+                "put into service" if step.action == "close" else "take out of service"
+            )
         if where.feeders:
             reference.append(
                 f"feeder {' / '.join(grid.name('line', one) for one in where.feeders)}"
@@ -97,10 +99,14 @@ def _milestones(outage: Restoration, plan: Plan) -> dict[int, Words]:
         return {last: words}
     found: dict[int, Words] = defaultdict(tuple)
     made = 0
-    for stage, leg in zip((*outage.stages, outage), outage.legs, strict=True):
+    for stage, leg in zip(outage.all_stages, outage.legs, strict=True):
         if leg.isolating:
             section = section_in_words(stage)
-            found[made + len(leg.isolating)] += "The fault is now isolated, with ", *section, ". "
+            found[made + len(leg.isolating)] += (
+                "The fault is now isolated. The dead section is ",
+                *section,
+                ". ",
+            )
         made += len(leg.isolating) + len(leg.reclosing) + int((leg.between != leg.end).sum())
     if breakers := undrawn_breakers(outage):
         found[plan.isolating_steps] += "Reclose ", *breakers, ". "

@@ -1,0 +1,132 @@
+"""Which steps of a plan need care, and why."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import takewhile
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from forward_pp._words import Words
+from forward_pp.adapter.limits import LoadFlow
+from forward_pp.explain.findings import CRITICAL, WARNING, Finding, in_its_case, steps_in_words
+from forward_pp.flow.loops import components
+from forward_pp.flow.tree import NONE
+from forward_pp.model.network import WATT
+from forward_pp.model.switching import CLOSED, Lock
+
+if TYPE_CHECKING:
+    from forward_pp.pipeline.plan import Plan
+
+
+def on_steps(plan: "Plan") -> list[Finding]:
+    found: list[Finding] = []
+    parallel: list[Finding] = []
+    for number in range(len(plan.steps)):
+        reasons = *hazards(plan, number, plan.after_step(number)), *_cautions(plan, number)
+        for kind, severity, clause in reasons:
+            words = f"Step {number + 1} ", *clause, "."
+            found.append(Finding(kind, severity, words, (number + 1,), clause))
+    by_clause: dict[Words, tuple[int, ...]] = {}
+    for step in range(1, len(plan.steps) + 1):
+        if clause := _paralleling(plan, step - 1):
+            by_clause[clause] = (*by_clause.get(clause, ()), step)
+    for clause, steps in by_clause.items():
+        words = f"{steps_in_words(steps)} ", *clause, "."
+        if not (parallel or plan.grid.fault_levels):
+            words += (" Supplies in parallel raise the fault level, which was not checked.",)
+        parallel.append(Finding("parallel_supplies", WARNING, words, steps, clause))
+    return parallel + found
+
+
+def hazards(plan: "Plan", number: int, found: LoadFlow) -> Iterator[tuple[str, str, Words]]:
+    """Yield the kind, the severity and the words of each reason for care at this step."""
+    step = plan.steps[number]
+    if step.cut_off_mw > WATT:
+        amount = f"{'up to ' if len(plan.cases) > 1 else ''}{step.cut_off_mw:.4g} MW"
+        yield "interruption", WARNING, (f"interrupts {amount}{_why_interrupted(plan, number)}",)
+    if step.live_disconnector and not plan.grid.switching.breaks_current[step.device]:
+        what = f"{'closes' if step.closes else 'opens'} a disconnector that no switch of the net"
+        yield "live_disconnector", WARNING, (f"{what} makes dead: trip its supply first",)
+    if number in plan.unconfirmable:
+        yield (
+            "not_confirmed",
+            WARNING,
+            ("could not be confirmed, as a controller raised an error",),
+        )
+    if step.feeds_fault:
+        yield "feeds_fault", CRITICAL, ("leaves the fault energised. Do not follow this plan",)
+    if step.energises:
+        yield "energises_dead", WARNING, ("energises ", step.energises, ", dead at the start")
+    if plan.collapses(found):
+        when = plan.cases.when(found.worst_case("loss_mw"))
+        yield "step_limit", CRITICAL, (f"leaves the net without a power flow{when}",)
+    if breaches := plan.temporary_violations(found):
+        more = f", and {len(breaches) - 1} more" if len(breaches) > 1 else ""
+        has_start = plan.ends[0].converged
+        how = "that the start and the end hold" if has_start else "that the end holds"
+        if breaches[0].key in plan.lasting:
+            how = f"further than the {'start or the ' if has_start else ''}end does"
+        worst = in_its_case(breaches[0], plan.cases)
+        yield "step_limit", CRITICAL, (f"breaks a limit {how} (", *worst, f"{more})")
+
+
+def _cautions(plan: "Plan", number: int) -> Iterator[tuple[str, str, Words]]:
+    """Yield the reasons for care that no other order of the steps would avoid."""
+    step, switching = plan.steps[number], plan.grid.switching
+    if step.given_up_mw > WATT:
+        amount = f"{'up to ' if len(plan.cases) > 1 else ''}{step.given_up_mw:.4g} MW"
+        yield "interruption", WARNING, (f"cuts off {amount}, which stays without supply",)
+    if step.live_disconnector and switching.breaks_current[step.device]:
+        what = f"{'makes' if step.closes else 'breaks'} current with a disconnector"
+        why = "The net releases it for switching, so no breaker is opened to make it dead"
+        yield "live_disconnector", WARNING, (f"{what}. {why}",)
+    has_tripped = plan.fault and step.device in plan.fault.left_tripped
+    if switching.lock[step.device] == Lock.BY_USER and not has_tripped:
+        what = 'operates a switch whose "switchable" is False'
+        yield "locked_switch", WARNING, (f"{what}. Make sure that it can be operated",)
+
+
+def _why_interrupted(plan: "Plan", number: int) -> str:
+    opening = takewhile(lambda step: not step.closes, plan.steps[number:])
+    if not all(plan.grid.switching.breaks_current[step.device] for step in opening):
+        return ", so that a disconnector opens dead"
+    if closing := next((step for step in plan.steps[number:] if step.closes), None):
+        if not plan.grid.switching.breaks_current[closing.device]:
+            return ", so that a disconnector closes dead"
+        supply, branch = plan.supply(number), plan.grid.switching.branch[[closing.device]]
+        if apart := supply.phase_shift_across(branch)[0]:
+            return f" to open first, as the two phase shifts differ by {apart:g} degrees"
+        if supply.fuses_set_points(branch)[0]:
+            return " to open first, as the two voltage set points differ"
+        if (levels := plan.grid.fault_levels) and levels.overstresses(supply.states, branch)[0]:
+            return " to open first, as closing first would pass a short-circuit rating"
+    return ""
+
+
+def _paralleling(plan: "Plan", number: int) -> Words:
+    """Name the two slacks, or else the two transformers, that a step puts in parallel."""
+    step, grid, branches = plan.steps[number], plan.grid, plan.grid.branches
+    branch = plan.grid.switching.branch[step.device]
+    has_several = max(grid.nodes.slack.sum(), branches.changes_level.sum()) > 1
+    if not (has_several and step.closes and step.states[branch] == CLOSED):
+        return ()
+    supply, ends = plan.supply(number), branches.ends[branch]
+    if not supply.supplied[ends].all():
+        return ()
+    if len(sources := dict.fromkeys(supply.source[ends])) > 1:
+        buses = (grid.bus_elements(np.arange(len(supply.via)) == slack) for slack in sources)
+        one, other = (replace(bus, bare=True) for bus in buses)
+        return "parallels the slacks at buses ", one, " and ", other
+    units = set()
+    for node in ends.tolist():
+        while supply.via[node] != NONE and not branches.changes_level[supply.via[node]]:
+            node = supply.parent[node]
+        units.add(int(supply.via[node]))
+    if len(units - {NONE}) < 2:
+        return ()
+    within_level = (supply.states == CLOSED) & ~branches.changes_level
+    if np.equal(*components(len(supply.via), branches.ends[within_level])[ends]):
+        return ()  # they are in parallel already
+    one, other = (grid.branch_elements([unit]) for unit in sorted(units))
+    return "parallels ", one, " and ", other
