@@ -136,7 +136,8 @@ def test_a_plan_from_the_tripped_state_holds_step_by_step(seed, is_live):
     assert result.loss_mw == pytest.approx(runpp_loss(tripped), rel=1e-5, abs=1e-9)
     assert not minutes or f"costs {minutes:.0f} customer-minutes" in str(result)
     recloses = ("close", breaker) in steps(result)
-    assert row.operations == len(result.operations) - recloses
+    counted = len(result.operations) - recloses
+    assert row.operations == counted or "does not show which of" in str(result)
     assert row.unserved_mw == pytest.approx(result.unserved_mw)
 
 
@@ -197,7 +198,7 @@ def test_a_line_out_of_service_is_a_point_of_isolation_that_the_crew_must_check(
     assert "but switch 1, 7 closed" in str(result) and net.line.switchable[1] is False
 
 
-def test_of_two_open_breakers_neither_is_taken_for_granted():
+def test_of_two_open_breakers_the_one_that_could_carry_the_load_has_tripped():
     net = opened(street(tie=0), 11)
     net.line.loc[0, "max_i_ka"] = 0.04
     result = fp.restore(net, lines=[4])

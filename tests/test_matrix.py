@@ -158,6 +158,7 @@ def replay_states(plan):
 
 def check(study, options):
     net = with_fault_data(copy.deepcopy(grid()))
+    net.ext_grid.update(grid().ext_grid)  # three phases depend on the infeed's own data
     if study == "reconfigure":
         assert_is_the_optimum(fp.reconfigure(net, **options), options)
     elif study in ("restore", "isolate"):

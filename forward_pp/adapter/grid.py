@@ -1,6 +1,7 @@
 """A pandapower net as the studies see it: checked, converted, and ready to be switched."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import cast
@@ -168,6 +169,9 @@ class Grid(Model):
     def device_elements(self, chosen: Mask) -> Elements:
         chosen = chosen & (self.switching.row >= 0)
         return self.elements(self.switching.table[chosen], self.switching.row[chosen])
+
+    def devices_named(self, devices: Iterable[int]) -> Elements:
+        return self.device_elements(np.isin(np.arange(len(self.switching.row)), [*devices]))
 
     def bus_elements(self, nodes: Mask) -> Elements:
         return listed(self.net, "bus", nodes[self.nodes.of_bus], 10)

@@ -103,7 +103,7 @@ def back_feeders(found: "Restoration") -> Elements:
 
 def points_of_isolation(found: "Restoration") -> Elements:
     grid = found.after.grid
-    return grid.device_elements(np.isin(np.arange(len(grid.switching.row)), found.points)).in_full()
+    return grid.devices_named(found.points).in_full()
 
 
 def on_outage(found: "Restoration") -> Iterator[Finding]:
@@ -174,6 +174,13 @@ def _on_fault(found: "Restoration") -> Iterator[Finding]:
             " had no supply, and this fault is taken to be the cause.",
         )
         yield note("live_state", lead, buses, cause)
+        for several in filter(lambda breakers: len(breakers) > 1, live.breakers):
+            grid = found.after.grid
+            yield note(
+                "live_state",
+                *("The net does not show which of ", grid.devices_named(several)),
+                " has tripped. The plan takes the one with which the grid would have run best.",
+            )
         if behind := found.after.grid.bus_elements(live.behind & found.supplied):
             yield warning(
                 "live_state",
@@ -276,7 +283,7 @@ def _on_generators(found: "Restoration") -> Iterator[Finding]:
 
 def on_reclosing(found: "Restoration", isolating_steps: int) -> Iterator[Finding]:
     restorer, grid, zone = found.restorer, found.after.grid, found.restorer.trip_zone(found.outage)
-    drawn = grid.device_elements(np.isin(np.arange(len(grid.switching.row)), found.breakers))
+    drawn = grid.devices_named(found.breakers)
     undrawn = undrawn_breakers(found)
     if drawn or undrawn:
         lead = "The plan starts from the state in which the fault has tripped "

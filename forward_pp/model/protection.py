@@ -67,7 +67,7 @@ class LiveState(NamedTuple):
 
     cut_off: Mask  # the nodes that it has left without supply
     behind: Mask  # those of them that lie behind an open switch
-    tripped: tuple[int, ...]  # the open breakers that have cleared it
+    breakers: tuple[Ints, ...]  # for each dark area, the open ones that may have tripped
 
 
 def live_state(grid: Model, faulted: Outage) -> LiveState:
@@ -94,7 +94,8 @@ def live_state(grid: Model, faulted: Outage) -> LiveState:
     at_zone, tripped = zone[sides].any(axis=1) | np.isin(switching.branch, faulted.branches), []
     for each in np.unique(area[around_fault]).tolist():
         borders = feeds & (area[sides] == each).any(axis=1)
-        # Where several breakers could be the one, the search closes them as it would any tie.
-        if (borders := borders & at_zone if (borders & at_zone).any() else borders).sum() == 1:
-            tripped.append(int(borders.argmax()))
+        if borders.any():
+            tripped.append(
+                np.flatnonzero(borders & at_zone if (borders & at_zone).any() else borders)
+            )
     return LiveState(cut_off, behind & ~around_fault, (*tripped,))

@@ -25,6 +25,8 @@ from forward_pp.pipeline.divergence import why_no_power_flow
 from forward_pp.pipeline.pick_up import Isolated, PickedUp, PickUp, best_by_objective
 from forward_pp.pipeline.task import Task
 from forward_pp.pipeline.verify import Outcome
+from forward_pp.search.moves import closings
+from forward_pp.search.objective import best_first, least_loss
 from forward_pp.search.optimise import Options
 
 
@@ -197,7 +199,7 @@ class Restorer:
         self.generation_mw = np.abs(self.generators.peak_power.real) * grid.net.sn_mva
         self.supplied = grid.supplied(grid.switching.initial_states) | grid.cut_off
         self.switching_h, self.live = switching_times_h(grid), live
-        self._tripped = live.tripped if live else ()
+        self._tripped = (*map(self._likeliest, live.breakers),) if live else ()
         self._weighted_load = self._weigh_the_load()
         # An objective may gain anywhere, and the phases and fault currents meet at the slack.
         self.areas = Areas(
@@ -218,6 +220,18 @@ class Restorer:
             return self
         live = live_state(grid, outage)
         return Restorer(replace(self.task, grid=replace(grid, cut_off=live.cut_off)), live=live)
+
+    def _likeliest(self, breakers: Ints) -> int:
+        """Take that one to have tripped with which the grid would have run best before."""
+        if len(breakers) == 1:
+            return int(breakers[0])
+        switching = self.task.grid.switching
+        engine, branches = (
+            self.task.grid.engine(switching.initial_states),
+            switching.branch[breakers],
+        )
+        metrics = engine.evaluate(closings(branches))
+        return int(breakers[best_first(least_loss(metrics, np.zeros(len(breakers))))[0]])
 
     def breakers(self, outage: Outage) -> tuple[int, ...]:
         return () if self.planned else (*self._tripped, *self.protection.cleared(outage)[1])
