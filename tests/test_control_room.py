@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from lxml import html
 from nets import (
+    add_line,
     assert_same_tables,
     empty_net,
     random_net,
@@ -257,7 +258,9 @@ def test_a_breaker_in_a_bay_is_reclosed_and_is_not_opened_again_for_a_disconnect
     net = with_bays(net)
     net.switch["type"] = np.where(net.switch.bus == 0, "CB", "LBS")
     [head] = net.switch.index[(net.switch.bus == 0) & (net.switch.element == net.line.from_bus[0])]
-    assert ("close", head) in steps(fp.restore(net, lines=[1]))
+    assert ("close", head) in steps(fp.restore(net, lines=[1], apply=False))
+    net.switch["type"] = "LBS"
+    assert ("close", head) in steps(fp.restore(opened(net, head), lines=[1], max_operations=3))
 
 
 def test_remote_switches_bring_back_what_they_can_first():
@@ -268,6 +271,17 @@ def test_remote_switches_bring_back_what_they_can_first():
     assert [*zip(quick.action, quick.element_index, strict=True)] == [("open", 2), ("close", 3)]
     assert quick.interrupted_customers.iloc[-1] == 2 and plan.interrupted_customers.iloc[-1] == 0
     assert (fp.restore(net, lines=[1], max_operations=3).operations.time_h == 1).all()
+
+
+def test_generators_that_a_stage_picks_up_stay_off_until_the_end():
+    net = street()
+    net.bus["max_vm_pu"] = 1.02
+    net.switch["switching_h"] = np.where(net.switch.index == 0, 1.0, 0.02)
+    pp.create_sgen(net, 1, 9.0)
+    pp.create_switch(net, 1, add_line(net, 1, 4, r=3.0), "l", closed=False, switching_h=0.02)
+    result = fp.restore(net, lines=[1])
+    assert result.operations.time_h.nunique() == 2 and "The fault trips sgen 0" in str(result)
+    assert "Limits: all met" in str(result)
 
 
 def test_a_priority_load_that_stays_dark_is_named():

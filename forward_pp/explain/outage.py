@@ -298,7 +298,9 @@ def on_reclosing(found: "Restoration", isolating_steps: int) -> Iterator[Finding
                 "no switch for that, so it is no step of the plan, but all figures count on it.",
             )
         if (
-            back := (zone & found.unaffected)[restorer.generators.node] & restorer.generators.runs
+            back := (zone & found.unaffected)[restorer.generators.node]
+            & restorer.generators.runs
+            & ~found.tripped
         ).any():
             named = generator_elements(found, back)
             words += " The figures assume that ", named, " reconnects once the breaker is closed."

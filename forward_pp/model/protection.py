@@ -8,7 +8,7 @@ import numpy as np
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.model.isolation import Outage, after_an_outage, isolation_of
-from forward_pp.model.switchgear import protected_ends, switches_at
+from forward_pp.model.switchgear import bays, protected_ends, switches_at
 from forward_pp.model.switching import CLOSED, Lock, connected_ends
 from forward_pp.model.topology import Model
 
@@ -86,8 +86,11 @@ def live_state(grid: Model, faulted: Outage) -> LiveState:
     if not around_fault.any():
         return LiveState(cut_off, behind, ())
 
-    protected = protected_ends(grid, given == CLOSED)[switching.branch]
-    is_breaker = (protected & (switching.cuts[:, None] >> np.arange(2) & 1 > 0)).any(axis=1)
+    protected, bay = protected_ends(grid, given == CLOSED), bays(grid)
+    cuts = switching.cuts[:, None] >> np.arange(2) & 1 > 0
+    is_breaker = (protected[switching.branch] & cuts).any(axis=1)
+    in_head_bay = np.isin(bay[ends], bay[ends[protected & grid.nodes.bay[ends]]]).any(axis=1)
+    is_breaker |= (in_head_bay & grid.branches.is_coupler)[switching.branch]
     sides, zone = ends[switching.branch], Protection(grid).zone(faulted)
     may_close = after_an_outage(replace(grid, cut_off=cut_off)).operable & ~switching.closed
     feeds = may_close & is_breaker & supplied[sides].any(axis=1)

@@ -37,6 +37,7 @@ class Request(NamedTuple):
     thorough: bool = False  # whether to find runners-up, for pandapower to choose among
     within_h: float = np.inf  # only switches that are this quick may be used
     start: Mask | None = None  # the devices' positions after an earlier stage
+    tripped: Mask | None = None  # the generators that an earlier stage has left off
 
 
 class Leg(NamedTuple):
@@ -330,6 +331,8 @@ class Restorer:
         unaffected = grid.supplied(switching.initial_states)
         runs = self.generators.runs[local.generators]
         tripped = ~unaffected[pick_up.generators.node] & runs & (not self.planned)
+        if request.tripped is not None:
+            tripped |= request.tripped[local.generators]
         if request.start is not None:
             switching = _after_stage(isolation, request.start[region.devices])
         counts = self.worth_restoring(grid, unaffected)

@@ -9,6 +9,8 @@ from forward_pp.model.network import WATT
 from forward_pp.pipeline.restoration import Request, Restoration
 from forward_pp.search.objective import most_load
 
+SAME_CURTAILMENT = 1e-3  # in the sum of the output fractions
+
 
 def in_stages(direct: Restoration, request: Request) -> Restoration:
     """Put earlier stages in front of a restoration, as far as the budget of operations allows."""
@@ -24,9 +26,11 @@ def in_stages(direct: Restoration, request: Request) -> Restoration:
     stages: list[Restoration] = []
 
     def continued(within_h: float) -> Restoration:
-        start = stages[-1].after.closed if stages else None
+        start, tripped = (stages[-1].after.closed, stages[-1].tripped) if stages else (None, None)
         unlimited = options._replace(objective=most_load, max_operations=None)
-        return restorer.work_out(Request(request.outage, unlimited, within_h=within_h, start=start))
+        return restorer.work_out(
+            Request(request.outage, unlimited, within_h=within_h, start=start, tripped=tripped)
+        )
 
     supplied = restorer.supplied & ~restorer.trip_zone(request.outage)
     for within_h in sooner.tolist():
@@ -41,17 +45,18 @@ def in_stages(direct: Restoration, request: Request) -> Restoration:
         return direct
 
     # Going on from the last stage saves undoing it. An objective wants its own end, though.
-    candidates = [direct]
+    ends = [direct]
+    if (stages[-1].tripped != direct.tripped).any():  # they stay off until the switching is done
+        ends = [restorer.work_out(request._replace(tripped=stages[-1].tripped))]
     if options.objective.counts_only_operations:
-        last = continued(np.inf)
-        is_as_good = worth @ last.supplied > worth @ direct.supplied - WATT
-        if is_as_good and last.final_fractions.sum() >= direct.final_fractions.sum() - 1e-6:
-            candidates.append(last)
-    staged = min(
-        (replace(one, stages=(*stages,)) for one in candidates), key=lambda one: one.operations
-    )
-    return (
-        staged
-        if options.max_operations is None or staged.operations <= options.max_operations
-        else direct
-    )
+        ends.append(continued(np.inf))
+    staged = [
+        replace(end, stages=(*stages,))
+        for end in ends
+        if worth @ end.supplied > worth @ direct.supplied - WATT
+        and not worth[supplied & ~end.supplied].any()
+        and end.final_fractions.sum() >= direct.final_fractions.sum() - SAME_CURTAILMENT
+    ]
+    most = np.inf if options.max_operations is None else options.max_operations
+    within_budget = (one for one in staged if one.operations <= most)
+    return min(within_budget, key=lambda one: one.operations, default=direct)
