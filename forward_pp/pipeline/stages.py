@@ -6,6 +6,7 @@ import numpy as np
 
 from forward_pp import settings
 from forward_pp.model.network import WATT
+from forward_pp.pipeline.plan import Plan
 from forward_pp.pipeline.restoration import Request, Restoration
 from forward_pp.search.objective import most_load
 
@@ -58,5 +59,12 @@ def in_stages(direct: Restoration, request: Request) -> Restoration:
         and end.final_fractions.sum() >= direct.final_fractions.sum() - SAME_CURTAILMENT
     ]
     most = np.inf if options.max_operations is None else options.max_operations
-    within_budget = (one for one in staged if one.operations <= most)
-    return min(within_budget, key=lambda one: one.operations, default=direct)
+    # A stage is not worth a step that breaks a limit, or that interrupts someone again.
+    for one in sorted(staged, key=lambda one: one.operations):
+        if one.operations <= most and (not (steps := _flagged(one)) or steps <= _flagged(direct)):
+            return one
+    return direct
+
+
+def _flagged(found: Restoration) -> int:
+    return len(Plan(found.restorer.task, found.after, outage=found).flagged)
