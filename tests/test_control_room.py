@@ -270,7 +270,8 @@ def test_remote_switches_bring_back_what_they_can_first():
     quick = plan[plan.time_h < 1]
     assert [*zip(quick.action, quick.element_index, strict=True)] == [("open", 2), ("close", 3)]
     assert quick.interrupted_customers.iloc[-1] == 2 and plan.interrupted_customers.iloc[-1] == 0
-    assert (fp.restore(net, lines=[1], max_operations=3).operations.time_h == 1).all()
+    short = fp.restore(net, lines=[1], max_operations=3)
+    assert (short.operations.time_h == 1).all() and "would take 5 operations" in str(short)
 
 
 def test_generators_that_a_stage_picks_up_stay_off_until_the_end():

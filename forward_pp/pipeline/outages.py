@@ -15,7 +15,7 @@ from forward_pp.model.network import TOLERANCE, WATT
 from forward_pp.pipeline.answer import Answer
 from forward_pp.pipeline.plan import Plan
 from forward_pp.pipeline.restoration import Request, Restoration, Restorer
-from forward_pp.pipeline.stages import in_stages
+from forward_pp.pipeline.stages import in_stages, quicker_times_h
 from forward_pp.pipeline.task import Task
 from forward_pp.pipeline.verify import Outcome
 from forward_pp.search.objective import best_of
@@ -40,6 +40,8 @@ def restored(restorer: Restorer, outage: Outage, task: Task | None = None) -> An
     task = replace(task, unconfirmed_findings=None)
     found = restorer.work_out(request._replace(thorough=True))
     found = _choice_of_pandapower(_with_section_out(task, found), found)
+    if not restorer.planned and len(quicker_times_h(found)):
+        found = replace(found, why_no_stages="pandapower had to choose among the candidates")
     return _answer(task, _with_generators_back(found), mismatch)
 
 

@@ -74,6 +74,7 @@ class Restoration:
     points: Ints  # of isolation, as devices
     within_h: float
     stages: tuple["Restoration", ...] = ()  # the earlier ones, by quicker switches
+    why_no_stages: str = ""  # if there are quicker switches, and a reason not to use them first
 
     @property
     def planned(self) -> bool:

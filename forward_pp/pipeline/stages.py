@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from forward_pp import settings
+from forward_pp.flow.problem import Floats
 from forward_pp.model.network import WATT
 from forward_pp.pipeline.plan import Plan
 from forward_pp.pipeline.restoration import Request, Restoration
@@ -13,14 +14,20 @@ from forward_pp.search.objective import most_load
 SAME_CURTAILMENT = 1e-3  # in the sum of the output fractions
 
 
+def quicker_times_h(found: Restoration) -> Floats:
+    """List the switching times below that of the slowest switch that a restoration needs."""
+    times_h, switching = found.restorer.switching_h, found.restorer.task.grid.switching
+    slowest_h = times_h[found.after.closed != found.start].max(initial=0.0)
+    return np.unique(times_h[switching.isolates & (times_h < slowest_h)])
+
+
 def in_stages(direct: Restoration, request: Request) -> Restoration:
     """Put earlier stages in front of a restoration, as far as the budget of operations allows."""
     restorer, options = direct.restorer, request.options
+    if not len(sooner := quicker_times_h(direct)):
+        return direct
     if options.objective.per_operation and not options.objective.counts_only_operations:
-        return direct  # the user has put a price on each further step
-    times_h, switching = restorer.switching_h, restorer.task.grid.switching
-    slowest_h = times_h[direct.after.closed != direct.start].max(initial=0.0)
-    sooner = np.unique(times_h[switching.isolates & (times_h < slowest_h)])
+        return replace(direct, why_no_stages="the objective has a price for each operation")
     if len(sooner) > settings.MOST_STAGES:
         sooner = np.quantile(sooner, np.linspace(0, 1, settings.MOST_STAGES), method="lower")
     worth = restorer.weighted_load(direct.unaffected)
@@ -58,12 +65,15 @@ def in_stages(direct: Restoration, request: Request) -> Restoration:
         and not worth[supplied & ~end.supplied].any()
         and end.final_fractions.sum() >= direct.final_fractions.sum() - SAME_CURTAILMENT
     ]
-    most = np.inf if options.max_operations is None else options.max_operations
-    # A stage is not worth a step that breaks a limit, or that interrupts someone again.
+    why = "the end would then have less load or less generation"
     for one in sorted(staged, key=lambda one: one.operations):
-        if one.operations <= most and (not (steps := _flagged(one)) or steps <= _flagged(direct)):
+        if options.max_operations is not None and one.operations > options.max_operations:
+            why = f"that would take {one.operations} operations"
+            break
+        if not (steps := _flagged(one)) or steps <= _flagged(direct):
             return one
-    return direct
+        why = "more steps would then break a limit or need care"
+    return replace(direct, why_no_stages=why)
 
 
 def _flagged(found: Restoration) -> int:
