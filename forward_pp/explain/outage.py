@@ -191,8 +191,8 @@ def _on_fault(found: "Restoration") -> Iterator[Finding]:
                 ),
                 "section. If an earlier fault or work lies there, name that element too.",
             )
-    if why := found.why_no_stages:
-        yield note("no_stages", f"The quicker switches are not used first, because {why}.")
+    if reason := found.why_no_stages:
+        yield note("no_stages", f"The quicker switches are not used first, because {reason}.")
     if (shed_mw := found.restorer.load_mw(found.unaffected & ~found.supplied)) > WATT:
         yield warning(
             "load_shed", f"To hold the limits, {shed_mw:.4g} MW that it had left supplied is shed."
