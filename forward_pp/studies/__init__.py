@@ -42,8 +42,8 @@ def study(function: Study) -> Study:
     def described(line: re.Match[str]) -> str:
         entries = (f"{one.name}: {OPTIONS[one.name].meaning}" for one in added)
         wrapper = textwrap.TextWrapper(100, line[1], f"{line[1]}    ")
-        return "\n".join(map(wrapper.fill, entries))
+        return "\n".join([*map(wrapper.fill, entries), *([line[0]] if line[2] else [])])
 
-    with_options.__doc__ = re.sub(r"( +)\*\*options: .*", described, function.__doc__ or "")
+    with_options.__doc__ = re.sub(r"( +)\*\*(\w*)options: .*", described, function.__doc__ or "")
     with_options.__signature__ = signature  # type: ignore[attr-defined]
     return cast(Study, with_options)

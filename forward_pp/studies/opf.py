@@ -29,7 +29,6 @@ def runopp(net: pandapowerNet, **opf_options: Any) -> Result:
             has the new `switch.closed` or `line.in_service`, and the OPF's result tables,
             `res_cost` and `OPF_converged`. The dispatch is in `res_sgen`, `res_gen` and so on: no
             set point changes.
-        **options: See the table.
         **opf_options: Those of `pandapower.runopp`, such as ``PDIPM_MAX_IT=300``.
 
     Returns:
