@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from forward_pp.flow.graph import Solution, solve
     from forward_pp.pictures import plot, plot_voltage
     from forward_pp.result import Result
+    from forward_pp.studies.hosting import hosting_capacity
     from forward_pp.studies.opf import runopp
     from forward_pp.studies.outages import isolate, outage_study, restore
+    from forward_pp.studies.placement import place_switches
     from forward_pp.studies.reconfigure import reconfigure
     from forward_pp.studies.reliability import Reliability, reliability
     from forward_pp.studies.steps import reconfigure_steps
@@ -28,8 +30,10 @@ __all__ = [
     "Result",
     "Solution",
     "cases",
+    "hosting_capacity",
     "isolate",
     "outage_study",
+    "place_switches",
     "plot",
     "plot_voltage",
     "read_net",
@@ -48,8 +52,10 @@ _HOMES = {
     "Reliability": "studies.reliability",
     "Result": "result",
     "Solution": "flow.graph",
+    "hosting_capacity": "studies.hosting",
     "isolate": "studies.outages",
     "outage_study": "studies.outages",
+    "place_switches": "studies.placement",
     "plot": "pictures",
     "plot_voltage": "pictures",
     "read_net": "files",

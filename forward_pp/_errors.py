@@ -50,6 +50,6 @@ def import_extra(module: str, extra: str, needed_for: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         raise ForwardError(
-            f"{needed_for} needs {module.partition('.')[0]}. "
-            f'In the forward-pp checkout, run: pip install ".[{extra}]"'
+            f"{needed_for} needs the package {module.partition('.')[0]}. "
+            f'To install it, run this in the forward-pp source folder: pip install ".[{extra}]"'
         ) from error

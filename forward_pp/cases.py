@@ -127,7 +127,10 @@ def _check_arguments(buses: int, sources: int, seed: int) -> None:
         if not is_count(value) or value < least
     ]
     if not errors and sources >= buses:
-        errors.append(f"sources ({sources}) must be fewer than buses ({buses}), to leave a load")
+        errors.append(
+            f"sources ({sources}) must be fewer than buses ({buses}), so that at least one bus has "
+            "a load"
+        )
     raise_all(errors)
 
 

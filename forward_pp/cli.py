@@ -10,12 +10,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
 from forward_pp._errors import ForwardError
-from forward_pp.options import OPTIONS, OUTAGE_TABLES, defaults_of
+from forward_pp.options import FITTINGS, HOSTED, OPTIONS, OUTAGE_TABLES, REMOTE_H, defaults_of
 
 OK, LIMITS_BROKEN, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 0, 1, 2, 130, 141
 COMMANDS = {  # each with its purpose and an example
     "reconfigure": (
-        "find the best radial configuration, by default that with the least loss",
+        "find the best radial configuration, by default the one with the lowest loss",
         "grid.json -o best.json --report plan.html",
     ),
     "opf": (
@@ -23,31 +23,40 @@ COMMANDS = {  # each with its purpose and an example
         "grid.json -o cheapest.json --report plan.html",
     ),
     "restore": (
-        "isolate a fault, and supply as much load as possible",
+        "isolate a fault, and restore supply to as much load as possible",
         "ieee33 --line 14 --plot restored.png",
     ),
     "isolate": (
-        "switch out a line, transformer or bus for work, and keep everyone else supplied",
+        "switch out a line, transformer or bus for work, and keep all other load supplied",
         'grid.json --line "Cable 73" --plan plan.csv',
     ),
     "switch-to": (
-        "plan the safe way from the net's switch states to those of another file",
+        "plan a safe switching sequence from the net's switch states to those in another file",
         "now.json normal.json --report way_back.html",
     ),
     "outages": (
-        "restore after a fault on each line, transformer or bus in turn",
+        "study restoration after a fault on each line, transformer or bus in turn (N-1)",
         "grid.json --element trafo -o outages.csv",
     ),
     "trade-off": (
-        "find the best configuration for each number of operations",
+        "find the best configuration for each number of switching operations",
         "grid.json --max-operations 10 --profiles load_cases -o budgets.csv",
     ),
     "reliability": (
-        "work out SAIFI, SAIDI, CAIDI and the energy not supplied",
-        "grid.json -o loads.csv",
+        "calculate SAIFI, SAIDI, CAIDI and the energy not supplied",
+        "grid.json --limits -o loads.csv",
+    ),
+    "hosting-capacity": (
+        "find how much more generation or load can be connected at each bus",
+        "grid.json --profiles load_cases -o capacities.csv --plot map.png",
+    ),
+    "place-switches": (
+        "choose the switches that should get remote control, or become breakers",
+        "grid.json --count 5 -o switches.csv --plot map.png",
     ),
 }
-EXIT_CODES = "exit status: 0 success, 1 limits remain broken, 2 bad input"
+PLANNING = ("reliability", "hosting-capacity", "place-switches")
+EXIT_CODES = "exit status: 0 on success, 1 if limits remain broken, 2 on bad input or error"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -56,6 +65,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
+        if arguments.command == "compile":
+            from forward_pp.command.compile import compile_all
+
+            compile_all()
+            return OK
         with _never_collected() if argv is None else nullcontext():
             from forward_pp.command.run import run
 
@@ -71,7 +85,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ForwardError as error:
         _complain(f"error: {error}")
     except Exception as error:
-        _complain(f"error: could not handle {arguments.net}: {type(error).__name__}: {error}")
+        job = f"process {arguments.net}" if "net" in arguments else arguments.command
+        _complain(f"error: could not {job}: {type(error).__name__}: {error}")
     finally:
         logger.setLevel(level)
     return BAD_INPUT
@@ -111,7 +126,7 @@ def _parser() -> argparse.ArgumentParser:
     examples = {name: f"  forward-pp {name} {example}\n" for name, (_, example) in COMMANDS.items()}
     parser = argparse.ArgumentParser(
         "forward-pp",
-        description="Choose a grid's open points: least loss, radial, inside its limits.",
+        description="Choose open points that keep a grid radial and within limits at least loss.",
         epilog=f"examples:\n{''.join(examples.values())}\n{EXIT_CODES}",
         formatter_class=layout,
     )
@@ -129,32 +144,34 @@ def _parser() -> argparse.ArgumentParser:
         own.add_argument(
             "net",
             metavar="NET",
-            help="a .json, .xlsx, .m or .mat file, or ieee13, ieee18 or ieee33",
+            help="the grid: a pandapower file (.json, .xlsx), a MATPOWER case (.m, .mat), or the "
+            "built-in ieee13, ieee18 or ieee33",
         )
         own.add_argument("--json", action="store_true", help="print the result as JSON")
-        if name == "reliability":
-            own.add_argument(
-                "-o", "--output", "--csv", metavar="FILE", help="write each load's indices (.csv)"
-            )
-            continue
         study = {"outages": "outage_study", "opf": "runopp"}.get(name, name.replace("-", "_"))
-        own.set_defaults(study=study)
+        is_table = name in ("outages", "trade-off", *PLANNING)
+        own.set_defaults(study=study, is_table=is_table)
         _add_options(own, study)
         _add_limit_arguments(own)
-        if name in ("outages", "trade-off"):
-            own.add_argument(
-                "-o", "--output", "--csv", metavar="FILE", help="write the whole table (.csv)"
-            )
+        if is_table:
+            rows = "each load's reliability indices" if name == "reliability" else "the whole table"
+            own.add_argument("-o", "--output", "--csv", metavar="FILE", help=f"write {rows} (.csv)")
         else:
             _add_result_arguments(own)
-        if name in ("outages", "restore", "isolate"):
+        if name in ("outages", "restore", "isolate", "reliability"):
             _add_emergency_limits(own)
         if name == "outages":
             _add_choice_of_outages(own)
         elif name in ("restore", "isolate"):
             _add_elements(own)
+        elif name in PLANNING:
+            _add_planning_arguments(own, name)
         elif name == "switch-to":
-            own.add_argument("target", metavar="TARGET", help="a file with the same elements")
+            own.add_argument(
+                "target",
+                metavar="TARGET",
+                help="a file of the same grid, with the switch states to reach",
+            )
         elif name == "opf":
             own.add_argument(
                 "--opf-option",
@@ -163,6 +180,8 @@ def _parser() -> argparse.ArgumentParser:
                 metavar="NAME=VALUE",
                 help="an option of pandapower's runopp, such as PDIPM_MAX_IT=300; may be repeated",
             )
+    purpose = "compile the search now, so that all later runs are at full speed"
+    commands.add_parser("compile", help=purpose, description=purpose)
     return parser
 
 
@@ -180,35 +199,50 @@ def _add_options(parser: argparse.ArgumentParser, study: str) -> None:
 
 def _add_limit_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--min-vm-pu", type=float, metavar="PU", help="lowest voltage, in place of the net's")
-    add("--max-vm-pu", type=float, metavar="PU", help="highest voltage, in place of the net's")
+    add(
+        "--min-vm-pu",
+        type=float,
+        metavar="PU",
+        help="lower voltage limit in p.u., instead of the limits in the net",
+    )
+    add(
+        "--max-vm-pu",
+        type=float,
+        metavar="PU",
+        help="upper voltage limit in p.u., instead of the limits in the net",
+    )
     add(
         "--max-loading-percent",
         type=float,
         metavar="PERCENT",
-        help="highest loading of lines and transformers, in place of the net's",
+        help="loading limit of lines and transformers, instead of the limits in the net",
     )
 
 
 def _add_emergency_limits(parser: argparse.ArgumentParser) -> None:
     for flag, unit, what in (
-        ("--min-vm-nminus1-pu", "PU", "lowest voltage"),
-        ("--max-vm-nminus1-pu", "PU", "highest voltage"),
-        ("--max-loading-percent-nminus1", "PERCENT", "highest loading"),
+        ("--min-vm-nminus1-pu", "PU", "lower voltage limit"),
+        ("--max-vm-nminus1-pu", "PU", "upper voltage limit"),
+        ("--max-loading-percent-nminus1", "PERCENT", "loading limit"),
     ):
-        parser.add_argument(flag, type=float, metavar=unit, help=f"{what} while an element is out")
+        parser.add_argument(flag, type=float, metavar=unit, help=f"{what} during an outage (N-1)")
 
 
 def _add_result_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-o", "--output", metavar="OUT", help="write the switched net (.json or .xlsx)")
+    add(
+        "-o",
+        "--output",
+        metavar="OUT",
+        help="write the net with its new switch states (.json or .xlsx)",
+    )
     add("--plan", metavar="FILE", help="write the switching plan (.csv)")
     add("--report", metavar="FILE", help="write a report with the plan and a map (.html)")
-    add("--plot", metavar="FILE", help="write a picture (.png, .svg or .pdf)")
+    add("--plot", metavar="FILE", help="write a map of the result (.png, .svg or .pdf)")
     add(
         "--color-by",
         choices=("feeder", "substation", "loading", "price"),
-        help="the picture's colours; only opf has prices",
+        help="what the colours of --plot show; price works only with the opf command",
     )
 
 
@@ -222,15 +256,76 @@ def _add_elements(parser: argparse.ArgumentParser) -> None:
             action="extend",
             default=[],
             metavar=table.upper(),
-            help=f"a {table}, by its index in net.{table} or by its name",
+            help=f"a {table} to isolate, given by its index in net.{table} or by its name",
         )
 
 
 def _add_choice_of_outages(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--element", choices=list(OUTAGE_TABLES), default="line", help="what fails (default line)")
-    add("--index", nargs="+", action="extend", help="only these elements, by index or by name")
-    add("--report", metavar="FILE", help="write which outages leave load dark, with a map (.html)")
+    add(
+        "--element",
+        choices=list(OUTAGE_TABLES),
+        default="line",
+        help="the type of element that fails (default: line)",
+    )
+    add(
+        "--index",
+        nargs="+",
+        action="extend",
+        help="study only these elements, given by index or by name",
+    )
+    add(
+        "--report",
+        metavar="FILE",
+        help="write a report, with a map, of the outages that leave load without supply (.html)",
+    )
+
+
+def _add_planning_arguments(parser: argparse.ArgumentParser, command: str) -> None:
+    add = parser.add_argument
+    add("--plot", metavar="FILE", help="write a map of the result (.png, .svg or .pdf)")
+    if command == "reliability":
+        add(
+            "--limits",
+            action="store_true",
+            help="count load as restored through a tie only as far as the limits allow",
+        )
+    elif command == "hosting-capacity":
+        add(
+            "--bus",
+            "--buses",
+            nargs="+",
+            action="extend",
+            help="study only these buses, given by index or by name",
+        )
+        add(
+            "--kind",
+            choices=list(HOSTED),
+            default="generation",
+            help="what is to be connected (default: generation)",
+        )
+        add(
+            "--together",
+            action="store_true",
+            help="connect at all the buses at once, in proportion to their present load",
+        )
+    else:
+        add(
+            "--count",
+            type=int,
+            required=True,
+            metavar="N",
+            help="the maximum number of switches to upgrade",
+        )
+        add(
+            "--kind",
+            choices=FITTINGS,
+            default="remote",
+            help="give each chosen switch remote control (the default), or make it a circuit "
+            "breaker",
+        )
+        hours = f"the switching time of a remote-controlled switch, in hours (default: {REMOTE_H})"
+        add("--switching-h", type=float, default=REMOTE_H, metavar="HOURS", help=hours)
 
 
 if __name__ == "__main__":

@@ -6,11 +6,16 @@ Nothing heavy is imported here, so that `--help` stays quick.
 
 import math
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from argparse import ArgumentTypeError
+from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 METHODS = ("forward", "refined", "exact")
+HOSTED = {"generation": "sgen", "load": "load"}  # each kind of new power, with its table
+FITTINGS = ("remote", "breaker")
+REMOTE_H = 0.05  # the time that a switch with remote control takes
 OBJECTIVES = ("loss", "loading", "voltage", "saifi", "saidi", "ens", "operations")
 # What an outage can hit, each with the argument that names its elements.
 OUTAGE_TABLES = {"line": "lines", "trafo": "trafos", "trafo3w": "trafos3w", "bus": "buses"}
@@ -21,7 +26,7 @@ def _is_number(value: object, kind: type = Real) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
-def _flag(name: str, value: Any) -> Iterator[str]:
+def flag_errors(name: str, value: Any) -> Iterator[str]:
     if type(value).__name__ not in ("bool", "bool_"):  # numpy's counts too
         yield f"{name} must be True or False, not {value!r}"
 
@@ -39,29 +44,40 @@ def _seconds(name: str, value: Any) -> Iterator[str]:
     if not (_is_number(value) and value > 0):
         yield f"{name} must be a positive number of seconds, not {value!r}"
     elif isinstance(value, int) and value > sys.float_info.max:
-        yield f"{name} is too large for a float; pass None for no limit"
+        yield f"{name} is too large to calculate with. Pass None for no limit"
+
+
+def hours_errors(name: str, value: Any) -> Iterator[str]:
+    if not (_is_number(value) and 0 <= value <= sys.float_info.max):
+        yield f"{name} must be a number of hours, 0 or more, not {value!r}"
 
 
 def _workers(name: str, value: Any) -> Iterator[str]:
     if not (_is_number(value, Integral) and value != 0):
-        yield f"{name} must be a number of workers, or -1 for all, not {value!r}"
+        yield f"{name} must be a number of processes, or -1 for every core, not {value!r}"
 
 
-def _method(name: str, value: Any) -> Iterator[str]:
-    if not (isinstance(value, str) and value in METHODS):
-        yield f"{name} must be 'forward', 'refined' or 'exact', not {value!r}"
+def choice_errors(name: str, value: Any, choices: Collection[str]) -> Iterator[str]:
+    if not (isinstance(value, str) and value in choices):
+        *others, last = map(repr, choices)
+        yield f"{name} must be {', '.join(others)} or {last}, not {value!r}"
 
 
 def _objective(name: str, value: Any) -> Iterator[str]:
     choices = ", ".join(map(repr, OBJECTIVES))
     if not (value in OBJECTIVES if isinstance(value, str) else isinstance(value, Mapping)):
-        yield f"{name} must be one of {choices}, or a dict of their prices, not {value!r}"
+        yield (
+            f"{name} must be one of {choices}, or a dict that gives some of them a price, not "
+            f"{value!r}"
+        )
     elif isinstance(value, Mapping):
         for metric, price in value.items():
             if metric not in OBJECTIVES:
                 yield f"{name}: {metric!r} is not one of {choices}"
             elif not (_is_number(price) and 0 <= float(price) < math.inf):
-                yield f"{name}: the price of {metric!r} must be a number from 0 up, not {price!r}"
+                yield (
+                    f"{name}: the price of {metric!r} must be a number, 0 or more, not {price!r}"
+                )
         if all(_is_number(price) and price == 0 for price in value.values()):
             yield f"{name}: at least one price must be above 0"
 
@@ -70,6 +86,15 @@ def prices_of(objective: str | Mapping[str, float]) -> dict[str, float]:
     """Return a valid objective's prices that are above 0."""
     prices = {objective: 1.0} if isinstance(objective, str) else objective
     return {name: float(price) for name, price in prices.items() if price > 0}
+
+
+def number_or_any(text: str) -> int | str:
+    try:
+        return "any" if text.strip().lower() in ("any", "none") else int(text)
+    except ValueError:
+        raise ArgumentTypeError(
+            f"the value must be a whole number, or 'any' for no limit, not {text!r}"
+        ) from None
 
 
 class Option(NamedTuple):
@@ -84,85 +109,94 @@ OPTIONS = {
     "objective": Option(
         "loss",
         _objective,
-        "What to minimise within the limits: loss, loading, voltage, saifi, saidi, ens or "
-        "operations, with the loss deciding between equals. Prices for several of them minimise "
-        "their sum. In an outage, the load that comes back ranks above it.",
-        {"metavar": "AIM", "example": "loss=1000,operations=1"},
+        "What to minimise within the limits: loss, loading (the highest of any line or "
+        "transformer), voltage (the largest deviation from 1 p.u.), saifi, saidi, ens (energy not "
+        "supplied) or operations (switching operations). Between equal results, the lower loss "
+        "wins. Give several of them a price each to minimise their weighted sum. In an outage, "
+        "restoring load comes before this objective.",
+        {"metavar": "OBJECTIVE", "example": "loss=1000,operations=1"},
     ),
     "max_operations": Option(
         None,
         count_errors,
-        "The most switches and lines that may change state, including any that isolate an outage.",
-        {"metavar": "N", "type": int},
+        "The maximum number of switches and lines that may change state, including those that "
+        "isolate an outage.",
+        {"metavar": "N", "type": number_or_any, "example": "4, or any for no limit"},
     ),
     "profiles": Option(
         None,
         None,
-        "Load cases in place of the net's own powers: for each column that varies, a table of "
-        "cases by elements in MW or Mvar. The answer and each step of its plan are judged in every "
-        "case.",
+        "Load cases to use instead of the powers in the net. Give one table, in MW or Mvar, for "
+        "each quantity that varies, with a row for each load case and a column for each element. "
+        "The result and each switching step are checked in every load case.",
         {"metavar": "FOLDER", "example": "a folder that holds load/p_mw.csv"},
     ),
     "run_control": Option(
         False,
-        _flag,
-        "Run the net's controllers in every power flow, starting from its own tap positions.",
+        flag_errors,
+        "Run the net's controllers in every power flow, starting from the tap positions in the "
+        "net.",
         _SWITCH,
     ),
     "three_phase": Option(
         False,
-        _flag,
-        "Keep the phases apart as runpp_3ph does, and hold the limits on each. This needs the "
-        "three-phase extra, and zero-sequence data.",
+        flag_errors,
+        "Use an unbalanced three-phase power flow, as runpp_3ph does, and apply the limits to "
+        "each phase. This needs zero-sequence data, and forward-pp installed with its three-phase "
+        "extra.",
         _SWITCH,
     ),
     "fault_levels": Option(
         False,
-        _flag,
-        "Work out the short-circuit currents by calc_sc, and hold bus.max_ikss_ka and "
-        "line.min_ikss_ka in the answer and at each step. This needs short-circuit data.",
+        flag_errors,
+        "Calculate short-circuit currents with calc_sc, and apply the limits bus.max_ikss_ka and "
+        "line.min_ikss_ka to the result and to each switching step. This needs short-circuit data.",
         _SWITCH,
     ),
     "lock": Option(
         False,
-        _flag,
+        flag_errors,
         "Set switchable to False on each point of isolation, so that no later study closes it.",
         _SWITCH,
     ),
     "seed": Option(
         0,
         count_errors,
-        "Varies the search. Without a time limit, the same seed gives the same answer.",
+        "The random seed of the search. Without a time limit, the same seed gives the same result.",
         {"metavar": "N", "type": int},
     ),
     "time_limit": Option(
         None,
         _seconds,
-        "The seconds after which the whole call stops searching and keeps its best so far. "
-        "pandapower still confirms that.",
+        "The time in seconds, for the whole study, after which the search stops and keeps the "
+        "best result so far. pandapower still checks that result.",
         {"metavar": "SECONDS", "type": float},
     ),
     "method": Option(
         "refined",
-        _method,
-        "'forward' is the paper's algorithm alone. 'refined' adds the search, and never makes a "
-        "radial, supplied net worse. Both spend a moment on a proof of the least loss. 'exact' "
-        "goes on until the proof is complete or the time is up.",
+        partial(choice_errors, choices=METHODS),
+        "'forward' runs only the published FORWARD algorithm. 'refined' adds a search for better "
+        "configurations, and never makes a radial, fully supplied net worse. Both try briefly to "
+        "prove that the loss is the lowest possible. 'exact' continues until the proof is "
+        "complete or the time limit is reached.",
         {"choices": METHODS},
     ),
     "weight": Option(
         "paper",
         None,
-        "The order in which FORWARD samples edges: 'paper', 'electrical', or a function of a "
-        "candidate edge, as for solve.",
+        "The order in which the FORWARD algorithm picks branches (edges) to close: 'paper', "
+        "'electrical', or a function of a candidate edge, as for solve.",
     ),
     "apply": Option(
-        True, _flag, "False leaves the net untouched. Result.apply can write the answer later."
+        True,
+        flag_errors,
+        "Whether to write the result to the net. False leaves the net unchanged, and Result.apply "
+        "can write the result later.",
     ),
     "n_jobs": Option(
         1,
         _workers,
-        "The number of processes, as for joblib; -1 uses every core.",
+        "The number of parallel processes, counted as in joblib: -1 uses every core.",
         {"metavar": "N", "type": int, "name": "--jobs"},
     ),
 }
@@ -181,13 +215,17 @@ STUDIES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
     "reconfigure_steps": ((*SHARED, "n_jobs"), {}),
     "switch_to": (("profiles", "run_control", "three_phase", "fault_levels", "apply"), {}),
     "runopp": (("max_operations", "seed", "time_limit", "apply"), {}),
+    "hosting_capacity": ((*SHARED, "n_jobs"), {**_FEWEST_OPERATIONS, "max_operations": 0}),
+    "place_switches": ((*SHARED, "n_jobs"), {"objective": "ens", "max_operations": 0}),
+    "reliability": ((*SHARED[1:], "n_jobs"), {}),
 }
 NOT_FOR_OPF = {
-    "objective": "it minimises the net's costs; for any other aim, use reconfigure",
+    "objective": "it minimises the net's costs; for any other objective, use reconfigure",
     "profiles": "pandapower's OPF solves one load case, so call it once for each",
     "run_control": "pandapower's OPF runs no controllers, so set the taps beforehand",
     "three_phase": "pandapower's OPF is balanced",
-    "fault_levels": "its search holds no fault level; check its answer with switch_to",
+    "fault_levels": "its search does not apply short-circuit limits; check its result with "
+    "switch_to",
 }
 
 
@@ -211,7 +249,8 @@ REFUSALS = (
     ),
     Refusal(
         "three_phase does not work with method 'exact'",
-        "the proof's model has one phase, so it says nothing about three; use method 'refined'",
+        "the proof uses a balanced model, so it is not valid for an unbalanced net; use method "
+        "'refined'",
         lambda asked: asked["three_phase"] and asked["method"] == "exact",
     ),
     Refusal(
@@ -226,8 +265,8 @@ REFUSALS = (
     ),
     Refusal(
         "max_operations does not work with method 'forward'",
-        "FORWARD builds its configuration from nothing, so max_operations needs the search; use "
-        "method 'refined' or 'exact'",
+        "the FORWARD algorithm builds its configuration from scratch, so it cannot limit the "
+        "operations; use method 'refined' or 'exact'",
         lambda asked: asked["method"] == "forward" and asked["max_operations"] is not None,
     ),
 )

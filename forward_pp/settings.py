@@ -146,6 +146,22 @@ DESCENT_OF_CONES = Allowance(300_000, 5_000)  # for one round
 OPFS_TO_CHOOSE = 4  # of the best configurations, at most; one is the rule
 EXPLORING_CONES = Allowance(900_000, 5_000)
 
+# Hosting capacity.
+
+SECANT_STEPS = 15  # six are the rule; after these, as where a tap steps, the range is halved
+OUTPUTS_TRIED, TAP_SCANS = 25, 4  # with tap control: from 0 to a capacity, and at most how often
+# By these shares the search asks for more power than fits, each until it fails.
+HOSTING_STEPS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.002)
+BOLD_STEP = 0.3  # from this share up, the annealer takes part
+MAKING_ROOM = Allowance(150_000, 20)  # for each of the smaller steps
+CAPACITIES_TRIED = 3  # of the best configurations of a step
+
+# Placing switches. Work is counted in nodes visited.
+
+PLACING, PLACING_OVERHEAD = 400_000, 600  # the beam's work for each count; that of Python
+TIES_TRIED = 10  # the most promising, each together with its best partner
+PLACING_ROUNDS = 3  # of moving the open points, and placing the switches anew
+
 # Restoration.
 
 MAX_TIE_COMBINATIONS = 256  # of one tie per unsupplied section; with more, the search takes over
@@ -153,6 +169,7 @@ RESTORATION_WORK = 2_000_000  # for one outage, at most
 RESTORATION_VIOLATION_WEIGHTS = (1.0, 10.0)  # of a unit of violation, against all the lost load
 # The search ends after twice the work that its best result took, plus this much.
 PATIENCE, SMALL_NET_PATIENCE = 40_000, 400_000
+CASES_ALLOWED_FOR = 8  # all this work is allowed once for each load case, up to so many
 PATIENCE_SHARE = 0.25  # of that, once all load is restored and only operations can be saved
 FOR_RESTORATION = Effort(chains=1, limited_runs=1, feasibility_runs=1)  # a study has many outages
 ATTEMPTS_WHEN_CLOSE, CLOSE = 8, 0.1  # of the annealer, while under this share of the load is left

@@ -1,5 +1,7 @@
 import gc
 import os
+import subprocess
+import sys
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
@@ -16,6 +18,26 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="run the tests that are marked slow, too")
+
+
+def pytest_sessionstart(session):
+    # Once, on all cores, rather than in every worker. Compiled kernels are only loaded again.
+    if not hasattr(session.config, "workerinput"):
+        subprocess.run([sys.executable, "-m", "forward_pp.cli", "compile"], check=False)
+
+
+def is_slow(item):
+    return item.get_closest_marker("slow") is not None
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        config.hook.pytest_deselected(items=[*filter(is_slow, items)])
+        items[:] = [one for one in items if not is_slow(one)]
 
 
 def pytest_collection_finish():

@@ -15,9 +15,10 @@ from forward_pp.adapter import grid as adapter
 
 
 def differ(notes):
-    return any("model and runpp differ" in note for note in notes)
+    return any("power flow and runpp differ" in note for note in notes)
 
 
+@pytest.mark.slow
 def test_the_loss_is_what_comes_in_less_what_is_used():
     net = with_switches(ring(5))
     net.line.at[0, "from_bus"] = net.switch.at[0, "bus"] = yard = pp.create_bus(net, 20.0)
@@ -28,6 +29,7 @@ def test_the_loss_is_what_comes_in_less_what_is_used():
     assert not differ(result.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "column"), [("sgen", "p_mw"), ("sgen", "q_mvar"), ("gen", "p_mw")]
 )

@@ -92,6 +92,7 @@ def test_data_is_found_inside_the_package_as_in_a_wheel(tmp_path, monkeypatch):
     assert len(cases.ieee13().bus) == 13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("buses", "sources"), [(5, 4), (10, 1), (120, 10), (3000, 1)])
 def test_small_world_has_its_shape_and_converges_on_deep_trees(buses, sources):
     net = cases.watts_strogatz(buses, sources, seed=3)

@@ -8,7 +8,7 @@ from importlib.metadata import version
 import pandapower as pp
 import pandas as pd
 import pytest
-from nets import assert_same_tables, ring, runpp_loss
+from nets import assert_same_tables, open_ring, ring, runpp_loss, with_band
 
 import forward_pp as fp
 from forward_pp.cli import main
@@ -25,6 +25,7 @@ def test_a_case_by_name(capsys):
     assert "-> 25.65 kW, confirmed by runpp" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", ["best.json", "best.XLSX"])
 def test_a_file_in_and_files_out(named, capsys, folder, output):
     (net := named("case33bw")).name = ""
@@ -43,6 +44,7 @@ def test_a_file_in_and_files_out(named, capsys, folder, output):
     assert (folder / "grid.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_only_states_and_results_differ_in_the_output(named):
     pp.to_json(named("mv_oberrhein"), "grid.json")
     assert main(["reconfigure", "grid.json", "-o", "best.json", "--max-loading-percent", "99"]) == 0
@@ -63,6 +65,7 @@ def test_restore(capsys):
     assert (record["unserved_mw"], record["model_cost_mw"]) == (0, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -70,7 +73,7 @@ def test_restore(capsys):
         ("reconfigure ieee99", "ieee13, ieee18, ieee33"),
         ("reconfigure bad.json", "line 2: r_ohm_per_km is negative"),
         ("reconfigure ieee13 --min-vm-pu nan", "--min-vm-pu"),
-        ("reconfigure ieee13 --min-vm-pu 1.1 --max-vm-pu 1.0", "above --max-vm-pu"),
+        ("reconfigure ieee13 --min-vm-pu 1.1 --max-vm-pu 1.0", "1.1 is above --max-vm-pu 1.0"),
         ("reconfigure ieee13 --plan nowhere/plan.csv", "nowhere"),
         ("reconfigure ieee13 --report plan.pdf", ".html"),
         ("reconfigure ieee13 --color-by loading", "needs --plot"),
@@ -90,6 +93,7 @@ def test_bad_input_exits_with_2_and_writes_nothing(capsys, folder, arguments, ca
     assert {path.name for path in folder.iterdir()} == {"bad.json", "out.json"}
 
 
+@pytest.mark.slow
 def test_the_command_does_not_make_pandapower_compile():
     script = """
 import sys
@@ -131,3 +135,25 @@ def test_help_shows_examples_and_imports_nothing_heavy():
     assert "forward-pp reconfigure grid.json" in done.stdout
     assert "forward-pp restore ieee33" in done.stdout
     assert "numpy" not in done.stderr
+
+
+@pytest.mark.slow
+def test_the_planning_studies_write_their_tables_and_maps(capsys, folder):
+    net = with_band(open_ring(8, tie=4, max_i_ka=0.16), 0.9, 1.05)
+    net.bus.loc[3, "name"] = "=Mill"
+    pp.to_json(net, "grid.json")
+    hosting = ["hosting-capacity", "grid.json", "--kind", "load", "-o", "mw.csv", "--plot", "a.png"]
+    assert main([*hosting, "--bus", "=Mill", "5", "--max-operations", "any"]) == 0
+    expected = fp.hosting_capacity(net, [3, 5], kind="load", max_operations=None)
+    written = pd.read_csv("mw.csv", index_col=0)
+    assert written.capacity_mw.tolist() == expected.capacity_mw.tolist()
+    assert written.name[3] == "'=Mill"
+    assert "Not checked: any other load case" in capsys.readouterr().out
+    assert main([*hosting, "--min-vm-pu", "0.999"]) == 1
+    assert "not allowed to make it worse" in capsys.readouterr().out
+    assert main(["place-switches", "grid.json", "--count", "2", "--json", "--plot", "b.svg"]) == 0
+    rows = json.loads(capsys.readouterr().out)
+    assert [tuple(row["switches"]) for row in rows] == fp.place_switches(net, 2).switches.tolist()
+    assert main(["reliability", "grid.json", "--limits", "--plot", "c.png"]) == 0
+    assert capsys.readouterr().out.strip() == str(fp.reliability(net, limits=True))
+    assert {"a.png", "b.svg", "c.png"} < {path.name for path in folder.iterdir()}

@@ -78,6 +78,7 @@ def assert_reliability_is_implied(net, table):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 10**6))
 @example(758266)  # opening a coupler takes a regulator without switches off the busbar
@@ -93,6 +94,7 @@ def test_a_review_leaves_no_more_dark_and_the_reliability_follows_from_the_outag
     assert_reliability_is_implied(net, after)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_the_search_sees_the_reliability_that_is_then_reported(seed):
@@ -171,17 +173,21 @@ STUDIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", STUDIES.values(), ids=STUDIES)
 def test_a_spare_is_given_up_only_to_meet_the_limits_and_then_it_is_said(study):
     result = study(net := charged_ring(max_vm_pu=1.0005))
     assert result.feasible and open_ends(net) == [2, 2]
-    assert "Lost as a spare: line 2" in str(result)
-    assert "is no tie, here as in a restoration: line 2" in str(fp.reliability(net))
+    assert "line 2 open at both ends, so it is lost as a spare" in str(result)
+    assert "is not used as a tie, either here or in a restoration: line 2" in str(
+        fp.reliability(net)
+    )
 
     result = study(net := charged_ring(max_vm_pu=1.1))
     assert result.feasible and open_ends(net) == [2] and "spare" not in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("elsewhere", ["the slack", "a customer"])
 def test_a_spare_stays_live_where_the_limits_are_broken_anyway(elsewhere):
     net = charged_ring(max_vm_pu=1.0005)
@@ -198,8 +204,8 @@ def test_the_tables_give_up_a_spare_where_that_meets_the_limits():
     net = charged_ring(max_vm_pu=1.0005)
     table = fp.trade_off(net, 2)
     assert table.feasible.tolist() == [False, True, True]
-    assert table.notes.str.contains("Lost as a spare").tolist() == [False, True, True]
-    assert fp.reconfigure_steps(net, profiles_of(net)).notes.str.contains("Lost as a spare").all()
+    assert table.notes.str.contains("lost as a spare").tolist() == [False, True, True]
+    assert fp.reconfigure_steps(net, profiles_of(net)).notes.str.contains("lost as a spare").all()
 
 
 def test_an_opf_holds_generation_back_rather_than_lose_a_spare():
@@ -210,6 +216,7 @@ def test_an_opf_holds_generation_back_rather_than_lose_a_spare():
     assert net.res_sgen.p_mw.sum() < 5.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("column", "value", "counts"),
     [
@@ -241,6 +248,7 @@ def test_a_feeder_head_without_a_drawn_switch_opens_and_spares_the_busbar():
     assert fp.restore(net, lines=[0]).unserved_mw == 0 and not net.line.in_service[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "line", "most"), [("case136ma.m", 9, 9), ("case118zh.m", 0, 29)])
 def test_a_restoration_has_no_needless_operation(named, name, line, most):
     """No exchange in it can be left out without leaving more dark, or breaking a limit more."""
@@ -252,6 +260,7 @@ def test_a_restoration_has_no_needless_operation(named, name, line, most):
     assert fewer.unserved_mw > result.unserved_mw + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("huge", [10**9, 10**400], ids=["1e9", "1e400"])
 def test_a_huge_budget_is_no_budget(named, huge):
     net = named("case33bw")

@@ -135,13 +135,14 @@ def test_a_plan_from_the_tripped_state_holds_step_by_step(seed, is_live):
     assert tripped.switch.closed.equals(studied.switch.closed)
     assert set(result.unserved.index) == unsupplied_buses(tripped)
     assert result.loss_mw == pytest.approx(runpp_loss(tripped), rel=1e-5, abs=1e-9)
-    assert not minutes or f"costs {minutes:.0f} customer-minutes" in str(result)
+    assert not minutes or f"causes {minutes:.0f} customer-minutes" in str(result)
     recloses = ("close", breaker) in steps(result)
     counted = len(result.operations) - recloses
     assert row.operations == counted or "does not show which of" in str(result)
     assert row.unserved_mw == pytest.approx(result.unserved_mw)
 
 
+@pytest.mark.slow
 @SEEDS
 @given(seed=st.integers(0, 10_000))
 def test_the_way_back_interrupts_nobody_whom_the_way_there_did_not(seed):
@@ -196,7 +197,7 @@ def test_a_line_out_of_service_is_a_point_of_isolation_that_the_crew_must_check(
     net = street()
     net.line.loc[1, "in_service"] = False
     result = fp.isolate(net, lines=[1], lock=True)
-    assert "but switch 1, 7 closed" in str(result) and net.line.switchable[1] is False
+    assert "but switch 1 (S1), 7 (S7) closed" in str(result) and net.line.switchable[1] is False
 
 
 def test_of_two_open_breakers_the_one_that_could_carry_the_load_has_tripped():
@@ -204,6 +205,50 @@ def test_of_two_open_breakers_the_one_that_could_carry_the_load_has_tripped():
     net.line.loc[0, "max_i_ka"] = 0.04
     result = fp.restore(net, lines=[4])
     assert result.operations.max_loading_percent.max() < 100 and ("close", 11) in steps(result)
+
+
+def with_reserve_supply():
+    """The street's far end is a slack of its own, behind an open load-break switch."""
+    net = street(tie=5)
+    reserve = pp.create_bus(net, 20.0)
+    net.line.loc[5, "to_bus"] = net.switch.loc[11, "bus"] = reserve
+    pp.create_ext_grid(net, reserve)
+    net.switch.loc[11, "type"], net.switch["closed"] = "LBS", net.switch.index != 11
+    net.line.loc[5, "length_km"] /= 100  # so that the grid would run best from there
+    return net
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["CB", "fuse"])
+@pytest.mark.parametrize("line", [0, 2, 5])
+def test_an_open_breaker_has_tripped_rather_than_a_tie_at_a_reserve_supply(line, kind):
+    net = with_reserve_supply()
+    net.switch.loc[0, "type"] = kind
+    before = fp.restore(net, lines=[line], apply=False)
+    live = fp.restore(opened(net, 0), lines=[line])
+    assert steps(live) == [step for step in steps(before) if step != ("open", 0)]
+    assert "has tripped switch 0 " in str(live).replace(",", " ")
+    assert re.search("Isolating the fault .*|No load is lost .*", str(before)).group() in str(live)
+
+
+def test_a_tie_has_not_tripped_just_because_the_open_breaker_is_locked():
+    net = opened(with_reserve_supply(), 0)
+    net.switch["switchable"] = net.switch.index != 0
+    result = fp.restore(net, lines=[2])
+    assert steps(result)[-1] == ("close", 11) and "tripped switch 11" not in str(result)
+
+
+@pytest.mark.parametrize("in_bay", [False, True])
+def test_a_transformers_own_breaker_trips_and_not_the_coupler_behind_it(in_bay):
+    net = substation()
+    net.switch.loc[4, "closed"] = True
+    busbar, terminal = pp.create_buses(net, 2, 110.0)
+    net.trafo.loc[1, "hv_bus"] = terminal if in_bay else busbar
+    net.switch = net.switch.drop(2)
+    pp.create_switch(net, 0, busbar, "b", type="CB", index=5)
+    own = (terminal, "b") if in_bay else (1, "t")
+    pp.create_switch(net, busbar, *own, type="CB", index=6)
+    assert steps(fp.restore(net, trafos=[1])) == [("open", 3), ("open", 6)]
 
 
 def test_a_stage_spares_locked_switches_and_never_recloses_onto_a_transformer():
@@ -298,14 +343,14 @@ def test_the_limits_for_an_outage_apply_and_a_limit_in_the_way_has_its_value(col
     both = copy.deepcopy(net)
     both.switch["closed"] = [False, False, True, True, True]
     pp.runpp(both)
-    why = f"would reach {both.res_trafo.loading_percent[1]:.5g} % against 50"
+    why = f"would be loaded to {both.res_trafo.loading_percent[1]:.5g} % (limit 50 %)"
     assert why in str(fp.isolate(net, trafos=[0], apply=False))
     assert why in fp.outage_study(net, element="trafo").binding_limit[0]
 
     net.trafo[column] = [np.nan, 100.0]
     assert fp.outage_study(net, element="trafo").unserved_mw.tolist() == [0, 16]
     result = fp.isolate(net, trafos=[0])
-    assert result.feasible and not result.unserved_mw and "passes 1 normal limit" in str(result)
+    assert result.feasible and not result.unserved_mw and "breaks 1 normal limit" in str(result)
     assert (net.trafo.max_loading_percent == 50).all()
     net.trafo[column] = "high"
     with pytest.raises(fp.ForwardError, match=f"trafo 0, 1: {column} must be a number"):
@@ -325,7 +370,7 @@ def test_the_points_of_isolation_are_all_listed_and_a_lock_holds_them(tmp_path):
     for later in (fp.read_net(tmp_path / "work.json"), net):
         fp.reconfigure(later)
         assert not later.switch.closed[[3, 8]].any()
-    with pytest.raises(fp.ForwardError, match=r"switch 8 \(S8\): must be operated"):
+    with pytest.raises(fp.ForwardError, match=r"has to operate switch 8 \(S8\)"):
         fp.switch_to(net, street())
     net.switch["switchable"] = True
     assert fp.switch_to(net, street()).unserved_mw == 0
@@ -333,7 +378,9 @@ def test_the_points_of_isolation_are_all_listed_and_a_lock_holds_them(tmp_path):
 
 def test_without_a_lock_the_verdict_says_that_a_review_energises_the_work():
     fp.isolate(net := street(), buses=[2])
-    assert "Limits: met, but the plan energises what was dead" in str(fp.reconfigure(net))
+    assert "Limits: met, but the plan energises equipment that was switched off" in str(
+        fp.reconfigure(net)
+    )
 
 
 @pytest.mark.parametrize("p_mw", [8.0, 25.0])
@@ -385,7 +432,10 @@ def test_a_target_may_be_a_result_or_a_row(tmp_path):
     for target, message in (
         (table, "one row of a table"),
         (substation(), "not those of the target"),
-        ({"open_switches": [99], "open_lines": []}, "switch 99: in the target"),
+        (
+            {"open_switches": [99], "open_lines": []},
+            "switch 99: the index is in the row's open_switches",
+        ),
     ):
         with pytest.raises(fp.ForwardError, match=message):
             fp.switch_to(net, target)
@@ -399,10 +449,11 @@ def test_the_sheet_has_one_name_for_each_switch_and_no_python(tmp_path):
     net.line["max_i_ka"] = 0.1
     pp.create_sgen(net, 2, 0.2)
     text = sheet(fp.restore(net, lines=[1]), tmp_path)
-    assert "it has tripped" in text and "the loading limit of line" in text
+    assert "it has tripped" in text and re.search(r"because line [^.]+ would be loaded to", text)
     assert not re.findall(r"[a-z]_[a-z]\w*|Result\.|\bsgen\b|\brunpp\b|switch \d", text)
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path, capsys):
     normal, work, page = (str(tmp_path / name) for name in ("a.json", "b.xlsx", "c.html"))
     pp.to_json(substation(16.0), normal)
@@ -410,7 +461,17 @@ def test_the_commands(tmp_path, capsys):
     assert main([*isolate, "--max-loading-percent-nminus1", "100", "--lock", "-o", work]) == 0
     record = json.loads(capsys.readouterr().out)
     assert not record["unserved_mw"] and len(record["isolation_points"]) == 2
-    assert main(["switch-to", work, normal]) == 2 and "switch 0, 1:" in capsys.readouterr().err
+    assert main(["switch-to", work, normal]) == 2 and "switch 0, 1, but" in capsys.readouterr().err
     assert main([*isolate[:4], "-o", work]) == main(["switch-to", work, normal]) == 0
     assert main(["outages", normal, "--element", "bus", "--report", page]) == 0
     assert "Outage study" in (tmp_path / "c.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("opened", [[0], [1, 7]])
+def test_a_feeder_has_the_same_name_before_and_after_its_breaker_has_tripped(opened):
+    before = fp.restore(street(), lines=[1])
+    (net := street()).switch.loc[opened, "closed"] = False
+    after = fp.restore(net, lines=[1])
+    assert after.isolation_points.location.tolist() == before.isolation_points.location.tolist()
+    assert after.isolation_points.location.str.endswith("feeder line 0").all()
+    assert {*after.operations.location} <= {*before.operations.location}

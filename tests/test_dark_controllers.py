@@ -66,6 +66,7 @@ CONTROLLERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("add", CONTROLLERS.values(), ids=CONTROLLERS)
 def test_it_is_as_if_it_were_not_there(add):
     add(net := with_band(open_ring(tie=3)))
@@ -77,9 +78,10 @@ def test_it_is_as_if_it_were_not_there(add):
     assert next(losses) == pytest.approx(next(losses))
     without.controller = net.controller
     assert_same_tables(net, without, but=["res"])
-    assert "taps" not in str(result) and "without a power flow" not in str(result)
+    assert "taps" not in str(result) and "does not converge" not in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("area", [None, PQVArea4120V2])
 def test_a_controller_of_several_plants_goes_on_with_those_that_have_supply(area):
     net, alone = open_ring(tie=3), open_ring(tie=3)
@@ -92,6 +94,7 @@ def test_a_controller_of_several_plants_goes_on_with_those_that_have_supply(area
     assert net.sgen.q_mvar.tolist() == pytest.approx([0.0, alone.sgen.q_mvar[0]], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plants", [[2], [2, 3, 5]])
 def test_a_station_controller_goes_on_while_a_plant_has_tripped(plants):
     net, count = open_ring(tie=3), len(plants)

@@ -93,6 +93,7 @@ def gen_as_slack(net, random):
 REWRITES = (other_indices, scaled, parallel_lines, switches, couplers, other_tables, spares)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rewrite", [*REWRITES, gen_as_slack])
 @settings(max_examples=3)
 @given(seed=seeds)
@@ -139,6 +140,7 @@ OPTIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", OPTIONS)
 @settings(max_examples=3)
 @given(seed=seeds)
@@ -160,6 +162,7 @@ def test_the_compiled_power_flow_agrees_with_runpp(options, seed):
             assert engine.metrics[1] == pytest.approx(runpp_violation(solved), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["example_multivoltage", "case118", "1-MV-urban--2-sw"])
 def test_the_compiled_power_flow_agrees_with_runpp_on_published_nets(named, name):
     net = named(name)
@@ -169,6 +172,7 @@ def test_the_compiled_power_flow_agrees_with_runpp_on_published_nets(named, name
     assert engine.vm_pu[0, grid.nodes.of_bus] == pytest.approx(net.res_bus.vm_pu.values, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [*OPTIONS, {"init": "results"}, {"algorithm": "iwamoto_nr"}])
 def test_a_net_with_everything_is_improved_and_otherwise_left_alone(options):
     net = everything(3)
@@ -203,6 +207,7 @@ def categories(table):
     return table.set_axis(table.index.astype("Int64"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("retype", [nullable, objects, categories])
 def test_any_dtype_gives_the_same_answers_and_stays(retype):
     plain, net = everything(3), everything(3)

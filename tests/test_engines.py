@@ -105,6 +105,7 @@ def test_the_search_finds_the_best_configuration(make, grid_of, net):
     assert truth(net, found.states)[LOSS] == pytest.approx(solved.loss_mw[best])
 
 
+@pytest.mark.slow
 def test_the_search_follows_another_objective(make, grid_of, net):
     class MostLoss(Objective):
         def __call__(self, metrics, operations):
@@ -117,6 +118,7 @@ def test_the_search_follows_another_objective(make, grid_of, net):
     assert truth(net, found.states)[LOSS] == pytest.approx(solved.loss_mw.max())
 
 
+@pytest.mark.slow
 def test_restoration_brings_back_the_most_load(make, grid_of, net):
     net.line["max_i_ka"], net.bus["min_vm_pu"] = [1.0] * 5 + [0.06] * 2, 0.5
     grid = grid_of(net)
@@ -135,6 +137,7 @@ def test_restoration_brings_back_the_most_load(make, grid_of, net):
     assert truth(net, best)[[UNSERVED, VIOLATION]] == pytest.approx([least, 0])
 
 
+@pytest.mark.slow
 def test_a_plan_reaches_its_target_and_leaves_nobody_dark(make, grid_of, net):
     grid = grid_of(net)
     topology, states = grid.topology(), grid.switching.initial_states.copy()

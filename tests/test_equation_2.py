@@ -140,6 +140,7 @@ def test_the_tree_does_not_depend_on_units_even_where_weights_tie(problem, unit)
     assert set(forests[0].edges(data="key")) == set(forests[1].edges(data="key"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["case136ma.m", "mv_oberrhein", "1-MV-rural--0-sw"])
 def test_the_tree_does_not_depend_on_sn_mva(named, name):
     states = set()

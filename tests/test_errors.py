@@ -34,7 +34,7 @@ def test_all_problems_come_at_once_by_table_and_index():
         "line 1, 4: r_ohm_per_km is NaN",
         "line 2: r_ohm_per_km is negative",
         "load 3: p_mw is NaN",
-        "load 0: bus is an unknown bus",
+        "load 0: bus refers to a bus that is not in net.bus",
         "no slack",
         "method must be",
         "seed must be",
@@ -42,6 +42,7 @@ def test_all_problems_come_at_once_by_table_and_index():
         assert part in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "column", "value", "cause"),
     [
@@ -53,18 +54,28 @@ def test_all_problems_come_at_once_by_table_and_index():
             "line 1: x_ohm_per_km is NaN, infinite or not a number ('0,3')",
         ),
         ("line", "in_service", None, "line 1: in_service is neither True nor False"),
-        ("line", "switchable", "no", "line 1: switchable is not True or False"),
+        ("line", "switchable", "no", "line 1: switchable is neither True nor False"),
         ("bus", "min_vm_pu", "low", "bus 1: min_vm_pu is not a number"),
-        ("switch", "element", 77, "switch 1: element is an unknown line (77)"),
-        ("switch", "bus", 4, "switch 1: bus is not an end of its line"),
-        ("switch", "et", "x", "switch 1: et is not 'l', 'b', 't' or 't3' ('x')"),
-        ("switch", "et", pd.NA, "switch 1: et is not"),
+        (
+            "switch",
+            "element",
+            77,
+            "switch 1: element refers to a line that is not in net.line (77)",
+        ),
+        (
+            "switch",
+            "bus",
+            4,
+            "switch 1: the line that it switches does not end at the switch's bus (4)",
+        ),
+        ("switch", "et", "x", "switch 1: the element type et is not 'l', 'b', 't' or 't3' ('x')"),
+        ("switch", "et", pd.NA, "switch 1: the element type et is not"),
         ("switch", "in_ka", "630 A", "switch 1: in_ka is not a number ('630 A')"),
-        ("line", "to_bus", 999, "line 1: to_bus is an unknown bus (999)"),
+        ("line", "to_bus", 999, "line 1: to_bus refers to a bus that is not in net.bus (999)"),
         ("load", "const_z_p_percent", np.nan, "load 1: const_z_p_percent is empty"),
         ("load", "const_i_q_percent", 200, "const_i_q_percent add up to more than 100"),
         ("switch", "z_ohm", np.inf, "switch 1: z_ohm is infinite"),
-        ("load", "bus", pd.NA, "load 1: bus is an unknown bus (<NA>)"),
+        ("load", "bus", pd.NA, "load 1: bus refers to a bus that is not in net.bus (<NA>)"),
     ],
 )
 def test_a_bad_cell_is_named(table, column, value, cause):
@@ -119,7 +130,7 @@ def test_any_numeric_dtype_gives_the_same_answer(whole, fraction):
 def test_lines_need_no_column_of_ratings():
     net = ring()
     del net.line["max_i_ka"]
-    assert "for lack of max_i_ka" in fp.reconfigure(net).unchecked[-1]
+    assert "as max_i_ka is not set" in fp.reconfigure(net).unchecked[-1]
 
 
 @pytest.mark.parametrize(
@@ -132,8 +143,8 @@ def test_lines_need_no_column_of_ratings():
         ("user_pf_options", lambda _: {"ac": False}, "ac must be True, not False"),
         ("user_pf_options", lambda _: {"switch_rx_ratio": "2"}, "switch_rx_ratio must be a number"),
         ("svc", lambda _: None, "svc: the table is missing"),
-        ("storage", lambda _: pd.DataFrame(), "storage: no column bus, in_service"),
-        ("line", lambda table: table.drop(columns="df"), "line: no column df"),
+        ("storage", lambda _: pd.DataFrame(), "storage: the table has no column bus, in_service"),
+        ("line", lambda table: table.drop(columns="df"), "line: the table has no column df"),
         ("line", lambda table: table[[*table, "df"]], "line: the column df occurs more than once"),
         ("ext_grid", lambda table: table.set_axis([-1]), "ext_grid -1: pandapower needs an index"),
         ("ext_grid", lambda table: table.set_axis([2**40]), "an index from 0 to 4,294,967,295"),
@@ -167,7 +178,7 @@ def test_what_we_do_not_model_is_refused_by_name():
     pp.create_svc(net, 2, 1.0, -10.0, 1.0, 130.0)
     pp.set_user_pf_options(net, distributed_slack=True)
     message = refusal(net)
-    assert "svc 0: not modelled" in message
+    assert "svc 0: forward-pp does not model this type of element" in message
     assert "distributed_slack is not modelled" in message
     net.svc["in_service"], net.user_pf_options = False, {}
     assert fp.reconfigure(net).feasible
@@ -179,6 +190,7 @@ def test_a_line_between_voltage_levels_gets_a_note():
     assert "line 1, 2 are at different voltage levels" in str(fp.reconfigure(net))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "columns", "factor", "cause"),
     [
@@ -205,9 +217,13 @@ def test_sources_that_clash_on_one_busbar_are_named():
     net = ring()
     pp.create_gen(net, bus := pp.create_bus(net, 20.0), 1.0, vm_pu=1.02)
     pp.create_switch(net, 0, bus, "b")
-    assert refusal(net) == "gen 0: vm_pu is 1.02, but ext_grid 0 on its busbar has 1"
+    assert refusal(net) == (
+        "gen 0: vm_pu is 1.02, but ext_grid 0 on the same busbar has 1. "
+        "Give both the same set point"
+    )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ohm", [1e-7, 1e-9])
 def test_lines_of_nearly_no_impedance_solve_with_a_looser_tolerance(ohm):
     net = random_net(2)

@@ -82,6 +82,7 @@ def ranked(problem):
     return sorted(configurations(problem), key=partial(price, problem))
 
 
+@pytest.mark.slow
 @quick
 @given(st.integers(0, 2**32))
 @example(218)  # each of these draws a false proof from a model that is scaled with less care
@@ -156,6 +157,7 @@ def test_scip_accepts_the_warm_start(seed):
     assert cone.model.getSolObjVal(solution) * cone.cost_unit == pytest.approx(cost)
 
 
+@pytest.mark.slow
 def test_case33bw_is_proved_in_silence(capfd):
     net = pn.case33bw()
     values = np.zeros((33, 2))
@@ -206,5 +208,7 @@ def test_ctrl_c_inside_scip_is_a_keyboard_interrupt(monkeypatch):
 
 def test_without_the_extra_the_error_names_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyscipopt", None)
-    with pytest.raises(fp.ForwardError, match=r'method="exact" needs pyscipopt.*\[exact\]'):
+    with pytest.raises(
+        fp.ForwardError, match=r'method="exact" needs the package pyscipopt.*\[exact\]'
+    ):
         fp.solve(small_world(7, seed=0), method="exact")

@@ -8,7 +8,7 @@ import pytest
 from brute_force import spanning_trees
 from nets import random_net, replay, runpp_loss, with_band, with_fault_data
 from pandapower.shortcircuit import calc_sc
-from test_control_room import street, substation
+from test_control_room import steps, street, substation
 
 import forward_pp as fp
 from forward_pp.adapter import fault_levels
@@ -77,8 +77,32 @@ def test_a_plan_opens_first_rather_than_pass_a_rating(rating_ka):
         assert step.max_ikss_ka == pytest.approx(currents(solved, "max")[1:].max())
         assert step.max_ikss_ka < rating_ka
     assert not result.unserved_mw and "not checked" not in str(result)
-    assert ("would pass a short-circuit rating" in str(result)) == (rating_ka < 20)
+    assert ("would exceed a short-circuit rating" in str(result)) == (rating_ka < 20)
     assert ("parallels trafo 0 and trafo 1" in str(result)) == (rating_ka > 20)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("line", "near", "far"), [(1, 7, 1), (4, 4, 10)])
+def test_a_cables_far_end_is_switched_outside_the_interruption(line, near, far):
+    normal = with_fault_data(street(tie=2 if line == 4 else 3))
+    [tie] = normal.switch.index[~normal.switch.closed]
+    normal.bus["max_ikss_ka"] = 1.01 * currents(normal, "max")
+    net = copy.deepcopy(normal)
+    there = fp.isolate(net, lines=[line], fault_levels=True)
+    assert steps(there) == [("open", near), ("close", tie), ("open", far)]
+    back = fp.switch_to(net, normal, fault_levels=True)
+    assert steps(back) == [("close", far), ("open", tie), ("close", near)]
+    assert (there.operations.interrupted_mw > 0).tolist() == [True, False, False]
+    assert (back.operations.interrupted_mw > 0).tolist() == [False, True, False]
+
+
+def test_a_transformers_high_side_is_switched_outside_the_interruption():
+    normal = substation()
+    normal.bus["max_ikss_ka"] = [np.nan, 10.0, 10.0]
+    there = fp.isolate(net := copy.deepcopy(normal), trafos=[0], fault_levels=True)
+    assert steps(there) == [("open", 1), ("close", 4), ("open", 0)]
+    back = fp.switch_to(net, normal, fault_levels=True)
+    assert steps(back) == [("close", 0), ("open", 4), ("close", 1)]
 
 
 def test_a_restoration_leaves_dark_what_protection_would_not_see():
@@ -88,7 +112,9 @@ def test_a_restoration_leaves_dark_what_protection_would_not_see():
     result = fp.restore(net, lines=[0], fault_levels=True, apply=False)
     assert result.feasible and result.unserved.index.tolist() == [1]
     table = fp.outage_study(net, index=[0], fault_levels=True)
-    assert table.binding_limit[0].startswith("min_ikss_ka of line 5, which would reach")
+    assert table.binding_limit[0].startswith(
+        "min_ikss_ka of line 5, which would head a feeder whose lowest fault current"
+    )
 
 
 def test_a_target_that_passes_a_rating_breaks_a_limit(tmp_path):
@@ -108,3 +134,14 @@ def test_one_error_lists_all_the_missing_data():
         fp.reconfigure(net, fault_levels=True)
     needed = ("s_sc_max_mva", "rx_max", "s_sc_min_mva", "rx_min", "endtemp_degree", "sn_mva", "k")
     assert all(f"need {column}," in str(refused.value) for column in needed)
+
+
+def test_a_generator_without_current_source_is_counted_and_the_result_says_so():
+    pp.create_sgen(net := street(), 2, 0.5)
+    with_fault_data(net)
+    assert "current_source" not in str(fp.reconfigure(net, fault_levels=True))
+    net.sgen["current_source"] = None
+    result = fp.reconfigure(net, fault_levels=True)
+    assert "current_source is empty for sgen 0" in str(result)
+    net.sgen["current_source"] = True
+    assert f"-> {currents(net, 'max').max():.2f} kA" in str(result)

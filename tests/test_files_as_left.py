@@ -116,6 +116,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_sheet_laid_out_another_way(read_sheets, expected, layout):
     assert_same_net(read_sheets(LAYOUTS[layout]), expected[".xlsx"])
@@ -140,6 +141,7 @@ def renumbered(rows):
     return [[n - 1 if n else None, *row] for n, row in enumerate(headed(rows, "Unnamed: 0"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sheet", "change", "message"),
     [
@@ -148,12 +150,16 @@ def renumbered(rows):
         ("line_std_types", lambda rows: [row[1:] for row in rows], "each row's name"),
         ("line_std_types", lambda rows: [*rows, rows[1]], "this index appears twice"),
         ("line", lambda rows: [*rows[1:], rows[0]], "row 1 .* is above the header in row 5"),
-        ("parameters", lambda rows: [*rows, rows[1]], "one row of values .* has the rows 2, 3"),
+        (
+            "parameters",
+            lambda rows: [*rows, rows[1]],
+            "one row of values .* has values in the rows 2, 3",
+        ),
         ("dtypes", typed(dtype="text"), r"sheet dtypes, row 2 \('text'\): pandas has no such"),
         ("parameters", typed(f_hz="sixty"), r"row 2 \('sixty'\): f_hz must be a number"),
         ("user_pf_options", typed(numba="FALSCH"), "'FALSCH'.*numba must be TRUE or FALSE"),
         ("load", typed(p_mw="1,234"), r"sheet load, row 2 \('1,234'\): p_mw .* thousands sep"),
-        ("load", typed(p_mw="1.234", q_mvar="0,5", scaling="0.5"), "'1.234'.* do not settle"),
+        ("load", typed(p_mw="1.234", q_mvar="0,5", scaling="0.5"), "'1.234'.* do not show which"),
         ("load", typed(p_mw="1,23,4"), "p_mw must be a number"),
     ],
 )

@@ -73,6 +73,7 @@ def worst_mismatch_mva(case, net):
     return abs(np.r_[power.real[bus[:, 1] != 3], power.imag[~holds_voltage]]).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "known_kw", "ties"),
     [
@@ -92,6 +93,7 @@ def test_distribution_case_has_its_known_loss(name, known_kw, ties):
 
 # Between them: no base voltage, taps on either side, charged transformers, phase shifts, several
 # generators at a bus, and piecewise costs.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["case4_dist", "case14", "case24_ieee_rts", "case30pwl", "case89pegase", "case300"]
 )
@@ -198,7 +200,7 @@ def test_statement_that_may_change_the_data_is_refused_by_line(read, statement):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("20 30 0.02", "20 30 0,02", "line 12: .* 12 cells and others have 11"),
+        ("20 30 0.02", "20 30 0,02", "line 12: .* 12 values, but other rows have 11"),
         ("20 30 0.02", "20 31 0.02", r"branch row 2 \(31\): tbus is not in the bus table"),
         ("30 1 600", "20 1 600", r"bus row 3 \(20\): bus_i repeats"),
         ("30 1 600", "30 1 NaN", r"bus row 3 \(nan\): Pd is not finite"),
@@ -225,6 +227,7 @@ EDITS = st.tuples(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=100, derandomize=True, deadline=None, database=None)
 @given(st.lists(EDITS, min_size=1, max_size=3))
 def test_mangled_m_file_gives_a_net_or_a_diagnosis(tmp_path_factory, edits):
@@ -240,6 +243,7 @@ def test_mangled_m_file_gives_a_net_or_a_diagnosis(tmp_path_factory, edits):
         assert error.__cause__ is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compressed", [False, True])
 @pytest.mark.parametrize("struct", ["mpc", "grid", None])
 def test_mat_reads_like_m(tmp_path, read, struct, compressed):
@@ -279,5 +283,5 @@ def test_bad_mat_files_are_refused(tmp_path, monkeypatch):
 
     scipy.io.savemat(path, {"padding": np.zeros(100_000)}, do_compression=True)
     monkeypatch.setattr(failures, "MAX_BYTES", 100_000)
-    with pytest.raises(ForwardError, match="unpacked, the file is larger"):
+    with pytest.raises(ForwardError, match="the unpacked file is larger"):
         read_net(path)

@@ -119,14 +119,21 @@ def test_storage_draws_its_power(read):
     assert net.res_bus.loc[2, ["p_mw", "q_mvar"]].tolist() == pytest.approx([1.5, 0.3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("statements", "message"),
     [
-        ("mpc.ne_branch = [2 3 .1 .1]; mpc.load = [2 1 1];", "lacks them: load, ne_branch$"),
-        ("mpc.if.map = [1 1]; mpc.shunt = {2 1 1};", "lacks them: if, shunt$"),
-        ("mpc.storage = [2 20 100];", "lacks them: storage$"),
+        (
+            "mpc.ne_branch = [2 3 .1 .1]; mpc.load = [2 1 1];",
+            "missing from the net: load, ne_branch$",
+        ),
+        ("mpc.if.map = [1 1]; mpc.shunt = {2 1 1};", "missing from the net: if, shunt$"),
+        ("mpc.storage = [2 20 100];", "missing from the net: storage$"),
         (ISOLATE_3 + "mpc.dcline = [1 2 0; 2 3 1];", "dcline is left out"),
-        ("mpc.bus_name = {'a'; 'b'};", "bus_name is left out: it must be 4 names, not {'a', 'b'}"),
+        (
+            "mpc.bus_name = {'a'; 'b'};",
+            "bus_name is left out: it must be 4 names, one for each bus, not {'a', 'b'}",
+        ),
     ],
 )
 def test_what_is_left_out_is_named(read, statements, message):

@@ -52,6 +52,7 @@ def early_workbook(path, header="parameter", version=1.4, without=""):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("header", ["parameter", "parameters"])
 def test_workbook_of_pandapower_1_is_converted(tmp_path, header):
     net = read_net(early_workbook(tmp_path / "old.xlsx", header))
@@ -61,7 +62,7 @@ def test_workbook_of_pandapower_1_is_converted(tmp_path, header):
 def test_workbook_that_cannot_be_converted_gives_its_version(tmp_path):
     with pytest.raises(ForwardError, match=r"saved by pandapower 1\.4: .* cannot convert it"):
         read_net(early_workbook(tmp_path / "old.xlsx", without="sgen"))
-    with pytest.raises(ForwardError, match="load has the p_kw of pandapower 1"):
+    with pytest.raises(ForwardError, match="load has the column p_kw of pandapower 1"):
         read_net(early_workbook(tmp_path / "old.xlsx", version="2.0.0"))
 
 
@@ -84,7 +85,7 @@ def test_table_that_no_power_flow_uses_is_named(tmp_path, suffix):
     net = load_named("example_simple")
     net["heat_pump"] = pd.DataFrame({"bus": [3], "p_mw": 1.0})
     write_net(net, tmp_path / f"net{suffix}")
-    with pytest.warns(UserWarning, match="'heat_pump' is no table of pandapower"):
+    with pytest.warns(UserWarning, match="'heat_pump' is not a table of pandapower"):
         assert read_net(tmp_path / f"net{suffix}").heat_pump.p_mw.tolist() == [1]
 
 
@@ -97,6 +98,7 @@ def test_json_table_that_pandapower_passes_over_is_refused(simple, tmp_path):
         read_net(tmp_path / "net.json")
 
 
+@pytest.mark.slow
 def test_sheets_that_go_astray(edited):
     def capitalise(book):
         book["load"].title = "Load "
@@ -127,6 +129,7 @@ def state():
     return list(warnings.filters), logging.getLogger("pandapower").level
 
 
+@pytest.mark.slow
 def test_threads_leave_no_trace_and_lose_no_warning(simple, tmp_path):
     (tmp_path / "case.m").write_text(
         "baseMVA = 1; bus = [1 3 0 0 0 0 1 1 0 1 1 2 0; 2 1 1 0 0 0 1 1 0 1 1 2 0];"

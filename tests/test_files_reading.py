@@ -54,6 +54,7 @@ def expected(clean):
     return {path.suffix: read_net(path) for path in clean.iterdir()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", SAVED)
 @pytest.mark.parametrize("suffix", [".json", ".m"])
 def test_text_saved_another_way_reads_the_same(clean, expected, tmp_path, suffix, way):
@@ -74,6 +75,7 @@ def test_extension_in_any_case(clean, expected, tmp_path, suffix):
     assert_same_grid(read_net(str(path)), expected[suffix.lower()])
 
 
+@pytest.mark.slow
 def test_older_format_version_reads_as_in_pandapower():
     path = Path(pn.__file__).parent / "power_system_test_case_jsons" / "case9.json"
     assert_same_grid(read_net(path), pp.from_json(str(path)))
@@ -121,6 +123,7 @@ def test_workbook_edited_in_a_spreadsheet(clean, expected, tmp_path):
     assert_same_grid(net, expected[".xlsx"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cell", "value", "message"),
     [
@@ -150,21 +153,25 @@ def test_doubtful_cell_is_named(clean, tmp_path, cell, value, message):
         ("missing.json", None, "No such file"),
         ("net.csv", b"a,b", "extension must be one of .json"),
         ("net.json", b"", "empty"),
-        ("net.json", b'{\n"bus": ', "line 2, column 8: not valid JSON"),
-        ("net.json", b"[1, 2]", "no pandapower net"),
+        ("net.json", b'{\n"bus": ', "line 2, column 8: this is not valid JSON"),
+        ("net.json", b"[1, 2]", "not a pandapower net"),
         ("net.json", b'{"bus": 1}', "the table bus is damaged"),
         ("net.json", b"PK\x03\x04\0\0\0\0", "binary data"),
-        ("net.json", b'{"bus": {"1": {}}, "baseMVA": 1}', "no pandapower net.*'baseMVA': 1"),
-        ("net.json", b"{\n\xfc", "Windows-1252, since 0xfc in line 2 is not UTF-8: .* found 'ü'"),
-        ("net.m", "x = 1".encode("utf-16")[:-1], "starts as UTF-16 text, but has 0x31 at byte 10"),
-        ("net.xlsx", b"a,b", "no .xlsx workbook: it starts with b'a,b'"),
+        ("net.json", b'{"bus": {"1": {}}, "baseMVA": 1}', "not a pandapower net.*'baseMVA': 1"),
+        ("net.json", b"{\n\xfc", "Windows-1252, since 0xfc in line 2 is not UTF-8: .* here is 'ü'"),
+        (
+            "net.m",
+            "x = 1".encode("utf-16")[:-1],
+            "starts as UTF-16 text, but has the invalid value 0x31 at byte 10",
+        ),
+        ("net.xlsx", b"a,b", "not an .xlsx workbook: it starts with b'a,b'"),
         ("net.xlsx", b"PK\x03\x04", "cut short at 4 bytes"),
         ("net.xlsx", b"\xd0\xcf\x11\xe0", "format of Office 97 to 2003"),
         ("net.xlsx", b"\xd0\xcf\x11\xe0" + "EncryptedPackage".encode("utf-16-le"), "encrypted"),
-        ("net.m", b"% nothing", "no MATPOWER case"),
-        ("net.P", b"anything", "pickles are refused, because"),
-        ("net.json", pickle.dumps({"bus": 1}), "pickles are refused"),
-        ("net.mat", pickle.dumps({"bus": 1}, protocol=0), "pickles are refused"),
+        ("net.m", b"% nothing", "not a MATPOWER case"),
+        ("net.P", b"anything", "pickle files are refused, because"),
+        ("net.json", pickle.dumps({"bus": 1}), "pickle files are refused"),
+        ("net.mat", pickle.dumps({"bus": 1}, protocol=0), "pickle files are refused"),
     ],
 )
 def test_refusal_names_file_and_cause(tmp_path, name, content, message):
@@ -194,7 +201,7 @@ def test_size_limits(clean, monkeypatch):
     with pytest.raises(ForwardError, match="limit of 100 cells"):
         read_net(clean / "net.xlsx")
     monkeypatch.setattr(failures, "MAX_BYTES", (clean / "net.xlsx").stat().st_size)
-    with pytest.raises(ForwardError, match="unpacked, the file is larger than the limit"):
+    with pytest.raises(ForwardError, match="the unpacked file is larger than the limit"):
         read_net(clean / "net.xlsx")
     with pytest.raises(ForwardError, match="json: the file is larger than the limit"):
         read_net(clean / "net.json")

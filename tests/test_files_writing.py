@@ -38,6 +38,7 @@ def cells(column):
     return [None if pd.isna(cell) else (type(cell), cell) for cell in column.astype(object)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("suffix", "read"),
     [(".json", read_net), (".JSON", pp.from_json), (".xlsx", read_net), (".XLSX", pp.from_excel)],
@@ -136,7 +137,7 @@ def test_failure_of_a_writer_within_names_the_users_file(tmp_path):
     path = tmp_path / "report.html"
     with pytest.raises(ForwardError) as caught, replacing(path) as outer, replacing(outer):
         raise OSError(28, "No space left")
-    assert str(caught.value) == f"{path}: cannot be written: No space left"
+    assert str(caught.value) == f"{path}: the file cannot be written: No space left"
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and links")

@@ -60,11 +60,12 @@ def test_load_without_supply_leads_the_summary():
     net.load["customers"] = 40
     result = fp.restore(net, buses=[2])
     first, second = str(result).splitlines()[:2]
-    assert first == "Unserved: 1 MW at bus 2 is WITHOUT SUPPLY (40 customers)."
+    assert first == "Unserved: 1 MW (40 customers) is WITHOUT SUPPLY, at bus 2."
     assert second == "Limits: all met, where there is supply"
     assert result.findings.iloc[0, :4].tolist() == ["unserved", "critical", "bus", 2]
 
 
+@pytest.mark.slow
 def test_every_view_shows_every_finding(light_and_peak, tmp_path, monkeypatch, capsys):
     net, profiles = light_and_peak
     monkeypatch.chdir(tmp_path)
@@ -109,7 +110,7 @@ def test_each_study_takes_and_describes_its_options(study):
     function = getattr(fp, study)
     assert {*SHARED} <= inspect.signature(function).parameters.keys()
     assert all(f" {name}: " in function.__doc__ for name in SHARED)
-    with pytest.raises(TypeError, match=rf"{study}\(\) .*(colour|profiles)"):
+    with pytest.raises(TypeError, match=rf"{study}\(\) .*(colour|profiles|count)"):
         function(open_ring(), colour="red")
 
 

@@ -1,15 +1,19 @@
-"""A copy of the package: where it cannot write its cache, and after an upgrade."""
+"""A copy of the package: where it cannot write its cache, after an upgrade, and twice at once."""
 
 import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
 import forward_pp as fp
 
+pytestmark = pytest.mark.slow
+
+AT_ONCE = "from forward_pp.runtime.compiled import Kernel; Kernel.seconds_left = 0"
 SOLVE_A_RING = """
 import forward_pp as fp, networkx as nx
 ring = nx.cycle_graph(4)
@@ -59,9 +63,17 @@ def package(tmp_path):
     return copy
 
 
+@pytest.fixture
+def cache(package):
+    """An empty cache, for a package that has the probe."""
+    for name, text in PROBE.items():
+        (package / f"{name}.py").write_text(text)
+    return package.parent / "cache"
+
+
 def run(package, script, **variables):
     done = subprocess.run(
-        [sys.executable, "-B", "-c", script],
+        [sys.executable, "-B", "-c", f"{AT_ONCE}\n{script}"],
         cwd=package.parent,
         env={**os.environ, **variables},
         capture_output=True,
@@ -82,11 +94,7 @@ def test_it_compiles_and_says_so_where_nothing_is_writable(package):
     assert "no folder" in done.stderr
 
 
-def test_a_kernel_is_compiled_anew_when_any_of_its_sources_changes(package):
-    for name, text in PROBE.items():
-        (package / f"{name}.py").write_text(text)
-    cache = package.parent / "cache"
-
+def test_a_kernel_is_compiled_anew_when_any_of_its_sources_changes(package, cache):
     def after_replacing(name, old, new):
         file = package / f"{name}.py"
         file.write_text(file.read_text().replace(old, new))
@@ -101,3 +109,16 @@ def test_a_kernel_is_compiled_anew_when_any_of_its_sources_changes(package):
     # The old index names this class, so numba could not even read it.
     assert after_replacing("layout", "Pair", "Couple") == (41, True)
     assert sorted(file.suffix for file in cache.rglob("*.nb?")) == [".nbc", ".nbi"]
+
+
+def test_two_processes_compile_at_once_and_a_third_loads_both(package, cache):
+    def call(first):
+        script = "from forward_pp.layout import *\nfrom forward_pp.probe import probe\n"
+        script += f"print(probe(Outer(Pair({first}, 2))))"
+        done = run(package, script, NUMBA_CACHE_DIR=str(cache))
+        return done.stdout.strip(), "compiling" in done.stderr
+
+    with ThreadPoolExecutor(3) as pool:
+        assert [found for found, _ in pool.map(call, (1, 1, 0.25))] == ["10", "10", "2.5"]
+    assert [call(1), call(0.25)] == [("10", False), ("2.5", False)]
+    assert sorted(file.suffix for file in cache.rglob("*.nb*")) == [".nbc", ".nbc", ".nbi", ".nbi"]

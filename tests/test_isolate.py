@@ -31,6 +31,7 @@ def assert_nobody_else_goes_dark(net, result):
     return state
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 10**6))
 def test_it_matches_brute_force(seed):
@@ -51,6 +52,7 @@ def test_it_matches_brute_force(seed):
     assert_nobody_else_goes_dark(net, result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "work"),
     [
@@ -70,6 +72,7 @@ def test_nobody_loses_supply_on_real_grids(named, name, work):
     assert runpp_violation(state) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["1-MV-semiurb--0-sw", "1-MV-comm--0-sw"])
 def test_the_load_moves_before_one_of_two_transformers_opens(named, name):
     net = named(name)
@@ -81,7 +84,7 @@ def test_a_station_is_freed_and_its_own_load_is_named():
     net = open_ring()
     result = fp.isolate(net, buses=2, apply=False)
     assert [action for action, *_ in steps(result)] == ["close", "open", "open"]
-    assert "Cannot be kept supplied: 1 MW at bus 2, inside the section" in str(result)
+    assert "cannot keep 1 MW at bus 2 supplied, because it is inside the section" in str(result)
     assert_nobody_else_goes_dark(net, result)
 
 
@@ -92,8 +95,8 @@ def test_each_cause_is_told_with_its_buses():
     pp.create_load(net, spur, 0.5)
     net.line.loc[5, "max_i_ka"] = 0.1  # for three loads
     notes = fp.isolate(net, [1, 6]).notes
-    assert "1 MW at bus 2. The obstacle: max_loading_percent of line 5, which" in notes[2]
-    assert "0.5 MW at bus 6. The obstacle: no other supply." in notes[3]
+    assert "1 MW at bus 2 supplied, because line 5 would be loaded to" in notes[2]
+    assert "0.5 MW at bus 6 supplied, because it has no other supply." in notes[3]
 
 
 def test_a_generator_without_a_load_is_kept_connected():
@@ -104,6 +107,7 @@ def test_a_generator_without_a_load_is_kept_connected():
     assert net.res_bus.vm_pu.notna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", [("CB",), ("DS", "CB"), ("CB", "DS")])
 def test_disconnectors_open_dead(kinds):
     net = ring()
@@ -147,11 +151,13 @@ def test_a_tie_that_can_close_first_is_preferred_to_one_that_loses_less():
 
 def test_an_interruption_that_cannot_be_avoided_is_told():
     result = fp.isolate(two_vector_groups(False), 0)
-    assert "Step 1 interrupts 4 MW to open first, as the two phase shifts differ" in str(result)
+    assert "Step 1 interrupts 4 MW (break before make), as the phase shifts of the two" in str(
+        result
+    )
 
 
 def test_a_budget_is_kept():
     result = fp.isolate(open_ring(), 2, max_operations=2)
-    assert len(result.operations) == 2 and "the number of operations" in str(result)
+    assert len(result.operations) == 2 and "more operations than are allowed" in str(result)
     with pytest.raises(fp.ForwardError, match="at least 2 to isolate the section"):
         fp.isolate(open_ring(), 2, max_operations=1)

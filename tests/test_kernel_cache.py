@@ -1,19 +1,23 @@
 """Whatever goes wrong with the kernels' cache on disk costs only the time to compile."""
 
+import os
 import shutil
 import signal
+import tempfile
 from contextlib import contextmanager
+from pathlib import Path
 
 import numba
 import pytest
 
 from forward_pp.runtime import compiled
+from forward_pp.runtime.cache import DiskCache
 
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(compiled._OptionalCache, "explained", False)
+    monkeypatch.setattr(DiskCache, "explained", False)
     return tmp_path / "cache"
 
 
@@ -23,7 +27,7 @@ def new_kernel():
     def doubled(number):
         return 2 * number
 
-    return compiled.kernel(doubled)
+    return compiled.kernel(doubled).compiled
 
 
 def loads_from_disk():
@@ -90,3 +94,51 @@ def test_index_that_can_be_neither_read_nor_removed(cache):
     index.unlink()
     index.mkdir()
     assert not loads_from_disk()
+
+
+@contextmanager
+def as_a_reader_of(folder):
+    for path in (folder, *folder.rglob("*")):
+        path.chmod(0o555)
+    is_root = os.geteuid() == 0  # whom permissions would not stop
+    if is_root:
+        os.seteuid(65534)
+    try:
+        yield
+    finally:
+        if is_root:
+            os.seteuid(0)
+        for path in (folder, *folder.rglob("*")):
+            path.chmod(0o755)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it needs permissions")
+def test_a_read_only_cache_is_used(monkeypatch):
+    with tempfile.TemporaryDirectory() as name:  # another user could not enter pytest's own
+        monkeypatch.setattr(numba.config, "CACHE_DIR", name)
+        (writer := new_kernel())(21)
+        function = writer.py_func
+        files = sorted(Path(name).rglob("*.nb?"))
+        with as_a_reader_of(Path(name)):
+            with pytest.raises(PermissionError):
+                (files[0].parent / "another").touch()
+            reader = DiskCache(function)
+        assert reader.cache_path != files[0].parent and reader.has_code
+        doubled = new_kernel()
+        doubled._cache = reader
+        assert doubled(21) == 42 and doubled.stats.cache_hits
+
+
+def test_two_signatures_share_no_file(cache):
+    """Two processes that save to one index can both name their code `1.nbc`."""
+    doubled = new_kernel()
+    assert (doubled(21), doubled(0.25)) == (42, 0.5)
+    assert len(list(cache.rglob("*.nbi"))) == len(list(cache.rglob("*.1.nbc"))) == 2
+
+
+def test_code_for_another_machine_is_kept_but_does_not_count(cache, monkeypatch):
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setattr("forward_pp.runtime.cache._machine", lambda: "another")
+        new_kernel()(21)
+    assert not new_kernel()._cache.has_code and not loads_from_disk()
+    assert new_kernel()._cache.has_code and len(list(cache.rglob("*.nbc"))) == 2

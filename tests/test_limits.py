@@ -16,6 +16,7 @@ from forward_pp.flow.problem import Voltages
 from forward_pp.settings import USUAL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", ["case136ma.m", "generated"])
 def test_the_limits_of_a_hidden_configuration_are_held(named, name, seed):

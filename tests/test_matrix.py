@@ -19,7 +19,7 @@ from nets import (
 )
 
 import forward_pp as fp
-from forward_pp.options import REFUSALS, SHARED, STUDIES
+from forward_pp.options import REFUSALS, SHARED
 
 LINES = random_net(2, buses=6, ties=2)
 CASES = ("night", "peak")
@@ -194,8 +194,9 @@ def cells():
     yield from ("seed", "time_limit")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "study", [name for name, (options, _) in STUDIES.items() if "objective" in options]
+    "study", ["reconfigure", "restore", "isolate", "outage_study", "trade_off", "reconfigure_steps"]
 )
 @pytest.mark.parametrize("cell", list(cells()))
 def test_each_cell_equals_brute_force_or_is_refused_as_declared(study, cell):

@@ -48,6 +48,7 @@ def by_the_study(net):
     return {"saifi": found.saifi, "saidi": found.saidi_h, "ens": found.ens_mwh}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_each_objective_and_random_prices_equal_brute_force(seed):
     random = np.random.default_rng(seed)
@@ -82,6 +83,7 @@ def test_each_objective_and_random_prices_equal_brute_force(seed):
         assert row.objective == row.saidi_h == pytest.approx(allowed.saidi.iloc[best])
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 10**6))
 def test_the_engine_prices_each_move_as_it_turns_out(seed):
@@ -101,6 +103,7 @@ def test_the_engine_prices_each_move_as_it_turns_out(seed):
         )
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(0, 10**6))
 def test_the_annealer_alone_finds_the_least_interruptions_among_reclosers(seed):
@@ -126,6 +129,7 @@ def test_the_annealer_alone_finds_the_least_interruptions_among_reclosers(seed):
     assert rank(problem, found)[1] == pytest.approx(least[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "objective", "known"),
     [
@@ -170,6 +174,7 @@ def test_the_trade_off_can_be_replayed(named):
         fp.trade_off(net, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [3, 40])
 @pytest.mark.parametrize("objective", ["loading", "voltage"])
 def test_with_profiles_the_peak_is_over_all_steps(objective, steps):
@@ -205,6 +210,7 @@ def test_with_tap_control_the_aim_is_that_of_the_controlled_net(named):
     assert result.max_loading_percent < 0.9 * least_loss.max_loading_percent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -237,7 +243,9 @@ def test_the_summary_tells_the_side_effects(named):
     assert f"Most loaded: trafo {net.res_trafo.loading_percent.idxmax()} " in text
     assert f"Worst voltage: bus {(net.res_bus.vm_pu - 1).abs().idxmax()} " in text
     assert "Interruptions (SAIFI) rise by 13 %" in text and "from 85.5 % to 94.5 %" in text
-    assert "6 operations of the 10 would give 96 % of the gain" in text and "Model" not in text
+    assert (
+        "6 operations of the 10 would give 96 % of the loss saving" in text and "Model" not in text
+    )
     assert feeders.customers.sum() == feeders.initial_customers.sum() == len(net.load)
     assert feeders.load_mw.sum() == pytest.approx(net.res_load.p_mw.sum())
     assert feeders.length_km.sum() == pytest.approx(net.line.length_km.sum())

@@ -89,6 +89,7 @@ def loss_mw(net):
     return net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mv_oberrhein", "1-MV-rural--0-sw"])
 def test_converges_on_real_grids_and_changes_only_switches(named, name):
     net = with_flexible_generation(named(name))
@@ -128,6 +129,7 @@ def test_equals_brute_force_and_the_plan_leads_there_at_the_final_dispatch():
     assert result.loss_mw == pytest.approx(loss_mw(replay))
 
 
+@pytest.mark.slow
 def test_makes_room_for_cheap_generation_that_a_limit_holds_back():
     """The best tree curtails least, but no dispatch that the others allow shows that."""
     net = ring(generator_mw=8.0)
@@ -151,6 +153,7 @@ def test_stays_as_given_where_the_least_loss_would_cost_more():
     assert net.res_cost == pytest.approx(given.res_cost, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p_mw", [25.0, 5000.0], ids=["breaks limits", "diverges"])
 def test_the_dispatch_mends_the_snapshot(p_mw):
     net = ring(generator_mw=p_mw)
@@ -200,6 +203,7 @@ def test_holds_the_band_of_each_fused_bus():
     assert net.res_bus.vm_pu[behind] == pytest.approx(1.02, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_runpp_repeats_the_dispatch_of_every_kind_of_element():
     net = ring(generator_mw=0.5)
     limits = {"min_p_mw": 0.0, "max_p_mw": 0.6, "min_q_mvar": -0.2, "max_q_mvar": 0.2}
@@ -225,7 +229,7 @@ def test_says_where_the_opf_and_runpp_part():
     net.load["const_z_p_percent"] = 100.0
     result = fp.runopp(net)
     assert not result.feasible
-    assert "holds no rating without max_loading_percent" in str(result)
+    assert "enforces a rating only where max_loading_percent is set" in str(result)
     assert "voltage dependence" in str(result) and "user_pf_options" not in str(result)
 
 
@@ -305,6 +309,7 @@ def runpp_at_dispatch(solved):
     return check
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", RATED_NETS.values(), ids=RATED_NETS)
 def test_a_rating_binds_where_runpp_finds_it_reached(build):
     net = build()
@@ -331,6 +336,7 @@ def sagging(far_end):
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("far_end", ["open line switch", "open trafo switch", "bus out of service"])
 def test_a_node_that_is_no_bus_has_no_band(far_end):
     net = sagging(far_end)
@@ -371,6 +377,7 @@ def with_loads_that_the_opf_misjudges(net):
     return net
 
 
+@pytest.mark.slow
 def test_a_rating_that_runpp_finds_broken_is_tightened():
     net = behind_a_line(max_loading_percent=100.0)
     net.ext_grid["vm_pu"] = 0.95
@@ -378,10 +385,11 @@ def test_a_rating_that_runpp_finds_broken_is_tightened():
     pp.create_line_from_parameters(net, 1, 2, 1, 0.5, 0.5, 0, 1, max_loading_percent=100.0)
     result = fp.runopp(with_loads_that_the_opf_misjudges(net))
     assert result.feasible and "max_loading_percent of line 0 broken, so" in str(result)
-    assert "max_loading_percent of 100 binds at line 0" in str(result)
+    assert "loading limit of 100 % is binding at line 0" in str(result)
     assert 99.5 < highest_loading(runpp_at_dispatch(net)) <= 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slack", ["ext_grid", "gen"])
 def test_a_slacks_power_that_runpp_finds_too_high_is_tightened(slack):
     net = with_loads_that_the_opf_misjudges(fixed_ring())
@@ -398,6 +406,7 @@ def test_a_slacks_power_that_runpp_finds_too_high_is_tightened(slack):
     assert 1.98 < check[f"res_{slack}"].p_mw[0] <= 2.0
 
 
+@pytest.mark.slow
 def test_a_limit_that_no_dispatch_holds_is_named():
     net = behind_a_trafo(21, 0.42)
     net.sgen["max_p_mw"] = 0.0
@@ -419,6 +428,7 @@ def test_a_dearer_configuration_inside_the_limits_wins():
     assert "runpp finds its dispatch outside the limits" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("recast", "piecewise"),
     [(pd.DataFrame.convert_dtypes, True), (lambda t: t.astype(object), False)],
@@ -446,6 +456,7 @@ def test_dtypes_do_not_decide(recast, piecewise):
     assert_same(odd, given, but=("res_", "line"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "options", "message"),
     [
@@ -462,9 +473,9 @@ def test_dtypes_do_not_decide(recast, piecewise):
         (
             {("bus", "min_vm_pu"): 0.999, ("line", "switchable"): False},
             QUICK,
-            "against min_vm_pu 0.999",
+            "p.u. (limit 0.999)",
         ),
-        ({("ext_grid", "max_p_mw"): 0.1}, QUICK, "it does without the power limits of slacks"),
+        ({("ext_grid", "max_p_mw"): 0.1}, QUICK, "it converges without the power limits of slacks"),
         ({("load", "p_mw"): 500.0}, {}, "kW typed as MW"),
     ],
 )
@@ -495,6 +506,7 @@ def test_a_switch_rated_zero_has_no_rating_and_leaves_its_lines():
     assert "in_ka" not in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("generator_mw", "floor"), [(1.0, 0.9), (3.5, 0.8), (3.5, 0.9)], ids=["first", "later", "never"]
 )
@@ -516,9 +528,22 @@ def test_the_advice_on_when_to_set_the_dispatch_holds_in_a_replay(named, generat
 
     own, dispatched = holds_at(0.0), holds_at(net.res_sgen.p_mw[0])
     safe = [at for at in range(len(own)) if all(own[: at + 1] + dispatched[at:])]
-    advice = "No later moment avoids"
+    advice = "No later moment was found"
     if safe:
-        advice = f"only after step {safe[0]}:" if safe[0] else "before the first step"
+        advice = f"Apply them after step {safe[0]}:" if safe[0] else "before the first step"
     assert advice in " ".join(result.notes)
     assert ("Limits: all met" in str(result)) == (0 in safe)
     assert (result.operations.warning != "").tolist() == [not one for one in dispatched[1:]]
+
+
+def test_the_result_says_if_the_old_open_points_cannot_carry_the_new_dispatch(named):
+    net = named("case33bw")
+    net.bus.loc[1:, "max_vm_pu"] = 1.03
+    limits = {"min_p_mw": 0, "max_p_mw": 3, "min_q_mvar": 0, "max_q_mvar": 0}
+    pp.create_sgen(net, 17, p_mw=3.5, controllable=True, **limits)  # even worse than the dispatch
+    old = copy.deepcopy(net)
+    result = fp.runopp(net, max_operations=4)
+    old.sgen["p_mw"] = net.res_sgen.p_mw
+    pp.runpp(old)
+    [text] = result.findings.query("kind == 'dispatch_needs_plan'").text
+    assert f"bus 17 is at {old.res_bus.vm_pu.max():.5g} p.u. (limit 1.03)" in text

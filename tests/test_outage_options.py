@@ -80,6 +80,7 @@ def test_a_long_profile_has_a_worst_hour_that_the_total_demand_hides():
     assert (row.unserved_mw, row.loss_mw) == pytest.approx((result.unserved_mw, result.loss_mw))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_restoration_for_saidi_is_the_most_reliable_one(seed):
     net = with_reliability_data(random_net(seed, buses=6, ties=3), seed)
@@ -109,6 +110,7 @@ def test_when_time_is_out_every_study_still_answers_within_the_limits_and_says_s
         assert table.feasible.all() and not table.error.any()
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.integers(0, 10**6))
 @example(48)  # shedding a generator's bus would hold the voltage, but curtailing does it too

@@ -63,7 +63,7 @@ def test_the_page_says_what_the_table_says(read, named):
         assert note == f"line {line}: {plain_words(one.notes)}"
     assert set(items(page, "unchecked")[:-1]) == {*map(plain_words, table.unchecked)} - {""}
     assert drawn(page)["stepBranches"] == [[line] for line in dark.index]
-    assert legend(page) == ["Line whose outage leaves load dark"]
+    assert legend(page) == ["Line whose outage leaves load unsupplied"]
     words = " ".join(page.xpath("//body//text()[not(ancestor::script)]"))
     assert not re.findall(r"\w+_\w+", words)
 
@@ -92,7 +92,7 @@ def test_a_broken_limit_is_given_with_pandapowers_figures(read):
     [row] = steps(page)
     assert totals(page) == [1, 0, 1, 0, 1]
     assert f"voltage is {net.res_bus.vm_pu.min():.4f} p.u." in row[7]
-    assert f"loading {net.res_line.loading_percent.max():.1f} %" in row[7]
+    assert f"loading is {net.res_line.loading_percent.max():.1f} %" in row[7]
     assert "breaks limits before any outage" in text(page.find(".//section"))
     assert legend(page) == ["Line whose outage breaks a limit"]
 
@@ -112,9 +112,9 @@ def test_an_outage_that_failed_is_listed_with_its_error(read, monkeypatch):
     assert steps(page)[1][1:] == [
         "bus Mill",
         *"–" * 5,
-        f"It could not be worked out: no way past {HOSTILE}",
+        f"This outage could not be calculated: no way past {HOSTILE}",
     ]
-    assert legend(page)[1] == "Bus whose outage could not be worked out"
+    assert legend(page)[1] == "Bus whose outage could not be calculated"
 
 
 def test_buses_are_marked_where_they_are(read):
@@ -127,7 +127,7 @@ def test_buses_are_marked_where_they_are(read):
     data = drawn(page)
     assert data["steps"] == [data["nodes"][0], data["nodes"][2]]
     assert data["views"]["feeder"]["marks"][-1]["points"] == data["steps"]
-    assert legend(page) == ["Bus whose outage leaves load dark"]
+    assert legend(page) == ["Bus whose outage leaves load unsupplied"]
 
 
 def test_transformers_with_two_and_three_windings(read):
@@ -147,7 +147,7 @@ def test_transformers_with_two_and_three_windings(read):
     data = drawn(page)
     tips = [[data["branchTips"][one].split("\n")[0] for one in own] for own in data["stepBranches"]]
     assert tips == [["transformer 0 (T2)"] * 3, ["transformer 0 (T1)"]]
-    assert legend(page) == ["Transformer whose outage leaves load dark"]
+    assert legend(page) == ["Transformer whose outage leaves load unsupplied"]
 
 
 def test_nothing_studied_is_not_called_safe(read):
@@ -165,7 +165,7 @@ def test_an_outage_that_only_holds_generators_back_is_named(read, named):
     pp.create_sgen(net, 6, p_mw=4.5, q_mvar=1.5)
     page = read(net, fp.outage_study(net, index=[5]))
     assert not steps(page)
-    assert "holding generators back: line 5." in text(page.find(".//section"))
+    assert "curtailing generators: line 5." in text(page.find(".//section"))
 
 
 def test_a_bad_path_or_another_net_writes_nothing(tmp_path):
@@ -179,6 +179,7 @@ def test_a_bad_path_or_another_net_writes_nothing(tmp_path):
     assert [*tmp_path.iterdir()] == [file] and file.read_text() == "earlier"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not CHROMIUM, reason="there is no Chromium on the PATH")
 def test_in_a_browser(tmp_path):
     net, file, trouble = street(), tmp_path / "outages.html", []
@@ -198,7 +199,7 @@ def test_in_a_browser(tmp_path):
         page.goto(file.as_uri())
         assert page.title() == f"Outage study: {HOSTILE}"
         assert page.locator("b").count() == 0
-        assert "Line whose outage leaves load dark" in page.locator("#legend").inner_text()
+        assert "Line whose outage leaves load unsupplied" in page.locator("#legend").inner_text()
         assert centres(page, RING) == []
         listed = ("bus", 2, HOSTILE), ("line", 2, HOSTILE), ("line", 4, "K4")
         for at, (kind, index, name) in enumerate(listed):
@@ -216,3 +217,22 @@ def test_in_a_browser(tmp_path):
         page.evaluate("dispatchEvent(new Event('beforeprint'))")
         assert page.evaluate("document.documentElement.scrollWidth") <= printable
     assert trouble == []
+
+
+def test_with_load_cases_the_peak_stands_beside_the_mean_and_the_limits_are_stated(named, tmp_path):
+    net = named("case33bw")
+    p_mw = pd.DataFrame([0.2 * net.load.p_mw, net.load.p_mw], ["night", "day"])
+    profiles = {("load", "p_mw"): p_mw}
+    table = fp.outage_study(net, index=[0, 5], profiles=profiles)
+    assert table.unserved_mw.tolist() == pytest.approx([p_mw.sum(axis=1).mean(), 0])
+    assert table.max_unserved_mw.tolist() == pytest.approx([net.load.p_mw.sum(), 0])
+    write_outage_report(net, table, tmp_path / "outages.html", profiles=profiles)
+    page = html.fromstring((tmp_path / "outages.html").read_bytes())
+    terms = text(page.get_element_by_id("terms"))
+    assert "at least 0.9 p.u." in terms and "night, day" in terms
+    assert "Peak unserved" in text(page.get_element_by_id("outages"))
+
+
+def test_plain_words_leave_the_names_of_elements_as_they_are():
+    text = "sgen 1 (Old trafo 2 (runpp)), and trafo 3"
+    assert plain_words(text) == "generator 1 (Old trafo 2 (runpp)), and transformer 3"

@@ -45,12 +45,13 @@ def test_names_stand_for_indices():
     assert steps(fp.restore(net, "c", apply=False)) == steps(fp.restore(net, 2, apply=False))
     with pytest.raises(fp.ForwardError, match="line 'twin': that is the name of line 3, 4"):
         fp.restore(net, "twin")
-    with pytest.raises(fp.ForwardError, match="line 'x', '': not an index or a name"):
+    with pytest.raises(fp.ForwardError, match="line 'x', '': this is not an index or a name"):
         fp.outage_study(net, index=["x", ""])
     with pytest.raises(fp.ForwardError, match="element must be"):
         fp.outage_study(net, element="switch")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("element", ["line", "trafo", "bus"])
 def test_rows_are_what_restore_finds_confirmed_or_not(named, element):
     net = named("1-MV-comm--0-sw")
@@ -77,6 +78,7 @@ def test_the_breaker_trips_more_than_the_isolation_loses():
     assert table.load_lost_mw.tolist() == [5, 4, 3, 2, 1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_breaker_that_trips_is_reclosed_unless_it_isolates_the_fault(seed):
     net = with_reliability_data(open_ring(7), seed)
@@ -90,17 +92,18 @@ def test_a_breaker_that_trips_is_reclosed_unless_it_isolates_the_fault(seed):
         tripped.switch.loc[breaker, "closed"] = False
         pp.runpp(tripped)
         lost_mw = net.load.p_mw.sum() - tripped.res_load.p_mw.sum()
-        assert f"has tripped switch {breaker}, with {lost_mw:.4g} MW at first." in str(result)
+        assert f"has tripped switch {breaker}, which interrupts {lost_mw:.4g} MW." in str(result)
         [action] = result.operations.action[result.operations.element_index == breaker]
         assert (action == "open") == (net.switch.element[breaker] == line)
 
 
 def test_a_breaker_that_is_not_drawn_is_named_for_reclosing(named):
     result = fp.restore(named("case33bw"), 14)
-    assert "tripped the breaker of line 0 at bus 0, with 3.715 MW" in str(result)
-    assert "Reclose after step 1" in str(result)
+    assert "tripped the breaker of line 0 at bus 0, which interrupts 3.715 MW" in str(result)
+    assert "Reclose the tripped breaker after step 1" in str(result)
 
 
+@pytest.mark.slow
 def test_if_runpp_differs_on_one_row_it_solves_them_all(monkeypatch):
     net, real = open_ring(12), pp.runpp
     assert not fp.outage_study(net).confirmed.all()
@@ -117,6 +120,7 @@ def test_an_empty_subset_gives_an_empty_table():
     assert fp.outage_study(open_ring(), element="trafo").empty
 
 
+@pytest.mark.slow
 def test_a_region_gives_the_figures_of_the_whole_net(monkeypatch):
     net = generated_feeders(2250)
     net.bus["min_vm_pu"] = 0.995  # broken here and there, and so also outside a region
@@ -131,6 +135,7 @@ def test_a_region_gives_the_figures_of_the_whole_net(monkeypatch):
     assert runpp_loss(net) == pytest.approx(whole.loss_mw[index[1]]) == result.loss_mw
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_the_shorter_search_of_large_nets_restores_nearly_as_much(seed, monkeypatch):
     net = random_net(seed, buses=16, ties=4, c=200.0)
@@ -146,6 +151,7 @@ def test_the_shorter_search_of_large_nets_restores_nearly_as_much(seed, monkeypa
     assert runpp_violation(net) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_command_isolates_by_name_and_writes_the_table(tmp_path, capsys):
     net, path = open_ring(), str(tmp_path / "net.json")
     net.line["name"], net.bus["name"] = ["=1+1", *"bcdef"], ["101", "102", "103", "1", "x", "y"]
@@ -154,9 +160,12 @@ def test_the_command_isolates_by_name_and_writes_the_table(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["operations"][0]["action"] == "close"
     assert main(["restore", path, "--bus", "103", "1"]) == 0
     out, err = capsys.readouterr()
-    assert "Unserved: 2 MW at bus 1, 2" in out and "also the name of bus 3" in err
+    assert (
+        "2 MW (2 customers) is WITHOUT SUPPLY, at bus 1, 2" in out
+        and "also the name of bus 3" in err
+    )
     assert main(["outages", path, "-o", str(tmp_path / "all.csv")]) == 0
-    assert "6 outages: 0 with load left dark" in capsys.readouterr().out
+    assert "6 outages: 0 with load left without supply" in capsys.readouterr().out
     table = pd.read_csv(tmp_path / "all.csv", index_col=0)
     assert table.name[0] == "'=1+1" and table.load_lost_mw.tolist() == [5, 4, 3, 2, 1, 0]
     assert main(["outages", path, "--element", "bus", "--index", "x", "--json"]) == 0

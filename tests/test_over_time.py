@@ -36,6 +36,7 @@ def day_and_night(net, steps, seed=0):
     return {**profiles, ("sgen", "p_mw"): pd.DataFrame(sun)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "steps"), [(0, 1), (1, 5), (2, 5), (3, 60), (4, 60), (5, 60)])
 def test_the_least_mean_loss_matches_brute_force(seed, steps):
     net = random_net(seed, buses=9, ties=3, solar=True)
@@ -63,6 +64,7 @@ def test_a_limit_holds_on_one_unremarkable_step_in_a_thousand():
     assert 500 in result.checked_steps
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 10**6))
 def test_no_answer_is_worse_than_the_start_over_all_steps(seed):
@@ -82,6 +84,7 @@ def test_no_answer_is_worse_than_the_start_over_all_steps(seed):
     assert result.feasible or f"in {in_breach} of 60 load cases" in str(result)
 
 
+@pytest.mark.slow
 def test_a_simbench_year_beats_the_net_as_given_and_its_snapshots_answer(named):
     net, as_given, snapshot = (named("1-MV-rural--0-sw") for _ in range(3))
     profiles = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
@@ -118,8 +121,8 @@ def test_profiles_that_do_not_fit_are_named():
         for cause in (
             "no load 77",
             "load 1 is NaN",
-            "step 2",
-            "has 3 steps",
+            "load case 2",
+            "has 3 load cases",
             "only these can vary",
         ):
             assert cause in str(error.value)
@@ -161,7 +164,7 @@ def test_profiles_have_a_size_limit_far_above_ten_years():
 
     net = ring()
     for shape in ((10**9, 1), (10**7, 10**4)):
-        with pytest.raises(fp.ForwardError, match="10,000,000 steps and 10,000,000,000 values"):
+        with pytest.raises(fp.ForwardError, match=r"\(limit 10,000,000\).*\(limit 10,000,000,000"):
             fp.reconfigure_steps(net, flat(*shape))
     pp.create_loads(net, [1] * 2000, 0.0)
     assert profile_errors(net, flat(350_640, 2000)) == []
@@ -230,12 +233,14 @@ def both_studies(n_jobs):
     return steps, fp.outage_study(net, n_jobs=n_jobs)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_tables():
     for alone, shared in zip(both_studies(1), both_studies(2), strict=True):
         assert (shared.error == "").all()
         pd.testing.assert_frame_equal(alone, shared)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_tables():
     # The recipe in the manual runs one with processes.
     address = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}

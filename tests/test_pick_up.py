@@ -42,6 +42,7 @@ def at_pick_up(net, result):
     return curtail(state, result.curtailed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", [0, 26, 44, 74])
 def test_limits_hold_at_pick_up_and_after_the_return(named, line):
     net = named("1-MV-rural--0-sw")
@@ -120,6 +121,7 @@ def test_a_battery_that_waits_for_the_pick_up_charges_again_once_the_sun_is_back
     assert runpp_loss(net) == pytest.approx(result.loss_mw)
 
 
+@pytest.mark.slow
 def test_a_running_generator_is_curtailed_rather_than_cut_off(named):
     net = named("1-MV-rural--2-sw")
     fp.restore(net, trafos=0)
@@ -138,10 +140,11 @@ def test_the_choice_of_runpp_curtails_too(monkeypatch):
         pp, "runpp", lambda net: brighter(net) if net.switch.closed[5] else real(net)
     )
     result = fp.restore(net, 0)
-    assert "model and runpp differ" in str(result)
+    assert "power flow and runpp differ" in str(result)
     assert result.feasible and result.unserved_mw == 0 and len(result.curtailed) == 1
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.integers(0, 10**6))
 def test_priorities_and_pick_up_match_brute_force(seed):

@@ -32,6 +32,7 @@ from forward_pp.cli import main
 from forward_pp.command.export import write_csv
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["case136ma.m", "mv_oberrhein", "1-MV-urban--0-sw"])
 def test_nobody_goes_dark_and_one_loop_closes_at_a_time(named, name):
     net = named(name)
@@ -96,7 +97,9 @@ def test_what_pandapower_finds_at_a_step_reaches_a_result_that_was_printed_befor
         raise pp.LoadflowNotConverged
 
     monkeypatch.setattr(pp, "runpp", diverging)
-    assert result.operations.warning[1] == "leaves the net without a power flow"
+    assert (
+        result.operations.warning[1] == "leads to a state in which the power flow does not converge"
+    )
     assert str(result).startswith("Limits: met at the end, but not at every step")
 
 
@@ -126,7 +129,8 @@ def test_later_changes_to_the_net_do_not_reach_the_plan():
         (
             False,
             120.0,
-            "interrupts 2 MW to open first, as the two phase shifts differ by 30 degrees",
+            "interrupts 2 MW (break before make), as the phase shifts of the two supplies differ "
+            "by 30 degrees",
         ),
     ],
 )
@@ -148,6 +152,7 @@ def test_closings_that_need_care_carry_a_warning(second_slack, shift, warning):
     assert result.operations.warning.tolist() == [warning, ""]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["=1+1", "+cmd", "-2", "@SUM(A1)", "\t=1", "007", "1-2", "TRUE"])
 def test_names_stay_text_in_a_spreadsheet(tmp_path, name):
     net = ring(5)
@@ -213,6 +218,7 @@ def carries_current(net, switch):
     return lit[bus] and (kind == "b" or net.res_line.i_ka[element] > 1e-9)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from([None, None, 0, 3, 5]))
 def test_every_figure_and_interruption_is_as_the_plan_says(seed, fault):
@@ -240,7 +246,9 @@ def test_every_figure_and_interruption_is_as_the_plan_says(seed, fault):
             closed_again = copy.deepcopy(state)
             closed_again.switch.loc[step.element_index, "closed"] = True
             pp.runpp(closed_again)
-            assert carries_current(closed_again, step.element_index) <= ("trip" in step.warning)
+            assert carries_current(closed_again, step.element_index) <= (
+                "Switch off its supply" in step.warning
+            )
     assert loss == pytest.approx(result.loss_mw)
     assert dark_mw == pytest.approx(result.unserved_mw, abs=1e-9)
 
@@ -271,11 +279,12 @@ def test_an_idle_cable_changes_its_live_end_without_bridging_a_phase_shift():
     assert plan.interrupted_mw.tolist() == [0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("second", "told"),
     [
         ({"va_degree": 30.0}, "Step 1 interrupts 1 MW"),
-        ({"vm_pu": 1.09}, "Step 1 breaks a limit that the start and the end hold (line"),
+        ({"vm_pu": 1.09}, "Step 1 breaks a limit that is met before and after the plan: line"),
     ],
 )
 def test_a_step_that_needs_care_is_told_everywhere(tmp_path, capsys, second, told):
@@ -298,7 +307,10 @@ def test_a_step_that_deepens_a_breach_is_told():
     net.line["max_i_ka"] = [0.05, 1.0, 1.0]  # line 0 is a little overloaded at the start
     result = fp.reconfigure(net)
     assert result.feasible
-    assert "Step 1 breaks a limit further than the start or the end does (line 0" in str(result)
+    assert (
+        "Step 1 breaks a limit by more than it is broken before or after the plan: line 0"
+        in str(result)
+    )
 
 
 @pytest.mark.parametrize(
@@ -330,4 +342,25 @@ def test_a_disconnector_with_no_breaker_behind_it_says_so():
     net.switch["type"] = np.where(net.switch.closed, "DS", "LBS")
     result = fp.restore(net, lines=1)
     assert steps(result) == [["open", "switch", 1], ["open", "switch", 5], ["close", "switch", 3]]
-    assert "Step 1 opens a disconnector that no switch of the net makes dead" in str(result)
+    assert "Step 1 opens a live disconnector, which no switch in the net can de-energise" in str(
+        result
+    )
+
+
+def test_a_broken_limit_on_another_feeder_that_barely_moves_is_a_warning_and_no_alarm():
+    net = with_band(open_ring(r=1.0))
+    net.ext_grid["bus"] = high = pp.create_bus(net, 110.0)
+    pp.create_transformer(net, high, 0, "25 MVA 110/20 kV")
+    add_line(net, 0, other := pp.create_bus(net, 20.0, max_vm_pu=0.95))
+    target = copy.deepcopy(net)
+    target.switch["closed"] = target.switch.index != 3
+    voltages = []
+    for closed in (net.switch.closed, True, target.switch.closed):
+        (state := copy.deepcopy(net)).switch["closed"] = closed
+        pp.runpp(state)
+        voltages.append(state.res_bus.vm_pu[other])
+    start, meshed, end = voltages
+    assert 1e-6 < meshed - max(start, end) < 1e-3
+    found = fp.switch_to(net, target).findings.query("kind == 'step_limit'")
+    assert found.severity.tolist() == ["warning"]
+    assert found.text.iloc[0].startswith(f"Step 1 slightly worsens a broken limit: bus {other}")

@@ -18,7 +18,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 from matplotlib.text import Text
-from nets import empty_net, load_named
+from nets import empty_net, load_named, open_ring, with_band
 from scipy.spatial import KDTree
 
 import forward_pp as fp
@@ -160,6 +160,7 @@ def test_a_breaker_that_opens_and_closes_again_carries_both_steps():
     assert tuple(step_labels(ax)["{}, {}".format(*twice.index)].xy) in marks(ax, "Closed")
 
 
+@pytest.mark.slow
 def test_a_large_grid_shows_its_substations_its_changes_and_every_step(named):
     net = named("lv_schutterwald")
     result = fp.reconfigure(net)
@@ -225,6 +226,7 @@ def test_a_switch_is_marked_at_its_own_end():
     assert marks(drawn(net), "Open point") == [(8, 10)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plot", "plot_voltage"])
 @pytest.mark.parametrize("study", [fp.reconfigure, lambda net, **kw: fp.restore(net, 4, **kw)])
 def test_the_picture_is_the_same_whether_or_not_the_result_was_applied(name, study, tmp_path):
@@ -303,6 +305,7 @@ def test_a_bus_without_coordinates_goes_near_its_neighbours(missing):
     assert np.hypot(*(found[2] - places[2])) < 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [pn.case33bw, pn.mv_oberrhein, pn.lv_schutterwald])
 def test_a_layout_has_short_lines_and_buses_apart(build):
     net = without_coordinates(build())
@@ -322,6 +325,7 @@ def test_the_layout_is_the_same_for_every_configuration():
     assert np.array_equal(buses(drawn(net)), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2, 3, 12])
 @pytest.mark.parametrize("geodata", [None, (0, 0)])
 def test_unconnected_buses_get_places_of_their_own(count, geodata):
@@ -349,6 +353,7 @@ def test_broken_limits_are_highlighted():
     assert not {"Overloaded line", "Voltage out of band"} & set(legend(drawn(ring())))
 
 
+@pytest.mark.slow
 def test_every_kind_of_branch_is_drawn():
     net = load_named("example_multivoltage")
     net.trafo["max_loading_percent"] = [1000.0, 1.0]
@@ -361,6 +366,7 @@ def test_every_kind_of_branch_is_drawn():
     assert len(strokes(drawn(net, None, fp.plot_voltage), "By feeder")) == closed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("faults", "unswitched", "section", "dark"),
     [
@@ -384,6 +390,7 @@ def test_the_faulted_section_and_the_dark_buses_are_marked(faults, unswitched, s
     assert ("unserved" in ax.get_title("left")) == bool(dark)
 
 
+@pytest.mark.slow
 def test_the_fault_is_found_on_every_line_of_a_net_without_switches():
     net = fp.cases.ieee13()
     for line, ends in enumerate(net.line[["from_bus", "to_bus"]].to_numpy(int)):
@@ -423,6 +430,7 @@ def test_the_band_is_the_nets():
     assert marks(ax, "Limit of one bus") == [(17, 0.91)]
 
 
+@pytest.mark.slow
 def test_with_profiles_the_figures_and_broken_limits_are_those_of_all_steps():
     net = load_named("case33bw")
     p_mw = pd.DataFrame([net.load.p_mw, 2.2 * net.load.p_mw])
@@ -519,6 +527,7 @@ def test_without_axes_pyplot_gets_one_new_figure():
         plt.close(figure)
 
 
+@pytest.mark.slow
 def test_files_are_written_without_pyplot_and_modules_import_without_matplotlib(tmp_path):
     script = """
 import sys
@@ -537,3 +546,41 @@ assert "matplotlib.pyplot" not in sys.modules
     assert (tmp_path / "a.PDF").read_bytes().startswith(b"%PDF")
     svg = (tmp_path / "a.svg").read_text(encoding="utf-8")
     assert "Substation" in svg and "Lowest voltage" in svg
+
+
+def test_a_table_of_capacities_colours_the_buses_from_the_least_to_the_most():
+    net = with_band(open_ring(8), 0.9, 1.05)
+    table = fp.hosting_capacity(net, range(1, 7))
+    ax = drawn(net, table)
+    assert title(ax)[0] == "Hosting capacity for generation, for each bus on its own"
+    assert legend(ax)[0].startswith(f"Capacity in MW: {table.capacity_mw.min():.3g} to ")
+    classes = [to_hex(one.get_color()) for one in ax.get_legend().legend_handles[:5]]
+    colours = [*map(to_hex, artist(ax, "Buses").get_facecolors())]
+    assert colours[0] == colours[7] not in classes  # they are not in the table
+    by_capacity = [classes.index(colours[bus]) for bus in table.capacity_mw.sort_values().index]
+    assert by_capacity == sorted(by_capacity) and by_capacity[::5] == [0, 4]
+
+
+@pytest.mark.slow
+def test_one_row_is_drawn_at_its_own_open_points_also_from_a_csv_file(tmp_path):
+    net = with_band(open_ring(8), 0.9, 1.05)
+    fp.hosting_capacity(net, together=True, max_operations=2).to_csv(tmp_path / "row.csv")
+    ax = drawn(net, row := pd.read_csv(tmp_path / "row.csv"))
+    shared_mw = row.capacity_mw.iloc[0]
+    assert title(ax)[0] == f"Hosting capacity, shared among the buses: {shared_mw:.4g} MW"
+    assert marks(ax, "Open point") != marks(drawn(net), "Open point")
+
+
+def test_placed_switches_and_hours_without_supply_are_on_the_map():
+    net = open_ring(8, tie=4)
+    table = fp.place_switches(net, 2)
+    ax = drawn(net, table)
+    assert len(marks(ax, "Remote control")) == 2
+    assert {f"switch {one}" for one in table.switches[2]} <= {one.get_text() for one in labels(ax)}
+    assert legend(drawn(net, fp.reliability(net)))[0].startswith("Hours without supply in a year")
+    for other, cause in (
+        (open_ring(2), "but not in net.switch"),
+        (net, "of the tables"),
+    ):
+        with pytest.raises(fp.ForwardError, match=cause):
+            fp.plot(other, table if other is not net else net.bus)

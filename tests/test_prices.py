@@ -6,6 +6,8 @@ import re
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
 import pytest
 from brute_force import spanning_trees
 from hypothesis import given, settings
@@ -73,6 +75,7 @@ def least_cost(net, max_operations=np.inf):
     return min(opf_cost(net, closed, PDIPM_MAX_IT=60) for closed in within)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("piecewise", [False, True], ids=["quadratic", "piecewise"])
 @settings(max_examples=3, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 10_000))
@@ -93,17 +96,21 @@ def two_substations(prices=(50.0, 80.0)):
     return priced(net, *prices)
 
 
+@pytest.mark.slow
 def test_load_moves_to_the_cheaper_slack_without_a_cone_program(monkeypatch):
     net = two_substations()
     least, as_given = least_cost(net), opf_cost(net)
     monkeypatch.delattr(Rows, "solve")
     text = str(fp.runopp(net))
     assert net.res_cost == pytest.approx(least, rel=1e-6) and not net.line.in_service[4]
-    assert f"The net as given costs {as_given:.6g} at its own set points." in text
+    assert f"original open points and set points, the cost is {as_given:.6g}." in text
     assert f"the new open points save {as_given - net.res_cost:.6g}" in text
-    assert f"-> {net.res_ext_grid.p_mw[0]:.4f} MW" in text and "Set the dispatch" not in text
+    assert (
+        f"-> {net.res_ext_grid.p_mw[0]:.4f} MW" in text and "Apply the new set points" not in text
+    )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("column", "value"), [("max_p_mw", 3.5), ("max_q_mvar", 0.7)])
 def test_a_slacks_own_limit_stops_the_transfer(column, value):
     net = two_substations()
@@ -111,6 +118,7 @@ def test_a_slacks_own_limit_stops_the_transfer(column, value):
     assert fp.runopp(net, PDIPM_MAX_IT=30).feasible and not net.line.in_service[3]
 
 
+@pytest.mark.slow
 def test_a_price_on_reactive_power_moves_load_too():
     net = two_substations((50.0, 50.0))
     net.poly_cost.loc[0, "cq1_eur_per_mvar"] = 40.0
@@ -152,6 +160,7 @@ def with_a_negative_price(net):
     net.poly_cost.loc[0, "cp1_eur_per_mw"] = -20.0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -181,6 +190,7 @@ def congested():
     return net
 
 
+@pytest.mark.slow
 def test_the_result_gives_set_points_binding_limits_prices_and_curtailment(tmp_path):
     result = fp.runopp(net := congested())
     wind_mw, prices = net.res_sgen.p_mw[0], net.res_bus.lam_p
@@ -194,7 +204,9 @@ def test_the_result_gives_set_points_binding_limits_prices_and_curtailment(tmp_p
     page = (tmp_path / "report.html").read_text("utf-8")
     for text in (str(result), result._repr_html_(), page):
         assert all(f"{abs(p_mw):.4f} MW" in text for p_mw in net.res_sgen.p_mw)
-        assert f"to {prices.max():.2f} per MW" in text and "binds at" in text and " save " in text
+        assert (
+            f"to {prices.max():.2f} per MW" in text and "is binding at" in text and " save " in text
+        )
     assert f"Nodal price: {prices[1]:.2f} per MW" in page and "<option selected>price" in page
     legend = fp.plot(net, result, color_by="price").get_legend()
     assert legend.get_texts()[0].get_text().startswith("Nodal price per MW: 0.00 to")
@@ -202,6 +214,7 @@ def test_the_result_gives_set_points_binding_limits_prices_and_curtailment(tmp_p
         fp.plot(net, color_by="price")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_operations", [0, 2])
 def test_a_budget_of_operations(max_operations):
     net = with_band(random_net(0, buses=6, ties=2, slacks=2))
@@ -217,6 +230,7 @@ def test_too_few_operations_are_refused():
         fp.runopp(priced(ring(), 50.0), max_operations=0)
 
 
+@pytest.mark.slow
 def test_without_apply_the_net_stays_and_a_seed_repeats_the_answer():
     net, applied = congested(), congested()
     result = fp.runopp(net, apply=False, seed=3)
@@ -226,6 +240,7 @@ def test_without_apply_the_net_stays_and_a_seed_repeats_the_answer():
     assert net.line.in_service.equals(applied.line.in_service)
 
 
+@pytest.mark.slow
 def test_a_time_limit_that_has_passed_still_gives_a_confirmed_answer():
     result = fp.runopp(net := congested(), time_limit=1e-9)
     assert result.feasible and "time_limit" in set(result.findings.kind)
@@ -238,6 +253,7 @@ def test_an_option_of_the_other_studies_is_refused_with_its_reason(name):
         fp.runopp(congested(), **{name: True})
 
 
+@pytest.mark.slow
 def test_no_opf_is_run_where_the_limits_are_out_of_reach(monkeypatch):
     net, costs, opf = congested(), [], pipeline.confirmed_opf
     net.load.loc[4, "p_mw"] = 4.0
@@ -247,10 +263,11 @@ def test_no_opf_is_run_where_the_limits_are_out_of_reach(monkeypatch):
         pipeline, "confirmed_opf", lambda *how: costs.append(opf(*how)) or costs[-1]
     )
     result = fp.runopp(net)
-    assert result.feasible and "finds no dispatch that holds the limits" in str(result)
+    assert result.feasible and "finds no dispatch that meets the limits" in str(result)
     assert [one.cost for one in costs] == [net.res_cost]
 
 
+@pytest.mark.slow
 def test_cheaper_open_points_on_which_the_opf_fails_are_named(monkeypatch):
     opf, net = pipeline.confirmed_opf, congested()
     monkeypatch.setattr(
@@ -260,6 +277,7 @@ def test_cheaper_open_points_on_which_the_opf_fails_are_named(monkeypatch):
     assert float(cost) == pytest.approx(least_cost(congested()), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("add_costs", "by_the_tables"),
     [
@@ -292,12 +310,18 @@ def test_a_cost_that_pandapower_misreads_is_named(add_costs, by_the_tables):
     assert ("misread_cost" in set(result.findings.kind)) == (abs(written - net.res_cost) > 0.01)
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys):
     grid, out = str(tmp_path / "grid.json"), str(tmp_path / "out.json")
     pp.to_json(congested(), grid)
     assert main(["opf", grid, "-o", out, "--json", "--opf-option", "PDIPM_MAX_IT=200"]) == 0
     record, net = json.loads(capsys.readouterr().out), pp.from_json(out)
     assert record["cost"] == pytest.approx(opf_cost(net), rel=1e-4)
+    assert (record["objective"], record["initial_objective"]) == (
+        record["cost"],
+        record["initial_cost"],
+    )
+    assert any("later studies ignore this dispatch" in note for note in record["notes"])
     assert record["cost_without_switching"] == pytest.approx(opf_cost(congested()), rel=1e-4)
     assert [one["value"] for one in record["set_points"]] == pytest.approx([*net.res_sgen.p_mw])
     assert [one["price"] for one in record["prices"]] == pytest.approx([*net.res_bus.lam_p])
@@ -306,6 +330,7 @@ def test_the_command(tmp_path, capsys):
         assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("price", [30.0, 300.0])
 def test_a_slack_that_feeds_nothing_and_has_no_band(price):
     net = priced(with_band(ring()), 50.0)
@@ -319,6 +344,7 @@ def test_a_slack_that_feeds_nothing_and_has_no_band(price):
     assert net.res_cost <= as_given and (net.res_ext_grid.p_mw[slack] > 4) == (price < 50)
 
 
+@pytest.mark.slow
 def test_neither_a_unit_that_must_run_nor_an_unlimited_one_is_curtailed():
     net = priced(with_band(ring(max_i_ka=0.06)), 50.0)
     pp.create_poly_cost(net, add_unit(net, 3, 5.0), "sgen", 200.0)
@@ -341,6 +367,7 @@ def test_a_net_of_one_bus():
     assert fp.runopp(net).feasible and net.res_cost == pytest.approx(100.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("money", "power", "sn_mva"), [(1e-3, 1, 1), (1, 2e-3, 1), (1, 2e-3, 100)])
 def test_the_answer_is_the_same_in_other_units(money, power, sn_mva):
     """Costs in thousands, and the same grid in per unit at low voltage."""
@@ -360,8 +387,88 @@ def test_the_answer_is_the_same_in_other_units(money, power, sn_mva):
     assert [*found.findings.kind] == [*expected.findings.kind] and len(found.curtailed)
 
 
+@pytest.mark.slow
 def test_the_summary_says_that_the_net_as_given_passes_a_power_limit_and_is_scaled():
     net = congested()
     net.ext_grid["max_p_mw"], net.sgen["scaling"] = 4.0, [0.5, 1.0, 1.0]
     text = str(fp.runopp(net))
-    assert "which break its limits" in text and "set scaling to 1 for sgen 0." in text
+    assert "and limits are broken" in text and "set scaling to 1 for sgen 0." in text
+
+
+def cigre():
+    """Only lines 12 to 14 have switches, one at each end."""
+    net = with_band(pn.create_cigre_network_mv(with_der="pv_wind"), 0.92, 1.05)
+    net.line["max_loading_percent"], net.trafo["max_loading_percent"] = 100.0, 110.0
+    net.sgen["controllable"] = net.sgen.index == 8
+    net.sgen.loc[8, ["min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]] = 0.0, 8.0, 0.0, 0.0
+    pp.create_poly_cost(net, 0, "ext_grid", 50.0)
+    pp.create_poly_cost(net, 8, "sgen", 5.0)
+    return net
+
+
+@pytest.mark.slow
+def test_a_rating_that_does_not_bind_does_not_stop_the_solver():
+    fp.isolate(net := cigre(), lines=[0], lock=True)
+    unrated = copy.deepcopy(net)
+    unrated.trafo["max_loading_percent"] = np.nan
+    fp.runopp(unrated)
+    assert fp.runopp(net).feasible and net.res_cost == pytest.approx(unrated.res_cost, rel=1e-5)
+    assert (net.trafo.max_loading_percent == 110).all()
+
+
+def test_a_rating_that_was_left_out_is_put_back_if_runpp_finds_it_broken():
+    net = congested()
+    relaxed = {("line", "max_loading_percent"): np.full(len(net.line), np.nan)}
+    assert pipeline.confirmed_opf(net, [{}], {}, "runpp", relaxed).holds_limits
+
+
+def test_the_second_attempt_keeps_the_ratings_that_bind(monkeypatch):
+    opf, net = pipeline.confirmed_opf, congested()
+    monkeypatch.setattr(pipeline, "confirmed_opf", lambda *how: opf(*how) if how[4:] else None)
+    assert "is binding at" in str(fp.runopp(net, max_operations=0))
+    assert net.res_cost == pytest.approx(opf_cost(congested()), rel=1e-4)
+
+
+def test_limits_that_runpp_finds_held_are_not_blamed(monkeypatch):
+    monkeypatch.setattr(pipeline, "confirmed_opf", lambda *_: None)
+    monkeypatch.setattr("forward_pp.adapter.opf.remedy.solve_opf", lambda *_: None)
+    with pytest.raises(fp.ForwardError, match=r"meets all limits, .* solver has failed"):
+        fp.runopp(two_substations(), max_operations=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("remedy", [("line", 4, "switchable"), ("bus", 5, "in_service")])
+def test_an_error_names_the_bus_without_supply_and_how_to_leave_it_so(remedy):
+    net = priced(with_band(ring()), 50.0)
+    net.line = net.line.iloc[:5].assign(in_service=lambda line: line.index < 4, switchable=True)
+    net.bus.loc[5, ["min_vm_pu", "min_vm_nminus1_pu"]] = 0.999, 0.9
+    for study in (fp.runopp, fp.reconfigure):
+        with pytest.raises(fp.ForwardError, match=r"too few.* does not supply bus 5, .*switchable"):
+            study(net, max_operations=0)
+    with pytest.raises(fp.ForwardError, match=r"not its N-1 limits\..* does not supply bus 5, "):
+        fp.runopp(net, PDIPM_MAX_IT=30)
+    table, index, column = remedy
+    net[table].loc[index, column] = False
+    assert fp.runopp(net, max_operations=0).operations.empty
+
+
+def test_the_findings_of_an_empty_plan_go_to_stderr(tmp_path, capsys):
+    grid, plan, net = str(tmp_path / "grid.json"), str(tmp_path / "plan.csv"), congested()
+    net.line = net.line.drop(columns="max_loading_percent")
+    pp.to_json(net, grid)
+    assert main(["opf", grid, "--max-operations", "0", "--plan", plan, "--json"]) == 1
+    printed = capsys.readouterr()
+    found = json.loads(printed.out)["findings"]
+    broken = [one["text"] for one in found if one["kind"] == "broken_limit"]
+    assert pd.read_csv(plan).empty and broken and broken[0] in printed.err
+
+
+@pytest.mark.slow
+def test_a_saving_of_a_thousandth_of_a_percent_is_no_reason_to_switch():
+    result = fp.runopp(net := cigre())
+    assert result.operations.empty and net.res_cost == pytest.approx(2004.89, rel=5e-5)
+    assert "save more than 0.005 %" in str(result)
+    assert "only to the other end of its own line" in str(result)
+    assert "only one radial way" not in str(result)
+    [held] = result.curtailed.itertuples()
+    assert held.share == pytest.approx(net.res_sgen.p_mw[8] / 8, rel=1e-4)

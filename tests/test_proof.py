@@ -167,6 +167,7 @@ def bound_at_a_node(island, states, random, others):
     return stack.part["bound"][0]
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 10**6))
 def test_no_bound_at_any_node_and_for_any_prices_exceeds_brute_force(seed):
@@ -256,6 +257,7 @@ def every_tree_of_case33bw():
     return solve_all(net, spanning_trees(net))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [0, 2, 4, 6])
 def test_a_budget_narrows_what_is_proved(named, budget):
     net, trees = named("case33bw"), every_tree_of_case33bw()
@@ -280,7 +282,7 @@ def test_limits_that_no_configuration_holds_are_proved_so():
     result = fp.reconfigure(net)
     assert not result.feasible and not result.proved_optimal
     assert math.isnan(result.loss_bound_mw) and math.isnan(result.optimality_gap)
-    assert "It is proved that no radial configuration holds every limit." in result.notes
+    assert "It is proved that no radial configuration meets every limit." in result.notes
 
 
 def test_exact_says_so_if_it_gives_up_looking_for_a_feasible_configuration(named, monkeypatch):
@@ -356,6 +358,7 @@ def one_way(net):
     pp.create_impedance(net, 2, pp.create_bus(net, 20.0), 0.01, 0.01, 1.0, rtf_pu=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "options", "reason"),
     [
@@ -377,7 +380,7 @@ def test_where_the_model_does_not_cover_the_net_there_is_no_bound_and_a_reason(
     assert not result.proved_optimal
     assert reason in result.findings.set_index("kind").text["no_bound"]
     assert reason in str(result)
-    assert ("Only in the lossless model" in str(result)) == (options.get("method") == "exact")
+    assert ("only in the lossless model" in str(result)) == (options.get("method") == "exact")
 
 
 def test_a_voltage_is_assumed_only_where_the_net_sets_none_and_the_result_says_so():
@@ -403,7 +406,7 @@ def test_the_result_names_the_transformers_that_the_proof_keeps_on():
     net.switch["switchable"] = True
     assert "keep trafo 0, 1 in parallel" in str(fp.reconfigure(net, apply=False))
     net.switch.loc[coupler, "closed"] = False
-    assert "open no further cable or transformer at both ends" in str(fp.reconfigure(net))
+    assert "open a cable or transformer at one end only" in str(fp.reconfigure(net))
 
 
 def test_a_net_without_load_is_proved():

@@ -45,6 +45,7 @@ def test_every_seed_reaches_the_published_optimum_and_a_second_call_keeps_it(nam
     assert fp.reconfigure(net).operations.empty
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [fp.cases.ieee13, fp.cases.ieee18, fp.cases.ieee33])
 def test_the_papers_cases_match_brute_force(case):
     net = case()
@@ -53,6 +54,7 @@ def test_the_papers_cases_match_brute_force(case):
     assert fp.reconfigure(net).loss_mw == pytest.approx(least, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "given_kw", "exchange_kw", "margin", "violation"),
     [
@@ -95,7 +97,7 @@ def test_limits_that_cannot_be_met_are_listed(named):
     (row,) = result.violations.itertuples()
     assert (row.element_type, row.element_index, row.limit) == ("trafo", 0, "max_loading_percent")
     assert (row.allowed, round(row.value, 1), round(row.excess, 3)) == (100, 101.4, 0.014)
-    assert "trafo 0: 101.41" in str(result)
+    assert "trafo 0 is loaded to 101.41" in str(result)
 
 
 def limited_net(seed, **shape):
@@ -122,6 +124,7 @@ def test_limits_and_budgets_match_brute_force(seed, budget):
         assert result.loss_mw == pytest.approx(every.loss_mw[best], rel=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(seeds, st.sampled_from([1e-9, None]))
 def test_a_radial_supplied_start_is_never_made_worse(seed, time_limit):
@@ -149,6 +152,7 @@ def test_a_budget_too_small_names_the_least_that_would_do(named):
     assert 1000 * fp.reconfigure(net, max_operations=5).loss_mw == pytest.approx(139.551, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_answer_depends_on_the_seed_but_not_on_the_cores(monkeypatch):
     def answer(seed, cores):
         monkeypatch.setattr(threads, "cores", lambda: cores)

@@ -29,6 +29,7 @@ def solved_gently(net):
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("vk_percent", "tap"), [(0.01, 8), (0.01, -6), (0.001, 16), (0.1, 12)])
 def test_the_upper_solution_is_found_confirmed_and_left_in_the_net(vk_percent, tap):
     net = regulated_ring(vk_percent, tap)
@@ -62,6 +63,7 @@ def test_a_collapsed_solution_is_not_believed():
     assert result.min_vm_pu > 0.9 and net.res_bus.vm_pu.min() == result.min_vm_pu
 
 
+@pytest.mark.slow
 def test_every_study_solves_it():
     net = regulated_ring()
     pp.create_switches(net, [1, 6], [0, 0], "t")
@@ -88,6 +90,7 @@ def test_under_tap_control(continuous):
     assert solved_gently(net).res_bus.vm_pu[6] == pytest.approx(net.res_bus.vm_pu[6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", ["regulator", "no reactance", "no length"])
 def test_three_phases(trouble):
     net = regulated_ring(0.01 if trouble == "regulator" else 4.0)

@@ -70,6 +70,7 @@ def test_the_published_indices(repair_h, saidi_h, ens_mwh):
     assert found.caidi_h == pytest.approx(found.saidi_h / found.saifi)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 10**6))
 def test_the_indices_equal_a_plain_count(seed):
@@ -122,13 +123,14 @@ def test_bad_data_is_named_only_where_it_counts(column, value):
     assert "Interruptions were not compared" in str(result) and len(result.feeders) == 2
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys):
     assert main(["reliability", "ieee33", "--json", "-o", str(tmp_path / "loads.csv")]) == 0
     found = fp.reliability(fp.cases.ieee33())
     assert json.loads(capsys.readouterr().out)["saidi_h"] == pytest.approx(found.saidi_h)
     assert pd.read_csv(tmp_path / "loads.csv").ens_mwh.sum() == pytest.approx(found.ens_mwh)
     assert main(["reconfigure", "ieee33", "--objective", "loss=1000, saidi=10"]) == 0
-    assert "Priced sum" in capsys.readouterr().out
+    assert "Weighted objective" in capsys.readouterr().out
     assert main(["reconfigure", "ieee33", "--objective", "saidi", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["initial_objective"] == pytest.approx(found.saidi_h)
     assert main(["reconfigure", "ieee33", "--objective", "loss=a"]) == 2

@@ -100,13 +100,27 @@ def test_lines_that_switch_and_bays_without_names_are_put_in_words(read):
     assert re.match(r"Close switch \d+ at bus [05], on line 5\.", first[1])
 
 
+def test_voltage_limits_are_given_for_each_voltage_level(read):
+    net = street()
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.95, 1.05
+    low = pp.create_bus(net, 0.4, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_transformer(net, 2, low, "0.4 MVA 20/0.4 kV")
+    net.bus.loc[1, "min_vm_pu"] = 0.96
+    assert (
+        "At 0.4 kV: at least 0.9 p.u., at most 1.1 p.u. · At 20 kV: a lower limit between 0.95 "
+        "and 0.96 p.u. (depending on the bus), at most 1.05 p.u."
+    ) in [text(one) for one in read(fp.reconfigure(net)).iter("dd")]
+
+
 def test_the_verdict_hides_nothing_that_the_result_says(read):
     net = street()
     net.bus["min_vm_pu"], net.line.loc[1, "max_i_ka"] = 0.999, np.nan
     result = fp.reconfigure(net)
     page = read(result)
     assert verdict(page).startswith(f"Limits broken: {len(result.violations)}.")
-    assert items(page, "Not checked")[:-1] == ["loading of line K1, for lack of the rated current"]
+    assert items(page, "Not checked")[:-1] == [
+        "loading of line K1, as the rated current is not set"
+    ]
     assert result.notes and set(map(plain_words, result.notes)) <= {
         *items(page, "Notes"),
         *items(page, "Take care"),
@@ -121,7 +135,7 @@ def test_a_restoration_shows_who_stays_dark_and_planned_work_what_is_switched_ou
     page = read(fp.restore(street(), buses="Ford"))
     assert text(page.find(".//h1")) == "Restoration: the grid of Works"
     assert text(page.find_class("headlines")[0]).startswith("Restored: 3 of 4 MW · 1 MW unserved")
-    assert verdict(page).startswith("Unserved: 1 MW at bus Ford is WITHOUT SUPPLY")
+    assert verdict(page).startswith("Unserved: 1 MW (1 customer) is WITHOUT SUPPLY, at bus Ford")
     assert table(page, "Without supply") == [["bus 2", "Ford", "1"]]
     page = read(fp.isolate(street(), "K2"))
     assert "Work on line K2" in " ".join(page.find(".//dl").itertext())
@@ -134,8 +148,8 @@ def test_generators_to_hold_back_are_listed(read, named):
     pp.create_sgen(net, 6, p_mw=4.5, q_mvar=1.5, name="solar park")
     result = fp.restore(net, lines=[5])
     mw = result.curtailed.allowed_mw[0]
-    assert "in reactive power in proportion" in " ".join(result.notes)
-    assert table(read(result), "Generators to keep off or hold back") == [
+    assert "reactive power reduced in proportion" in " ".join(result.notes)
+    assert table(read(result), "Generators to keep off or curtail") == [
         ["generator 0", "solar park", "4.5 MW, 1.5 Mvar", "0 MW", f"{mw:.4g} MW, {mw / 3:.4g} Mvar"]
     ]
 
@@ -144,7 +158,7 @@ def test_generators_that_have_only_tripped_are_listed_too_and_the_isolation_is_m
     net = street()
     pp.create_sgens(net, [1, 2, 4], [0.1, 0.2, 0.3], name=["spared", "inside", "tripped"])
     page = read(fp.restore(net, buses="Ford"))
-    assert table(page, "Generators to keep off or hold back") == [
+    assert table(page, "Generators to keep off or curtail") == [
         ["generator 1", "inside", "0.2 MW", "0 MW", "0 MW"],
         ["generator 2", "tripped", "0.3 MW", "0 MW", "0.3 MW"],
     ]
@@ -157,7 +171,7 @@ def test_a_section_has_a_list_of_the_generators_that_could_feed_it(read):
     net = street()
     pp.create_sgens(net, [2, 2, 3], [0.2, 0.0, 0.2], name=["running", "idle", "outside"])
     result = fp.isolate(net, buses="Ford")
-    assert "Disconnect sgen 0, 1 before the work" in " ".join(result.notes)
+    assert "Disconnect sgen 0 (running), 1 (idle) before work" in " ".join(result.notes)
     page = read(result)
     assert "disconnect the 2 generators" in text(page.find_class("milestone")[0])
     listed = [row[:2] for row in table(page, "Generators to disconnect")]
@@ -176,6 +190,7 @@ def test_names_that_several_elements_share_are_told_apart(read):
     assert [row[0] for row in table(page, "Feeders")] == ["Cable (line 0)", "Cable (line 5)"]
 
 
+@pytest.mark.slow
 def test_the_opfs_set_points_lead_to_its_figures(read, named):
     net = named("case33bw")
     limits = {"min_p_mw": 0, "max_p_mw": 1, "min_q_mvar": 0, "max_q_mvar": 0}
@@ -292,6 +307,7 @@ def tip_at(page, x, y):
     return page.locator("#tip").inner_text()
 
 
+@pytest.mark.slow
 def test_in_a_browser(browse):
     net = street()
     net.name = net.bus.at[0, "name"] = net.bus.at[5, "name"] = net.line.at[5, "name"] = HOSTILE
@@ -332,6 +348,7 @@ def test_in_a_browser(browse):
     assert "Loading: 0–20 %" in page.locator("#legend").inner_text()
 
 
+@pytest.mark.slow
 def test_a_large_report_is_small_and_prints_on_a4(browse, named, tmp_path):
     result = fp.reconfigure(named("lv_schutterwald"))
     page = browse(result)

@@ -6,6 +6,7 @@ import brute_force
 import numpy as np
 import pandapower as pp
 import pytest
+import simbench
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from nets import (
@@ -55,12 +56,15 @@ def test_every_outage_of_case33bw(named):
     assert (table.load_lost_mw > 0).sum() == 32
     assert table.load_lost_mw[0] == pytest.approx(net.load.p_mw.sum())
     assert table.binding_limit[0] == "no other supply"
-    assert table.binding_limit[[1, 28]].str.startswith("min_vm_pu of bus").all()
+    assert (
+        table.binding_limit[[1, 28]].str.match(r"min_vm_pu of bus \d+, which would be at 0").all()
+    )
     assert table.feasible.all()
     assert table.min_vm_pu.min() >= 0.9
     assert fp.restore(net, 21).operations.action.tolist().count("close") == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "fault"),
     [
@@ -85,7 +89,7 @@ def test_the_fault_is_never_energised_and_nobody_served_is_interrupted(named, na
             assert loops_with_a_line(state) <= 1
             lit.append(set(state.res_bus.dropna().index))
     assert all(lit[step] & lit[-1] <= lit[step + 1] for step in range(len(lit) - 1))
-    assert lit[0] <= lit[-1] or "is shed" in result.notes[1]
+    assert lit[0] <= lit[-1] or "the plan sheds" in result.notes[1]
     assert set(result.unserved.index) == set(net.bus.index) - lit[-1]
     assert loops_with_a_line(state) == 0
     assert runpp_loss(state) == pytest.approx(result.loss_mw)
@@ -140,7 +144,7 @@ def test_an_old_violation_may_stay_but_not_grow():
     ("arguments", "cause"),
     [
         ({}, "at least one element"),
-        ({"lines": [1, 99], "trafos": [0]}, "line 99: not an index of net.line\n- trafo 0"),
+        ({"lines": [1, 99], "trafos": [0]}, "line 99: this is not an index of net.line\n- trafo 0"),
         ({"lines": "1"}, "line '1'"),
         ({"lines": 1, "max_operations": 1}, "at least 2 to isolate"),
     ],
@@ -151,3 +155,14 @@ def test_bad_faults_are_named(arguments, cause):
     with pytest.raises(fp.ForwardError, match=cause):
         fp.restore(net, **arguments)
     assert_same_tables(net, original)
+
+
+@pytest.mark.slow
+def test_load_stays_off_only_if_the_next_block_would_break_a_limit(monkeypatch):
+    # The search's allowance of work then ends before its last gain.
+    monkeypatch.setattr("forward_pp.settings.CASES_ALLOWED_FOR", 1)
+    net = simbench.get_simbench_net("1-MV-rural--0-sw")
+    cases = simbench.get_absolute_values(net, profiles_instead_of_study_cases=False)
+    table = fp.outage_study(net, index=[12, 45, 46], profiles=cases)
+    assert table.feasible.all() and (table.load_restored_mw > 0).all()
+    assert table.binding_limit.str.match(r"min_vm_pu of bus \d+, which would be at 0").all()

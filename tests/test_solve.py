@@ -71,6 +71,7 @@ def test_forward_alone_claims_no_false_proof(problem):
     assert not solution.proved_optimal or solution.cost == pytest.approx(best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("nodes", [30, 60, 120, 240, 400])
 def test_tight_capacities_are_met_on_small_worlds(nodes, seed):
@@ -241,6 +242,7 @@ def test_an_unbalanced_or_wrong_kind_of_graph_is_refused(graph, message):
         fp.solve(graph)
 
 
+@pytest.mark.slow
 def test_solve_does_not_import_pandapower():
     script = (
         "import sys, networkx, forward_pp; forward_pp.solve(networkx.path_graph(2));"

@@ -25,6 +25,7 @@ from forward_pp.cli import main
 DRAWINGS = [copy.deepcopy, with_switches, with_bays]
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_one_grid_drawn_three_ways_has_one_loss_and_one_restored_load(seed):
@@ -95,6 +96,7 @@ def test_what_is_locked_for_optimising_still_isolates(draw):
     assert fp.restore(net, lines=2).unserved_mw == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", DRAWINGS)
 @pytest.mark.parametrize("saved", [False, True])
 def test_a_second_fault_leaves_the_first_isolated(tmp_path, draw, saved):
@@ -123,7 +125,7 @@ def test_a_repaired_line_is_a_tie_again():
 def test_a_reconfiguration_says_that_it_energises_an_isolated_cable(draw):
     net = draw(ring_with_a_tie())
     fp.restore(net, lines=0)
-    assert "The plan energises what was dead: line 0" in str(fp.reconfigure(net))
+    assert "The plan energises equipment that was switched off: line 0" in str(fp.reconfigure(net))
 
 
 def standby_substation(kind):
@@ -151,14 +153,14 @@ def test_a_standby_transformer_takes_over(kind):
 @pytest.mark.parametrize(
     ("column", "value", "cause"),
     [
-        ("switchable", False, 'switch 3, which is locked by "switchable"'),
-        ("type", "DS", "switch 3, which is a disconnector"),
+        ("switchable", False, 'switch 3 may not be closed, as it is locked by "switchable"'),
+        ("type", "DS", "switch 3 may not be closed, as it is a disconnector"),
     ],
 )
 def test_a_supply_that_may_not_be_used_is_named(column, value, cause):
     net = standby_substation("t")
     net.switch[column] = [None, None, None, value]
-    assert f"dark: {cause}. That is the first obstacle" in str(fp.restore(net, trafos=0))
+    assert f"because {cause}. There may be other obstacles" in str(fp.restore(net, trafos=0))
 
 
 @pytest.mark.parametrize("kind", ["t", "b"])
@@ -168,13 +170,15 @@ def test_a_plan_that_energises_a_faulted_transformer_says_so(kind):
     net.trafo.loc[1, "vkr_percent"] = 5.0  # the faulted one would lose less
     fp.restore(net, trafos=0)
     result = fp.reconfigure(net)
-    assert "The plan energises what was dead: trafo 0." in str(result)
+    assert "The plan energises equipment that was switched off: trafo 0." in str(result)
     assert result.operations.warning.str.contains("energises trafo 0").sum() == 1
 
 
 def test_no_choice_names_the_transformer_switches_that_stay():
     notes = fp.reconfigure(standby_substation("t")).notes
-    assert any("transformer's switch stays as it is (switch 0, 1, 2, 3)" in note for note in notes)
+    assert any(
+        "Transformer switches are not operated (switch 0, 1, 2, 3)" in note for note in notes
+    )
 
 
 def test_a_tie_whose_whole_bay_is_open_can_restore():
@@ -205,7 +209,10 @@ def test_no_other_supply_is_said_only_where_there_is_none():
     assert causes[6] == "no other supply"
     assert causes[2] == "the faulted section, which it is in or behind"
     net = open_ring()
-    assert "the number of operations" in fp.restore(net, 2, max_operations=2, apply=False).notes[1]
+    assert (
+        "more operations than are allowed"
+        in fp.restore(net, 2, max_operations=2, apply=False).notes[1]
+    )
     net.line.loc[5, "in_service"] = False
     assert fp.outage_study(net).binding_limit[2] == "line 5, which is out of service"
 

@@ -44,7 +44,7 @@ def test_a_meshed_or_wholly_open_start_reaches_the_same_answer(named, state):
     result = fp.reconfigure(net)
     assert open_lines(net) == [6, 8, 13, 31, 36]
     assert len(result.operations) == (5 if state else 32)
-    assert ("5 loop(s)" if state else "32 bus(es)") in result.notes[0]
+    assert ("5 closed loops" if state else "32 buses") in result.notes[0]
 
 
 def test_a_net_with_every_switch_open_is_supplied(named):
@@ -98,7 +98,7 @@ def test_a_locked_switch_stays_as_it_is():
 def test_a_line_out_of_service_is_a_tie_only_when_marked():
     net = with_switches(ring(7), ["from_bus"])
     net.line.loc[6, "in_service"] = False
-    assert "out of service may not switch (line 6)" in fp.reconfigure(net).notes[0]
+    assert "out of service are not switched (line 6)" in fp.reconfigure(net).notes[0]
     net.line["switchable"] = [np.nan] * 6 + [True]
     steps = fp.reconfigure(net).operations[["action", "element_type", "element_index"]]
     assert steps.values.tolist() == [["close", "line", 6], ["open", "switch", 3]]

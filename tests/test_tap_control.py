@@ -55,6 +55,7 @@ def trees(net):
     return brute_force.spanning_trees(lines_alone)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.integers(0, 10**6), st.booleans(), st.sampled_from(["hv", "lv"]))
 def test_the_answer_equals_brute_force_around_the_controlled_runpp(seed, continuous, side):
@@ -72,6 +73,7 @@ def test_the_answer_equals_brute_force_around_the_controlled_runpp(seed, continu
     assert net.res_bus.vm_pu.to_numpy() == pytest.approx(expected.res_bus.vm_pu)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "parts"), [(partial(fp.restore, lines=165), True), (fp.reconfigure, False)]
 )
@@ -85,10 +87,10 @@ def test_the_verdict_knows_where_taps_that_stay_from_step_to_step_end(named, stu
         net.switch.loc[step.element_index, "closed"] = step.action == "close"
         pp.runpp(net, run_control=True)
     assert (net.res_bus.vm_pu.min() < floor) == parts
-    assert ("not at the taps that the plan's steps lead to" in str(result)) == parts
+    assert ("not with the taps where the switching would leave them" in str(result)) == parts
     if parts:
-        assert "taps where the steps before have left them" in result.operations.warning.iloc[-1]
-        assert f"{net.res_bus.vm_pu.min():.5g} against" in result.notes[-1]
+        assert "tap positions that the earlier steps leave" in result.operations.warning.iloc[-1]
+        assert f"{net.res_bus.vm_pu.min():.5g} p.u. (limit" in result.notes[-1]
         for trafo, tap in re.findall(r"trafo (\d+) to tap (-?\d+)", result.notes[-1]):
             net.trafo.loc[int(trafo), "tap_pos"] = int(tap)
         pp.runpp(net, run_control=True)
@@ -115,6 +117,7 @@ def with_one_controller_for_both():
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -148,6 +151,7 @@ def test_mv_oberrhein_ends_as_well_as_branch_exchange_around_the_controlled_runp
     assert violation < 0.002718 and 1000 * loss < 1037.97
 
 
+@pytest.mark.slow
 def test_restorations_outages_plans_and_profiles_start_from_the_nets_own_taps():
     net = with_band(regulated(1))
     before = copy.deepcopy(net)
@@ -186,6 +190,7 @@ class Compensator(Controller):
         (self.net or net).sgen.loc[0, "q_mvar"] += 0.2
 
 
+@pytest.mark.slow
 def test_another_controller_is_run_by_pandapower_on_a_short_list():
     net = regulated(2)
     pp.create_sgen(net, 5, 0.0)
@@ -195,7 +200,7 @@ def test_another_controller_is_run_by_pandapower_on_a_short_list():
     result = fp.reconfigure(net, run_control=True)
     best, _, loss = min(solved, key=lambda one: (round(one[1], 7), one[2]))
     assert result.loss_mw == pytest.approx(loss)
-    assert "does not follow controller 2 (Compensator)" in str(result)
+    assert "does not simulate controller 2 (Compensator)" in str(result)
     assert net.sgen.q_mvar[0] == best.sgen.q_mvar[0] > start.sgen.q_mvar[0]
     assert own.steps == 0
 
@@ -212,13 +217,14 @@ def test_a_controller_that_raises_on_a_candidate_is_named():
         fp.reconfigure(net, run_control=True)
 
 
+@pytest.mark.slow
 def test_the_tap_of_a_standby_transformer_is_left_to_pandapower():
     net = regulated(1)
     spare = pp.create_transformer(net, 7, 0, "25 MVA 110/10 kV")
     pp.create_switch(net, 0, spare, "t", closed=False)
     DiscreteTapControl(net, spare, 1.01, 1.035)
     start, result = copy.deepcopy(net), fp.reconfigure(net, run_control=True)
-    assert "of trafo 2 while that stands by" in str(result)
+    assert "of trafo 2 while that transformer is switched out" in str(result)
     assert result.loss_mw == pytest.approx(controlled(start, net.line.in_service)[2])
 
 
@@ -239,6 +245,7 @@ def without_a_position(net):
     net.trafo.loc[1, "tap_pos"] = np.nan
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -258,6 +265,7 @@ def test_an_error_names_the_transformer_and_changes_nothing(spoil, message):
     assert pp.to_json(net) == before
 
 
+@pytest.mark.slow
 def test_the_command_runs_control_and_writes_the_taps(tmp_path, capsys):
     net = regulated(1, continuous=True)
     pp.to_json(net, source := str(tmp_path / "grid.json"))
@@ -267,6 +275,7 @@ def test_the_command_runs_control_and_writes_the_taps(tmp_path, capsys):
     assert runpp_loss(pp.from_json(tmp_path / "best.json")) == pytest.approx(result.loss_mw)
 
 
+@pytest.mark.slow
 def test_whole_number_taps_become_fractions_only_where_a_controller_makes_them_so():
     for continuous in (False, True):
         net = regulated(1, continuous)
@@ -274,3 +283,48 @@ def test_whole_number_taps_become_fractions_only_where_a_controller_makes_them_s
         loss_mw = fp.reconfigure(net, run_control=True).loss_mw
         assert net.trafo.tap_pos.dtype == (float if continuous else "int32")
         assert runpp_loss(net) == pytest.approx(loss_mw)
+
+
+def behind_a_star_point_tap(net):
+    """One three-winding transformer takes the place of the two."""
+    net.trafo, net.controller = net.trafo.iloc[:0], net.controller.iloc[:0]
+    sizes = (110.0, 10.0, 10.0, 6.0, 3.0, 3.0, 12.0, 10.0, 12.0, 1.0, 1.0, 1.0, 5.0, 0.3)
+    tap = {**TAP, "tap_side": "mv", "tap_step_percent": 1.5, "tap_step_degree": 0.0, "tap_pos": 1}
+    pp.create_transformer3w_from_parameters(
+        net, net.ext_grid.bus.iloc[0], 0, 1, *sizes, tap_at_star_point=True, **tap
+    )
+    DiscreteTapControl(net, 0, 1.01, 1.035, side="mv", element="trafo3w")
+
+
+def with_a_tap_table(net):
+    """Uneven steps, and an impedance that changes with them."""
+    step = np.arange(-6, 7)
+    net["trafo_characteristic_table"] = pd.DataFrame(
+        {
+            "id_characteristic": 0,
+            "step": step,
+            "voltage_ratio": 1 + 0.014 * step + 0.0004 * step**2,
+            "angle_deg": 0.0,
+            "vk_percent": 12 + 0.3 * step,
+            "vkr_percent": 1 + 0.03 * step,
+        }
+    )
+    net.trafo["tap_dependency_table"], net.trafo["id_characteristic_table"] = True, 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("run_control", [False, True])
+@pytest.mark.parametrize("rebuild", [behind_a_star_point_tap, with_a_tap_table])
+def test_taps_at_a_star_point_and_in_a_table_equal_brute_force(rebuild, run_control):
+    rebuild(net := regulated(5))
+
+    def figures(closed):
+        trial = copy.deepcopy(net)
+        trial.line["in_service"] = closed
+        pp.runpp(trial, run_control=run_control)
+        return round(runpp_violation(trial), 7), runpp_loss(trial)
+
+    best = min(map(figures, trees(net)))
+    result = fp.reconfigure(copy.deepcopy(net), run_control=run_control)
+    assert (result.violations.excess.sum(), result.loss_mw) == pytest.approx(best, abs=2e-6)
+    assert not (result.loss_bound_mw > best[1] * (1 + 1e-6))

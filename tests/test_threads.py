@@ -48,6 +48,7 @@ def other_thread():
 
 
 # test_over_time.py has loky and Dask.
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["threading", "multiprocessing", "sequential"])
 def test_a_backend_gives_the_same_tables_and_leaves_the_settings(backend, in_one_thread):
     before = user_settings()

@@ -51,6 +51,7 @@ def solved(net):
     return loss, violation, loading.max(), np.abs(vm_pu - 1).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_the_answer_equals_brute_force(seed):
     net, rows = unbalanced(seed), []
@@ -98,6 +99,7 @@ def test_it_does_not_matter_which_phase_is_called_a():
     )
 
 
+@pytest.mark.slow
 def test_every_figure_is_that_of_runpp_3ph_and_only_states_and_results_change(monkeypatch):
     net = with_switches(with_band(town(1, 3, 4, 0.5), 1.005))
     before, runs, real = copy.deepcopy(net), [], pp.runpp_3ph
@@ -118,7 +120,8 @@ def test_every_figure_is_that_of_runpp_3ph_and_only_states_and_results_change(mo
     assert net.res_bus_3ph[f"vm_{worst.phase}_pu"][worst.element_index] == pytest.approx(
         result.min_vm_pu
     )
-    assert f"bus {worst.element_index}, phase {worst.phase}: " in str(result)
+    told = f"bus {worst.element_index} is at {result.min_vm_pu:.5g} p.u. on phase {worst.phase} "
+    assert told in str(result)
     assert result.feeders.loss_mw.sum() == pytest.approx(loss)
     for step in result.operations.head(2).itertuples():
         before.switch.loc[step.element_index, "closed"] = step.action == "close"
@@ -129,6 +132,7 @@ def test_every_figure_is_that_of_runpp_3ph_and_only_states_and_results_change(mo
     assert {"Phase a", "Phase b", "Phase c"} <= set(labels)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "column", "value"),
     [
@@ -172,7 +176,7 @@ def test_limits_and_data_that_runpp_3ph_skips_are_named():
     net.line["g0_us_per_km"] = [5.0] + [0.0] * (len(net.line) - 1)
     skipped, limit = fp.reconfigure(net, three_phase=True).unchecked
     assert skipped == "g0_us_per_km of line 0, which runpp_3ph ignores"
-    assert limit.endswith("sgen 0 ends beyond its max_p_mw")
+    assert limit.endswith("sgen 0 is beyond its max_p_mw")
 
 
 def test_the_annealer_has_each_phases_voltage():
@@ -241,6 +245,7 @@ def test_other_mixes_are_refused_by_name(options):
         fp.reconfigure(unbalanced(0), three_phase=True, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scaling", "cause"), [(12, "with the phases added up"), (1000, "converges")]
 )
@@ -294,6 +299,7 @@ def test_without_the_extra_the_error_says_how_to_get_it(monkeypatch):
         fp.reconfigure(unbalanced(0), three_phase=True)
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys):
     pp.to_json(unbalanced(1), path := str(tmp_path / "net.json"))
     assert main(["reconfigure", path, "--three-phase", "--json", "-o", path]) == 0

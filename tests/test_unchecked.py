@@ -179,10 +179,8 @@ def test_a_limit_that_is_not_held_is_named_only_where_it_is_passed(plain):
         for side in (0, 1)
     )
     assert fp.reconfigure(kept).unchecked == ()
-    named = [phrase.split(": ")[1] for phrase in fp.reconfigure(passed).unchecked]
-    assert sorted(named) == sorted(
-        key.replace(".", " 0 ends beyond its ") for key in passed_and_kept
-    )
+    named = [phrase.split("In the result, ")[1] for phrase in fp.reconfigure(passed).unchecked]
+    assert sorted(named) == sorted(key.replace(".", " 0 is beyond its ") for key in passed_and_kept)
     assert "power limits of sgen 0" in "; ".join(
         unchecked_among([*unchecked_by_engine(read(passed).grid)])
     )

@@ -63,6 +63,7 @@ def rated_couplers_side_by_side(net):
     pp.create_switches(net, [2, 2], [pp.create_bus(net, 20.0)] * 2, "b", in_ka=0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "text"),
     [
@@ -75,9 +76,9 @@ def rated_couplers_side_by_side(net):
         (no_rating, "loading of line 1"),
         (controller, "controllers"),
         (unbalanced_load, "asymmetric_load 0 is unbalanced"),
-        (small_infeed, "ext_grid 0 ends beyond its max_p_mw"),
-        (generator_beyond_its_range, "gen 0 ends beyond its max_q_mvar"),
-        (overloaded_dcline, "dcline 0 ends beyond its max_p_mw"),
+        (small_infeed, "ext_grid 0 is beyond its max_p_mw"),
+        (generator_beyond_its_range, "gen 0 is beyond its max_q_mvar"),
+        (overloaded_dcline, "dcline 0 is beyond its max_p_mw"),
         (rated_couplers_side_by_side, "in_ka of switch 12, 13"),
     ],
 )
@@ -107,6 +108,7 @@ def test_all_met_is_said_when_all_was_checked():
     assert "Limits: all met" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", [with_switches, with_bays])
 @settings(max_examples=6)
 @given(seed=st.integers(0, 10**6))
@@ -159,7 +161,7 @@ def test_a_slack_generator_gives_no_more_than_it_has_over_all_its_feeders(max_p_
 def test_a_slack_generator_limits_a_restoration_and_the_verdict():
     result = fp.restore(island_generator(2.5), lines=0)
     assert result.unserved_mw == 1.0
-    assert "What keeps the rest dark: max_p_mw of gen 0, which would reach 3.0" in str(result)
+    assert "is not restored, because gen 0 would supply 3.0" in str(result)
     (broken,) = fp.reconfigure(island_generator(0.5)).violations.itertuples()
     assert (broken.element_type, broken.limit, broken.value) == ("gen", "max_p_mw", 1.0)
 
@@ -167,7 +169,7 @@ def test_a_slack_generator_limits_a_restoration_and_the_verdict():
 def test_a_bound_under_a_budget_says_so():
     bounded = fp.reconfigure(fp.cases.ieee18(), method="exact", max_operations=0)
     assert "proved optimal within 0 operations" in str(bounded)
-    assert "The bound, and any proof, hold only within 0 operations." in bounded.notes
+    assert "The proof covers only configurations within 0 operations." in bounded.notes
     assert "within" not in str(fp.reconfigure(fp.cases.ieee18(), method="exact"))
 
 
@@ -176,7 +178,7 @@ def test_limits_are_blamed_for_a_rise_in_loss_only_where_they_are_its_cause():
     net.line.loc[0, "max_i_ka"] = 0.07
     meshed = fp.reconfigure(net, apply=False)
     assert meshed.loss_mw > meshed.initial_loss_mw
-    assert "limits come first" not in str(meshed)
+    assert "meeting the limits takes priority" not in str(meshed)
     net.line.loc[3, "in_service"] = False
-    assert "limits come first" in str(fp.reconfigure(copy.deepcopy(net)))
-    assert "limits come first" not in str(fp.restore(net, lines=1))
+    assert "meeting the limits takes priority" in str(fp.reconfigure(copy.deepcopy(net)))
+    assert "meeting the limits takes priority" not in str(fp.restore(net, lines=1))

@@ -14,6 +14,7 @@ import forward_pp as fp
 from forward_pp.cli import main
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "device", "clears"),
     [
@@ -36,9 +37,10 @@ def test_parallel_circuits_fail_as_often_as_they_are_many_and_go_out_together():
     net, longer = open_ring(), open_ring()
     net.line.loc[1, "parallel"], longer.line.loc[1, "length_km"] = 3, 3.0
     assert fp.reliability(net).ens_mwh == pytest.approx(fp.reliability(longer).ens_mwh)
-    assert fp.outage_study(net).notes.str.contains("3 in parallel").tolist()[:3] == [0, 1, 0]
+    assert fp.outage_study(net).notes.str.contains("3 units in parallel").tolist()[:3] == [0, 1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zeros", [["length_km"], ["r_ohm_per_km", "x_ohm_per_km"]])
 def test_a_jumper_joins_its_buses_as_a_coupler_would(zeros):
     net, coupled = open_ring(), open_ring()
@@ -75,6 +77,7 @@ def three_windings(switches):
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", [fp.restore, fp.isolate])
 @pytest.mark.parametrize(
     ("switches", "dark_mw", "operations"), [((0, 2, 3), 5, 4), ((), 5, 2), ((0, 3), 8, 2)]
@@ -90,6 +93,7 @@ def test_a_three_winding_transformer_goes_out(study, switches, dark_mw, operatio
     assert "transformer T2<" in (tmp_path / "plan.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("switches", [(0, 2, 3), ()])
 def test_the_transformer_outages_have_it_and_imply_the_reliability(switches, tmp_path, capsys):
     net = three_windings(switches)
@@ -116,6 +120,7 @@ def test_a_transformer_that_is_being_switched_out_is_not_fed_back():
     assert is_live == sorted(is_live, reverse=True) and not is_live[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "sign"), [("asymmetric_load", 1), ("asymmetric_sgen", -1)])
 def test_the_opf_counts_asymmetric_powers(name, sign):
     net, summed = open_ring(), open_ring()

@@ -106,7 +106,10 @@ class Finding(NamedTuple):
 def net_errors(net: Any) -> list[str]:
     """One message for each kind of fault, naming the table and the indices."""
     if not isinstance(net, pandapowerNet):
-        return [f"expected a pandapower net, not {type(net).__name__}; read_net reads files"]
+        return [
+            f"expected a pandapower net, not {type(net).__name__}. To load a net from a file, use "
+            "read_net"
+        ]
     tables = ("bus", *BUS_COLUMNS)
     errors = [
         complaint
@@ -120,9 +123,12 @@ def net_errors(net: Any) -> list[str]:
         if name in net and len(net[name]):
             errors += in_words(net[name], name, _findings(net, name))
     if not len(slack_rows(net)):
-        errors.append("no slack: put an ext_grid, or a gen with slack=True, on a bus in service")
+        errors.append(
+            "no slack is in service. Connect an ext_grid, or a gen with slack=True, to a bus that "
+            "is in service"
+        )
     return errors + [
-        f"user_pf_options: {option} is not modelled; turn it off"
+        f"user_pf_options: {option} is not modelled by forward-pp. Turn it off"
         for option in UNMODELLED_OPTIONS
         if np.any(net.get("user_pf_options", {}).get(option))
     ]
@@ -135,14 +141,17 @@ def amount_errors(net: Any, name: str, column: str, default: float | None) -> It
         is_empty = np.isnan(amount)
         others = cells[is_empty]
         is_empty[is_empty] = (others.isna() | (others.astype(str).str.strip() == "")).to_numpy(bool)
-        empty = "empty" if default is None else f"empty for {default:g}"
+        empty = "empty" if default is None else f"empty for the default of {default:g}"
         if (bad := ~is_empty & ~(np.isfinite(amount) & (amount >= 0))).any():
             yield (
                 f"{name} {abridged(net[name].index[bad])}: {column} must be a number from 0 up, or "
                 f"{empty}, not {abridged(cells[bad].tolist(), 3)}"
             )
         elif (huge := amount > LARGEST_AMOUNT).any():
-            yield f"{name} {abridged(cells.index[huge])}: {column} is too large to calculate with"
+            yield (
+                f"{name} {abridged(cells.index[huge])}: {column} is too large to calculate with "
+                f"(limit {LARGEST_AMOUNT:g})"
+            )
 
 
 def set_point_errors(net: pandapowerNet) -> Iterator[str]:
@@ -155,7 +164,10 @@ def set_point_errors(net: pandapowerNet) -> Iterator[str]:
             label, value = f"{name} {table.index[row]}", numbers(table, column)[row]
             other, its_value = first.setdefault((column, at[row]), (label, value))
             if not np.isclose(value, its_value):
-                yield f"{label}: {column} is {value:g}, but {other} on its busbar has {its_value:g}"
+                yield (
+                    f"{label}: {column} is {value:g}, but {other} on the same busbar has "
+                    f"{its_value:g}. Give both the same set point"
+                )
 
 
 def in_words(table: pd.DataFrame, name: str, findings: Iterable[Finding]) -> Iterator[str]:
@@ -178,7 +190,7 @@ def _setting_errors(net: pandapowerNet) -> Iterator[str]:
         choices, may_be_number = _OPTIONS.get(name, ((), False))
         is_choice = isinstance(value, Hashable) and value in choices
         if name in _OPTIONS and not (is_choice or (may_be_number and _is_amount(value))):
-            allowed = [*map(repr, choices), *["a number from 0 up"] * may_be_number]
+            allowed = [*map(repr, choices), *["a number of 0 or more"] * may_be_number]
             yield f"user_pf_options: {name} must be {' or '.join(allowed)}, not {value!r}"
         elif not isinstance(name, str):
             yield f"user_pf_options: {name!r} is not the name of an option"
@@ -195,7 +207,7 @@ def layout_errors(net: pandapowerNet, name: str, needed: Iterable[str]) -> Itera
         yield f"{name}: the table is missing"
         return
     if missing := [column for column in needed if column not in table]:
-        yield f"{name}: no column {abridged(missing)}"
+        yield f"{name}: the table has no column {abridged(missing)}"
     if not table.columns.is_unique:
         repeated = table.columns[table.columns.duplicated()].unique()
         yield f"{name}: the column {abridged(repeated)} occurs more than once"
@@ -228,12 +240,18 @@ def _needed_columns(net: pandapowerNet, name: str) -> list[str]:
 def _findings(net: pandapowerNet, name: str) -> Iterator[Finding]:
     table = net[name]
     if name in UNMODELLED_TABLES:
-        cause = "not modelled; take it out of service or replace it"
+        cause = (
+            "forward-pp does not model this type of element. Take it out of service, or replace it"
+        )
         yield Finding(numbers(table, "in_service") > 0, cause)
         return
     yield from _flag_findings(table, name)
     for column in BUS_COLUMNS.get(name, ()):
-        yield Finding(rows_named(net, name, column) < 0, f"{column} is an unknown bus", column)
+        yield Finding(
+            rows_named(net, name, column) < 0,
+            f"{column} refers to a bus that is not in net.bus",
+            column,
+        )
     # runpp skips a spare branch, but multiplies a spare load by zero, which keeps a NaN.
     used = np.ones(len(table), bool)
     if name in ("line", "impedance", "ext_grid", "gen"):
@@ -253,7 +271,7 @@ def _share_findings(loads: pd.DataFrame) -> Iterator[Finding]:
         columns = [f"const_{kind}_{power}_percent" for kind in "zi"]
         for column in columns:
             is_empty = loads[column].isna().to_numpy() & (numbers(loads, "in_service") > 0)
-            yield Finding(is_empty, f"{column} is empty; set it to 0 for constant power")
+            yield Finding(is_empty, f"{column} is empty. Set it to 0 for a constant-power load")
         total = numbers(loads, columns[0]) + numbers(loads, columns[1])
         yield Finding(total > 100, f"{' and '.join(columns)} add up to more than 100")
 
@@ -264,7 +282,7 @@ def _flag_findings(table: pd.DataFrame, name: str) -> Iterator[Finding]:
     optional = {"switch": "switchable", "line": "switchable", "gen": "slack"}.get(name)
     if optional and optional in table:
         unclear = ~np.isin(numbers(table, optional), (0, 1)) & table[optional].notna().to_numpy()
-        yield Finding(unclear, f"{optional} is not True or False", optional)
+        yield Finding(unclear, f"{optional} is neither True nor False", optional)
 
 
 def _number_findings(table: pd.DataFrame, name: str) -> Iterator[Finding]:
@@ -275,9 +293,9 @@ def _number_findings(table: pd.DataFrame, name: str) -> Iterator[Finding]:
             if rule is _NOT_NEGATIVE:
                 yield Finding(values < 0, f"{column} is negative", column)
             if rule is _POSITIVE:
-                yield Finding(values <= 0, f"{column} is not positive", column)
+                yield Finding(values <= 0, f"{column} is zero or negative", column)
     for column in _LIMITS.get(name, "").split():
-        yield Finding(numbers(table, column) <= 0, f"{column} is not positive", column)
+        yield Finding(numbers(table, column) <= 0, f"{column} is zero or negative", column)
     for column in ("tap_pos", "z_ohm"):
         yield Finding(np.isinf(numbers(table, column)), f"{column} is infinite")
     for column, dtype in table.dtypes.items():
@@ -286,10 +304,10 @@ def _number_findings(table: pd.DataFrame, name: str) -> Iterator[Finding]:
             yield Finding(is_text, f"{column} is not a number", column)
     if name == "bus":
         low, high = numbers(table, "min_vm_pu"), numbers(table, "max_vm_pu")
-        yield Finding(low > high, "min_vm_pu is above max_vm_pu", "min_vm_pu")
+        yield Finding(low > high, "max_vm_pu is below min_vm_pu", "min_vm_pu")
     if name == "trafo":
         resistive, whole = numbers(table, "vkr_percent"), np.abs(numbers(table, "vk_percent"))
-        cause = "vk_percent is zero or below vkr_percent"
+        cause = "vk_percent is zero, or its resistive part vkr_percent is above vk_percent"
         yield Finding((resistive > whole) | (whole == 0), cause, "vk_percent")
 
 
@@ -298,14 +316,22 @@ def _switch_findings(net: pandapowerNet) -> Iterator[Finding]:
     for column in ("in_ka", "z_ohm"):
         yield Finding(numbers(net.switch, column) < 0, f"{column} is negative", column)
     yield Finding(
-        ~net.switch["et"].isin(SWITCHED).to_numpy(), "et is not 'l', 'b', 't' or 't3'", "et"
+        ~net.switch["et"].isin(SWITCHED).to_numpy(),
+        "the element type et is not 'l', 'b', 't' or 't3'",
+        "et",
     )
     for et, name in SWITCHED.items():
         ours = kind == et
         if not ours.any():
             continue
         row = rows_named(net, "switch", "element", name)
-        yield Finding(ours & (row < 0), f"element is an unknown {name}", "element")
+        yield Finding(
+            ours & (row < 0), f"element refers to a {name} that is not in net.{name}", "element"
+        )
         if name != "bus" and len(net[name]):
             at_an_end = (end_rows(net, name)[row] == end_rows(net, "switch")).any(axis=1)
-            yield Finding(ours & (row >= 0) & ~at_an_end, f"bus is not an end of its {name}", "bus")
+            yield Finding(
+                ours & (row >= 0) & ~at_an_end,
+                f"the {name} that it switches does not end at the switch's bus",
+                "bus",
+            )

@@ -39,18 +39,22 @@ def tap_errors(net: pandapowerNet) -> Iterator[str]:
         for element in _elements(controller) if isinstance(controller, TrafoController) else ():
             where = f"{controller.element} {element}"
             if element not in net[controller.element].index:
-                yield f"controller {index}: the net has no {where}"
+                yield f"controller {index}: it controls {where}, which is not in the net"
                 continue
             unit = net[controller.element].loc[element]
             if not unit["in_service"] or _is_set(unit, "tap_dependency_table"):
                 continue
             if _changer_type(unit) not in (*_BY_RATIO, "Ideal"):
                 yield (
-                    f"{where}: controller {index} moves its tap, which does nothing without a "
-                    'tap_changer_type. Set it to "Ratio", or take the controller out of service'
+                    f"{where}: controller {index} moves its tap, but that has no effect without a "
+                    'tap_changer_type of "Ratio", "Symmetrical" or "Ideal". Set it, usually to '
+                    '"Ratio", or take the controller out of service'
                 )
             elif _changer_type(unit) in _BY_RATIO and not abs(unit["tap_step_percent"]) > 0:
-                yield f"{where}: controller {index} moves its tap, but it has no tap_step_percent"
+                yield (
+                    f"{where}: controller {index} moves its tap, but the transformer has no "
+                    "tap_step_percent"
+                )
             needed = unit.reindex(["tap_pos", "tap_neutral"])
             if missing := needed.index[needed.isna()].tolist():
                 yield f"{where}: controller {index} moves its tap, but {abridged(missing)} is empty"
@@ -65,7 +69,10 @@ def unsettled(tried: pandapowerNet, moving: list[Any]) -> str:
         if isinstance(controller, DiscreteTapControl):
             band = np.abs(np.subtract(controller.vm_upper_pu, controller.vm_lower_pu))
             if np.any(band < np.abs(controller.tap_step_percent) / 100):
-                return f"{message}: its dead band is narrower than one step of the tap"
+                return (
+                    f"{message}: its dead band is narrower than one tap step. Widen the band "
+                    "between vm_lower_pu and vm_upper_pu"
+                )
     return message
 
 
@@ -92,7 +99,9 @@ def find_taps(
                     given[terminal // 2] in (AT_FIRST, AT_SECOND)
                     for terminal, *_ in filter(None, own)
                 ):
-                    others.append(f"{label(index, controller)} while that stands by")
+                    others.append(
+                        f"{label(index, controller)} while that transformer is switched out"
+                    )
                 continue
         others.append(label(index, controller))
     levels = sorted({tap.level for tap in taps.values()})

@@ -90,6 +90,7 @@ def _nodes(net: pandapowerNet, given: pandapowerNet, bus: Floats, internal: dict
     max_supply[infeeds] = np.inf
     return Nodes(
         of_bus=of_bus,
+        bus_index=net.bus.index.to_numpy(np.int64),
         slack=bus[:, idx_bus.BUS_TYPE] == idx_bus.REF,
         setpoint=setpoint,
         demand=(bus[:, [idx_bus.PD]] + 1j * bus[:, [idx_bus.QD]]) / base,

@@ -12,8 +12,8 @@ from forward_pp.adapter.checks import amount_errors
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.jumpers import length_km
 from forward_pp.adapter.powers import demand_mw
-from forward_pp.adapter.tables import Columns, names, numbers, rows_named
-from forward_pp.flow.problem import Floats
+from forward_pp.adapter.tables import Columns, names, numbers, rows_named, texts
+from forward_pp.flow.problem import Floats, Ints
 from forward_pp.model.failures import Failures
 
 CUSTOMERS = ("load", "asymmetric_load")
@@ -60,6 +60,19 @@ def switching_times_h(grid: Grid) -> Floats:
     return times_h
 
 
+def fitting(net: pandapowerNet, rows: Ints, kind: str, switching_h: float) -> Columns:
+    """Return the column that gives these switches remote control, or makes them breakers."""
+    is_fitted = np.isin(np.arange(len(net.switch)), rows)
+    if kind == "breaker":
+        return {("switch", "type"): np.where(is_fitted, "CB", texts(net.switch, "type"))}
+    quicker = is_fitted & (_column(net, "switch", "switching_h") > switching_h)
+    return {
+        ("switch", "switching_h"): np.where(
+            quicker, switching_h, numbers(net.switch, "switching_h")
+        )
+    }
+
+
 def customers_by_node(grid: Grid) -> Floats:
     net = grid.net
     return _by_node(
@@ -74,7 +87,7 @@ def _by_node(grid: Grid, by_table: list[Floats]) -> Floats:
     return total.astype(float)
 
 
-def customer_table(net: pandapowerNet) -> pd.DataFrame:
+def customer_table(net: pandapowerNet, powers: Columns) -> pd.DataFrame:
     """Return a row for each load, in service or not."""
     parts = [
         pd.DataFrame(
@@ -84,7 +97,7 @@ def customer_table(net: pandapowerNet) -> pd.DataFrame:
                 "bus": numbers(net[name], "bus").astype(np.int64),
                 "in_service": numbers(net[name], "in_service") > 0,
                 "customers": _column(net, name, "customers"),
-                "load_mw": demand_mw(net, name, {}),
+                "load_mw": demand_mw(net, name, powers),
             },
             net[name].index.rename("load"),
         )

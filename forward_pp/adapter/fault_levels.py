@@ -61,10 +61,16 @@ def fault_data_errors(net: pandapowerNet) -> Iterator[str]:
             values = numbers(net[name], column)
             is_given = np.isfinite(values) & (values >= 0 if column in _MAY_BE_ZERO else values > 0)
             if len(lacking := net[name].index[rows & ~is_given]):
-                least = "from 0 up" if column in _MAY_BE_ZERO else "above 0"
-                yield f"{name} {abridged(lacking)}: fault levels need {column}, as a number {least}"
+                least = "of 0 or more" if column in _MAY_BE_ZERO else "above 0"
+                yield (
+                    f"{name} {abridged(lacking)}: fault levels need {column}, which must be a "
+                    f"number {least}"
+                )
     if dclines := listed(net, "dcline", on["dcline"]):
-        yield f"{dclines}: calc_sc has no model of a dcline, so fault levels cannot be worked out"
+        yield (
+            f"{dclines}: calc_sc has no model of a dcline, so fault levels cannot be calculated "
+            "while it is in service"
+        )
     yield from amount_errors(net, "bus", "max_ikss_ka", None)
     yield from amount_errors(net, "line", "min_ikss_ka", None)
 
@@ -147,21 +153,11 @@ def with_fault_levels(
     """Hold the currents against the limits, and add them to a power flow's results."""
     weakest, of_bus = levels.weakest(found), levels.nodes.of_bus
     heads, breaches = found.head[weakest], []
+    at_buses = levels.max_ka[of_bus], found.highest[of_bus]
+    on_feeders = levels.min_ka[heads], found.lowest[weakest]
     checks = (
-        (
-            "bus",
-            "max_ikss_ka",
-            np.arange(len(of_bus)),
-            levels.max_ka[of_bus],
-            found.highest[of_bus],
-        ),
-        (
-            "line",
-            "min_ikss_ka",
-            levels.branches.row[heads],
-            levels.min_ka[heads],
-            found.lowest[weakest],
-        ),
+        ("bus", "max_ikss_ka", np.arange(len(of_bus)), *at_buses),
+        ("line", "min_ikss_ka", levels.branches.row[heads], *on_feeders),
     )
     for name, limit, rows, allowed, value in checks:
         excess = (value / np.where(allowed > 0, allowed, np.nan) - 1) * (1 if name == "bus" else -1)

@@ -21,7 +21,13 @@ from forward_pp.adapter.fault_levels import read_fault_levels, with_fault_levels
 from forward_pp.adapter.limits import RATED, Limits, LoadFlow, Measured, measure
 from forward_pp.adapter.powers import load_mw
 from forward_pp.adapter.runpp import BALANCED, PowerFlow, SolvedNet
-from forward_pp.adapter.states import ISOLATED_BUSES, STATE_COLUMN, earlier_faults, state_columns
+from forward_pp.adapter.states import (
+    ISOLATED_BUSES,
+    OPEN_POINTS,
+    STATE_COLUMN,
+    earlier_faults,
+    state_columns,
+)
 from forward_pp.adapter.switch_currents import switch_rating_ka
 from forward_pp.adapter.tables import Columns, listed, names, numbers
 from forward_pp.adapter.three_phase import with_phases
@@ -35,7 +41,7 @@ from forward_pp.engines.three_phase.network import Network, import_library, netw
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.network import Complexes, Injections, Readings, TapChanger
-from forward_pp.model.switching import States
+from forward_pp.model.switching import Lock, States
 from forward_pp.model.topology import Model
 
 
@@ -94,7 +100,7 @@ class Grid(Model):
     def open_points(self, closed: Mask) -> dict[str, tuple[int, ...]]:
         """List the indices of all open switches, and of all lines out of service."""
         columns, points = self.columns(closed), {}
-        for name, key in (("switch", "open_switches"), ("line", "open_lines")):
+        for name, key in OPEN_POINTS.items():
             table, column = self.inputs[name], STATE_COLUMN[name]
             is_closed = np.asarray(columns.get((name, column), table[column]), bool)
             points[key] = tuple(table.index[~is_closed].tolist())
@@ -146,10 +152,13 @@ class Grid(Model):
         return uses
 
     def label_and_name(self, table: str, row: int) -> str:
-        return self.element(table, row).text(self.name_of)
+        return str(self.in_full(self.element(table, row)))
 
-    def name_of(self, table: str, index: int) -> str:
-        return self.names(table)[self.net[table].index.get_loc(index)]
+    def in_full(self, elements: Elements) -> Elements:
+        """A list on which safety depends is never cut short, and has the names that crews use."""
+        members = elements.members
+        own = (self.names(table)[self.net[table].index.get_loc(index)] for table, index in members)
+        return Elements(members, most_shown=len(members), names=tuple(own))
 
     def elements(self, tables: np.ndarray, rows: Ints) -> Elements:
         """Name the elements in these rows of these tables, each once."""
@@ -169,6 +178,20 @@ class Grid(Model):
     def device_elements(self, chosen: Mask) -> Elements:
         chosen = chosen & (self.switching.row >= 0)
         return self.elements(self.switching.table[chosen], self.switching.row[chosen])
+
+    @property
+    def locked_by_user(self) -> Mask:
+        """Mask the devices whose `switchable` is False, or whose line's is."""
+        switching = self.switching
+        locked = switching.lock == Lock.BY_USER
+        for name in (
+            "trafo",
+            "trafo3w",
+            "impedance",
+        ):  # no search operates these, so none has a Lock
+            own = (switching.table == name) & (switching.row >= 0)
+            locked[own] = numbers(self.inputs[name], "switchable")[switching.row[own]] == 0
+        return locked
 
     def devices_named(self, devices: Iterable[int]) -> Elements:
         return self.device_elements(np.isin(np.arange(len(self.switching.row)), [*devices]))
@@ -271,6 +294,6 @@ def _refuse_a_slack_without_branches(solved: pandapowerNet) -> None:
     busbar, supplied = busbars(solved), numbers(solved.res_bus, "vm_pu") > 0
     if supplied.any() and np.isin(busbar[supplied], busbar[slack_rows(solved)]).all():
         raise InputError(
-            f"{listed(solved, 'ext_grid', numbers(solved.ext_grid, 'in_service') > 0)} feeds "
-            "no line or transformer in the net as given, which runpp_3ph cannot solve"
+            f"{listed(solved, 'ext_grid', numbers(solved.ext_grid, 'in_service') > 0)} feeds no "
+            "line or transformer in the net as given, and runpp_3ph cannot solve such a net"
         )

@@ -1,6 +1,7 @@
 """A net's limits, and what the results of a power flow say about its loss and those limits."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._words import Elements, Words, as_text
+from forward_pp._words import Elements, Words, as_text, unit_of
 from forward_pp.adapter.switch_currents import switch_ka, switch_rating_ka
 from forward_pp.adapter.tables import Columns, names, numbers, slack_gens
 from forward_pp.adapter.ties import busbars, slack_rows
@@ -18,11 +19,24 @@ from forward_pp.model.network import TOLERANCE
 RATED = ("line", "trafo", "trafo3w")
 PHASE_ERROR = 2e-3  # of the three-phase engine: a broken limit has to grow by more to be worse
 NO_BAND = (0.0, 2.0)  # what pandapower fills in for a bus that is created without one
+BROKEN_ATTR = "_broken"  # in a hosting table's attrs: as given (""), and for each moved row
 # Each limit, with its tables and the columns that replace it while an element is out.
 EMERGENCY = {
     "min_vm_pu": (("bus",), ("min_vm_nminus1_pu",)),
     "max_vm_pu": (("bus",), ("max_vm_nminus1_pu",)),
     "max_loading_percent": (RATED, ("max_loading_percent_nminus1", "max_loading_nminus1_percent")),
+}
+# For each limit, the words between an element and its value: as a fact, and after "would".
+VERBS = {
+    **dict.fromkeys(("min_vm_pu", "max_vm_pu"), ("is at", "be at")),
+    "max_loading_percent": ("is loaded to", "be loaded to"),
+    "in_ka": ("carries", "carry"),
+    "max_p_mw": ("supplies", "supply"),
+    "max_ikss_ka": ("has a fault level of", "have a fault level of"),
+    "min_ikss_ka": (
+        "heads a feeder whose lowest fault current is",
+        "head a feeder whose lowest fault current is",
+    ),
 }
 # What a `LoadFlow` keeps of each load case. The violation is the sum of the breaches' excess.
 RESULTS = np.dtype(
@@ -66,13 +80,31 @@ class Breach(NamedTuple):
 
     @property
     def words(self) -> Words:
-        phase = f", phase {self.phase}" if self.phase else ""
+        """Such as "bus 28 is at 1.063 p.u. (limit 1.055)"."""
+        return self._worded(VERBS[self.limit][0])
+
+    @property
+    def words_if_done(self) -> Words:
+        """The same of a state that is avoided: "bus 28 would be at 1.063 p.u. (limit 1.055)"."""
+        return self._worded(f"would {VERBS[self.limit][1]}")
+
+    def _worded(self, verb: str) -> Words:
+        phase, unit = f" on phase {self.phase}" if self.phase else "", unit_of(self.limit)
         digits = 5 if f"{self.value:.5g}" != f"{self.allowed:.5g}" else 8
-        value = f"{self.value:.{digits}g} against {self.limit} {self.allowed:.{digits}g}"
-        return self.element, f"{phase}: {value}"
+        limit = f"{self.allowed:.{digits}g}" + ("" if unit == "p.u." else f" {unit}")
+        return self.element, f" {verb} {self.value:.{digits}g} {unit}{phase} (limit {limit})"
 
     def __str__(self) -> str:
         return as_text(self.words)
+
+
+def breaches_as_text(breaches: Mapping[str, Sequence[Breach]]) -> str:
+    """pandas copies a table's attrs in depth at every step, which takes no time for a string."""
+    return json.dumps(breaches, default=lambda number: number.item())
+
+
+def breaches_from_text(text: str) -> dict[str, tuple[Breach, ...]]:
+    return {key: (*map(Breach._make, own),) for key, own in json.loads(text).items()}
 
 
 class CriticalBus(NamedTuple):

@@ -28,6 +28,7 @@ class LoadCases:
     labels: pd.Index = field(default_factory=lambda: pd.RangeIndex(1))
     series: list[Series] = field(default_factory=list)
     output_fractions: Floats | None = None  # at which the generators run; None for full output
+    new_power: powers.NewPower | None = None  # which comes on top in every case
     _effects: dict[tuple[str, str], tuple[Floats, Floats, csr_array]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -107,6 +108,11 @@ class LoadCases:
                 found.generation[:] -= change.real
             else:
                 found.demand[:] += change.reshape(found.demand.shape)
+        if new := self.new_power:
+            demand = new.demand_mw / self.net.sn_mva / found.demand.shape[2]
+            found.demand[:] += np.bincount(
+                self.nodes.of_bus[new.buses], demand, len(self.nodes.slack)
+            )[:, None]
         if self.output_fractions is not None:
             found = self.generators(cases).curtailed(found, self.output_fractions[None])
         return found._replace(weight=found.weight / len(cases))

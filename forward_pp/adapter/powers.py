@@ -5,13 +5,15 @@ case, so has the answer.
 """
 
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp.adapter.tables import Columns, names, numbers, rows_named, texts
-from forward_pp.flow.problem import Floats
+from forward_pp.flow.problem import Floats, Ints
 from forward_pp.model.network import PHASE_TURNS, Complexes, Generators, Nodes
 
 LOADS = ("load", "motor", "asymmetric_load", "ward", "xward")
@@ -32,6 +34,25 @@ CURTAILED = {
     **dict.fromkeys(("p_mw", "allowed_mw", "curtailed_mw", "share", "switching_share"), float),
 }
 OutputFractions = dict[tuple[str, int], float]  # by table and index, for curtailed generators
+
+
+class NewPower(NamedTuple):
+    """Generators or loads that the net does not have yet, at unity power factor."""
+
+    table: str  # "sgen" or "load"
+    buses: Ints  # rows of net.bus
+    p_mw: Floats
+
+    def times(self, factor: float) -> "NewPower":
+        return self._replace(p_mw=self.p_mw * factor)
+
+    @property
+    def demand_mw(self) -> Floats:
+        return -self.p_mw if self.table == "sgen" else self.p_mw
+
+    def add_to(self, work: pandapowerNet) -> None:
+        create = pp.create_sgens if self.table == "sgen" else pp.create_loads
+        create(work, work.bus.index[self.buses], self.p_mw)
 
 
 def _values(net: pandapowerNet, name: str, column: str, columns: Columns) -> Floats:

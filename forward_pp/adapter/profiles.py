@@ -23,15 +23,18 @@ MOST_STEPS, MOST_VALUES = 10_000_000, 10_000_000_000  # ten years of quarter hou
 def profile_errors(net: Any, profiles: Any) -> list[str]:
     """Say how the profiles fail to fit the net."""
     if not isinstance(profiles, Mapping):
-        return ['profiles must be a dict such as {("load", "p_mw"): DataFrame of steps × loads}']
+        return [
+            'profiles must be a dict such as {("load", "p_mw"): DataFrame}, where the DataFrame '
+            "has a row for each load case and a column for each load"
+        ]
     if not isinstance(net, pandapowerNet):
         return []
     frames = _filled(profiles)
     steps, values = max(map(len, frames.values()), default=0), sum(v.size for v in frames.values())
     if steps > MOST_STEPS or values > MOST_VALUES:
         return [
-            f"profiles: {steps:,} steps with {values:,} values in all are too many, as the limits "
-            f"are {MOST_STEPS:,} steps and {MOST_VALUES:,} values; pass a sample of the steps"
+            f"profiles: there are {steps:,} load cases (limit {MOST_STEPS:,}) and {values:,} "
+            f"values in all (limit {MOST_VALUES:,}). Pass a sample of the load cases"
         ]
     causes = [
         (key, cause) for key, frame in profiles.items() for cause in _frame_errors(net, key, frame)
@@ -40,20 +43,26 @@ def profile_errors(net: Any, profiles: Any) -> list[str]:
     usable = [(key, frame.index) for key, frame in frames.items() if key in KEYS and len(frame)]
     causes += [(key, cause) for key, own in usable for cause in _step_errors(own, *usable[0])]
     if not frames and not causes:
-        return ["profiles: no profile has a column, so there is nothing to vary"]
+        return [
+            "profiles: no profile has a column. Give a column for each element whose power or "
+            "voltage varies"
+        ]
     return [f"profiles[{key!r}]: {cause}" for key, cause in causes]
 
 
 def _step_errors(steps: pd.Index, first_key: Any, first: pd.Index) -> Iterator[str]:
     if len(steps) != len(first):
-        yield f"has {counted(len(steps), 'step')}, but {first_key!r} has {len(first)}"
+        yield (
+            f"this profile has {counted(len(steps), 'load case')}, but {first_key!r} has "
+            f"{len(first)}"
+        )
     elif not steps.equals(first):
         # `equals` also tells apart some dtypes, such as Int64 and int64, that label steps alike.
         for row, pair in enumerate(zip(steps, first, strict=True)):
             if len({None if pd.isna(label) is True else label for label in pair}) > 1:
                 yield (
-                    f"its steps are not labelled as those of {first_key!r} are: row {row} is "
-                    f"{pair[0]!r} here and {pair[1]!r} there"
+                    f"its load cases have different labels from those of {first_key!r}: row {row} "
+                    f"is {pair[0]!r} here and {pair[1]!r} there"
                 )
                 return
 
@@ -65,26 +74,31 @@ def _filled(profiles: Mapping[Any, Any]) -> dict[Any, pd.DataFrame]:
 
 def _frame_errors(net: pandapowerNet, key: Any, frame: Any) -> Iterator[str]:
     if not isinstance(frame, pd.DataFrame):
-        yield f"expected a DataFrame of steps × elements, not {type(frame).__name__}"
+        yield (
+            "a profile must be a DataFrame with a row for each load case and a column for each "
+            f"element, not {type(frame).__name__}"
+        )
     elif not len(frame.columns):
         return
     elif key not in KEYS:
-        yield f"only these can vary: {abridged(KEYS, len(KEYS))}"
+        yield f"only these can vary between load cases: {abridged(KEYS, len(KEYS))}"
     elif not isinstance(net.get(key[0]), pd.DataFrame):
         return  # the net's own check names the missing table
     elif not len(frame):
-        yield "there are no steps"
+        yield "this profile has no rows. It needs one for each load case"
     else:
         table, columns = key[0], frame.columns
         known = set(net[table].index)
         if unknown := [one for one in columns if one not in known or isinstance(one, bool)]:
             hint = (
-                "; columns must be whole numbers, not text" if isinstance(unknown[0], str) else ""
+                ". Label each column with the element's index as a whole number, not as text"
+                if isinstance(unknown[0], str)
+                else ""
             )
             yield f"the net has no {table} {abridged([repr(label) for label in unknown])}{hint}"
         if not columns.is_unique:
             repeated = columns[columns.duplicated()].tolist()
-            yield f"{table} {abridged(repeated)} occurs more than once"
+            yield f"{table} {abridged(repeated)} has more than one column"
         bad, first = np.zeros(len(columns), bool), len(frame)
         stride = 1 + VALUES_AT_ONCE // len(columns)  # so that no second table of that size is made
         for start in range(0, len(frame), stride):
@@ -93,7 +107,9 @@ def _frame_errors(net: pandapowerNet, key: Any, frame: Any) -> Iterator[str]:
                 first = min(first, start + int(found.any(axis=1).argmax()))
         if bad.any():
             elements, step = abridged(columns[bad]), frame.index[first]
-            yield f"{table} {elements} is NaN, infinite or not a number, first at step {step}"
+            yield (
+                f"{table} {elements} is NaN, infinite or not a number, first in load case {step}"
+            )
 
 
 def _values(frame: pd.DataFrame) -> Floats:

@@ -28,7 +28,7 @@ from forward_pp.adapter.start_voltages import (
     set_as_results,
 )
 from forward_pp.adapter.tables import Columns, numbers
-from forward_pp.runtime.compiled import cache_if_possible
+from forward_pp.runtime.cache import cache_if_possible
 
 USUAL_TOLERANCE, LOOSEST_TOLERANCE = 1e-8, 1e-3  # `runpp`'s tolerance_mva
 # The power flow's equations have a second, collapsed solution. One with a bus below the first of

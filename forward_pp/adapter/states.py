@@ -1,18 +1,23 @@
 """Switch states as the net's columns, and an answer written to the user's net, all or nothing."""
 
 import copy
+import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
+from forward_pp._errors import InputError
+from forward_pp._words import abridged
 from forward_pp.adapter.copies import MATRICES
 from forward_pp.adapter.limits import is_three_phase, mean_vm_pu
 from forward_pp.adapter.tables import BUS_COLUMNS, Columns, numbers, texts
 from forward_pp.flow.problem import Mask
 from forward_pp.model.switching import Switching
 
+OPEN_POINTS = {"switch": "open_switches", "line": "open_lines"}
 STATE_COLUMN = {
     "switch": "closed",
     **dict.fromkeys(("line", "trafo", "trafo3w", "impedance"), "in_service"),
@@ -75,7 +80,10 @@ def mismatches(
             for table in (net[name].sort_index(), studied[name].sort_index())
         )
         if not all(map(np.array_equal, ours, theirs)):
-            errors.append(f"{name}: its elements are not those of {other}")
+            errors.append(
+                f"{name}: the elements in net.{name}, or their connections, are not those of "
+                f"{other}"
+            )
     return errors
 
 
@@ -96,12 +104,12 @@ def write_back(
     if (faulted := {*net.line.index[earlier_faults(net)], *faulted_lines}) or FAULTED_LINES in net:
         results[FAULTED_LINES] = [int(i) for i in sorted(faulted) if not solved.line.in_service[i]]
     if isolated := {*net.get(ISOLATED_BUSES, ()), *isolated_buses}:
-        dark = (
+        unsupplied = (
             solved.bus.index[~(mean_vm_pu(solved) > 0)]
             if solved.get("converged") or solved.get("OPF_converged")
             else isolated
         )
-        results[ISOLATED_BUSES] = sorted(map(int, isolated.intersection(dark)))
+        results[ISOLATED_BUSES] = sorted(map(int, isolated.intersection(unsupplied)))
     entries = dict(net)
     old = {(name, column): copy.copy(net[name].get(column)) for name, column in columns}
     try:
@@ -135,3 +143,25 @@ def _is_fresh(name: str, solved: pandapowerNet, net: pandapowerNet) -> bool:
         return False
     element = name[4:].removesuffix("_3ph") if is_three_phase(solved) else name[4:]
     return len(solved[name]) > 0 or (element in net and np.size(net.get(name, ())) > 0)
+
+
+def states_in_row(net: pandapowerNet, row: Any) -> Columns:
+    """Return the state columns for a row of a table that lists its open points."""
+    return {
+        (name, STATE_COLUMN[name]): ~listed_in_cell(net, name, key, row[key])
+        for name, key in OPEN_POINTS.items()
+    }
+
+
+def listed_in_cell(net: pandapowerNet, name: str, column: str, cell: Any) -> Mask:
+    if isinstance(cell, str) and re.fullmatch(r"[\s\d,()\[\]]*", cell):  # as a CSV file has it
+        cell = [*map(int, re.findall(r"\d+", cell))]
+    if not pd.api.types.is_list_like(cell):
+        raise InputError(
+            f"the row's {column} must be a list of indices in net.{name}, not {cell!r}"
+        )
+    if unknown := [one for one in cell if one not in net[name].index]:
+        raise InputError(
+            f"{name} {abridged(unknown)}: the index is in the row's {column}, but not in net.{name}"
+        )
+    return net[name].index.isin(cell)

@@ -21,36 +21,44 @@ NEEDED = {
     "line": {
         "r0_ohm_per_km": (
             True,
-            "the zero-sequence resistance: for a four-core cable, about 4 × r_ohm_per_km",
+            "the zero-sequence resistance, which for a four-core cable is about 4 × r_ohm_per_km",
         ),
         "x0_ohm_per_km": (
             True,
-            "the zero-sequence reactance: for a four-core cable, about 4 × x_ohm_per_km",
+            "the zero-sequence reactance, which for a four-core cable is about 4 × x_ohm_per_km",
         ),
-        "c0_nf_per_km": (True, "the zero-sequence capacitance, or 0"),
+        "c0_nf_per_km": (True, "the zero-sequence capacitance, or to 0"),
     },
     "trafo": {
-        "vk0_percent": (True, "the zero-sequence short-circuit voltage, or vk_percent"),
-        "vkr0_percent": (True, "its real part, or vkr_percent"),
-        "mag0_percent": (False, "the zero-sequence magnetising impedance over vk0, such as 100"),
-        "mag0_rx": (True, "the R/X of that impedance, such as 0"),
-        "si0_hv_partial": (False, "the high-voltage side's share of vk0, such as 0.9"),
+        "vk0_percent": (True, "the zero-sequence short-circuit voltage, or to vk_percent"),
+        "vkr0_percent": (True, "the resistive part of vk0_percent, or to vkr_percent"),
+        "mag0_percent": (
+            False,
+            "the ratio of the magnetising to the short-circuit impedance in the zero sequence, "
+            "such as 100",
+        ),
+        "mag0_rx": (True, "the R/X ratio of the zero-sequence magnetising impedance, such as 0"),
+        "si0_hv_partial": (
+            False,
+            "the high-voltage side's share of the zero-sequence short-circuit impedance, such as "
+            "0.9",
+        ),
     },
     "ext_grid": {
-        "s_sc_max_mva": (False, "the short-circuit power"),
-        "rx_max": (True, "its R/X, such as 0.1"),
-        "x0x_max": (False, "X0/X, such as 1"),
-        "r0x0_max": (True, "R0/X0, such as 0.1"),
+        "s_sc_max_mva": (False, "the maximum short-circuit power of the external grid"),
+        "rx_max": (True, "the external grid's R/X ratio, such as 0.1"),
+        "x0x_max": (False, "the external grid's X0/X ratio, such as 1"),
+        "r0x0_max": (True, "the external grid's R0/X0 ratio, such as 0.1"),
     },
 }
 INSTEAD = {
     **dict.fromkeys(
         ("storage", "motor", "ward", "xward", "shunt"),
-        "give its power as a load or an asymmetric_load",
+        "Replace it with a load or an asymmetric_load",
     ),
-    "gen": "give its power as an sgen, or make it an ext_grid",
-    "dcline": "give its power as a load and an sgen",
-    "impedance": "use a line",
+    "gen": "Replace it with an sgen or an ext_grid",
+    "dcline": "Replace it with a load and an sgen",
+    "impedance": "Replace it with a line",
 }
 
 
@@ -59,41 +67,59 @@ def three_phase_errors(net: Any) -> Iterator[str]:
     yield from _missing_data(net)
     for name, advice in INSTEAD.items():
         if (rows := _in_service(net, name)).any():
-            yield f"{listed(net, name, rows)}: runpp_3ph does not model it; {advice}"
+            yield (
+                f"{listed(net, name, rows)}: runpp_3ph does not model this type of element. "
+                f"{advice}"
+            )
     if (rows := (texts(net.switch, "et") == "b") & (numbers(net.switch, "z_ohm") > 0)).any():
-        yield f"{listed(net, 'switch', rows)}: runpp_3ph misreads z_ohm; set it to 0, or use a line"
+        yield (
+            f"{listed(net, 'switch', rows)}: runpp_3ph misreads z_ohm on a bus-bus switch. Set "
+            "z_ohm to 0, or model the impedance as a line"
+        )
     for name in ("line", "trafo"):
         at_dead_bus = ~_in_service(net, "bus")[end_rows(net, name)].all(axis=1)
         if (rows := at_dead_bus & _in_service(net, name)).any():
             yield (
-                f"{listed(net, name, rows)}: runpp_3ph gives no results while it is in service at "
-                "a bus that is not; take it out of service too"
+                f"{listed(net, name, rows)}: it is in service at a bus that is not in service, and "
+                f"runpp_3ph then gives no results. Take the {name} out of service too"
             )
     ends = {name: end_rows(net, name).T for name in ("line", "trafo")}
     far = np.where(texts(net.switch, "et") == "b", rows_named(net, "switch", "element"), -1)
     ends["switch"] = np.array([rows_named(net, "switch", "bus"), far])
     for name, (one, other) in ends.items():
         if (rows := one == other).any():
-            yield f"{listed(net, name, rows)}: both its ends are at one bus; remove it"
+            yield (
+                f"{listed(net, name, rows)}: both its ends are at the same bus. Remove it from the "
+                "net"
+            )
     if len(net.trafo3w):
         units = listed(net, "trafo3w", np.ones(len(net.trafo3w), bool))
-        yield f"{units}: runpp_3ph does not model it, even out of service; use two-winding ones"
+        yield (
+            f"{units}: runpp_3ph does not accept three-winding transformers, even out of service. "
+            "Replace them with two-winding transformers"
+        )
     for name in POWERS:
         if (
             rows := _in_service(net, name) & ~np.isin(texts(net[name], "type"), ("wye", "delta"))
         ).any():
-            yield f'{listed(net, name, rows)}: runpp_3ph skips it; set type to "wye" or "delta"'
+            yield (
+                f"{listed(net, name, rows)}: runpp_3ph would ignore its power, because its type is "
+                'neither "wye" nor "delta". Set type to one of these'
+            )
     for column in net.load.columns:
         if (
             str(column).startswith("const_")
             and (rows := _in_service(net, "load") & (numbers(net.load, column, 0.0) != 0)).any()
         ):
-            yield f"{listed(net, 'load', rows)}: runpp_3ph ignores {column}; set it to 0"
+            yield (
+                f"{listed(net, 'load', rows)}: runpp_3ph ignores the voltage dependence in "
+                f"{column}. Set it to 0"
+            )
     groups = [str(group).lower() for group in texts(net.trafo, "vector_group")]
     if (rows := ~np.isin(groups, VECTOR_GROUPS)).any():
         yield (
             f'{listed(net, "trafo", rows)}: vector_group must be "Dyn", "YNyn" or "Yzn" for '
-            "runpp_3ph, with the clock number as shift_degree"
+            "runpp_3ph. Leave out the clock number, and give the phase shift in shift_degree"
         )
 
 
@@ -118,7 +144,10 @@ def _missing_data(net: pandapowerNet) -> Iterator[str]:
         & (numbers(net.line, "r0_ohm_per_km") == 0)
         & (numbers(net.line, "x0_ohm_per_km") == 0)
     ).any():
-        yield f"{listed(net, 'line', rows)}: r0_ohm_per_km and x0_ohm_per_km are both 0"
+        yield (
+            f"{listed(net, 'line', rows)}: r0_ohm_per_km and x0_ohm_per_km are both 0, but "
+            "runpp_3ph needs a zero-sequence impedance"
+        )
     vk0, vkr0 = numbers(net.trafo, "vk0_percent"), numbers(net.trafo, "vkr0_percent")
     if (rows := (vk0 > 0) & (vkr0 > vk0)).any():
         yield f"{listed(net, 'trafo', rows)}: vkr0_percent cannot be above vk0_percent"

@@ -19,7 +19,10 @@ NUMBERS = (
 )
 INDICES = ("saifi", "saidi_h", "caidi_h", "ens_mwh")
 # The columns that hold users' text, and those that may quote it.
-NAMES, MESSAGES = ["name", "location"], ["warning", "findings", "notes", "binding_limit", "error"]
+NAMES, MESSAGES = (
+    ["name", "location", "binding_case"],
+    ["warning", "findings", "notes", "binding_limit", "error"],
+)
 # What a spreadsheet would take for a formula, a number, a date or a truth value.
 _NOT_TEXT = re.compile(r"\s*([=+\-@'.$€£(#\d]|(true|false)\s*$)|[\t\r\n]", re.IGNORECASE)
 
@@ -27,7 +30,9 @@ _NOT_TEXT = re.compile(r"\s*([=+\-@'.$€£(#\d]|(true|false)\s*$)|[\t\r\n]", re
 def as_record(result: Result) -> dict[str, Any]:
     numbers = {name: getattr(result, name) for name in NUMBERS}
     answer = answer_of(result)
-    if answer.search or not answer.task.objective.counts_only_operations:
+    if dispatch := answer.dispatch:
+        numbers["initial_objective"], numbers["objective"] = dispatch.initial_cost, dispatch.cost
+    elif answer.search or not answer.task.objective.counts_only_operations:
         numbers["initial_objective"], numbers["objective"] = answer.objective_values
     return {
         **_or_none(numbers),
@@ -44,7 +49,7 @@ def as_record(result: Result) -> dict[str, Any]:
         "side_effects": [one.text for one in answer.findings if one.kind == "side_effect"],
         "findings": as_rows(result.findings),
         **_or_none({name: getattr(result, name) for name in ("loss_bound_mw", "optimality_gap")}),
-        **(_dispatch_record(answer.dispatch) if answer.dispatch else {}),
+        **(_dispatch_record(dispatch) if dispatch else {}),
         **({"isolation_points": as_rows(result.isolation_points)} if answer.restoration else {}),
     }
 

@@ -27,7 +27,8 @@ from forward_pp.command.export import (
     reliability_record,
     write_csv,
 )
-from forward_pp.explain.findings import CRITICAL, shortened
+from forward_pp.explain.findings import BROKEN, CRITICAL, WARNING, shortened
+from forward_pp.explain.hosting import ALREADY_BROKEN, STILL_BROKEN
 from forward_pp.files import (
     NET_SUFFIXES,
     check_writable,
@@ -38,17 +39,21 @@ from forward_pp.files import (
 )
 from forward_pp.files.writing import REPORT_SUFFIXES
 from forward_pp.options import OUTAGE_TABLES, STUDIES
+from forward_pp.pipeline.interruptions import BROKEN_AFTER
 from forward_pp.result import Result, answer_of
+from forward_pp.studies.hosting import hosting_capacity
 from forward_pp.studies.opf import runopp
 from forward_pp.studies.outages import isolate, outage_study, restore
+from forward_pp.studies.placement import place_switches
 from forward_pp.studies.reconfigure import reconfigure
-from forward_pp.studies.reliability import reliability
+from forward_pp.studies.reliability import Reliability, reliability
 from forward_pp.studies.switch_to import switch_to
 from forward_pp.studies.trade_off import trade_off
-from forward_pp.views.summary import (
-    curtailed_as_text,
+from forward_pp.views.summary import curtailed_as_text, plan_as_text
+from forward_pp.views.tables import (
+    hosting_as_text,
     outages_as_text,
-    plan_as_text,
+    placement_as_text,
     trade_off_as_text,
 )
 
@@ -66,15 +71,17 @@ LIMITS = {
 
 def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
     """Carry the command out, and say whether the limits are met."""
-    if arguments.command in ("reliability", "outages", "trade-off"):
-        return _run_table(arguments, warn)
     for option, suffixes in SUFFIXES.items():
-        if (path := getattr(arguments, option)) is not None:
-            check_writable(path, suffixes)
-    if arguments.plot:
+        if (path := vars(arguments).get(option)) is not None:
+            check_writable(
+                path, (".csv",) if arguments.is_table and option == "output" else suffixes
+            )
+    if vars(arguments).get("plot"):
         import_extra("matplotlib", "plot", "--plot")
-    elif arguments.color_by:
-        raise InputError("--color-by colours the picture, and so needs --plot")
+    elif vars(arguments).get("color_by"):
+        raise InputError("--color-by sets the colours of the map, so it needs --plot")
+    if arguments.is_table:
+        return _run_table(arguments, warn)
     net = _load(arguments.net)
     result = _study(_to_study(net, arguments), arguments, warn)
     _write_files(net, result, arguments)
@@ -83,8 +90,11 @@ def run(arguments: Namespace, warn: Callable[[str], None]) -> bool:
     else:
         tables = plan_as_text(answer_of(result)), curtailed_as_text(answer_of(result))
         print(result, *filter(None, tables), sep="\n\n")
+    # The CSV of an empty plan has no row for a finding, and one more row would read as a step.
+    is_csv_empty = arguments.plan and result.operations.empty
     for finding in shortened(answer_of(result).findings):
-        if finding.is_note and (finding.steps or finding.severity == CRITICAL):
+        needs_care = finding.is_note and (finding.steps or finding.severity == CRITICAL)
+        if needs_care or (is_csv_empty and finding.severity in (CRITICAL, WARNING)):
             warn(finding.text)
     return result.feasible
 
@@ -98,9 +108,13 @@ def _objective(text: str) -> str | dict[str, float]:
             for name, price in (pair.split("=") for pair in text.split(","))
         ]
     except ValueError:
-        raise InputError(f"--objective {text}: write prices as loss=1000,operations=1") from None
+        raise InputError(
+            f"--objective {text}: write each price as NAME=NUMBER, such as loss=1000,operations=1"
+        ) from None
     if len(dict(pairs)) < len(pairs):
-        raise InputError(f"--objective {text}: a name has two prices")
+        raise InputError(
+            f"--objective {text}: an objective is listed more than once. Give each one price"
+        )
     return dict(pairs)
 
 
@@ -120,6 +134,8 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     options = {name: value for name in names if (value := vars(arguments).get(name)) is not None}
     if options.get("n_jobs") == 0:
         raise InputError("--jobs must be a number of processes, or -1 for every core, not 0")
+    if options.get("max_operations") == "any":
+        options["max_operations"] = None
     for name, parse in (("objective", _objective), ("profiles", read_profiles)):
         if name in options:
             options[name] = parse(options[name])
@@ -127,34 +143,58 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _run_table(arguments: Namespace, warn: Callable[[str], None]) -> bool:
-    if arguments.output is not None:
-        check_writable(arguments.output, (".csv",))
-    if report := vars(arguments).get("report"):
-        check_writable(report, REPORT_SUFFIXES)
+    net, options = _to_study(_load(arguments.net), arguments), _options(arguments)
+    found, text, holds = _tabled(net, arguments, options, warn)
     record: object
-    net, holds = _to_study(_load(arguments.net), arguments), True
-    if arguments.command == "reliability":
-        found = reliability(net)
-        table, record, text = found.loads, reliability_record(found), str(found)
-    elif arguments.command == "outages":
-        index = arguments.index and _elements(net, arguments.element, arguments.index, warn)
-        options = _options(arguments)
-        table = outage_study(net, element=arguments.element, index=index, **options)
-        record, text = as_rows(table.reset_index()), outages_as_text(table)
-        holds = table["feasible"].fillna(False).all()
+    if isinstance(found, Reliability):
+        table, record = found.loads, reliability_record(found)
     else:
-        table = trade_off(net, **_options(arguments))
-        record, text = as_rows(table.reset_index()), trade_off_as_text(table)
-        holds = table["feasible"].iloc[-1]
+        table, record = found, as_rows(found.reset_index())
     with ExitStack() as files:
         if arguments.output is not None:
             write_csv(table, files.enter_context(replacing(arguments.output)))
-        if report:
+        if picture := vars(arguments).get("plot"):
+            from forward_pp.pictures import save_picture
+
+            save_picture(net, found, files.enter_context(replacing(picture)))
+        if report := vars(arguments).get("report"):
             from forward_pp.views.report.outage_page import write_outage_report
 
             write_outage_report(net, table, report, **options)
     print(json.dumps(record, indent=2) if arguments.json else text)
-    return bool(holds)
+    return holds
+
+
+def _tabled(
+    net: pandapowerNet, arguments: Namespace, options: dict[str, Any], warn: Callable[[str], None]
+) -> tuple[pd.DataFrame | Reliability, str, bool]:
+    """Return the study's result, its text, and whether the limits are met."""
+    if arguments.command == "reliability":
+        if not arguments.limits and any(vars(arguments)[name] is not None for name in LIMITS):
+            raise InputError(
+                "reliability uses voltage and loading limits only with --limits. Add --limits, or "
+                "leave out the flags that set a limit"
+            )
+        found = reliability(net, limits=arguments.limits, **options)
+        return found, str(found), not any(one.startswith(BROKEN_AFTER) for one in found.notes)
+    if arguments.command == "outages":
+        index = arguments.index and _elements(net, arguments.element, arguments.index, warn)
+        table = outage_study(net, element=arguments.element, index=index, **options)
+        text = outages_as_text(table, has_load_cases="profiles" in options)
+        return table, text, bool(table["feasible"].fillna(False).all())
+    if arguments.command == "trade-off":
+        table = trade_off(net, **options)
+        return table, trade_off_as_text(table), bool(table["feasible"].iloc[-1])
+    options = {**options, "kind": arguments.kind}
+    if arguments.command == "place-switches":
+        table = place_switches(net, arguments.count, switching_h=arguments.switching_h, **options)
+        return table, placement_as_text(table), BROKEN not in table["notes"].iloc[-1]
+    buses = arguments.bus and _elements(net, "bus", arguments.bus, warn)
+    table = hosting_capacity(net, buses, together=arguments.together, **options)
+    table["binding_case"] = ["" if pd.isna(one) else str(one) for one in table["binding_case"]]
+    notes = " ".join(table["notes"].dropna())
+    is_amiss = (table["error"] != "").any() or ALREADY_BROKEN in notes or STILL_BROKEN in notes
+    return table, hosting_as_text(table), not is_amiss
 
 
 def _elements(
@@ -181,7 +221,9 @@ def _load(name: str) -> pandapowerNet:
     if path.suffix or path.is_file():
         return read_net(name)
     if name.lower() not in CASES:
-        raise InputError(f"{name}: neither a net's file nor one of {', '.join(CASES)}")
+        raise InputError(
+            f"{name}: this is neither a file nor the name of a built-in grid ({', '.join(CASES)})"
+        )
     return CASES[name.lower()]()
 
 
@@ -197,9 +239,9 @@ def _to_study(net: pandapowerNet, arguments: Namespace) -> pandapowerNet:
         low, high = (f"{side}_vm{kind}_pu" for side in ("min", "max"))
         flags = [f"--{name.replace('_', '-')}" for name in (low, high)]
         if limits.get(low, 0) > 2:
-            errors.append(f"{flags[0]} is in per unit: 0.95, not 95")
+            errors.append(f"{flags[0]} must be in per unit, such as 0.95, not {limits[low]:g}")
         if limits.get(low, 0) > limits.get(high, math.inf):
-            errors.append(f"{flags[0]} is above {flags[1]}")
+            errors.append(f"{flags[0]} {limits[low]} is above {flags[1]} {limits[high]}")
     raise_all(errors + net_errors(net))
     limited = private_copy(net)
     without_numba(limited)
@@ -225,7 +267,9 @@ def _study(net: pandapowerNet, arguments: Namespace, warn: Callable[[str], None]
     for table, plural in OUTAGE_TABLES.items():
         shared[plural] = _elements(net, table, getattr(arguments, plural), warn)
     if not any(shared[plural] for plural in OUTAGE_TABLES.values()):
-        raise InputError("name at least one element, with --line, --trafo, --trafo3w or --bus")
+        raise InputError(
+            "name at least one element to isolate, with --line, --trafo, --trafo3w or --bus"
+        )
     return (restore if arguments.command == "restore" else isolate)(net, **shared)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from forward_pp.engines.protocol import VIOLATION, Engine, Moves
 from forward_pp.flow.problem import Floats, Ints, Mask
-from forward_pp.model.fault_levels import FaultLevels
+from forward_pp.model.fault_levels import NO_MOVE, FaultLevels
 from forward_pp.model.network import TOLERANCE
 from forward_pp.model.switching import States
 
@@ -18,7 +18,7 @@ class FaultLevelEngine:
 
     def __init__(self, power: Engine, levels: FaultLevels) -> None:
         self._power, self._levels = power, levels
-        self._judge()
+        self._excess = self._levels.violations(self.states, *NO_MOVE)[0]
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._power, name)
@@ -51,8 +51,4 @@ class FaultLevelEngine:
 
     def switch(self, branches: Ints, states: States) -> None:
         self._power.switch(branches, states)
-        self._judge()
-
-    def _judge(self) -> None:
-        none = np.empty((1, 0), np.int64)
-        self._excess = self._levels.violations(self.states, none, none.astype(np.int8))[0]
+        self._excess = self._levels.violations(self.states, *NO_MOVE)[0]

@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._words import Elements, abridged
+from forward_pp._words import LIMIT_NAMES, Elements, abridged, unit_of
 from forward_pp.adapter.opf.checks import misread_costs
 from forward_pp.adapter.opf.confirmation import BindingLimit, Optimum
 from forward_pp.adapter.opf.dispatch import controllable, is_supplied
@@ -23,18 +23,8 @@ from forward_pp.flow.problem import Floats
 SAME_VOLTAGE_PU = 1e-4
 SAME_SET_POINT = 5e-5  # in MW, Mvar or p.u.
 CHEAPER = 1e-4  # of the cost
+WORTHWHILE = 5e-5  # of the cost: a smaller saving is no reason to switch
 SET_POINT_COLUMNS = ["element_type", "element_index", "name", "column", "initial_value", "value"]
-
-
-class Comparison(NamedTuple):
-    """What the answer's cost is measured against."""
-
-    given: SolvedNet  # `runpp` of the net as given, at its own set points
-    given_cost: float  # NaN if that does not converge
-    given_holds_limits: bool  # those of its units too
-    start_was_priced: bool  # False if the search found the limits out of reach there
-    start: Optimum | None  # the OPF with the switches as given, or in the nearest radial state
-    missed_cost: float  # the least that the search found where the OPF then failed
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,23 +32,23 @@ class Dispatch:
     optimum: Optimum
     undispatched: pandapowerNet
     opf_options: Mapping[str, Any]
-    comparison: Comparison
     binding: list[BindingLimit]
     curtailed: pd.DataFrame
+    given: SolvedNet  # `runpp` of the net as given, at its own set points
+    initial_cost: float  # NaN if that does not converge
+    given_holds_limits: bool  # those of its units too
+    start_was_priced: bool  # False if the search found the limits out of reach there
+    start: Optimum | None  # the OPF with the switches as given, or in the nearest radial state
+    missed_cost: float  # the least that the search found where the OPF then failed
 
     @property
     def cost(self) -> float:
         return self.optimum.cost
 
     @property
-    def initial_cost(self) -> float:
-        return self.comparison.given_cost
-
-    @property
     def cost_without_switching(self) -> float:
         """That of an OPF with the open points as given; NaN unless that holds the limits."""
-        start = self.comparison.start
-        return start.cost if start and start.holds_limits else math.nan
+        return self.start.cost if self.start and self.start.holds_limits else math.nan
 
     @cached_property
     def prices(self) -> Floats:
@@ -101,14 +91,22 @@ class Dispatch:
 def on_dispatch(dispatch: Dispatch, was_radial: bool) -> Iterator[Finding]:
     yield note("saving", _saving(dispatch, was_radial))
     for column, allowed, elements in dispatch.binding:
-        yield note("binding_limit", f"The limit {column} of {allowed:g} binds at ", elements, ".")
+        limit = f"{LIMIT_NAMES[column]} of {allowed:g} {unit_of(column)}"
+        yield note("binding_limit", f"The {limit} is binding at ", elements, ".")
     if len(held := dispatch.curtailed):
         units = Elements(tuple(zip(held["element_type"], held["element_index"], strict=True)))
-        lead = f"The limits hold back {held['curtailed_mw'].sum():.4g} MW at "
-        yield note("curtailment", lead, units, ", compared with what costs alone would choose.")
+        lead = f"To meet the limits, the OPF curtails {held['curtailed_mw'].sum():.4g} MW at "
+        yield note("curtailment", lead, units, ", compared with a dispatch by cost alone.")
     if dispatch.changes_set_points:
         yield note(
-            "opf", "The loss, voltage and loading before and after are at the OPF's dispatch."
+            "opf",
+            "The loss, voltage and loading use the new set points, both before and after "
+            "switching.",
+        )
+        yield note(
+            "opf",
+            "The set points in the net are not changed, so later studies ignore this dispatch "
+            "until you write it into the net.",
         )
     chosen = dict.fromkeys(
         zip(*(dispatch.set_points[one] for one in SET_POINT_COLUMNS[:2]), strict=True)
@@ -123,7 +121,7 @@ def on_dispatch(dispatch: Dispatch, was_radial: bool) -> Iterator[Finding]:
     ):
         lead = "The set points are the powers after scaling. If you write them into the net, also "
         yield note("opf", lead, "set scaling to 1 for ", scaled, ".")
-    if (missed := dispatch.comparison.missed_cost) < dispatch.cost - CHEAPER * abs(dispatch.cost):
+    if (missed := dispatch.missed_cost) < dispatch.cost - CHEAPER * abs(dispatch.cost):
         yield warning(
             "opf",
             f"The search found open points that would cost only {missed:.6g}, but pandapower's OPF "
@@ -135,10 +133,10 @@ def on_dispatch(dispatch: Dispatch, was_radial: bool) -> Iterator[Finding]:
 
 
 def _saving(dispatch: Dispatch, was_radial: bool) -> str:
-    lead = "With the switches as given" if was_radial else "In the nearest radial configuration"
-    start = dispatch.comparison.start
-    if not dispatch.comparison.start_was_priced:
-        return f"{lead}, the search finds no dispatch that holds the limits."
+    lead = "With the original open points" if was_radial else "In the nearest radial configuration"
+    start = dispatch.start
+    if not dispatch.start_was_priced:
+        return f"{lead}, the search finds no dispatch that meets the limits."
     if not start:
         return f"{lead}, the OPF does not converge."
     if not start.confirmed.load_flow.converged:
@@ -147,7 +145,8 @@ def _saving(dispatch: Dispatch, was_radial: bool) -> str:
     if not start.holds_limits:
         return f"{lead}, and runpp finds its dispatch outside the limits."
     if start is dispatch.optimum:
-        return f"{lead}, and no other open points were found to cost less."
+        least = f"{100 * WORTHWHILE:g} %"
+        return f"{lead}, and no other open points were found to save more than {least}."
     saving = start.cost - dispatch.cost
     share = f" ({100 * saving / start.cost:.3g} %)" if dispatch.cost > 0 else ""
     return f"{lead}, so the new open points save {saving:.6g}{share}."
@@ -156,20 +155,28 @@ def _saving(dispatch: Dispatch, was_radial: bool) -> str:
 def _on_confirmation(dispatch: Dispatch) -> Iterator[Finding]:
     best, net = dispatch.optimum, dispatch.undispatched
     if limits := abridged(best.tightened):
-        yield note("opf", f"runpp found {limits} broken, so the OPF ran with tighter limits.")
+        yield note(
+            "opf",
+            f"At the OPF's first dispatch, runpp found {limits} broken, so the OPF was run again "
+            "with tighter limits.",
+        )
     if limits := abridged([*best.broken]):
-        yield warning("opf", f"runpp finds {limits} broken, and no tighter OPF mended that.")
+        yield warning(
+            "opf",
+            f"runpp finds {limits} broken, and running the OPF with tighter limits did not correct "
+            "that.",
+        )
     flow = best.confirmed
     apart = np.nanmax(np.abs(flow.net.res_bus["vm_pu"] - best.solved.res_bus["vm_pu"]))
     if apart > SAME_VOLTAGE_PU:
         ignored = " and ".join(ignored_by_opf(net, dispatch.opf_options))
         also = f" The OPF ignores {ignored}." if ignored else ""
-        yield note("opf", f"runpp's voltages are up to {apart:.2g} p.u. from the OPF's.{also}")
+        yield note("opf", f"runpp's voltages differ from the OPF's by up to {apart:.2g} p.u.{also}")
     unrated = tuple(
         (name, index)
         for name, index, _, limit, *_ in flow.load_flow.breaches
         if limit == "max_loading_percent" and np.isnan(numbers(net[name].loc[[index]], limit)).all()
     )
     if unrated:
-        lead = "The OPF holds no rating without max_loading_percent: set it on "
+        lead = "The OPF enforces a rating only where max_loading_percent is set. Set it on "
         yield note("opf", lead, Elements(unrated), ".")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from forward_pp.adapter.tables import listed, numbers
-from forward_pp.explain.findings import Finding, not_checked, warning
+from forward_pp.explain.findings import Finding, not_checked, note, warning
 from forward_pp.flow.tree import NONE
 from forward_pp.model.switching import connected_ends
 
@@ -28,6 +28,14 @@ def on_fault_levels(after: "Outcome") -> Iterator[Finding]:
             yield not_checked(
                 "fault_levels", "the fault current of ", units, ", which calc_sc leaves out"
             )
+    is_blank = np.isnan(numbers(net.sgen, "current_source")) & (numbers(net.sgen, "in_service") > 0)
+    if units := listed(net, "sgen", is_blank):
+        yield note(
+            "fault_data",
+            *("The column current_source is empty for ", units),
+            ". It is taken as True, pandapower's default, so each feeds k times its rated current "
+            "into a fault. Set it to True to get the same fault levels from calc_sc.",
+        )
     if not levels.has_limits:
         yield not_checked("no_limit", "fault levels, as no bus or feeder has a limit for them")
     found, branches, hangs = after.currents, grid.branches, connected_ends(after.states)
@@ -37,7 +45,7 @@ def on_fault_levels(after: "Outcome") -> Iterator[Finding]:
         idle & hangs.all(axis=1) & (found.lowest[branches.ends] > 0).all(axis=1)
     ):
         yield not_checked(
-            "fault_levels", "min_ikss_ka of ", lines, ", which is no feeder's first line"
+            "fault_levels", "min_ikss_ka of ", lines, ", which is not the first line of a feeder"
         )
 
     # calc_sc has no bus at the open end of a cable. Adding the two impedances' sizes errs low.
@@ -51,5 +59,6 @@ def on_fault_levels(after: "Outcome") -> Iterator[Finding]:
                     "weak_cable_end",
                     *("A fault at the open end of ", grid.branch_elements([cable])),
                     f" would draw only about {far_ka:.3g} kA, and its feeder's protection needs "
-                    f"{levels.min_ka[head]:.3g} kA. That limit is held at the buses alone.",
+                    f"{levels.min_ka[head]:.3g} kA. The search enforces that limit only for faults "
+                    "at buses.",
                 )

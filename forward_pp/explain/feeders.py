@@ -33,7 +33,11 @@ def feeder_table(answer: "Answer") -> pd.DataFrame:
     for name in after:
         columns |= {f"initial_{name}": before[name], name: after[name]}
     table = pd.DataFrame(columns).set_axis(grid.net.line.index[rows].rename("line"))
-    table = table.assign(powers="the net's own, not the profiles'") if varies else table
+    table = (
+        table.assign(powers="those now in the net, not those of the load cases")
+        if varies
+        else table
+    )
     for name, outcome in zip(("initial_min_ikss_ka", "min_ikss_ka"), ends, strict=True):
         table[name] = _lowest_ka(outcome, rows) if grid.fault_levels else np.nan
     return table

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 SEVERITIES = CRITICAL, WARNING, UNCHECKED, NOTE = "critical", "warning", "unchecked", "note"
 # These kinds have their own place in a result, and so are not among its `notes`.
 NOT_IN_NOTES = ("unserved", "broken_limit", "parallel_supplies", "side_effect")
+BROKEN = "Broken: "
 MOST_SHOWN = {"broken_limit": 5, "step_limit": 10, "interruption": 10, "parallel_supplies": 10}
 COLUMNS = {
     **dict.fromkeys(("kind", "severity", "element_type"), object),
@@ -92,7 +93,11 @@ def shortened(findings: Sequence[Finding]) -> Iterator[Finding]:
             yield one
         elif count == most + 1:
             more = sum(other.kind == one.kind for other in findings) - most
-            yield Finding(one.kind, one.severity, (f"And {more} more like it: see the findings.",))
+            yield Finding(
+                one.kind,
+                one.severity,
+                (f"This list leaves out {counted(more, 'more finding')} of the same kind.",),
+            )
 
 
 def in_its_case(breach: Breach, cases: LoadCases) -> Words:
@@ -103,17 +108,19 @@ def on_supply_and_limits(answer: "Answer") -> Iterator[Finding]:
     """Report the load that ends without supply, and each limit that ends broken."""
     grid, cases, unsupplied = answer.grid, answer.task.cases, ~answer.supplied
     if len(buses := answer.unserved.index):
-        amount = f"{answer.unserved_mw:.4g} MW"
+        amount, peak = f"{answer.unserved_mw:.4g} MW", ""
         if len(cases) > 1 and answer.unserved_mw > WATT:
-            amount += f" on average, and up to {cases.most_load_mw(unsupplied[None])[0]:.4g} MW,"
+            amount += " on average"
+            peak = f" The peak is {cases.most_load_mw(unsupplied[None])[0]:.4g} MW."
         customers = customers_by_node(grid)[unsupplied].sum()
         who = f" ({counted(round(customers), 'customer')})" if customers else ""
-        words = f"Unserved: {amount} at ", Elements.of("bus", buses), f" is WITHOUT SUPPLY{who}."
+        lead = f"Unserved: {amount}{who} is WITHOUT SUPPLY, at "
+        words = lead, Elements.of("bus", buses), f".{peak}"
         if not (customers or answer.unserved_mw > WATT):
-            words = "Without supply, but also without load: ", words[1], "."
+            words = "There is no supply at ", words[1], ", but there is no load there either."
         yield Finding("unserved", CRITICAL if answer.unserved_mw > WATT else NOTE, words)
     for breach in answer.after.load_flow.worst_breaches:
-        yield Finding("broken_limit", CRITICAL, ("Broken: ", *in_its_case(breach, cases), "."))
+        yield Finding("broken_limit", CRITICAL, (BROKEN, *in_its_case(breach, cases), "."))
 
 
 def verdict_on_limits(answer: "Answer", findings: Sequence[Finding]) -> str:
@@ -127,13 +134,14 @@ def verdict_on_limits(answer: "Answer", findings: Sequence[Finding]) -> str:
             when = f", in {broken} of {counted(len(cases), 'load case')}"
         return f"Limits broken: {len(after.load_flow.worst_breaches)}{when}"
     if "taps_at_end" in kinds:
-        return "Limits: met, but not at the taps that the plan's steps lead to"
+        return "Limits: met, but not with the taps where the switching would leave them"
     if kinds & {"step_limit", "limit_at_pick_up", "taps_at_step", "dispatch_timing"}:
         return "Limits: met at the end, but not at every step of the plan"
     if answer.search and "energises_dead" in kinds:
-        return "Limits: met, but the plan energises what was dead"
+        return "Limits: met, but the plan energises equipment that was switched off"
     is_partial = any(one.severity == UNCHECKED for one in findings)
     where = ", where there is supply" if answer.unserved_mw > WATT else ""
+    where += " (N-1 limits)" if answer.task.normal_limits else ""
     return ("Limits: met, as far as checked" if is_partial else "Limits: all met") + where
 
 

@@ -8,14 +8,13 @@ import pandas as pd
 from forward_pp.adapter.grid import Grid
 from forward_pp.flow.tree import NONE
 from forward_pp.model.supply import Supply
-from forward_pp.model.switching import Lock
 
 KINDS = {"bus": "station", "line": "cable", "trafo": "transformer", "trafo3w": "transformer"}
 POINTS = {
     "element_type": object,
     "element_index": "int64",
     **dict.fromkeys(("name", "location"), object),
-    **dict.fromkeys(("already_open", "locked"), bool),
+    **dict.fromkeys(("already_open", "locked", "was_locked"), bool),
 }
 
 
@@ -82,14 +81,15 @@ def _around_bay(grid: Grid, coupler: int) -> tuple[list[int], list[int]]:
     return stations or branches.ends[coupler].tolist(), cables
 
 
-def point_table(grid: Grid, points: list[int], locked: bool) -> pd.DataFrame:
+def point_table(
+    grid: Grid, points: list[int], supplies: list[Supply], locked: bool
+) -> pd.DataFrame:
     """Build the table of `Result.isolation_points`."""
-    switching, rows = grid.switching, []
-    supplies = [Supply(grid.nodes, grid.branches, switching.initial_states)]
+    switching, was_locked, rows = grid.switching, grid.locked_by_user, []
     for device in points:
         table, row = switching.table[device], switching.row[device]
         element = table, grid.net[table].index[row], grid.names(table)[row]
-        is_locked = locked or switching.lock[device] == Lock.BY_USER
+        locks = locked or was_locked[device], was_locked[device]
         where = location(grid, device, supplies).as_text(grid)
-        rows.append((*element, where, not switching.closed[device], is_locked))
+        rows.append((*element, where, not switching.closed[device], *locks))
     return pd.DataFrame(rows, columns=list(POINTS)).astype(POINTS)

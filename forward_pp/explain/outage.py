@@ -1,7 +1,6 @@
 """What a control room should be told about an outage. Each cause is tested before it is named."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from forward_pp.explain.findings import CRITICAL, Finding, in_its_case, note, wa
 from forward_pp.explain.notes import WHY_LOCKED, on_regulators
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Mask
-from forward_pp.model.isolation import Isolation, Outage
+from forward_pp.model.isolation import Isolation, Outage, dead_branches
 from forward_pp.model.network import WATT
 from forward_pp.model.switchgear import switches_at
 from forward_pp.model.switching import Lock, connected_ends
@@ -26,8 +25,11 @@ if TYPE_CHECKING:
     from forward_pp.pipeline.restoration import Restoration
     from forward_pp.pipeline.task import Task
 
-UNITS = {"pu": "p.u.", "percent": "%", "ka": "kA", "mw": "MW"}
 LIMIT, LOCK, SECTION, NO_SUPPLY = range(4)
+IF_HEALTHY = (
+    " That equipment is assumed to be unavailable. If it is healthy and nobody is working on it, "
+    "energise it in the net and run the study again."
+)
 
 
 class Cause(NamedTuple):
@@ -35,18 +37,19 @@ class Cause(NamedTuple):
 
     nodes: Mask
     kind: int
-    why: Words
+    obstacle: Words  # for the column binding_limit, whose phrases programs match
+    why: Words  # a clause that can follow "because"
+    advice: Words = ()
 
 
-def limit_in_the_way(task: "Task", nearest_miss: LoadFlow) -> Words:
-    """Name the limit that is broken most by the nearest miss at restoring more."""
+def limit_in_the_way(task: "Task", nearest_miss: LoadFlow) -> tuple[Words, Words]:
+    """Name the limit that is broken most by the nearest miss at restoring more, in both ways."""
     if not nearest_miss.converged:
-        return ("voltage collapse",)
+        return ("voltage collapse",), ("the power flow would not converge",)
     for breach in nearest_miss.worse_than(task.before.load_flow)[:1]:
-        unit = UNITS[breach.limit.rsplit("_", 1)[1]]
-        value = f", which would reach {breach.value:.5g} {unit} against {breach.allowed:.5g}"
-        return f"{breach.limit} of ", breach.element, task.cases.when(breach.case), value
-    return ("the search, which found no way to it",)
+        element, value, when = *breach.words_if_done, task.cases.when(breach.case)
+        return (f"{breach.limit} of ", element, ", which", value, when), (element, value, when)
+    return ("the search, which found no way to it",), ("the search found no way to supply it",)
 
 
 def out_of_reach(
@@ -67,27 +70,43 @@ def out_of_reach(
     outside = healthy.copy()
     outside[switching.branch[switching.lock == Lock.FAULT]] = False
     has_a_way, has_a_way_round = grid.reached(healthy) | at_fault, grid.reached(outside) & ~at_fault
-    section = f"the {'switched-out' if planned else 'faulted'} section, which it is in or behind"
+    which = "switched-out" if planned else "faulted"
+    section = (f"the {which} section, which it is in or behind",)
+    behind = (f"it is in the {which} section, or can be fed only through that section",)
     causes = [
-        Cause(unsupplied & has_a_way & ~has_a_way_round, SECTION, (section,)),
-        Cause(unsupplied & ~has_a_way, NO_SUPPLY, ("no other supply",)),
+        Cause(unsupplied & has_a_way & ~has_a_way_round, SECTION, section, behind),
+        Cause(
+            unsupplied & ~has_a_way, NO_SUPPLY, ("no other supply",), ("it has no other supply",)
+        ),
     ]
     if (locked_out := unsupplied & has_a_way_round).any():
         borders = within_reach[ends].any(axis=1)
         island = components(len(unsupplied), ends[outside & ~borders])
         for each in np.unique(island[locked_out]):
-            gates = outside & borders & (island[ends] == each).any(axis=1)
+            touches = (island[ends] == each).any(axis=1)
+            gates = outside & borders & touches
             device = np.argmax(gates[switching.branch] & ~switching.closed & ~switching.operable)
             gate = grid.element(switching.table[device], switching.row[device])
-            why = gate, f", which {WHY_LOCKED[switching.lock[device]]}"
-            causes.insert(-2, Cause(locked_out & (island == each), LOCK, why))
+            lock = switching.lock[device]
+            obstacle = gate, f", which {WHY_LOCKED[lock]}"
+            why = grid.in_full(gate), f" may not be closed, as it {WHY_LOCKED[lock]}"
+            advice = _on_dead_equipment(grid, touches) if lock == Lock.DEAD else ()
+            causes.insert(-2, Cause(locked_out & (island == each), LOCK, obstacle, why, advice))
     return [cause for cause in causes if cause.nodes.any()]
+
+
+def _on_dead_equipment(grid: Grid, branches: Mask) -> Words:
+    """Never advise energising what a lock may be protecting."""
+    is_beside = (branches & dead_branches(grid))[grid.switching.branch] & ~grid.switching.closed
+    if locks := grid.in_full(grid.device_elements(is_beside & grid.locked_by_user)):
+        return " There may be work in progress on it, as there is a lock on ", locks, "."
+    return (IF_HEALTHY,)
 
 
 def section_in_words(found: "Restoration", in_full: bool = False) -> Words:
     grid = found.after.grid
     section = grid.branches_and_buses(found.section, found.inside)
-    return (section.in_full() if in_full else section,)
+    return (grid.in_full(section) if in_full else section,)
 
 
 def generator_elements(found: "Restoration", chosen: Mask) -> Elements:
@@ -98,28 +117,29 @@ def generator_elements(found: "Restoration", chosen: Mask) -> Elements:
 def back_feeders(found: "Restoration") -> Elements:
     """Name the generators in what planned work cuts off; an idle one too, since it may start."""
     cut_off = found.inside | (found.restorer.supplied & ~found.supplied)
-    return generator_elements(found, cut_off[found.restorer.generators.node]).in_full()
+    generators = generator_elements(found, cut_off[found.restorer.generators.node])
+    return found.after.grid.in_full(generators)
 
 
 def points_of_isolation(found: "Restoration") -> Elements:
     grid = found.after.grid
-    return grid.devices_named(found.points).in_full()
+    return grid.in_full(grid.devices_named(found.points))
 
 
 def on_outage(found: "Restoration") -> Iterator[Finding]:
     yield from _on_planned_work(found) if found.planned else _on_fault(found)
+    grid, before = found.after.grid, found.restorer.task.before.load_flow
+    if (off_mw := grid.load_mw[~found.restorer.supplied & ~found.supplied].sum()) > WATT:
+        amount = f"{off_mw:.4g} MW{' on average' if len(found.after.cases) > 1 else ''}"
+        yield note("off_before", f"{amount} had no supply before this outage, and still has none.")
     yield from _on_generators(found)
     yield from _on_priority_loads(found)
-    grid, before = found.after.grid, found.restorer.task.before.load_flow
     if (fed := found.inside & grid.nodes.slack).any():
         yield warning(
             "slack_in_section",
-            *(
-                "The slack at ",
-                grid.bus_elements(fed),
-                " has no switch in the net, so runpp still ",
-            ),
-            "shows a voltage there. Disconnect it upstream.",
+            *("The slack at ", grid.in_full(grid.bus_elements(fed))),
+            " has no switch in the net, so runpp still shows a voltage there. Disconnect it "
+            "upstream.",
         )
     for flag in found.points[found.points < grid.switching.branch_count].tolist():
         if not grid.switching.closed[flag] and (
@@ -127,9 +147,17 @@ def on_outage(found: "Restoration") -> Iterator[Finding]:
         ):
             yield warning(
                 "isolation_assumed",
-                *("The net has ", grid.branch_elements([flag]), " out of service, but ", drawn),
-                " closed. The plan takes it to be disconnected already, so check that first.",
+                *("The net has ", grid.in_full(grid.branch_elements([flag]))),
+                *(" out of service, but ", grid.in_full(drawn)),
+                " closed. The plan assumes that it is disconnected already, so check that first.",
             )
+    was_locked = found.restorer.task.grid.locked_by_user[found.points]
+    if shared := grid.in_full(grid.devices_named(found.points[was_locked])):
+        yield warning(
+            "was_locked",
+            *("These points of isolation were locked already, perhaps for other work: ", shared),
+            ". Whichever job ends first, leave them locked until no job needs them.",
+        )
     if grid.taps:
         yield from on_regulators(grid, found.after.states)
     for branch in found.outage.branches.tolist():
@@ -138,68 +166,81 @@ def on_outage(found: "Restoration") -> Iterator[Finding]:
             yield note(
                 "parallel_units",
                 grid.element(table, row),
-                f" stands for {units:g} in parallel, which share their switches, so all of them "
-                "are out. Give each a row of its own to lose only one.",
+                f" stands for {units:g} units in parallel, which share their switches, so all of "
+                "them are out. To study the loss of only one, give each unit a row of its own.",
             )
     if found.pick_up is not found.after:
         for breach in found.pick_up.load_flow.worse_than(before)[:1]:
-            lead = "At pick-up, before the generators return, a limit is broken ("
+            lead = (
+                "A limit is broken after the load is picked up and before the generators "
+                "reconnect: "
+            )
             worst = in_its_case(breach, found.after.cases)
-            yield Finding("limit_at_pick_up", CRITICAL, (lead, *worst, ")."))
+            yield Finding("limit_at_pick_up", CRITICAL, (lead, *worst, "."))
     if found.after.load_flow.breaches and before.breaches:
         event = "work" if found.planned else "fault"
         yield note("broken_before", f"Limits were broken before the {event} too.")
     if not found.searched_all and found.causes and found.causes[0].kind == LIMIT:
         yield note(
             "partial_search",
-            "On so large a net, only the feeders within a few ties of the outage were searched.",
+            "Because the net is large, only the feeders within a few ties of the outage were "
+            "searched.",
         )
     if (lines := found.lines_taken_out) and not found.restorer.task.locks:
         yield note(
             "looks_like_a_tie",
-            *("Out of service, ", Elements.of("line", lines), " looks like a tie. To keep it out "),
-            'of a later reconfiguration, or in a saved net, set "switchable" to False on it.',
+            *("After the plan, ", Elements.of("line", lines), " is out of service, and so "),
+            "looks like a tie to a later study, also in a saved net. To keep a reconfiguration "
+            'from closing it, set "switchable" to False on it.',
         )
 
 
 def _on_fault(found: "Restoration") -> Iterator[Finding]:
     lost_mw, back_mw = found.lost_and_restored_mw
     mean = " Loads are the means over the load cases." if len(found.after.cases) > 1 else ""
-    yield note(
-        "outage", f"The fault cut off {lost_mw:.4g} MW, of which {back_mw:.4g} MW is back.{mean}"
+    lost = (
+        f"Isolating the fault leaves {lost_mw:.4g} MW without supply, of which the plan restores "
+        f"{back_mw:.4g} MW."
     )
-    if (live := found.restorer.live) and (buses := found.after.grid.bus_elements(live.cut_off)):
-        lead, cause = (
-            "In the net as given, ",
-            " had no supply, and this fault is taken to be the cause.",
+    if not lost_mw:
+        lost = "No load is lost once the fault is isolated."
+    yield note("outage", lost + mean)
+    grid = found.after.grid
+    if (live := found.restorer.live) and (buses := grid.bus_elements(live.cut_off)):
+        yield note(
+            "live_state",
+            *("In the net that you gave, there is no supply at ", buses),
+            ". The plan assumes that this fault is the cause.",
         )
-        yield note("live_state", lead, buses, cause)
         for several in filter(lambda breakers: len(breakers) > 1, live.breakers):
-            grid = found.after.grid
             yield note(
                 "live_state",
-                *("The net does not show which of ", grid.devices_named(several)),
-                " has tripped. The plan takes the one with which the grid would have run best.",
+                *("The net does not show which of ", grid.in_full(grid.devices_named(several))),
+                " has tripped. The plan assumes that it is the one with which the grid would have "
+                "run best before the fault.",
             )
-        if behind := found.after.grid.bus_elements(live.behind & found.supplied):
+        if behind := grid.in_full(grid.bus_elements(live.behind & found.supplied)):
             yield warning(
                 "live_state",
-                *(
-                    "The plan energises ",
-                    behind,
-                    ", which lies behind an open switch of the faulted ",
-                ),
-                "section. If an earlier fault or work lies there, name that element too.",
+                *("The plan energises ", behind),
+                ", which lies behind an open switch of the faulted section. If there is an earlier "
+                "fault or work there, add that element to the outage.",
             )
     if reason := found.why_no_stages:
-        yield note("no_stages", f"The quicker switches are not used first, because {reason}.")
+        yield note(
+            "no_stages",
+            f"The plan does not restore load early with the faster switches, because {reason}.",
+        )
     if (shed_mw := found.restorer.load_mw(found.unaffected & ~found.supplied)) > WATT:
         yield warning(
-            "load_shed", f"To hold the limits, {shed_mw:.4g} MW that it had left supplied is shed."
+            "load_shed",
+            f"To meet the limits, the plan sheds {shed_mw:.4g} MW that the fault had not cut off.",
         )
-    for _, kind, why in found.causes[:1]:
-        more = " That is the first obstacle; there may be more." if kind in (LOCK, SECTION) else ""
-        yield note("not_restored", "What keeps the rest dark: ", *why, f".{more}")
+    for _, kind, _, why, advice in found.causes[:1]:
+        more = " There may be other obstacles too." if kind in (LOCK, SECTION) else ""
+        more += " The search does not prove that no other plan restores more." * (kind == LIMIT)
+        lead = "The remaining load is not restored, because "
+        yield note("not_restored", lead, *why, ".", *advice, more)
 
 
 def _on_planned_work(found: "Restoration") -> Iterator[Finding]:
@@ -216,13 +257,13 @@ def _on_planned_work(found: "Restoration") -> Iterator[Finding]:
         )
         yield note("isolation_points", "The points of isolation are ", points, ".", advice)
     if generators := back_feeders(found):
-        sequel = " before the work, so that nothing feeds what is cut off."
+        sequel = " before work starts, to prevent back-feed into the disconnected part of the grid."
         yield warning("back_feed", "Disconnect ", generators, sequel)
     counts = restorer.weighted_load(found.unaffected) > 0
     causes: list[tuple[Mask, Words]]
-    causes = [(found.inside & counts, (", inside the section that is switched out",))]
+    causes = [(found.inside & counts, ("it is inside the section that is switched out.",))]
     causes += [
-        (nodes & ~found.inside, (". The obstacle: ", *why)) for nodes, _, why in found.causes
+        (nodes & ~found.inside, (*why, ".", *advice)) for nodes, *_, why, advice in found.causes
     ]
     for nodes, why in filter(lambda cause: cause[0].any(), causes):
         what = [f"{restorer.load_mw(nodes):.4g} MW"] if restorer.load_mw(nodes) else []
@@ -231,8 +272,9 @@ def _on_planned_work(found: "Restoration") -> Iterator[Finding]:
             if nodes[restorer.generators.node[restorer.generators.runs]].any()
             else []
         )
-        lead = f"Cannot be kept supplied: {' and '.join(what)} at "
-        yield note("not_restored", lead, found.after.grid.bus_elements(nodes), *why, ".")
+        lead = f"The plan cannot keep {' and '.join(what)} at "
+        buses = found.after.grid.bus_elements(nodes)
+        yield note("not_restored", lead, buses, " supplied, because ", *why)
 
 
 def _on_priority_loads(found: "Restoration") -> Iterator[Finding]:
@@ -240,10 +282,11 @@ def _on_priority_loads(found: "Restoration") -> Iterator[Finding]:
     grid = found.after.grid
     loads, priority = grid.net.load, numbers(grid.net.load, "priority", 1.0)
     ranks_high = priority > priority[priority > 0].min(initial=1.0)
-    is_dark = ~found.supplied[grid.nodes_of(loads["bus"])] & (numbers(loads, "in_service") > 0)
-    for row in np.flatnonzero(ranks_high & is_dark).tolist():
-        name = grid.names("load")[row]
-        words = replace(grid.element("load", row), name=name), f", of priority {priority[row]:g}"
+    is_unsupplied = ~found.supplied[grid.nodes_of(loads["bus"])] & (
+        numbers(loads, "in_service") > 0
+    )
+    for row in np.flatnonzero(ranks_high & is_unsupplied).tolist():
+        words = grid.in_full(grid.element("load", row)), f", of priority {priority[row]:g}"
         yield warning("priority_unserved", "A priority load stays without supply: ", *words, ".")
 
 
@@ -252,52 +295,55 @@ def _on_generators(found: "Restoration") -> Iterator[Finding]:
     if (back := found.returning).any():
         yield note(
             "generators_tripped",
-            *(
-                "The fault trips ",
-                generator_elements(found, back),
-                ". The plan's steps are without ",
-            ),
-            "them, and the final figures are for their return.",
+            *("The fault trips ", generator_elements(found, back)),
+            ". Each switching step is calculated with this generation off. The final result has "
+            "it reconnected.",
         )
     running = ~found.tripped & (found.pick_up_fractions < 1)
     for when, held, fractions in (
         ("Before switching", running, found.pick_up_fractions),
-        ("Once they are back", (found.final_fractions < 1) & back.any(), found.final_fractions),
+        (
+            "After the tripped generators reconnect",
+            (found.final_fractions < 1) & back.any(),
+            found.final_fractions,
+        ),
     ):
         if held.any():
-            amount = f"{(power_mw * (1 - fractions))[held].sum():.4g} MW in all"
-            amount += " at their peaks" if len(found.after.cases) > 1 else ""
+            amount = "up to " if len(found.after.cases) > 1 else ""
+            amount += f"{(power_mw * (1 - fractions))[held].sum():.4g} MW in total"
             if generators.power[held].imag.any():
-                amount += ", and in reactive power in proportion"
+                amount += ", with reactive power reduced in proportion"
             named = generator_elements(found, held)
-            yield warning("curtailment", f"{when}, ", named, f" must be held back, by {amount}.")
+            yield warning("curtailment", f"{when}, ", named, f" must be curtailed by {amount}.")
     if (running | (found.final_fractions < 1)).any():
         yield note(
             "curtailment",
-            "The figures count on that, but the net keeps its own powers: see Result.curtailed. "
+            "The figures assume this curtailment, but it is not written to the net: see "
+            "Result.curtailed. "
             "Before you study this net again, multiply each listed scaling by its share.",
         )
     off = (found.restorer.supplied & ~found.supplied)[generators.node] & generators.runs
     if off.any() and not found.planned:
-        named, amount = generator_elements(found, off), f", with {power_mw[off].sum():.4g} MW."
-        yield note("generators_off", "Left disconnected: ", named, amount)
+        lead = f"The plan leaves {power_mw[off].sum():.4g} MW of generation disconnected: "
+        yield note("generators_off", lead, generator_elements(found, off), ".")
 
 
 def on_reclosing(found: "Restoration", isolating_steps: int) -> Iterator[Finding]:
     restorer, grid, zone = found.restorer, found.after.grid, found.restorer.trip_zone(found.outage)
-    drawn = grid.devices_named(found.breakers)
+    drawn = grid.in_full(grid.devices_named(found.breakers))
     undrawn = undrawn_breakers(found)
     if drawn or undrawn:
         lead = "The plan starts from the state in which the fault has tripped "
         words: Words = (
             lead,
             *joined([(drawn,), undrawn]),
-            f", with {restorer.load_mw(zone):.4g} MW at first.",
+            f", which interrupts {restorer.load_mw(zone):.4g} MW.",
         )
         if undrawn:
             words += (
-                f" Reclose after step {isolating_steps}, once the fault is isolated. The net has "
-                "no switch for that, so it is no step of the plan, but all figures count on it.",
+                f" Reclose the tripped breaker after step {isolating_steps}, once the fault is "
+                "isolated. The net has no switch for it, so this is not a numbered step, but all "
+                "figures assume that it is done.",
             )
         if (
             back := (zone & found.unaffected)[restorer.generators.node]
@@ -305,7 +351,11 @@ def on_reclosing(found: "Restoration", isolating_steps: int) -> Iterator[Finding
             & ~found.tripped
         ).any():
             named = generator_elements(found, back)
-            words += " The figures assume that ", named, " reconnects once the breaker is closed."
+            words += (
+                " The figures assume that ",
+                named,
+                " will reconnect after the breaker is closed.",
+            )
         yield note("reclose", *words)
 
 
@@ -320,21 +370,22 @@ def on_waiting(found: "Restoration", plan: "Plan") -> Iterator[Finding]:
     waiting = [
         zone,
         *(
-            dark | (zone & (made < isolated))
-            for made, dark in enumerate((step.unsupplied for step in plan.steps), 1)
+            unsupplied | (zone & (made < isolated))
+            for made, unsupplied in enumerate((step.unsupplied for step in plan.steps), 1)
         ),
     ]
     if plan.devices and customers[zone].any():
         minutes = 60 * np.diff(plan.times_h, prepend=0.0) @ (np.array(waiting[:-1]) @ customers)
-        text = f"Up to the last step, after {plan.times_h[-1]:.3g} h, the fault costs "
+        text = f"Until the last switching step, at {plan.times_h[-1]:.3g} h, the fault causes "
         text += f"{minutes:.0f} customer-minutes."
         if left := customers[waiting[-1]].sum():
-            text += f" Each further hour until the repair costs {60 * left:.0f} more."
+            text += f" Each further hour until the repair adds {60 * left:.0f}."
         if np.isnan(
             [*numbers(grid.net.switch, "switching_h"), *numbers(grid.net.load, "customers")]
         ).any():
             text += (
-                " Where the net does not say, a switch takes an hour and a load is one customer."
+                " Where the net has no data, a switch is assumed to take an hour, and a load "
+                "counts as one customer."
             )
         yield note("customer_minutes", text)
 
@@ -360,7 +411,7 @@ def on_emergency_limits(task: "Task", solved: list[SolvedNet]) -> Iterator[Findi
         ]
         if flows and (passed := LoadFlow.joined(flows).worst_breaches):
             words += (
-                f" The answer passes {counted(len(passed), 'normal limit')}, most of all at ",
+                f" The result breaks {counted(len(passed), 'normal limit')}. At the worst, ",
                 *passed[0].words,
                 ".",
             )

@@ -94,7 +94,7 @@ SETTINGS = [
     Setting(
         ("gen", "xward"),
         lambda _, table: _differs(table, "slack_weight") & ~(numbers(table, "slack") > 0),
-        "slack_weight of {}, as the slacks alone balance the power",
+        "slack_weight of {}, as only the slacks balance the power",
     ),
     *(
         Setting(

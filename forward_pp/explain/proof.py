@@ -54,21 +54,24 @@ def on_proof(answer: "Answer") -> Iterator[Finding]:
         return
     if reason := why_no_bound(answer):
         yield note(
-            "no_bound", "The loss is not proved, and no gap can be given, because ", *reason, "."
+            "no_bound",
+            "The loss is not proved to be minimal, and no optimality gap can be given, because ",
+            *reason,
+            ".",
         )
         return
-    if conditions := _conditions(answer.grid, topology, certificate):
-        yield note(
-            "proof", "The bound on the loss is for the configurations that ", *conditions, "."
-        )
-    if budget := within_budget(answer):
-        yield note("proof", f"The bound, and any proof, hold only{budget}.")
+    conditions, budget = _conditions(answer.grid, topology, certificate), within_budget(answer)
+    if conditions or budget:
+        what = "proof" if answer.proved_optimal else "lower bound on the loss"
+        lead = f"The {what} covers only configurations{budget}{' that ' if conditions else ''}"
+        yield note("proof", lead, *conditions, ".")
     if certificate.groups and not answer.proved_optimal:
         cases, groups = len(answer.task.cases), counted(certificate.groups, "group")
         yield note(
             "proof",
-            f"For the bound on the loss, the {cases} load cases were put into {groups} of similar "
-            "ones. It holds for all of them, but what varies inside a group stays in the gap.",
+            f"For the lower bound on the loss, the {cases} load cases were put into {groups} of "
+            "similar ones. The bound is valid for all of them, but the variation inside a group "
+            "widens the optimality gap.",
         )
 
 
@@ -87,11 +90,11 @@ def _conditions(grid: Grid, topology: Topology, certificate: Certificate) -> Wor
     spares = may_open[:, DETACHED] & topology.ends_differ & topology.free
     if (spares := spares & switching.lost_spares(np.full(len(spares), DETACHED))).any():
         what = "cable or transformer" if (spares & is_transformer).any() else "cable"
-        conditions.append((f"open no further {what} at both ends",))
+        conditions.append((f"open a {what} at one end only",))
     in_parallel = topology.meshed & is_transformer
     if in_parallel.any() and may_open[topology.meshed].any():
         conditions.append(("keep ", grid.branch_elements(in_parallel), " in parallel"))
-    return joined(conditions, by=", and that ")
+    return joined(conditions, by=" and that ")
 
 
 def within_budget(answer: "Answer") -> str:
@@ -108,19 +111,20 @@ def none_feasible(answer: "Answer") -> Words:
         and not answer.mismatch
     ):
         proved = (
-            f"It is proved that no radial configuration{within_budget(answer)} holds every limit"
+            f"It is proved that no radial configuration{within_budget(answer)} meets every limit"
         )
         conditions = _conditions(answer.grid, search.topology, search.certificate)
         return (proved, ", among those that ", *conditions, ".") if conditions else (proved, ".")
     gave_up = options.method == "exact" and options.deadline == math.inf
     if gave_up and search and search.certificate and not math.isnan(search.certificate.bound):
         return (
-            "No configuration that holds every limit was found. The proof stopped before it had "
+            "No configuration that meets every limit was found. The proof stopped before it had "
             "ruled them all out, as that can take very long. Give a time_limit to let it go on.",
         )
+    seed = "" if options.max_operations == 0 else ", and another seed may find one"
     return (
-        "No configuration that holds every limit was found. The search does not prove that there "
-        "is none, and another seed may find one.",
+        f"No configuration that meets every limit was found{within_budget(answer)}. The search "
+        f"does not prove that there is none{seed}.",
     )
 
 
@@ -131,7 +135,7 @@ def why_no_bound(answer: "Answer") -> Words:
     if obstacle := beyond_the_proof(grid, answer.search.topology, answer.task.objective):
         return obstacle
     if answer.mismatch:
-        return (f"the search's model and {grid.power_flow.solver} differ",)
+        return (f"the search's power flow and {grid.power_flow.solver} differ",)
     if grid.switching.lost_spares(answer.after.states).any():
         return ("the proof does not cover an answer that opens a spare cable at both ends",)
     if math.isnan(bound):
@@ -142,8 +146,10 @@ def why_no_bound(answer: "Answer") -> Words:
             else "the proof had no power flow to start from",
         )
     if bound == math.inf and not answer.after.holds_limits:
-        return ("no configuration holds the limits",)
+        return ("no configuration meets the limits",)
     loss = answer.after.load_flow.loss_mw / grid.net.sn_mva
     if not answer.after.holds_limits and bound >= loss * (1 - GAP):
-        return ("this answer breaks a limit, and no configuration inside the limits loses less",)
+        return (
+            "this answer breaks a limit, and no configuration within the limits has a lower loss",
+        )
     return ()

@@ -49,8 +49,9 @@ def _rises(answer: "Answer") -> Iterator[str]:
 def _rise(layout: str, was: float, is_now: float) -> str:
     if not is_now > was * (1 + NOTABLE) or layout.format(was) == layout.format(is_now):
         return ""
-    share = f" by {100 * (is_now / was - 1):.0f} %" if was else ""
-    return f"{share}, from {layout.format(was)} to {layout.format(is_now)}"
+    # A share of a percentage would be read as percentage points.
+    share = f" by {100 * (is_now / was - 1):.0f} %," if was and "%" not in layout else ""
+    return f"{share} from {layout.format(was)} to {layout.format(is_now)}"
 
 
 def _most_of_the_gain(answer: "Answer", injections: Injections) -> Iterator[str]:
@@ -73,9 +74,10 @@ def _most_of_the_gain(answer: "Answer", injections: Injections) -> Iterator[str]
             return
         share, made = (start - value(engine.metrics)) / gain, switching.count(engine.states)
         if share >= MOST and engine.metrics[VIOLATION] <= allowed and made:
+            what = "gain in the objective" if objective.is_weighted else "loss saving"
             yield (
                 f"{counted(made, 'operation')} of the {changes.sum()} would give "
-                f"{min(int(100 * share), 100)} % of the gain: see max_operations, and trade_off."
+                f"{min(int(100 * share), 100)} % of the {what}: see max_operations and trade_off."
             )
             return
         moves = reconfiguring(topology, engine, pending)[0]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from forward_pp._words import Words
+from forward_pp._words import Words, counted
 from forward_pp.adapter.limits import LoadFlow
 from forward_pp.explain.findings import CRITICAL, WARNING, Finding, in_its_case, steps_in_words
 from forward_pp.flow.loops import components
@@ -46,8 +46,12 @@ def hazards(plan: "Plan", number: int, found: LoadFlow) -> Iterator[tuple[str, s
         amount = f"{'up to ' if len(plan.cases) > 1 else ''}{step.cut_off_mw:.4g} MW"
         yield "interruption", WARNING, (f"interrupts {amount}{_why_interrupted(plan, number)}",)
     if step.live_disconnector and not plan.grid.switching.breaks_current[step.device]:
-        what = f"{'closes' if step.closes else 'opens'} a disconnector that no switch of the net"
-        yield "live_disconnector", WARNING, (f"{what} makes dead: trip its supply first",)
+        what = f"{'closes' if step.closes else 'opens'} a live disconnector"
+        yield (
+            "live_disconnector",
+            WARNING,
+            (f"{what}, which no switch in the net can de-energise. Switch off its supply first",),
+        )
     if number in plan.unconfirmable:
         yield (
             "not_confirmed",
@@ -57,18 +61,31 @@ def hazards(plan: "Plan", number: int, found: LoadFlow) -> Iterator[tuple[str, s
     if step.feeds_fault:
         yield "feeds_fault", CRITICAL, ("leaves the fault energised. Do not follow this plan",)
     if step.energises:
-        yield "energises_dead", WARNING, ("energises ", step.energises, ", dead at the start")
+        yield (
+            "energises_dead",
+            WARNING,
+            ("energises ", plan.grid.in_full(step.energises), ", which was dead before the plan"),
+        )
     if plan.collapses(found):
         when = plan.cases.when(found.worst_case("loss_mw"))
-        yield "step_limit", CRITICAL, (f"leaves the net without a power flow{when}",)
+        yield (
+            "step_limit",
+            CRITICAL,
+            (f"leads to a state in which the power flow does not converge{when}",),
+        )
     if breaches := plan.temporary_violations(found):
-        more = f", and {len(breaches) - 1} more" if len(breaches) > 1 else ""
+        others = ["worsens" if one.key in plan.lasting else "breaks" for one in breaches[1:]]
+        also = f"{' or '.join(dict.fromkeys(others))} {counted(len(others), 'other limit')}"
+        more = f". The step also {also}" if others else ""
         has_start = plan.ends[0].converged
-        how = "that the start and the end hold" if has_start else "that the end holds"
+        how = f"that is met {'before and ' if has_start else ''}after the plan"
         if breaches[0].key in plan.lasting:
-            how = f"further than the {'start or the ' if has_start else ''}end does"
+            how = f"by more than it is broken {'before or ' if has_start else ''}after the plan"
         worst = in_its_case(breaches[0], plan.cases)
-        yield "step_limit", CRITICAL, (f"breaks a limit {how} (", *worst, f"{more})")
+        if plan.worsens_only_slightly(found):
+            yield "step_limit", WARNING, ("slightly worsens a broken limit: ", *worst, more)
+        else:
+            yield "step_limit", CRITICAL, (f"breaks a limit {how}: ", *worst, more)
 
 
 def _cautions(plan: "Plan", number: int) -> Iterator[tuple[str, str, Words]]:
@@ -79,7 +96,7 @@ def _cautions(plan: "Plan", number: int) -> Iterator[tuple[str, str, Words]]:
         yield "interruption", WARNING, (f"cuts off {amount}, which stays without supply",)
     if step.live_disconnector and switching.breaks_current[step.device]:
         what = f"{'makes' if step.closes else 'breaks'} current with a disconnector"
-        why = "The net releases it for switching, so no breaker is opened to make it dead"
+        why = "The net marks it as switchable, so the plan opens no breaker to de-energise it first"
         yield "live_disconnector", WARNING, (f"{what}. {why}",)
     has_tripped = plan.fault and step.device in plan.fault.left_tripped
     if switching.lock[step.device] == Lock.BY_USER and not has_tripped:
@@ -90,17 +107,20 @@ def _cautions(plan: "Plan", number: int) -> Iterator[tuple[str, str, Words]]:
 def _why_interrupted(plan: "Plan", number: int) -> str:
     opening = takewhile(lambda step: not step.closes, plan.steps[number:])
     if not all(plan.grid.switching.breaks_current[step.device] for step in opening):
-        return ", so that a disconnector opens dead"
+        return ", so that a disconnector can be opened while de-energised"
     if closing := next((step for step in plan.steps[number:] if step.closes), None):
         if not plan.grid.switching.breaks_current[closing.device]:
-            return ", so that a disconnector closes dead"
+            return ", so that a disconnector can be closed while de-energised"
         supply, branch = plan.supply(number), plan.grid.switching.branch[[closing.device]]
         if apart := supply.phase_shift_across(branch)[0]:
-            return f" to open first, as the two phase shifts differ by {apart:g} degrees"
+            return (
+                " (break before make), as the phase shifts of the two supplies differ by "
+                f"{apart:g} degrees"
+            )
         if supply.fuses_set_points(branch)[0]:
-            return " to open first, as the two voltage set points differ"
+            return " (break before make), as the voltage set points of the two supplies differ"
         if (levels := plan.grid.fault_levels) and levels.overstresses(supply.states, branch)[0]:
-            return " to open first, as closing first would pass a short-circuit rating"
+            return " (break before make), as closing first would exceed a short-circuit rating"
     return ""
 
 

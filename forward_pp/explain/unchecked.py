@@ -60,29 +60,32 @@ def unchecked(grid: Grid, solved: Sequence[pandapowerNet]) -> Iterator[Finding]:
         neutral_ka = np.max([numbers(one.res_line_3ph, "i_n_ka") for one in solved], axis=0)
         rating_ka = np.prod([numbers(net.line, one) for one in ("max_i_ka", "df", "parallel")], 0)
         if lines := listed(net, "line", neutral_ka > rating_ka):
-            lead = "the neutral's current, which in "
-            yield not_checked("limit_not_held", lead, lines, " ends beyond max_i_ka")
+            lead = "the neutral current, which the search does not limit. In "
+            yield not_checked("limit_not_held", lead, lines, " it exceeds max_i_ka")
     for kind, name, limits in _stated_limits(net):
         for limit in limits if not by_phase or _is_input(name, limits) else ():
             if beyond := listed(
                 net, name, np.any([_beyond(one, name, limit) for one in solved], 0)
             ):
-                lead = f"{kind}, which are not held: "
-                yield not_checked("limit_not_held", lead, beyond, f" ends beyond its {limit}")
+                lead = f"{kind}, which the search does not enforce. In the result, "
+                yield not_checked("limit_not_held", lead, beyond, f" is beyond its {limit}")
     if not by_phase and (switches := listed(net, "switch", np.any([*map(_picks_up, solved)], 0))):
         yield not_checked(
             "limit_not_held",
-            *("protection settings, which are not held: the load current at ", switches),
+            *(
+                "protection settings, which the search does not enforce. The load current at ",
+                switches,
+            ),
             " is above its relay's pick-up or its fuse's rating",
         )
 
 
 def unchecked_by_engine(grid: Grid) -> Iterator[Finding]:
     """Go by the net as given, for an answer that pandapower has not solved."""
-    net, sequel = grid.net, ", which only confirmed rows look at"
+    net, sequel = grid.net, ", except in the rows that pandapower has confirmed"
     yield from _in_any_state(grid, net)
     if grid.phases:
-        yield not_checked("not_confirmed", f"the neutral's current{sequel}")
+        yield not_checked("not_confirmed", f"the neutral current{sequel}")
     for kind, name, limits in _stated_limits(net):
         rows = _has_any(net, name, limits) & (not grid.phases)
         if _is_input(name, limits):
@@ -136,22 +139,29 @@ def _in_any_state(grid: Grid, net: pandapowerNet) -> Iterator[Finding]:
     yield from _without_a_band(net, mean_vm_pu(net) > 0)
     i_ka = numbers(net.res_line_3ph, "i_a_ka") if grid.phases else numbers(net.res_line, "i_ka")
     if lines := listed(net, "line", (i_ka > 0) & ~np.isfinite(numbers(net.line, "max_i_ka"))):
-        yield not_checked("no_limit", "loading of ", lines, ", for lack of max_i_ka")
+        yield not_checked("no_limit", "loading of ", lines, ", as max_i_ka is not set")
     if switches := listed(net, "switch", sharing_current(net)):
-        yield not_checked("no_result", "in_ka of ", switches, ", on a closed loop of no impedance")
+        yield not_checked(
+            "no_result",
+            "in_ka of ",
+            switches,
+            ", as the current in a closed loop without impedance is unknown",
+        )
     if active(net) and not grid.power_flow.run_control:
-        words = "controllers, which were not run: taps and set points stay as given"
+        words = "controllers, which were not run: taps and set points keep their values in the net"
         yield not_checked("controllers", words)
     for name in () if grid.phases else ("asymmetric_load", "asymmetric_sgen"):
         if len(net[name]) and (elements := listed(net, name, _unbalanced(net, name))):
-            lead = "each phase on its own: "
-            yield not_checked("phases", lead, elements, " is unbalanced, and is summed")
+            lead = "the individual phases. The power of "
+            yield not_checked(
+                "phases", lead, elements, " is unbalanced, but was summed over the phases"
+            )
     yield from passed_over(net, "power flow")
     if not grid.phases:
         return
     for what, most_ka in (("in_ka", switch_rating_ka(net)), ("pick-up currents", pick_up_ka(net))):
         if switches := listed(net, "switch", np.isfinite(most_ka)):
-            sequel = ", as runpp_3ph gives no switch's current"
+            sequel = ", as runpp_3ph gives no switch currents"
             yield not_checked("no_result", f"{what} of ", switches, sequel)
     if slacks := listed(net, "ext_grid", _has_any(net, "ext_grid", _P_AND_Q)):
         yield not_checked("no_result", "power limits of ", slacks)

@@ -96,8 +96,8 @@ def read_columns(columns: Sequence[Column], notes: list[str]) -> None:
         if not mark and (marks or any("," in column.cells.iloc[i] for i in ambiguous)):
             errors += column.errors(
                 ambiguous,
-                "is text whose comma or point may be a decimal mark or a thousands separator, and "
-                "the file's other numbers do not settle which. Store it as a number",
+                "is stored as text, and its comma or point could be a decimal mark or a thousands "
+                "separator. The file's other numbers do not show which. Store it as a number",
             )
         elif doubtful := [i for i in ambiguous if not mark or mark not in column.cells.iloc[i]]:
             reason = ", like the file's other numbers" if mark else ""

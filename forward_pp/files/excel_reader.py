@@ -62,8 +62,8 @@ def _one_row(sheet: str, table: pd.DataFrame) -> pd.DataFrame:
         values = pd.DataFrame([dict(table.to_numpy().tolist())], ["parameter"], dtype=object)
     if len(values) > 1:
         raise InputError(
-            f"sheet {sheet} must have one row of values below its header, but has the rows "
-            f"{abridged(values.index)}"
+            f"sheet {sheet} must have one row of values below its header, but has values in the "
+            f"rows {abridged(values.index)}"
         )
     return (values if len(values) else pd.DataFrame(index=[0])).assign(**{INDEX: 0})
 
@@ -86,12 +86,14 @@ def _take_old_geodata(tables: Tables) -> Tables:
 def _tables(data: bytes, notes: list[str]) -> Tables:
     """Return each sheet that holds a table, with its cells unconverted."""
     if not zipfile.is_zipfile(io.BytesIO(data)):
-        raise InputError(f"this is no .xlsx workbook: {_what_else(data)}")
+        raise InputError(f"this is not an .xlsx workbook: {_what_else(data)}")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        check_size(sum(member.file_size for member in archive.infolist()), "unpacked, the file")
+        check_size(sum(member.file_size for member in archive.infolist()), "the unpacked file")
         parts = archive.namelist()
         if not any(re.search(r"workbook\d*\.xml$", part) for part in parts):
-            raise InputError(f"this is no .xlsx workbook, but a ZIP archive of {abridged(parts)}")
+            raise InputError(
+                f"this is not an .xlsx workbook, but a ZIP archive of {abridged(parts)}"
+            )
         has_formulas = any(b"</f>" in archive.read(part) for part in parts)
         texts = _escaped_texts(archive)
     sheets = dict(_sheets(data, data_only=True))
@@ -101,7 +103,10 @@ def _tables(data: bytes, notes: list[str]) -> Tables:
     for title, rows in sheets.items():
         name = respelt(title.strip(), {*element_tables(), *ONE_ROW_SHEETS, "dtypes"})
         if name in named and rows:
-            raise InputError(f"sheet {title!r} is a second sheet for the table {name}")
+            raise InputError(
+                f"sheet {title!r} is a second sheet for the table {name}. Rename or delete one of "
+                "the two"
+            )
         if rows:
             named[name] = {n: [texts.get(cell, cell) for cell in row] for n, row in rows.items()}
     tables: Tables = {}
@@ -120,7 +125,7 @@ def _what_else(data: bytes) -> str:
     if data.startswith(_OFFICE_97) and "EncryptedPackage".encode("utf-16-le") in data:
         return "it is encrypted. Save it without a password"
     if data.startswith(_OFFICE_97):
-        return "it is in the format of Office 97 to 2003, as .xls is. Save it as .xlsx"
+        return "it is in the old format of Office 97 to 2003 (.xls). Save it as .xlsx"
     return f"it starts with {data[:20]!r}"
 
 
@@ -136,7 +141,7 @@ def _sheets(data: bytes, *, data_only: bool) -> Iterator[tuple[str, Rows]]:
                 width = max(len(row), width)
                 cells += width
                 if cells > MAX_CELLS:
-                    raise InputError(f"it has more than the limit of {MAX_CELLS:,} cells")
+                    raise InputError(f"the workbook has more than the limit of {MAX_CELLS:,} cells")
                 if row:
                     # A formula that gave no text has been computed all the same.
                     rows[number] = ["" if c.data_type == "str" else c.value for c in row]

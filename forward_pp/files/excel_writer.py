@@ -37,7 +37,9 @@ def excel_bytes(net: pp.pandapowerNet) -> bytes:
 
 
 def _cannot_hold(places: list[str]) -> ForwardError:
-    return InputError(f"Excel cannot hold {abridged(places)}; write a .json file instead")
+    return InputError(
+        f"Excel cannot hold {abridged(places)} without losing data. Write a .json file instead"
+    )
 
 
 def _has_place(name: str, value: Any) -> bool:

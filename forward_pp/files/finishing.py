@@ -59,13 +59,14 @@ def finished(net: pp.pandapowerNet, tables: Iterable[str], notes: list[str]) -> 
             if not (isinstance(net[name], Real) and 0 < net[name] < math.inf)
         ]
         + [
-            f"{name} has the p_kw of pandapower 1, but the file does not state such a version"
+            f"{name} has the column p_kw of pandapower 1 instead of p_mw, but the file is not "
+            "marked as saved by that version"
             for name in ("load", "sgen", "gen")
             if "p_kw" in net[name] and "p_mw" not in net[name]
         ]
     )
     notes += [
-        f"{name!r} is no table of pandapower {pp.__version__}, so no power flow uses its rows"
+        f"{name!r} is not a table of pandapower {pp.__version__}, so no power flow uses its rows"
         for name, table in net.items()
         if isinstance(table, pd.DataFrame) and len(table) and name not in element_tables()
         if _BUS_COLUMNS.intersection(table.columns)

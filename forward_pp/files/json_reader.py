@@ -28,8 +28,8 @@ def net_from_json(text: str, notes: list[str]) -> pp.pandapowerNet:
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         rest = error.doc[error.pos :][:20]
-        found = f"found {rest!r}" if rest else "the text ends here"
-        raise InputError(f"{place}: not valid JSON: {error.msg}; {found}") from None
+        found = f"the text here is {rest!r}" if rest else "the text ends here"
+        raise InputError(f"{place}: this is not valid JSON: {error.msg}; {found}") from None
     tables = [
         name
         for name, entry in entries.items()
@@ -63,7 +63,7 @@ def _entries(parsed: Any) -> dict[str, Any]:
 
 def _not_a_net(parsed: Any) -> ForwardError:
     return InputError(
-        f"this JSON holds no pandapower net, as pandapower.to_json writes it, but "
+        "this JSON is not a pandapower net as pandapower.to_json writes it. It contains "
         f"{reprlib.repr(parsed)[:200]}"
     )
 

@@ -101,13 +101,13 @@ class _Script:
                 self._follow(tokens)
         if blocks:
             opener = blocks[-1].opener
-            raise InputError(f"line {opener.line}: this {opener.text} has no end")
+            raise InputError(f"line {opener.line}: this '{opener.text}' has no matching 'end'")
 
     def refusal(self, reason: str, line: int | None = None) -> ForwardError:
         line = line or self._parser.line
         source = " ".join(self._lines[line - 1][:200].split())
         shown = source if len(source) <= 70 else f"{source[:67]}..."
-        return InputError(f"line {line}: cannot read {shown!r}: {reason}")
+        return InputError(f"line {line}: forward-pp cannot read {shown!r}: {reason}")
 
     def _holds(self) -> bool:
         """Say whether the condition after the present `if` or `elseif` is true."""
@@ -118,9 +118,11 @@ class _Script:
     def _follow(self, tokens: list[Token]) -> None:
         word = first_word(tokens)
         if risky := (_SIDE_EFFECTS & _calls(tokens)).difference(self.variables):
-            raise NotUnderstood(f"{min(risky)} may change the data, and no code is run")
+            raise NotUnderstood(
+                f"{min(risky)} could change the data, and forward-pp does not run MATLAB code"
+            )
         if word in _BLOCKS:
-            raise NotUnderstood(f"{word} blocks are not supported")
+            raise NotUnderstood(f"'{word}' blocks are not supported")
         if _equals_sign(tokens) and self._parser.take("["):
             self._name_columns(tokens)
         elif _equals_sign(tokens):
@@ -138,7 +140,9 @@ class _Script:
         targets = [token for token in tokens[1 : equals - 1] if token.kind not in (",", "gap")]
         numbers = _INDEX_FUNCTIONS.get(function, {}).values()
         if len(targets) > len(numbers) or any(t.kind not in ("name", "~") for t in targets):
-            raise NotUnderstood(f"only {', '.join(_INDEX_FUNCTIONS)} may set several variables")
+            raise NotUnderstood(
+                f"only {', '.join(_INDEX_FUNCTIONS)} may set several variables in one statement"
+            )
         for target, number in zip(targets, numbers, strict=False):
             self.variables[target.text] = values.scalar(float(number))
 

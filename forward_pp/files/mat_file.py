@@ -35,7 +35,10 @@ def case_fields(data: bytes) -> dict[str, Any]:
     if cases:
         case = cases.get("mpc", next(iter(cases.values())))
         if case.size != 1 or (len(cases) > 1 and "mpc" not in cases):
-            raise InputError(f"it holds several cases ({abridged(list(cases))}); save one as mpc")
+            raise InputError(
+                f"the file holds several MATPOWER cases ({abridged(list(cases))}). Save the one "
+                "that you want in a variable named mpc"
+            )
         variables = {name: case[name].item() for name in case.dtype.names or ()}
     return {name: _plain(value) for name, value in variables.items() if name[:2] != "__"}
 
@@ -67,8 +70,8 @@ def _check_layout(data: bytes) -> None:
         else:
             found = f"has no MAT-file header, but starts with {data[:20]!r}"
         raise InputError(
-            f"this file {found}, and only versions 5 to 7 are read. In MATLAB or Octave, "
-            "write one with save('case.mat', 'mpc', '-v7')"
+            f"this file {found}, and only MAT-file versions 5 to 7 can be read. In MATLAB or "
+            "Octave, write one with save('case.mat', 'mpc', '-v7')"
         )
     unpacked = 0
     for kind, body in _elements(memoryview(data)[_HEADER_BYTES:], order):
@@ -78,10 +81,10 @@ def _check_layout(data: bytes) -> None:
             except zlib.error as error:
                 raise InputError(f"{_DAMAGED}: {error}") from None
             unpacked += len(content)
-            check_size(unpacked, "unpacked, the file")
+            check_size(unpacked, "the unpacked file")
             kind, body = next(_elements(memoryview(content), order), (0, body))
         if kind != _MATRIX:
-            raise InputError(f"{_DAMAGED}: a variable has the type code {kind}")
+            raise InputError(f"{_DAMAGED}: a variable has the invalid type code {kind}")
         _check_matrix(body, order)
 
 
@@ -95,7 +98,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
             start = position + 8
             end = start + size + (0 if kind == _COMPRESSED else -size % 8)
         if size > (left := min(end, len(data)) - start):
-            raise InputError(f"{_DAMAGED}: a part of {size} bytes is cut short at {left}")
+            raise InputError(f"{_DAMAGED}: a block of {size} bytes is cut short after {left} bytes")
         yield kind, data[start : start + size]
         position = end
 

@@ -85,7 +85,7 @@ class Parser:
             return values.scalar(values.CONSTANTS[name])
         if name == "end" and self._ends:
             return values.scalar(float(self._ends[-1]))
-        raise NotUnderstood(f"{name} is not a variable or a function that we know")
+        raise NotUnderstood(f"{name} is not a variable or a function that forward-pp knows")
 
     def subscripts(self, matrix: Matrix) -> list[Subscript]:
         """Read the subscripts that follow a matrix's "(", and the closing ")"."""
@@ -122,8 +122,8 @@ class Parser:
 
     def _unexpected(self) -> NotUnderstood:
         if self._position == len(self._tokens):
-            return NotUnderstood("unexpected end of the statement")
-        return NotUnderstood(f"unexpected {self._tokens[self._position].text!r}")
+            return NotUnderstood("the statement ends unexpectedly")
+        return NotUnderstood(f"{self._tokens[self._position].text!r} is unexpected here")
 
     def _expression(self, level: int = 0) -> Any:
         if level == len(_LEVELS):
@@ -213,5 +213,7 @@ class Parser:
         usual = mode(block.shape[1] for _, block in blocks)
         for line, block in blocks:
             if (width := block.shape[1]) != usual:
-                raise NotUnderstood(f"this row has {width} cells and others have {usual}", line)
+                raise NotUnderstood(
+                    f"this row has {width} values, but other rows have {usual}", line
+                )
         return np.vstack([block for _, block in blocks])

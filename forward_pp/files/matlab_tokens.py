@@ -120,4 +120,6 @@ def _track(token: Token, brackets: list[Token]) -> None:
     elif token.kind in CLOSERS.values():
         expected = CLOSERS[brackets.pop().kind] if brackets else ""
         if token.kind != expected:
-            raise InputError(f"line {token.line}: this {token.text} closes nothing")
+            raise InputError(
+                f"line {token.line}: this {token.text} has no matching opening bracket"
+            )

@@ -52,7 +52,9 @@ def operate(symbol: str, function: np.ufunc, left: Any, right: Any) -> Matrix:
         "^": left.size != 1 or right.size != 1,
     }
     if is_algebra.get(symbol):
-        raise NotUnderstood(f"{symbol} between matrices is not supported, only .{symbol}")
+        raise NotUnderstood(
+            f"{symbol} between matrices is not supported; only the element-wise .{symbol} is"
+        )
     try:
         check_cells(math.prod(np.broadcast_shapes(left.shape, right.shape)))
     except ValueError:
@@ -114,7 +116,7 @@ def delete_rows(matrix: Matrix, subscripts: list[Subscript]) -> Matrix:
 
 def check_cells(count: float) -> None:
     if not count <= MAX_CELLS:
-        raise NotUnderstood(f"this takes more than {MAX_CELLS:,} numbers")
+        raise NotUnderstood(f"this needs more than the limit of {MAX_CELLS:,} numbers")
 
 
 def _cells(matrix: Matrix, subscripts: list[Subscript]) -> tuple[Matrix, ...]:
@@ -136,7 +138,7 @@ def _positions(subscript: Subscript, length: int) -> Matrix:
         numbers = np.flatnonzero(numbers) + 1
     wrong = numbers[~((numbers >= 1) & (numbers <= length) & (numbers == np.floor(numbers)))]
     if wrong.size:
-        raise NotUnderstood(f"index {wrong[0]:g} is not one of 1 to {length}")
+        raise NotUnderstood(f"index {wrong[0]:g} is not a whole number from 1 to {length}")
     return numbers.astype(int) - 1
 
 

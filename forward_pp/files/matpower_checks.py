@@ -47,7 +47,7 @@ def checked_case(fields: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
         if isinstance(fields.get(name), ForwardError):
             raise fields[name]
     if missing := [name for name in _REQUIRED if name not in fields]:
-        raise InputError(f"this is no MATPOWER case: it does not set {abridged(missing)}")
+        raise InputError(f"this is not a MATPOWER case: it does not set {abridged(missing)}")
     matrices = {name: _completed(name, fields.get(name, [])) for name in _COLUMNS}
     raise_all([problem for name in _COLUMNS for problem in _form_errors(name, matrices[name])])
     case: dict[str, Any] = {name: _labelled(name, matrices[name]) for name in _COLUMNS}
@@ -68,7 +68,10 @@ def checked_case(fields: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
     if _is_finite(conductance) and conductance.size == count:
         case["branch_g"] = conductance.astype(float).ravel()
     else:
-        errors.append(f"branch_g must be {count} finite numbers, not {_shown(conductance)}")
+        errors.append(
+            f"branch_g must be {count} finite numbers, one for each branch, not "
+            f"{_shown(conductance)}"
+        )
     tables = [name for name, value in fields.items() if _is_table(value)]
     errors += [
         f"{name} is not supported, and leaving it out would change the power flow"
@@ -83,12 +86,17 @@ def checked_case(fields: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
     if isinstance(names, list) and [type(name) for name in names] == [str] * len(bus):
         case["bus_name"] = [name.strip() for name in names]
     elif isinstance(names, list | str) and names:
-        notes.append(f"bus_name is left out: it must be {len(bus)} names, not {_shown(names)}")
+        notes.append(
+            f"bus_name is left out: it must be {len(bus)} names, one for each bus, not "
+            f"{_shown(names)}"
+        )
     if len(case.pop("dcline")):
         notes.append("dcline is left out: each row is out of service or at an isolated bus")
     read = {"dcline", *(name for name, value in case.items() if np.size(value))}
     if unread := sorted({name.partition(".")[0] for name in tables} - read - _NO_GRID_DATA):
-        notes.append(f"these tables are not read, so the net lacks them: {', '.join(unread)}")
+        notes.append(
+            f"these tables are not read, so they are missing from the net: {', '.join(unread)}"
+        )
     return case
 
 
@@ -154,7 +162,7 @@ def _cell_errors(case: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     numbers = case["bus"].bus_i
     unusable = (numbers % 1 != 0) | ~numbers.between(0, _MAX_BUS_NUMBER)
     checks = [
-        ("bus", "bus_i", unusable, f"is no whole number from 0 to {_MAX_BUS_NUMBER:,}"),
+        ("bus", "bus_i", unusable, f"is not a whole number from 0 to {_MAX_BUS_NUMBER:,}"),
         ("bus", "bus_i", numbers.duplicated(), "repeats that of an earlier row"),
         ("bus", "type", ~case["bus"].type.isin((1, 2, 3, 4)), "is not 1, 2, 3 or 4"),
         ("switch", "state", ~case["switch"].state.isin((0, 1)), "is not 0 or 1"),
@@ -174,6 +182,9 @@ def _unsupported_rows(case: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     for row in case["switch"].itertuples():
         # pandapower fuses the two buses, and would give the lines of one the other's base.
         if row.status and kv[row.fbus] != kv[row.tbus]:
-            yield f"switch row {row.Index}: it joins {kv[row.fbus]:g} kV to {kv[row.tbus]:g} kV"
+            yield (
+                f"switch row {row.Index}: it joins {kv[row.fbus]:g} kV to {kv[row.tbus]:g} kV, but "
+                "both buses of a switch must have the same baseKV"
+            )
     if rows := abridged(case["dcline"].index[case["dcline"].status != 0]):
         yield f"dcline is not supported, and leaving out row {rows} would change the power flow"

@@ -114,8 +114,8 @@ def _convert(case: dict[str, Any], notes: list[str]) -> pp.pandapowerNet:
             raise
         net = from_ppc({name: value for name, value in case.items() if name != "gencost"})
         notes.append(
-            f"pandapower cannot hold its gencost ({error}), so the net has no costs. "
-            "Only an optimal power flow needs them."
+            f"pandapower cannot convert the gencost table ({error}), so the net has no costs. Only "
+            "an optimal power flow needs them."
         )
         return net
 

@@ -65,7 +65,9 @@ def check_named_objects(parsed: Any) -> None:
             pending += value
         elif value == "_module":
             # A Series with this label would pass for an object, having slipped the check above.
-            raise InputError("'_module' is reserved, and cannot be a name or a label")
+            raise InputError(
+                "'_module' is reserved by pandapower's JSON format, and cannot be a name or a label"
+            )
 
 
 def _checked_content(tagged: dict[str, Any]) -> Any:
@@ -88,8 +90,8 @@ def _checked_content(tagged: dict[str, Any]) -> Any:
         return None
     shown = content if name == "function" else name
     raise InputError(
-        f"it asks for {module}.{shown}, and loading that could run any code. If you trust the "
-        "file, load it with pandapower itself; a controller class of your own is accepted once "
+        f"the file refers to {module}.{shown}, and loading that could run any code. If you trust "
+        "the file, load it with pandapower itself; a controller class of your own is accepted once "
         "you have imported its module"
     )
 
@@ -106,7 +108,9 @@ def _table_content(tagged: dict[str, Any]) -> Any:
     # Use pandas' own parser, since two parsers can read the same odd text differently.
     parsed = ujson_loads(content, precise_float=True)
     if isinstance(parsed, dict) and "_module" in parsed:
-        raise InputError("'_module' is reserved, and cannot be a name or a label")
+        raise InputError(
+            "'_module' is reserved by pandapower's JSON format, and cannot be a name or a label"
+        )
     return parsed
 
 
@@ -117,7 +121,9 @@ def _find_class(module: str, name: str) -> type:
             with warnings.catch_warnings():  # one of them turns all warnings off for good
                 import_module(module)
         except ImportError:
-            raise InputError(f"it needs {module}, which this pandapower lacks") from None
+            raise InputError(
+                f"the file needs {module}, which the installed pandapower does not have"
+            ) from None
     # Look in __dict__, because a module's __getattr__ may import more.
     found = getattr(sys.modules.get(module), "__dict__", {}).get(name)
     return found if isinstance(found, type) and name != "function" else object

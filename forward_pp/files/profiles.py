@@ -18,7 +18,10 @@ from forward_pp.files.cells import MARK_NAMES, is_ambiguous, marks_in_use, readi
 from forward_pp.files.failures import PathLike, as_path, check_size, naming
 from forward_pp.files.reading import decode
 
-_LAYOUT = "a profile is a CSV file named after its table and column, such as load/p_mw.csv"
+_LAYOUT = (
+    "a profile must be a CSV file named after its column, in a folder named after its table, such "
+    "as load/p_mw.csv"
+)
 _HIDDEN = re.compile(r"[.~].*|.*~|__macosx|thumbs\.db|desktop\.ini|parameters\..*", re.IGNORECASE)
 _QUANTITY = re.compile(r"_mw|_mvar|vm_pu")
 _POWER_RESULT = re.compile(r"res_((?:asymmetric_)?(?:load|sgen)|gen|storage)")
@@ -33,11 +36,11 @@ def read_profiles(folder: PathLike) -> dict[tuple[str, str], pd.DataFrame]:
     Only the form of the files is checked here. The study checks that they fit the net.
     """
     root, profiles, notes = as_path(folder), {}, list[str]()
-    with naming(root, "cannot be read as a folder of profiles"):
+    with naming(root, "this cannot be read as a folder of profiles"):
         files = _profile_files(root, notes)
     for key, file in files.items():
         own_notes: list[str] = []
-        with naming(file, "cannot be read as a CSV file"):
+        with naming(file, "this cannot be read as a CSV file"):
             if not file.is_file():
                 raise InputError("this is not a regular file")
             check_size(file.stat().st_size)
@@ -68,15 +71,16 @@ def _profile_files(root: Path, notes: list[str]) -> dict[tuple[str, str], Path]:
         if result := _POWER_RESULT.fullmatch(table):
             if column[:2] in ("p_", "q_") and (result[1], column) not in files:
                 unread.append(
-                    f"{name} is not read, because a result includes the element's scaling. "
-                    f"To use it as a profile, save it as {result[1]}/{column}.csv"
+                    f"{name} is not read, because power flow results already include each "
+                    "element's scaling. To use it as a profile, save it as "
+                    f"{result[1]}/{column}.csv"
                 )
         elif table.startswith("res_") or (table, column) in files:
             continue  # This is a result, or the workbook from which a profile was saved.
         elif _QUANTITY.search(column):
             raise InputError(f"{name} cannot be read: {_LAYOUT}")
         elif table or name.suffix.lower() == ".csv":
-            unread.append(f"{name} is not read")
+            unread.append(f"{name} is not read, because it is not a CSV file in a table's folder")
     if not files:
         raise InputError(". ".join([f"the folder has no profile: {_LAYOUT}", *unread[:3]]))
     notes += [f"{root}: {note}" for note in unread]
@@ -145,7 +149,7 @@ def _elements(line: int, header: list[str]) -> list[int]:
             )
         elements.append(index)
     if repeated := [index for index, count in Counter(elements).items() if count > 1]:
-        raise InputError(f"line {line}: more than one column is headed {abridged(repeated)}")
+        raise InputError(f"line {line}: more than one column has the header {abridged(repeated)}")
     return elements
 
 
@@ -155,9 +159,15 @@ def _labels(rows: Rows) -> list[int | None] | list[str]:
     are_numbered = any(number is not None for number in numbers)
     for line, (label, *_) in rows.items():
         if not label or _TOTAL.fullmatch(label):
-            raise InputError(f"line {line}: {label!r} is not the label of a load case")
+            raise InputError(
+                f"line {line}: {label!r} is not the label of a load case. Give each load case a "
+                "label, and remove any row of totals or units"
+            )
         if are_numbered and not readings(label):
-            raise InputError(f"line {line}: the label {label!r} is not a number, as others are")
+            raise InputError(
+                f"line {line}: the label {label!r} is not a number, but the labels of other load "
+                "cases are"
+            )
     return [row[0] for row in rows.values()] if None in numbers else numbers
 
 
@@ -174,9 +184,12 @@ def _values(rows: Rows, elements: list[int], separator: str, notes: list[str]) -
         cell = rows[line := list(rows)[row]][column + 1]
         cause = "is not a number"
         if is_ambiguous(cell):
-            cause = "may have a decimal mark or a thousands separator; write it with more decimals"
+            cause = (
+                "may have a decimal mark or a thousands separator. Write it with more decimals to "
+                "show which"
+            )
         elif len(readings(cell)) == 1:
-            cause = f"lacks the decimal {MARK_NAMES[mark]} that the file's other numbers have"
+            cause = f"does not use a decimal {MARK_NAMES[mark]}, but the file's other numbers do"
         raise InputError(f"line {line}, element {elements[column]}: {cell[:80]!r} {cause}")
     return values
 

@@ -66,7 +66,7 @@ def read_net(path: PathLike) -> pp.pandapowerNet:
     """
     file = as_path(path)
     suffix = file.suffix.lower()
-    trouble = f"cannot be read as a {_FORMATS.get(suffix, 'grid')} file"
+    trouble = f"this cannot be read as a {_FORMATS.get(suffix, 'grid')} file"
     notes: list[str] = []
     with ONE_AT_A_TIME:
         with naming(file, trouble), quietly():
@@ -99,13 +99,15 @@ def _contents(file: Path) -> bytes:
     """Check the file's type and size, and then return its bytes."""
     status = file.stat()
     if not stat.S_ISREG(status.st_mode):
-        raise InputError("this is a folder" if file.is_dir() else "this is not a regular file")
+        raise InputError(
+            "this is a folder, not a file" if file.is_dir() else "this is not a regular file"
+        )
     with file.open("rb") as stream:
         start = stream.read(16)
     if file.suffix.lower() in _PICKLE_SUFFIXES or _PICKLE_START.match(start):
         raise InputError(
-            "pickles are refused, because loading one can run any code. If you trust it, "
-            "load it with pandapower.from_pickle and save it with pandapower.to_json"
+            "pickle files are refused, because loading one can run any code. If you trust it, load "
+            "it with pandapower.from_pickle and save it with pandapower.to_json"
         )
     if file.suffix.lower() not in _FORMATS:
         known = ", ".join(f"{suffix} ({name})" for suffix, name in _FORMATS.items())
@@ -127,17 +129,17 @@ def decode(data: bytes) -> tuple[str, str]:
         wrong = f"0x{data[error.start : error.end].hex()}"
         if encoding != "UTF-8":
             raise InputError(
-                f"it starts as {encoding} text, but has {wrong} at byte {error.start}: "
-                f"{error.reason}"
+                f"the file starts as {encoding} text, but has the invalid value {wrong} at byte "
+                f"{error.start}: {error.reason}"
             ) from None
         line = len(data[: error.end].splitlines())
-        assumed = f"read as Windows-1252, since {wrong} in line {line} is not UTF-8"
+        assumed = f"the file was read as Windows-1252, since {wrong} in line {line} is not UTF-8"
         # Numbers and syntax are ASCII in every code page, so only names can come out wrong.
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(
-            f"read as {encoding}, this is binary data: it starts with {data[:8]!r}, and "
-            f"character {text.index(chr(0)) + 1} is zero"
+            f"the file holds binary data, not {encoding} text: it starts with {data[:8]!r}, and "
+            f"character {text.index(chr(0)) + 1} is a null character"
         )
     # Ctrl-Z is the end mark that DOS tools append.
     text = text.lstrip("\ufeff").rstrip("\x1a")

@@ -102,12 +102,13 @@ def settle_types(tables: Tables, notes: list[str]) -> None:
             repeated = index[index.duplicated()].dropna()
             errors += row_errors(place, repeated, "this index appears twice", cells.shown)
         if name.endswith(("_std_types", "_profiles")):
-            errors += row_errors(place, index[index.isna()], "it has no index", cells.shown)
+            errors += row_errors(place, index[index.isna()], "this row has no index", cells.shown)
     raise_all(errors)
     listed = [(None, *place, dtype) for place, dtype in written.items()]
     tables["dtypes"] = pd.DataFrame(listed, columns=[INDEX, *_DTYPES_COLUMNS])
     notes += [
-        f"sheet dtypes lists the table {name}, but no sheet holds it, so the net has none"
+        f"sheet dtypes lists the table {name}, but no sheet holds it, so that table is empty in "
+        "the net"
         for name in dict.fromkeys(name for name, _ in written)
         if name in elements and name not in tables and not name.startswith("res_")
     ]

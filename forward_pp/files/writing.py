@@ -31,10 +31,10 @@ def write_net(net: pp.pandapowerNet, path: PathLike) -> None:
 def check_writable(path: PathLike, suffixes: Collection[str]) -> Path:
     """Return the file to write, if it is writable and has one of these lower-case extensions."""
     file = as_path(path)
-    with naming(file, "cannot be written"):
+    with naming(file, "the file cannot be written"):
         target = Path(os.path.realpath(file))  # follow a symbolic link, so that the link stays
         if target.is_dir():
-            raise InputError("this is a folder, and a file's name is needed")
+            raise InputError("this is a folder. Give the name of a file")
         if file.suffix.lower() not in suffixes:
             known = ", ".join(suffixes)
             raise InputError(f"the extension must be one of {known}, not {file.suffix!r}")
@@ -69,7 +69,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
             os.fsync(written.fileno())
         os.replace(temporary, target)
     except OSError as error:
-        raise InputError(f"{file}: cannot be written: {error.strerror or error}") from error
+        raise InputError(
+            f"{file}: the file cannot be written: {error.strerror or error}"
+        ) from error
     except InputError as error:  # the writer's message names the temporary path
         raise InputError(str(error).replace(str(temporary), str(file))) from error.__cause__
     finally:

@@ -82,6 +82,18 @@ def solve(
 ) -> Solution:
     """Find the radial configuration that meets all demand at the least Σ weight × flow².
 
+    The attributes are those of ``networkx.min_cost_flow``, except that a missing ``weight`` is 1,
+    since 0 would make every configuration free. Demands must sum to 0 within 10⁻⁹ of the total
+    supply, and a flow may exceed its capacity by the fraction 10⁻⁹. Of parallel edges at most one
+    is closed, and a self-loop is always open. A graph without nodes or demand has a solution of
+    cost 0 with no edges. A directed graph is refused, because flow may take an edge either way.
+
+    SCIP works in floating point, so ``method="exact"`` scales its model to the best tree known.
+    Each bound, and each claim that nothing is feasible, is checked against the start, SCIP's own
+    solutions, every single branch exchange from those and, while time remains, the search's result.
+    If one of these trees refutes the claim, the best is kept, and that part of the graph falls back
+    to the bound of its meshed flow. ``proved_optimal`` is then false, unless that bound suffices.
+
     Args:
         graph: A connected Graph or MultiGraph, which is not changed. Nodes have a ``demand``
             (default 0, negative for a supply), and the demands sum to 0. Edges have a ``weight``
@@ -92,7 +104,8 @@ def solve(
         weight: The order in which FORWARD samples edges, not the name of an attribute:
             ``"paper"``, ``"electrical"``, or a function that scores a candidate edge from its
             ``supply``, ``demand``, ``cost``, ``path_cost``, ``capacity`` and ``meshed_flow``.
-        time_limit: Seconds after which the search and SCIP stop with their best so far.
+        time_limit: Seconds after which the search and SCIP stop with their best so far. FORWARD
+            and the bound always finish.
         seed: Without a time limit, the same seed gives the same result.
 
     Raises:
@@ -252,7 +265,10 @@ def _balance_errors(demands: list[Any]) -> list[str]:
 
 def _shape_errors(graph: nx.Graph) -> list[str]:
     if graph.is_directed():
-        return ["the graph is directed, but flow may go either way: pass graph.to_undirected()"]
+        return [
+            "the graph is directed, but flow may go either way along an edge. Pass "
+            "graph.to_undirected()"
+        ]
     components = list(nx.connected_components(graph))
     if len(components) < 2:
         return []

@@ -1,8 +1,9 @@
 """Problem (1) of the paper, as arrays."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -134,3 +135,7 @@ def adjacency(problem: Problem) -> Adjacency:
     first = np.zeros(problem.nodes + 1, np.int64)
     np.cumsum(np.bincount(tail, minlength=problem.nodes), out=first[1:])
     return Adjacency(tail, first, np.argsort(tail, kind="stable"))
+
+
+def distinct(arrays: Iterable[NDArray[Any]]) -> list[NDArray[Any]]:
+    return list({one.tobytes(): one for one in arrays}.values())

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from forward_pp import settings
-from forward_pp.flow.problem import Floats, Mask
-from forward_pp.model.isolation import after_an_outage
-from forward_pp.model.switchgear import assumed_switches, protected_ends
-from forward_pp.model.switching import CLOSED, DETACHED
+from forward_pp.flow.loops import components
+from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.model.isolation import Outage, after_an_outage
+from forward_pp.model.protection import Protection
+from forward_pp.model.switchgear import assumed_switches, protected_ends, switches_at
+from forward_pp.model.switching import CLOSED, DETACHED, connected_ends
 from forward_pp.model.topology import Model
 
 
@@ -57,6 +60,33 @@ class Failures:
             hours = np.minimum(self.repair_h, end) - np.minimum(self.repair_h, max(start, 0.0))
             parts, rate = protects | (opens_h <= start), self.rate * (start < 0)
             yield Period(parts, closes_h <= start, rate, self.rate * hours)
+
+    def slow_breakers(self, grid: Model) -> list[int]:
+        """List the breakers that trip for a fault which a quicker switch then parts from them."""
+        count, ends, given = len(self.load_mw), grid.branches.ends, grid.switching.initial_states
+        if len(np.unique(self.switching_h[grid.switching.isolates])) < 2:
+            return []
+        joins = connected_ends(given) & ~protected_ends(grid, given == CLOSED)
+        opens_h, protection, slow = self._opens_h(grid), Protection(grid), []
+
+        @cache
+        def sections(before_h: float) -> Ints:
+            """Label the nodes and then the branches, as parted by the switches that are quicker."""
+            branch, end = np.nonzero(joins & (opens_h >= before_h))
+            return components(count + len(ends), np.c_[ends[branch, end], count + branch])
+
+        zone = sections(0.0)
+        is_quick = (joins & (opens_h < self.switching_h.max())).any(axis=1)
+        for own in np.unique(zone[count:][is_quick]):
+            faults = np.flatnonzero((zone[count:] == own) & (self.rate > 0))
+            if not len(faults):
+                continue
+            for branch, end in protection.trip(Outage(faults[:1], faults[:0])).breakers.tolist():
+                behind = count + branch if zone[count + branch] == own else ends[branch, end]
+                for device in switches_at(grid, branch, end)[:1].tolist():
+                    section = sections(self.switching_h[device])
+                    slow += [device] if (section[count + faults] != section[behind]).any() else []
+        return slow
 
     def _opens_h(self, grid: Model) -> Floats:
         """Return how soon each end of each branch can be opened."""

@@ -12,9 +12,11 @@ import numpy as np
 
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.flow.tree import NONE
-from forward_pp.model.network import TOLERANCE, Branches, Complexes, Nodes
+from forward_pp.model.network import NO_VIOLATION, TOLERANCE, Branches, Complexes, Nodes
 from forward_pp.model.switching import CLOSED, States
 from forward_pp.runtime.compiled import helper, kernel
+
+NO_MOVE = np.empty((1, 0), np.int64), np.empty((1, 0), np.int8)
 
 
 class FaultNetwork(NamedTuple):
@@ -69,13 +71,15 @@ class FaultLevels:
         return bool(np.isfinite(self.max_ka).any() or self.min_ka.any())
 
     def currents(self, states: States) -> Currents:
-        none = np.empty((1, 0), np.int64)
-        return self._run(states, none, none.astype(np.int8), np.ones(2, bool))[1]
+        return self._run(states, *NO_MOVE, np.ones(2, bool))[1]
 
     def violations(self, states: States, branches: Ints, new_states: States) -> Floats:
         """Return how far each move leaves the ratings passed, and the protection short."""
         wanted = np.array([np.isfinite(self.max_ka).any(), self.min_ka.any()])
         return self._run(states, branches, new_states, wanted)[0]
+
+    def hold_in(self, states: States) -> bool:
+        return not self.violations(states, *NO_MOVE).sum() > NO_VIOLATION
 
     def overstresses(self, states: States, closings: Ints) -> Mask:
         """Mask the branches whose closing would take a bus past its rating, or further past it."""

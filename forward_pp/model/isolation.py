@@ -74,11 +74,15 @@ def switched_off(grid: Model) -> Mask:
 
 
 def switched_off_buses(grid: Model) -> Mask:
-    """Mask the dead buses that are at no end of a branch that is switched off, such as a busbar."""
-    dead = ~(grid.supplied(grid.switching.initial_states) | grid.cut_off | grid.nodes.bay)
-    if dead.any():
-        dead[grid.branches.ends[switched_off(grid)]] = False
-    return dead
+    """Mask the buses that are dead, but not because of the fault that is being studied."""
+    return ~(grid.supplied(grid.switching.initial_states) | grid.cut_off | grid.nodes.bay)
+
+
+def apart_from(grid: Model, nodes: Mask, branches: Mask, states: States) -> Mask:
+    """Mask the nodes that none of these branches is connected to, and so cannot stand for."""
+    nodes = nodes.copy()
+    nodes[grid.branches.ends[branches][connected_ends(states[branches])]] = False
+    return nodes
 
 
 def after_an_outage(grid: Model) -> Switching:

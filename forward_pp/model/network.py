@@ -33,6 +33,11 @@ class Injections(NamedTuple):
         one = Injections._make(field[position, None] for field in self)
         return one._replace(weight=np.ones(1))
 
+    def with_each(self, demands: Floats) -> "Injections":
+        """Repeat the cases for each of these further demands, which are nodes × phases."""
+        repeated = Injections._make(np.concatenate([field] * len(demands)) for field in self)
+        return repeated._replace(demand=repeated.demand + demands.repeat(len(self.weight), axis=0))
+
     def with_limit_cases(self, extremes: "Injections") -> "Injections":
         """Add cases in which the limits must hold, but whose loss does not count."""
         extremes = extremes._replace(weight=0 * extremes.weight)
@@ -54,6 +59,7 @@ class Nodes:
     """Buses and pandapower's auxiliary nodes, in per unit."""
 
     of_bus: Ints  # the node of each row of net.bus
+    bus_index: Ints  # the index of each such row, for messages
     slack: Mask
     setpoint: Complexes  # the voltage that a slack or a generator holds; 0 elsewhere
     demand: Complexes  # nodes × phases

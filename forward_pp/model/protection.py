@@ -7,7 +7,7 @@ import numpy as np
 
 from forward_pp.flow.loops import components
 from forward_pp.flow.problem import Ints, Mask
-from forward_pp.model.isolation import Outage, after_an_outage, isolation_of
+from forward_pp.model.isolation import Outage, after_an_outage, dead_branches, isolation_of
 from forward_pp.model.switchgear import bays, protected_ends, switches_at
 from forward_pp.model.switching import CLOSED, Lock, connected_ends
 from forward_pp.model.topology import Model
@@ -67,7 +67,7 @@ class LiveState(NamedTuple):
 
     cut_off: Mask  # the nodes that it has left without supply
     behind: Mask  # those of them that lie behind an open switch
-    breakers: tuple[Ints, ...]  # for each dark area, the open ones that may have tripped
+    breakers: tuple[Ints, ...]  # for each unsupplied area, the open ones that may have tripped
 
 
 def live_state(grid: Model, faulted: Outage) -> LiveState:
@@ -92,13 +92,19 @@ def live_state(grid: Model, faulted: Outage) -> LiveState:
     in_head_bay = np.isin(bay[ends], bay[ends[protected & grid.nodes.bay[ends]]]).any(axis=1)
     is_breaker |= (in_head_bay & grid.branches.is_coupler)[switching.branch]
     sides, zone = ends[switching.branch], Protection(grid).zone(faulted)
-    may_close = after_an_outage(replace(grid, cut_off=cut_off)).operable & ~switching.closed
-    feeds = may_close & is_breaker & supplied[sides].any(axis=1)
+    live = replace(grid, cut_off=cut_off)
+    may_close = after_an_outage(live).operable
+    is_locked = (switching.lock == Lock.BY_USER) & ~dead_branches(live)[switching.branch]
+    feeds = (may_close | is_locked) & ~switching.closed & is_breaker & supplied[sides].any(axis=1)
     at_zone, tripped = zone[sides].any(axis=1) | np.isin(switching.branch, faulted.branches), []
     for each in np.unique(area[around_fault]).tolist():
         borders = feeds & (area[sides] == each).any(axis=1)
+        # A switch that only stands for a breaker may as well be a tie to a reserve supply.
+        borders = _preferring(borders, switching.protects) & may_close
         if borders.any():
-            tripped.append(
-                np.flatnonzero(borders & at_zone if (borders & at_zone).any() else borders)
-            )
+            tripped.append(np.flatnonzero(_preferring(borders, at_zone)))
     return LiveState(cut_off, behind & ~around_fault, (*tripped,))
+
+
+def _preferring(devices: Mask, preferred: Mask) -> Mask:
+    return devices & preferred if (devices & preferred).any() else devices

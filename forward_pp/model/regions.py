@@ -91,6 +91,7 @@ class Areas:
         joins = (given == CLOSED) | ~grid.supplied(given)[ends].all(axis=1)
         self._area = components(len(nodes.slack), ends[joins & ~self._stiff[ends].any(axis=1)])
         self._size = np.bincount(self._area[~nodes.bay], minlength=len(nodes.slack))
+        self._is_one_area = as_one
         self._is_one_region = as_one or self._size.sum() <= settings.REGION
         across = (np.diff(self._area[ends]) != 0).ravel()
         self._ties = self._area[ends[across & (given != CLOSED)]]
@@ -107,15 +108,33 @@ class Areas:
             nodes = nodes[~self._stiff[nodes]]
         return tuple(sorted(set(self._area[nodes].tolist())))
 
+    def of_nodes(self, nodes: Ints) -> tuple[int, ...]:
+        """Return the areas that these nodes lie in, or none if all affect each other."""
+        return () if self._is_one_area else tuple(np.unique(self._area[nodes]).tolist())
+
+    def are_stiff(self, nodes: Ints) -> bool:
+        return bool(self._stiff[nodes].all())
+
+    def size(self, areas: tuple[int, ...]) -> int:
+        return int(self._size[[*areas]].sum()) if areas else len(self._size)
+
+    def alone(self, areas: tuple[int, ...]) -> Region:
+        """These areas without their neighbours, or with none the whole grid."""
+        return self._region(np.isin(np.arange(len(self._size)), areas) | (not areas))
+
     def around(self, areas: tuple[int, ...]) -> Region:
         """These areas, those that are a tie away, and further rings as long as they are small."""
-        grid, chosen = self._grid, np.zeros(len(self._size), bool)
+        chosen = np.zeros(len(self._size), bool)
         chosen[list(areas)] = True
         chosen = self._with_neighbours(chosen) | (not areas)
         while (wider := self._with_neighbours(chosen)).sum() > chosen.sum():
             if self._size[wider].sum() > settings.REGION:
                 break
             chosen = wider
+        return self._region(chosen)
+
+    def _region(self, chosen: Mask) -> Region:
+        grid = self._grid
         ends, inside = grid.branches.ends, chosen[self._area]
         own = np.logical_or(*(inside & ~self._stiff)[ends].T)
         own |= (inside[ends].any(axis=1)) & self._stiff[ends].all(axis=1)

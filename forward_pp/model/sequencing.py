@@ -8,7 +8,7 @@ from itertools import count, groupby
 import numpy as np
 
 from forward_pp.flow.loops import components
-from forward_pp.flow.problem import Mask
+from forward_pp.flow.problem import Ints, Mask
 from forward_pp.model.isolation import Outage, breakers_around
 from forward_pp.model.switchgear import bays, switches_at
 from forward_pp.model.switching import CLOSED, Lock
@@ -36,6 +36,37 @@ def in_transformer_order(grid: Model, start: Mask, devices: list[int]) -> list[i
         for slot, (_, source) in zip(sorted(slot for _, slot in own), sorted(own), strict=True):
             ordered[slot] = devices[source]
     return ordered
+
+
+def with_shortest_interruption(grid: Model, closed: Mask, devices: Ints) -> list[int]:
+    """Order a transfer that opens first, so that one opening and one closing span the interruption.
+
+    A cable's other end closes before that, or opens after it.
+    """
+    switching = grid.switching
+    opening, closing = devices[closed[devices]].tolist(), devices[~closed[devices]].tolist()
+    if len(devices) < 3 or len(np.unique(switching.branch[devices])) < 2:
+        return [*opening, *closing]
+    unsupplied = ~grid.supplied(switching.states(switching.operated(closed, opening)))
+
+    def split(side: list[int]) -> tuple[list[int], list[int]]:
+        """Return those to operate during the interruption, and the others."""
+        if not switching.breaks_current[side].all():  # a disconnector is to move while it is dead
+            return side, []
+        side = sorted(side, key=rank)
+        return side[:1], side[1:]
+
+    def rank(device: int) -> tuple[bool, bool, bool]:
+        """A real switch at the interrupted end leaves the cable on the side that has supply."""
+        node = grid.branches.ends[switching.branch[device], switching.end[device]]
+        return (
+            switching.is_disconnector[device],
+            device < switching.branch_count,
+            not unsupplied[node],
+        )
+
+    (breaking, finishing), (making, preparing) = split(opening), split(closing)
+    return [*preparing, *breaking, *making, *finishing]
 
 
 def switches_load(grid: Model, closed: Mask, device: int) -> bool:
@@ -86,7 +117,7 @@ def _made_dead(
         before = (switching.operated(closed, [*opened, *disconnectors[:at]]) for at in count())
         return sum(map(partial(switches_load, grid), before, disconnectors))
 
-    def dark_mw(opened: list[int]) -> float:
+    def unsupplied_mw(opened: list[int]) -> float:
         states = switching.states(switching.operated(closed, opened))
         return float(grid.load_mw[~grid.supplied(states)].sum())
 
@@ -96,7 +127,7 @@ def _made_dead(
     around = breakers_around(replace(grid, switching=replace(switching, closed=joined)), outage)
     around = [one for one in around if switching.lock[one] != Lock.BY_USER]
     least = live(around)
-    for breaker in sorted(around, key=lambda one: -dark_mw([one])):
+    for breaker in sorted(around, key=lambda one: -unsupplied_mw([one])):
         if live(others := [one for one in around if one != breaker]) <= least:
             around = others
-    return least, dark_mw(around), around, disconnectors
+    return least, unsupplied_mw(around), around, disconnectors

@@ -115,11 +115,18 @@ def has_breaker(grid: Model, node: int) -> bool:
 
 
 def switches_at(grid: Model, branch: int, end: int) -> Ints:
-    """List those that can break current at this end of a branch or in its bay, breakers first."""
-    switching = grid.switching
-    here = (switching.branch == branch) & (switching.cuts == 1 << end)
-    here |= _in_bay(grid, grid.branches.ends[branch, end])
-    found = np.flatnonzero(here & switching.breaks_current & switching.isolates)
+    """List those that can break current at this end of a branch or in its bay.
+
+    Breakers come first, and among equals the nearest to the branch does.
+    """
+    switching, ends = grid.switching, grid.branches.ends
+    found = np.flatnonzero((switching.branch == branch) & (switching.cuts == 1 << end))
+    reached = ends[branch, end]
+    left = np.setdiff1d(np.flatnonzero(_in_bay(grid, reached)), found)
+    while (is_next := np.isin(ends[switching.branch[left]], reached).any(axis=1)).any():
+        found, reached = np.r_[found, left[is_next]], ends[switching.branch[left[is_next]]]
+        left = left[~is_next]
+    found = found[switching.breaks_current[found] & switching.isolates[found]]
     return found[np.argsort(~switching.protects[found], kind="stable")]
 
 

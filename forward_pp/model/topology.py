@@ -290,3 +290,17 @@ def excess(grid: Model | Topology, found: Readings) -> Floats:
         )
     by_case = np.fmax(np.hstack([part.reshape(len(vm_pu), -1) for part in parts]), -1.0)
     return np.where(np.isnan(found.loss)[:, None], np.nan, by_case)
+
+
+def limit_at(grid: Model, position: int) -> tuple[int, str, int]:
+    """Return the case, the limit and its node, branch or device at a position in `excess`."""
+    (nodes, phases), switching = grid.nodes.demand.shape, grid.switching
+    branches, limits = switching.branch_count, ("min_vm_pu", "max_vm_pu", "max_loading_percent")
+    starts = np.cumsum([0, nodes * phases, nodes * phases, branches * phases, 2 * branches, nodes])
+    case, position = divmod(position, starts[-1])
+    part = int(starts.searchsorted(position, "right")) - 1
+    limit, at = (*limits, "in_ka", "max_p_mw")[part], position - starts[part]
+    if limit == "in_ka":
+        is_there = 2 * switching.branch + switching.end == at
+        return case, limit, int(np.where(is_there, switching.rating, np.inf).argmin())
+    return case, limit, at % (branches if limit == "max_loading_percent" else nodes)

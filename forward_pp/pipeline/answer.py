@@ -97,8 +97,9 @@ class Answer:
 
     @cached_property
     def isolation_points(self) -> pd.DataFrame:
-        points = self.restoration.points.tolist() if self.restoration else []
-        return point_table(self.grid, points, self.task.locks)
+        found = self.restoration
+        points, supplies = (found.points.tolist(), found.normal_supplies) if found else ([], [])
+        return point_table(self.grid, points, supplies, self.task.locks)
 
     @cached_property
     def supplied(self) -> Mask:
@@ -224,8 +225,10 @@ class Answer:
             found += outage.on_reclosing(self.restoration, self.plan.isolating_steps)
             found += outage.on_waiting(self.restoration, self.plan)
         if not self.after.at_own_powers.load_flow.converged:
-            lead = "With the net's own powers, which the profiles replace"
-            found.append(note("own_powers", f"{lead}, {self.grid.power_flow.solver} diverges."))
+            lead = "With the load and generation now in the net, which the profiles replace"
+            found.append(
+                note("own_powers", f"{lead}, {self.grid.power_flow.solver} does not converge.")
+            )
         if self.dispatch and self.dispatch.changes_set_points:
             found += on_dispatch_timing(self.plan)
         return [*found, *self._on_carried_taps, *side_effects(self)]

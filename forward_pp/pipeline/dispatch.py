@@ -13,17 +13,24 @@ from forward_pp import settings
 from forward_pp._errors import DivergenceError
 from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.grid import adapt
-from forward_pp.adapter.opf.confirmation import Optimum, binding_limits, confirmed_opf
+from forward_pp.adapter.limits import emergency_limits
+from forward_pp.adapter.opf.confirmation import (
+    Optimum,
+    binding_limits,
+    confirmed_opf,
+    without_ample_ratings,
+)
 from forward_pp.adapter.opf.market import as_columns, dispatch_in, held_back, read_market
 from forward_pp.adapter.opf.model import Rules
-from forward_pp.adapter.opf.solver import remedy, solve_opf, tolerances_for
-from forward_pp.adapter.runpp import BALANCED
+from forward_pp.adapter.opf.remedy import remedy, solves_without_limits
+from forward_pp.adapter.opf.solver import tolerances_for
+from forward_pp.adapter.runpp import BALANCED, SolvedNet
 from forward_pp.adapter.tables import Columns
 from forward_pp.engines.dispatch.engine import DispatchEngine
 from forward_pp.engines.dispatch.imports import ImportEngine
 from forward_pp.engines.protocol import DIVERGED, LOSS, VIOLATION
-from forward_pp.explain.dispatch import Comparison, Dispatch
-from forward_pp.flow.problem import Floats
+from forward_pp.explain.dispatch import WORTHWHILE, Dispatch
+from forward_pp.flow.problem import Floats, distinct
 from forward_pp.model.network import TOLERANCE
 from forward_pp.model.switching import States
 from forward_pp.pipeline.answer import Answer, Search
@@ -33,9 +40,14 @@ from forward_pp.pipeline.verify import Outcome
 from forward_pp.runtime.threads import progress
 from forward_pp.search.dispatch import DispatchSearch
 from forward_pp.search.objective import least_cost
-from forward_pp.search.optimise import SearchRecord, Stage, optimise, too_few
+from forward_pp.search.optimise import (
+    SearchRecord,
+    Stage,
+    on_unsupplied_buses,
+    optimise,
+    refuse_too_few,
+)
 
-WORTHWHILE = 1e-6  # of the cost: a smaller saving is within the OPF's own tolerance
 SAME_COST = 2e-5  # the search and the OPF differ by less where their models are the same
 HOPELESS = 1e-4  # with more violation in the search, an OPF would only run to its last iteration
 
@@ -57,26 +69,21 @@ class OpfStudy:
         )
         self.priced: dict[bytes, Optimum | None] = {}
         self.best: Optimum | None = None
+        self._has_unconfirmed = False  # an OPF has converged, and runpp has not at its dispatch
         self.states = self.topology.nearest_states
         self.record, self.opf_seconds, self.missed_cost = SearchRecord([]), 0.0, np.inf
 
     def run(self) -> Answer:
-        budget = self.options.max_operations
-        if budget is not None and budget < self.topology.least_operations:
-            raise too_few(self.topology, budget)
+        refuse_too_few(self.topology, self.options.max_operations)
         with progress("choosing open points and dispatch", 3) as self.bar:
             if not self._settled_by_import_prices():
                 self._search_with_cones()
-            found, nearest = (
-                self.states if self.best else self.record.states,
-                self.topology.nearest_states,
-            )
             # Where pandapower's laxer limits give a dispatch, the result can show what it breaks.
-            for states in {one.tobytes(): one for one in (found, nearest)}.values():
+            for states in distinct([self.record.states, self.topology.nearest_states]):
                 if not self.best:
                     self._price(states, "pandapower")
         if not self.best:
-            raise self._failure(found)
+            raise self._failure(self.record.states)
         return self._answer(self.best)
 
     def _fast_search(self, dispatch: Floats, vm_pu: Floats, thorough: bool) -> SearchRecord:
@@ -140,12 +147,11 @@ class OpfStudy:
         """Run the OPF of a configuration, and keep it if it is the best."""
         key, began = states.tobytes(), time.monotonic()
         if key not in self.priced or rules != "runpp":
-            self.priced[key] = confirmed_opf(
-                self._switched(states), self.guesses, self.opf_options, rules
-            )
+            self.priced[key] = self._opf(states, rules)
             self.opf_seconds += time.monotonic() - began
         found, loses = self.priced[key], self.grid.switching.lost_spares
         if not (found and found.confirmed.load_flow.converged):
+            self._has_unconfirmed |= bool(found)
             return None
         spares = bool(loses(states).any()), bool(loses(self.states).any())
         if spares[0] and not found.holds_limits:  # only the limits are worth a spare cable
@@ -153,6 +159,27 @@ class OpfStudy:
         if not self.best or _is_better(found, self.best, *spares):
             self.best, self.states = found, states
         return found
+
+    def _opf(self, states: States, rules: Rules) -> Optimum | None:
+        switched = self._switched(states)
+        found = confirmed_opf(switched, self.guesses, self.opf_options, rules)
+        if found or rules != "runpp" or not self._search_holds_limits(states):
+            return found
+        # Ratings that do not bind can still derail the solver.
+        columns, flow = self._searched_dispatch(states)
+        if not flow.load_flow.converged:
+            return None
+        guesses, relaxed = [columns, *self.guesses], without_ample_ratings(flow.net)
+        return confirmed_opf(switched, guesses, self.opf_options, rules, relaxed)
+
+    def _search_holds_limits(self, states: States) -> bool:
+        return self._cones.at(states).held_violation <= HOPELESS
+
+    def _searched_dispatch(self, states: States) -> tuple[Columns, SolvedNet]:
+        """Return the set points that the search finds best here, and `runpp`'s result at them."""
+        self._cones.at(states)
+        columns = as_columns(self.net, self.market, self._cones.dispatch, self._cones.vm_pu[0])
+        return columns, BALANCED.solve(self._switched(states), columns)
 
     def _switched(self, states: States) -> pandapowerNet:
         return working_copy(self.net, self.grid.columns(self.grid.switching.positions(states)))
@@ -174,37 +201,50 @@ class OpfStudy:
             wanted, held = self._cones.without_grid_limits().dispatch, self._cones.dispatch
         start = self.topology.nearest_states.tobytes()
         own = dispatch_in(given.net, market) if given.load_flow.converged else market.idle * np.nan
-        comparison = Comparison(
+        dispatch = Dispatch(
+            optimum=best,
+            undispatched=self.net,
+            opf_options=self.opf_options,
+            binding=binding,
+            curtailed=held_back(best.solved, market, wanted, held),
             given=given,
-            given_cost=market.cost(own),
+            initial_cost=market.cost(own),
             given_holds_limits=market.allows(own) and not given.load_flow.breaches,
             start_was_priced=start in self.priced,
             start=self.priced.get(start),
             missed_cost=self.missed_cost,
         )
-        curtailed = held_back(best.solved, market, wanted, held)
-        dispatch = Dispatch(best, self.net, self.opf_options, comparison, binding, curtailed)
         return Answer(task, after, None, search=search, dispatch=dispatch)
 
     def _failure(self, states: States) -> DivergenceError:
-        if any(self.priced.values()):
+        if self._has_unconfirmed:
             return DivergenceError(
                 "the OPF converges, but runpp does not at the dispatch that it gives"
             )
+        if any(self.priced.values()):
+            return DivergenceError(
+                "the OPF converges only with a spare cable disconnected, and then breaks a limit"
+            )
         switched, how = self._switched(states), (self.guesses, self.opf_options)
-        converges_unlimited = solve_opf(switched, *how, "costs alone") is not None
+        converges_unlimited = solves_without_limits(switched, *how)
         self._cones.at(states)
         if not converges_unlimited and self._cones.metrics[VIOLATION] == DIVERGED:
             reconfigured(self.task)  # if no configuration has a power flow, this says why
-        cause = remedy(switched, *how, converges_unlimited)
-        if converges_unlimited:
-            vm_pu = self._cones.vm_pu[0]
-            columns = as_columns(self.net, self.market, self._cones.dispatch, vm_pu)
-            for breach in BALANCED.solve(switched, columns).load_flow.breaches[:1]:
-                cause += f". At the best dispatch tried, {breach}"
+        breaches, is_feasible = [], False
+        if self._cones.metrics[VIOLATION] != DIVERGED:
+            flow = self._searched_dispatch(states)[1]
+            breaches = [*flow.load_flow.breaches]
+            if flow.load_flow.converged and not breaches and self._search_holds_limits(states):
+                is_feasible = self.market.allows(dispatch_in(flow.net, self.market))
+        cause = remedy(switched, *how, converges_unlimited, is_feasible)
+        tried = len(self.priced)
+        if converges_unlimited and breaches:
+            cause += f". At the best dispatch tried, {breaches[0]}"
+        if not is_feasible and emergency_limits(self.net):
+            cause += ". The OPF enforces the net's normal limits, not its N-1 limits"
         return DivergenceError(
-            f"the OPF converges in none of {len(self.priced)} radial configuration(s), among them "
-            f"the best that the search found; {cause}"
+            f"the OPF does not converge in the best configuration found ({tried} tried); "
+            f"{cause}{on_unsupplied_buses(self.topology)}"
         )
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from forward_pp._errors import DivergenceError
-from forward_pp._words import abridged
+from forward_pp._words import abridged, counted
 from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.runpp import BALANCED, LOOSEST_TOLERANCE, rounding_floor
 from forward_pp.adapter.tables import numbers, rows_named
@@ -19,18 +19,32 @@ IMPLAUSIBLE_KA, IMPLAUSIBLE_KM_PER_KV = 10.0, 10.0
 FRACTIONS = 10 ** np.linspace(0, -6, 61)  # of the load, to try
 
 
+def refuse_divergence_before(task: Task, before_what: str) -> None:
+    if not task.before.provisional.load_flow.converged:
+        when, cause = why_no_power_flow(task.before)
+        solver = task.grid.power_flow.solver
+        raise DivergenceError(f"{solver} does not converge on the net {before_what}{when}: {cause}")
+
+
 def no_convergence(task: Task, last: Outcome) -> DivergenceError:
     """Build the error for a net on which no configuration that was tried has a power flow."""
     grid, given, (when, cause) = task.grid, task.before.states, why_no_power_flow(last)
     if task.before.load_flow.converged:
         loops = (given == CLOSED).sum() - (last.states == CLOSED).sum()
         if cut_off_mw := grid.load_mw[grid.supplied(last.states) & ~grid.supplied(given)].sum():
-            cause += f" As given it converges, with {cut_off_mw:.4g} MW left dark."
+            cause += (
+                " With its original switch positions the net converges, but leaves "
+                f"{cut_off_mw:.4g} MW without supply."
+            )
         elif loops > 0:
-            cause += f" As given it converges, with {loops} more loop(s) closed."
-        cause += ' Set "switchable" to False on what must stay.' if cut_off_mw or loops > 0 else ""
+            more = counted(loops, "more closed loop")
+            cause += f" With its original switch positions the net converges, with {more}."
+        if cut_off_mw or loops > 0:
+            cause += ' Set "switchable" to False on the switches and lines that must not change.'
     if task.options.method == "forward":
-        cause += " FORWARD alone tries one; method 'refined' searches further."
+        cause += (
+            " Method 'forward' tries only one configuration; method 'refined' searches further."
+        )
     return DivergenceError(f"no radial configuration that was tried converges{when}: {cause}")
 
 
@@ -63,8 +77,8 @@ def _fault_in_the_data(outcome: Outcome, case: int) -> str:
             is_coupler = grid.branches.is_coupler[branch]
             remedy = "Set its z_ohm to 0" if is_coupler else "Use a bus-bus switch in its place"
             return (
-                f"{grid.branch_elements([branch])} has so little impedance that rounding keeps "
-                f"runpp from settling. {remedy}."
+                f"{grid.branch_elements([branch])} has so little impedance that rounding errors "
+                f"keep runpp from converging. {remedy}."
             )
     length_km = numbers(net.line, "length_km")
     too_long = length_km / numbers(net.bus, "vn_kv")[rows_named(net, "line", "from_bus")]
@@ -88,13 +102,14 @@ def _too_much_power(outcome: Outcome, case: int) -> str:
 
     fraction = next((one for one in FRACTIONS if not np.isnan(scaled(one).loss[0])), None)
     if fraction is None:
-        return "it has no power flow even without load. Try pandapower's diagnostic."
+        return "the power flow has no solution even without load. Try pandapower's diagnostic."
     if fraction == 1:
         options = f" with user_pf_options {net.user_pf_options}" if net.user_pf_options else ""
         return f"the search's own power flow has a solution, which runpp does not find{options}."
     generated = (full.generation - np.minimum(full.demand.sum(axis=2).real, 0)).sum() * net.sn_mva
     cause = (
-        f"in the last, the grid carries only about {100 * fraction:.2g} % of its "
+        f"in the last configuration tried, the grid can carry only about {100 * fraction:.2g} % of "
+        "its "
         f"{outcome.cases.load_mw(at).sum():.6g} MW of load"
         f"{f' and {generated:.6g} MW of generation' if generated > 0 else ''}."
     )

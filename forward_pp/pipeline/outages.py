@@ -86,7 +86,7 @@ def _choice_of_pandapower(task: Task, found: Restoration) -> Restoration:
     if (
         refused := found.supplied & ~supplied & (restorer.weighted_load(found.unaffected) > 0)
     ).any():
-        causes.insert(0, Cause(refused, LIMIT, limit_in_the_way(task, tried[0].load_flow)))
+        causes.insert(0, Cause(refused, LIMIT, *limit_in_the_way(task, tried[0].load_flow)))
     return replace(found, pick_up=best, after=best, supplied=supplied, causes=causes)
 
 

@@ -17,8 +17,9 @@ from forward_pp.adapter.tables import numbers
 from forward_pp.explain.findings import Finding
 from forward_pp.explain.location import Location, location
 from forward_pp.explain.steps import hazards, on_steps
-from forward_pp.flow.problem import Floats, Ints, Mask
+from forward_pp.flow.problem import Floats, Ints, Mask, distinct
 from forward_pp.model.isolation import (
+    apart_from,
     carries_voltage,
     energised,
     switched_off,
@@ -30,6 +31,7 @@ from forward_pp.model.sequencing import (
     in_transformer_order,
     switches_load,
     with_breakers_open,
+    with_shortest_interruption,
 )
 from forward_pp.model.supply import Supply
 from forward_pp.model.switching import States
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
 # confirms so many of those that need care.
 SHORT, SAMPLED, MOST_FLAGGED = 4, 100, 20
 SHORT_BY_PHASE = 40  # with three phases the engine is not exact, so more are solved
+SLIGHT = 1e-3  # in p.u. or of a rating: a broken limit that gets worse by less is no alarm
 COLUMNS = {
     "element_type": object,
     "element_index": "int64",
@@ -170,14 +173,19 @@ class Plan:
         injections = self.cases.injections(critical)
         topology = grid.topology(injections, switching)
         ends = grid.switching.initial_states, switching.initial_states, target
-        for states in {states.tobytes(): states for states in ends}.values():
+        for states in distinct(ends):
             grid = grid.with_limits_relaxed_to(grid.engine(states, injections).readings, states)
         engine_with, devices = partial(grid.engine, switching.initial_states, injections), []
+        closed = start.copy()
         for transfer in order_transfers(
             topology, engine_with, target, grid.load_mw, compared, grid.fault_levels
         ):
             own = changing[np.isin(switching.branch[changing], transfer.branches)]
-            devices += own[np.argsort(final[own] == transfer.opens_first, kind="stable")].tolist()
+            if transfer.opens_first:
+                devices += with_shortest_interruption(grid, closed, own)
+            else:
+                devices += own[np.argsort(~final[own], kind="stable")].tolist()
+            closed[own] = final[own]
         return in_transformer_order(grid, start, switching.distinct(devices))
 
     def _walk(self) -> list[Step]:
@@ -201,24 +209,12 @@ class Plan:
             is_excused = excused & (not self.fault or number < self.isolating_steps)
             lost, unsupplied = had_supply & ~supplied, at_start & ~supplied
             woken = dead & energised(grid, states, supplied)
-            named = grid.branches_and_buses(woken, dead_buses & supplied)
+            buses = apart_from(grid, dead_buses & supplied, woken, states)
+            named = grid.branches_and_buses(woken, buses)
             dead, dead_buses = dead & ~woken, dead_buses & ~supplied
-            steps.append(
-                (
-                    device,
-                    bool(closed[device]),
-                    states,
-                    live,
-                    unsupplied,
-                    self._feeds_fault(number, states, supplied),
-                    named,
-                )
-            )
-            without_supply += [
-                unsupplied,
-                lost & ~is_excused,
-                lost & is_excused & (not self.fault),
-            ]
+            feeds = self._feeds_fault(number, states, supplied)
+            steps.append((device, bool(closed[device]), states, live, unsupplied, feeds, named))
+            without_supply += [unsupplied, lost & ~is_excused, lost & is_excused & (not self.fault)]
         load_mw, among = np.zeros(len(without_supply)), np.array(without_supply)
         if (some := among.any(axis=1)).any():
             load_mw[some] = self.cases.most_load_mw(among[some])
@@ -305,6 +301,7 @@ class Plan:
     def locations(self) -> list[Location]:
         ends = self._switching.initial_states, self._end.states
         supplies = [Supply(self.grid.nodes, self.grid.branches, states) for states in ends]
+        supplies[:1] = self._outage.normal_supplies if self._outage else supplies[:1]
         return [location(self.grid, device, supplies) for device in self.devices]
 
     def table(self, warnings: list[list[Words]]) -> pd.DataFrame:
@@ -338,6 +335,16 @@ class Plan:
         start, end = ({one.key for one in found.worse_than(end)} for end in self.ends)
         passing = [one for one in found.worst_breaches if one.key in start and one.key in end]
         return sorted(passing, key=lambda one: one.key in self.lasting)
+
+    def worsens_only_slightly(self, found: LoadFlow) -> bool:
+        """Switching on one feeder moves the voltages on all the others a little."""
+        start, end = (
+            {one.key for one in found.worse_than(end) if one.excess > SLIGHT} for end in self.ends
+        )
+        return all(
+            one.key in self.lasting and one.key not in start & end
+            for one in self.temporary_violations(found)
+        )
 
     def supply(self, steps_made: int) -> Supply:
         states = (

@@ -14,7 +14,7 @@ from forward_pp.pipeline.divergence import no_convergence
 from forward_pp.pipeline.task import Task
 from forward_pp.pipeline.verify import Outcome
 from forward_pp.search.objective import best_of
-from forward_pp.search.optimise import SearchRecord, Stage, best_by_budget, optimise, too_few
+from forward_pp.search.optimise import SearchRecord, Stage, best_by_budget, optimise, refuse_too_few
 from forward_pp.search.proof.prover import Certificate, Claim, Prover
 
 
@@ -103,8 +103,7 @@ def by_budget(task: Task) -> Iterator[Answer]:
     def under(critical: Ints) -> tuple[Search, list[Outcome]]:
         injections = task.cases.reduced(critical)
         topology, engine_at = grid.topology(injections), partial(task.engine, injections)
-        if budget is not None and budget < topology.least_operations:
-            raise too_few(topology, budget)
+        refuse_too_few(topology, budget)
         options = task.options._replace(max_operations=budget)
         front = best_by_budget(topology, engine_at, injections, options)
         record = SearchRecord([], cut_short=time.monotonic() > options.deadline)
@@ -115,10 +114,15 @@ def by_budget(task: Task) -> Iterator[Answer]:
         under, lambda found: (task.worst_cases(one.estimate) for one in found[1])
     )
     mismatch = next(filter(None, (one.mismatch for one in (best, *others))), None)
-    yield Answer(task, best, mismatch, search=found)
+
+    def answer(outcome: Outcome) -> Answer:
+        used = int((outcome.closed != task.before.closed).sum())
+        return Answer(task.with_options(max_operations=used), outcome, mismatch, search=found)
+
+    yield answer(best)
     for outcome in others:
         if (best := _best(task, [best, outcome])) is outcome:
-            yield Answer(task, best, mismatch, search=found)
+            yield answer(best)
     if not best.load_flow.converged:
         raise no_convergence(task, best)
 

@@ -17,7 +17,10 @@ from forward_pp.pipeline.verify import EXTREMES, Outcome
 MOST_RUNS = 100  # of pandapower for one replay: one for each step in each load case
 TRANSFORMERS = ("trafo", "trafo3w")
 SETTLED = 1e-3  # continuous controllers stop anywhere within about so much
-_LEAD = "The figures start from the net's own taps, but real taps stay where a step leaves them"
+_LEAD = (
+    "Each state is calculated from the tap positions in the net, but real taps start from where "
+    "the previous switching step left them"
+)
 
 
 def may_move_taps(grid: Grid) -> bool:
@@ -31,7 +34,10 @@ def on_carried_taps(plan: Plan, end: Outcome) -> Iterator[Finding]:
     if not (may_move_taps(end.grid) and plan.devices):
         return
     if len(plan.devices) > MOST_RUNS:
-        yield warning("taps_not_followed", f"{_LEAD}. That was not checked for so long a plan.")
+        yield warning(
+            "taps_not_followed",
+            f"{_LEAD}. The effect of that was not checked, because the plan is too long.",
+        )
         return
     cases = [*end.solved]
     if len(cases) * len(plan.devices) > MOST_RUNS:
@@ -39,25 +45,28 @@ def on_carried_taps(plan: Plan, end: Outcome) -> Iterator[Finding]:
     try:
         harms = [_harm_of_carrying_taps(plan, end, case) for case in cases]
     except InputError:  # a controller's; the net may have been switched by now
-        cause = "That could not be checked, as a controller raised an error."
+        cause = "The effect of that could not be checked, as a controller raised an error."
         yield warning("taps_not_followed", f"{_LEAD}. {cause}")
         return
     at_steps = {step: harm for by_step, _ in reversed(harms) for step, harm in by_step.items()}
     steps, at_end = tuple(sorted(at_steps)), next((harm for _, harm in harms if harm), ())
     if steps or at_end:
         when = [f"after step {abridged(steps)}"] if steps else []
-        when += ["in the end"] if at_end else []
-        example = at_end or ("(", *at_steps[steps[0]], ").")
-        words = f"{_LEAD}. That breaks a limit {' and '.join(when)} ", *example
-        clause = ("breaks a limit with the taps where the steps before have left them",)
+        when += ["at the end of the plan"] if at_end else []
+        example = at_end or (*at_steps[steps[0]], ".")
+        words = f"{_LEAD}. That breaks a limit {' and '.join(when)}: ", *example
+        clause = ("breaks a limit at the tap positions that the earlier steps leave",)
         yield Finding("taps_at_end" if at_end else "taps_at_step", CRITICAL, words, steps, clause)
     if len(cases) < len(end.cases):
         labels = abridged(end.cases.labels[cases].tolist())
-        yield note("taps_not_followed", f"{_LEAD}. That was checked only in load case {labels}.")
+        yield note(
+            "taps_not_followed",
+            f"{_LEAD}. The effect of that was checked only in load case {labels}.",
+        )
 
 
 def _harm_of_carrying_taps(plan: Plan, end: Outcome, case: int) -> tuple[dict[int, Words], Words]:
-    """Word what breaks after each step, and what breaks in the end with the taps that mend it."""
+    """Word what breaks after each step, and at the end, with the taps that would correct that."""
 
     def carried(outcome: Outcome, last: SolvedNet) -> SolvedNet:
         taps = {(name, "tap_pos"): numbers(last.net[name], "tap_pos") for name in TRANSFORMERS}
@@ -66,7 +75,11 @@ def _harm_of_carrying_taps(plan: Plan, end: Outcome, case: int) -> tuple[dict[in
     def added(found: LoadFlow, expected: LoadFlow, among: Sequence[Breach]) -> Words:
         """Word the worst of these breaches that the expected results do not show."""
         if not found.converged:
-            return (f"no power flow{end.cases.when(case)}",) if expected.converged else ()
+            return (
+                (f"the power flow does not converge{end.cases.when(case)}",)
+                if expected.converged
+                else ()
+            )
         had = {breach.key: breach.excess + SETTLED for breach in expected.worst_breaches}
         new = (one for one in among if one.excess > had.get(one.key, 0.0))
         return next((in_its_case(one, end.cases) for one in new), ())
@@ -84,31 +97,39 @@ def _harm_of_carrying_taps(plan: Plan, end: Outcome, case: int) -> tuple[dict[in
         needed, actual = (numbers(one.net[name], "tap_pos", 0.0) for one in (wanted, reached))
         for row in np.flatnonzero(abs(needed - actual) > SETTLED).tolist():
             settings.append((end.grid.element(name, row), f" to tap {needed[row]:.3g}"))
-    advice = (" For the final figures, set ", *joined(settings), ".") if settings else ()
-    return at_steps, ("(", *at_end, ").", *advice) if at_end else ()
+    advice = (" To reach the final figures, set ", *joined(settings), ".") if settings else ()
+    return at_steps, (*at_end, ".", *advice) if at_end else ()
 
 
 def on_dispatch_timing(plan: Plan) -> Iterator[Finding]:
     """A plan's figures are at the OPF's dispatch. Say whether the grid can take that beforehand."""
 
     def is_harmful(found: LoadFlow) -> bool:
-        return plan.collapses(found) or bool(plan.temporary_violations(found))
+        is_worse = plan.temporary_violations(found) and not plan.worsens_only_slightly(found)
+        return plan.collapses(found) or bool(is_worse)
 
     first, count = plan.task.before.load_flow, len(plan.devices)
+    for breach in first.worst_breaches[:1] if count else ():
+        lead = "With the new set points, the original open points break a limit: "
+        yield warning("dispatch_needs_plan", lead, *breach.words, ".")
     if not is_harmful(first):
         if count:
-            yield note("dispatch_first", "Set the dispatch before the first step of the plan.")
+            yield note(
+                "dispatch_first", "Apply the new set points before the first step of the plan."
+            )
         return
-    harm: Words = ("leaves the net without a power flow",)
+    harm: Words = ("the power flow would not converge",)
     for breach in plan.temporary_violations(first)[:1]:
-        harm = "breaks a limit further than the net as given does (", *breach.words, ")"
-    advice = "For so long a plan, no later moment was tried."
+        harm = *breach.words_if_done, ", which is worse than before or after the plan"
+    advice = "No later moment was tried, because the plan is too long."
     if count <= MOST_RUNS:
         # The earliest moment leaves the fewest steps to be made at the net's own powers.
         moment = next((at + 2 for at in reversed(range(count)) if is_harmful(plan.confirm(at))), 1)
-        advice = f"Set it only after step {moment}: runpp then finds no such harm at any step."
+        advice = f"Apply them after step {moment}: runpp then finds no such problem at any step."
         early = (plan.outcome(min(made, count)) for made in range(1, moment + 1))
         if any(is_harmful(one.solve(0, plan.own_powers).load_flow) for one in early):
-            advice = "No later moment avoids all such harm, if it is set in one go."
-    lead = "Setting the dispatch before step 1, as the plan's figures have it, "
+            advice = "No later moment was found at which it is safe to apply them all at once."
+    lead = (
+        "Do not apply the new set points before step 1, although the plan's figures assume them: "
+    )
     yield Finding("dispatch_timing", CRITICAL, (lead, *harm, f". {advice}"))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward_pp._errors import DivergenceError, InputError
+from forward_pp._errors import InputError
 from forward_pp._words import Words
 from forward_pp.adapter.failures import switching_times_h
 from forward_pp.adapter.grid import Grid
@@ -20,8 +20,9 @@ from forward_pp.model.isolation import Isolation, Outage, isolation_of, ready_to
 from forward_pp.model.network import WATT, Generators, Injections, Readings
 from forward_pp.model.protection import LiveState, Protection, live_state
 from forward_pp.model.regions import Areas, Region, rows_of
-from forward_pp.model.switching import Lock, States, Switching
-from forward_pp.pipeline.divergence import why_no_power_flow
+from forward_pp.model.supply import Supply
+from forward_pp.model.switching import CLOSED, Lock, States, Switching
+from forward_pp.pipeline.divergence import refuse_divergence_before
 from forward_pp.pipeline.pick_up import Isolated, PickedUp, PickUp, best_by_objective
 from forward_pp.pipeline.task import Task
 from forward_pp.pipeline.verify import Outcome
@@ -38,6 +39,7 @@ class Request(NamedTuple):
     within_h: float = np.inf  # only switches that are this quick may be used
     start: Mask | None = None  # the devices' positions after an earlier stage
     tripped: Mask | None = None  # the generators that an earlier stage has left off
+    explains: bool = False  # whether an early stage, too, is to say why it leaves load off
 
 
 class Leg(NamedTuple):
@@ -95,6 +97,15 @@ class Restoration:
         closed = self.restorer.task.before.closed.copy()
         closed[[*self.breakers]] = False
         return closed
+
+    @cached_property
+    def normal_supplies(self) -> list[Supply]:
+        """The feeders as they ran before the outage, which the net may show as tripped already."""
+        grid, closed = self.after.grid, self.start.copy()
+        closed[[*self.breakers]] = True
+        states = grid.switching.states(closed)
+        with_section = np.where(self.section, CLOSED, states).astype(states.dtype)
+        return [Supply(grid.nodes, grid.branches, one) for one in (states, with_section)]
 
     @cached_property
     def left_tripped(self) -> list[int]:
@@ -189,12 +200,7 @@ class Restorer:
 
     def __init__(self, task: Task, planned: bool = False, live: LiveState | None = None) -> None:
         grid, powers = task.grid, task.cases.reported
-        if not task.before.provisional.load_flow.converged:
-            when, cause = why_no_power_flow(task.before)
-            raise DivergenceError(
-                f"{grid.power_flow.solver} does not converge on the net before the outage{when}: "
-                f"{cause}"
-            )
+        refuse_divergence_before(task, "before the outage")
         objective = replace(task.objective, after_outage=True)
         self.task, self.planned = task.with_options(objective=objective), planned
         self.generators = find_generators(grid.net, grid.nodes, powers, 1)
@@ -214,6 +220,11 @@ class Restorer:
     def protection(self) -> Protection:
         return Protection(self.task.grid)
 
+    def order(self, outages: list[Outage]) -> Ints:
+        """Put together the outages that share their region."""
+        areas = [*map(self.areas.hit_by, outages)]
+        return np.array(sorted(range(len(outages)), key=areas.__getitem__), np.int64)
+
     def in_live_state(self, outage: Outage) -> "Restorer":
         """Return a restorer that knows what this fault has already cut off in the net as given."""
         grid = self.task.grid
@@ -228,10 +239,8 @@ class Restorer:
         if len(breakers) == 1:
             return int(breakers[0])
         switching = self.task.grid.switching
-        engine, branches = (
-            self.task.grid.engine(switching.initial_states),
-            switching.branch[breakers],
-        )
+        engine = self.task.grid.engine(switching.initial_states)
+        branches = switching.branch[breakers]
         metrics = engine.evaluate(closings(branches))
         return int(breakers[best_first(least_loss(metrics, np.zeros(len(breakers))))[0]])
 
@@ -372,13 +381,14 @@ class Restorer:
         after = outcome(final.engine, in_the_end)
         before_return = after if final is picked_up else outcome(picked_up.engine, at_pick_up)
 
-        unsupplied = ~supplied & (pick_up.weighted_load > 0) & (request.within_h == np.inf)
+        explains = request.explains or request.within_h == np.inf
+        unsupplied = ~supplied & (pick_up.weighted_load > 0) & explains
         causes = out_of_reach(grid, isolation, outage, unsupplied, self.planned)
         for cause in causes:
             unsupplied = unsupplied & ~cause.nodes
         if unsupplied.any():
             why = self._in_the_way(local, pick_up, start, picked_up)
-            causes.insert(0, Cause(unsupplied, LIMIT, why))
+            causes.insert(0, Cause(unsupplied, LIMIT, *why))
 
         nodes, own = region.nodes, ~region.boundary_nodes
         return Restoration(
@@ -416,16 +426,20 @@ class Restorer:
         readings = local.region.patched(local.whole.before, local.before, engine.readings)
         return self.task.grid.judged(readings, engine.states, local.whole.cases)
 
-    def _in_the_way(self, local: _Local, pick_up: PickUp, start: Isolated, best: PickedUp) -> Words:
+    def _in_the_way(
+        self, local: _Local, pick_up: PickUp, start: Isolated, best: PickedUp
+    ) -> tuple[Words, Words]:
         """Name the limit that stops more load from being restored."""
         if best.found.cut_short:
-            return ("the time limit",)
+            return ("the time limit",), ("the search reached its time limit",)
         if start.options.max_operations is not None:
             freely = pick_up.best(
                 start._replace(options=start.options._replace(max_operations=None))
             )
             if freely.engine.metrics[UNSERVED] < best.engine.metrics[UNSERVED] - WATT:
-                return ("the number of operations",)
+                return ("the number of operations",), (
+                    "that would take more operations than are allowed",
+                )
         if best.found.nearest_miss is not None:
             move_to(best.engine, best.found.nearest_miss)
         return limit_in_the_way(self.task, self._judged(local, best.engine))

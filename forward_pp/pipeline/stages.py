@@ -65,14 +65,14 @@ def in_stages(direct: Restoration, request: Request) -> Restoration:
         and not worth[supplied & ~end.supplied].any()
         and end.final_fractions.sum() >= direct.final_fractions.sum() - SAME_CURTAILMENT
     ]
-    why = "the end would then have less load or less generation"
+    why = "less load or less generation would then be connected in the end"
     for one in sorted(staged, key=lambda one: one.operations):
         if options.max_operations is not None and one.operations > options.max_operations:
             why = f"that would take {one.operations} operations"
             break
         if not (steps := _flagged(one)) or steps <= _flagged(direct):
             return one
-        why = "more steps would then break a limit or need care"
+        why = "more steps would then break a limit or carry a warning"
     return replace(direct, why_no_stages=why)
 
 

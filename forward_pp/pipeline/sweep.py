@@ -1,7 +1,7 @@
 """Many answers as the rows of one table, worked out in parallel whatever becomes of the others."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from joblib.parallel import get_active_backend
 
 from forward_pp._errors import DivergenceError, ForwardError
 from forward_pp.adapter.quiet import preserve_warning_filters
-from forward_pp.explain.findings import Finding, notes_among, unchecked_among
+from forward_pp.explain.findings import Finding, note, notes_among, unchecked_among
 from forward_pp.explain.notes import on_power_flow
 from forward_pp.explain.outage import on_emergency_limits
 from forward_pp.explain.unchecked import unchecked_by_engine, unchecked_over_time
@@ -34,16 +34,26 @@ class Scenario(NamedTuple):
     """One row's work, which travels to a worker with all that it needs."""
 
     task: Task
-    run: Callable[[Task], Answer]
-    columns: Callable[[Answer], Row] | None = None  # in place of `row_of`
+    row: Callable[[Task], Row]  # its "differs" says whether pandapower has overruled the engine
+
+
+def remark_columns(findings: Sequence[Finding]) -> Row:
+    return {
+        "unchecked": "; ".join(unchecked_among(findings)),
+        "notes": " ".join(notes_among(findings)),
+    }
 
 
 def row_of(answer: Answer) -> Row:
     """Return the columns that all tables of answers draw on."""
-    found, notes = answer.after.load_flow, notes_among(answer.remarks)
+    found, findings = answer.after.load_flow, answer.remarks
     if answer.operations and may_move_taps(answer.grid):
         study = "restore" if answer.restoration else "reconfigure"
-        notes += (f"Taps were not followed from step to step: {study} does that.",)
+        words = (
+            f"Tap positions were not simulated from one switching step to the next. Use {study} "
+            "for that."
+        )
+        findings = [*findings, note("taps", words)]
     return {
         "initial_loss_mw": answer.before.load_flow.loss_mw,
         "loss_mw": found.loss_mw,
@@ -53,10 +63,21 @@ def row_of(answer: Answer) -> Row:
         "feasible": answer.after.holds_limits,
         "operations": answer.operations,
         **(answer.grid.open_points(answer.after.closed) if answer.search else {}),
-        "unchecked": "; ".join(unchecked_among(answer.remarks)),
-        "notes": " ".join(notes),
+        **remark_columns(findings),
         "confirmed": answer.task.confirms,
     }
+
+
+def answered(run: Callable[[Task], Answer], columns: Callable[[Answer], Row], task: Task) -> Row:
+    """Make a row of an answer. Where the engine finds no solution, pandapower has the last word."""
+    answer = None
+    if not task.confirms:
+        with suppress(DivergenceError):
+            answer = run(task)
+    if not (answer and answer.before.load_flow.converged and answer.after.load_flow.converged):
+        answer = run(replace(task, unconfirmed_findings=None))
+    differs = answer.task.confirms and bool(answer.mismatch or answer.before.mismatch)
+    return {**columns(answer), "differs": differs}
 
 
 def sweep(
@@ -67,6 +88,7 @@ def sweep(
     worst: Mapping[str, int],
     n_jobs: int,
     order: Ints | None = None,
+    sample: int = SAMPLE,
 ) -> pd.DataFrame:
     """Work out the scenario at each position of the index on the engine, in any given `order`.
 
@@ -79,26 +101,27 @@ def sweep(
     unconfirmed += unchecked_over_time(task.cases, all_solved=False)
     unconfirmed += on_emergency_limits(task, [])
     ends_at = time.time() + task.options.deadline - time.monotonic()  # workers share no other clock
+    time_share = max(TIME_SHARE, 1 / max(len(index), 1))
 
     def solve(positions: Ints, findings: tuple[Finding, ...] | None) -> None:
         todo = [at for at in positions.tolist() if not rows[at].get("confirmed")]
 
         def batch(among: list[int]) -> _Batch:
             seconds = [rows[at].get("seconds", 0.0) for at in among]
-            return _Batch([*map(scenario, among)], seconds, findings, ends_at)
+            return _Batch([*map(scenario, among)], seconds, findings, ends_at, time_share)
 
         for at, row in zip(todo, _in_parallel(todo, batch, n_jobs), strict=True):
             newly_failed = row["error"] and rows[at].get("error") == ""
             rows[at] = {**row, "differs": True} if newly_failed else row
 
-    if len(index):
+    if len(index) > sample:
         solve(order, tuple(unconfirmed))
         values = np.array([[row.get(name, np.nan) for name in worst] for row in rows], float)
         extremes = np.nan_to_num(values * [*worst.values()], nan=-np.inf).argmax(axis=0)
-        sample = (np.arange(SAMPLE) + 0.5) * len(index) // SAMPLE
-        solve(order[np.isin(order, np.r_[extremes, sample])], None)
-        if any(row.get("differs") for row in rows):
-            solve(order, None)
+        spread = (np.arange(sample) + 0.5) * len(index) // sample
+        solve(order[np.isin(order, np.r_[extremes, spread])], None)
+    if len(index) <= sample or any(row.get("differs") for row in rows):
+        solve(order, None)
     return pd.DataFrame(rows, index, list(columns)).astype(columns)
 
 
@@ -110,6 +133,7 @@ class _Batch:
     seconds: list[float]  # that each took on the engine, if pandapower is now to confirm it
     unconfirmed_findings: tuple[Finding, ...] | None
     ends_at: float
+    time_share: float
 
     @preserve_warning_filters()
     def rows(self) -> list[Row]:
@@ -124,18 +148,12 @@ class _Batch:
         return rows
 
     def _row(self, scenario: Scenario, earlier_seconds: float) -> Row:
-        began, answer = time.monotonic(), None
+        began = time.monotonic()
         # A row that is searched again must have the time to find what it found before.
-        seconds = max(TIME_SHARE * (self.ends_at - time.time()), 2 * earlier_seconds)
+        seconds = max(self.time_share * (self.ends_at - time.time()), 2 * earlier_seconds)
         task = scenario.task.with_options(deadline=began + seconds)
-        if self.unconfirmed_findings is not None:
-            with suppress(DivergenceError):  # pandapower has the last word on that
-                answer = scenario.run(replace(task, unconfirmed_findings=self.unconfirmed_findings))
-        if not (answer and answer.before.load_flow.converged and answer.after.load_flow.converged):
-            answer = scenario.run(task)
-        differs = answer.task.confirms and bool(answer.mismatch or answer.before.mismatch)
-        seconds = time.monotonic() - began
-        return {**(scenario.columns or row_of)(answer), "differs": differs, "seconds": seconds}
+        row = scenario.row(replace(task, unconfirmed_findings=self.unconfirmed_findings))
+        return {**row, "seconds": time.monotonic() - began}
 
 
 def _in_parallel(
@@ -151,7 +169,7 @@ def _in_parallel(
     jobs = (delayed(_Batch.rows)(batch(among)) for among in batches)
     rows: list[Row] = []
     return_as = "generator" if backend.supports_return_generator else "list"
-    with progress("working out the rows", len(positions)) as bar:
+    with progress("calculating the rows", len(positions)) as bar:
         # Memory-mapped arrays would be read-only, and so compile every kernel anew.
         for done in Parallel(n_jobs, return_as=return_as, max_nbytes=None, batch_size=1)(jobs):
             rows += done

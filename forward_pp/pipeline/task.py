@@ -91,13 +91,16 @@ class Task:
 
     def engine(self, injections: Injections, states: States) -> Engine:
         """Start an engine that has every metric of the objective."""
+        return self.weighing(self.grid.engine(states, injections, peaks=bool(self.objective.peaks)))
+
+    def weighing(self, power: Engine) -> Engine:
+        """Add the objective's other metrics to a power flow that has its peaks."""
         objective = self.objective
-        power = self.grid.engine(states, injections, peaks=bool(objective.peaks))
         if not objective.is_weighted:
             return power
         reliability = None
         if objective.grid and objective.failures:
-            reliability = ReliabilityEngine(objective.grid, objective.failures, states)
+            reliability = ReliabilityEngine(objective.grid, objective.failures, power.states)
         return CombinedEngine(power, reliability, self.grid.net.sn_mva)
 
     def metrics(self, outcome: Outcome) -> Floats:
@@ -124,8 +127,12 @@ class Task:
         return {*map(found.worst_case, results), *(breach.case for breach in grown)}
 
     @cached_property
-    def _first_critical(self) -> set[int]:
-        return self.cases.of_extreme_demand() | self.worst_cases(self.before.estimate)
+    def first_critical(self) -> Ints:
+        """The load cases that a first search holds."""
+        if self.cases.are_few:
+            return self.cases.all
+        extremes = self.cases.of_extreme_demand() | self.worst_cases(self.before.estimate)
+        return np.array(sorted(extremes))
 
     def in_every_case(
         self, search: Callable[[Ints], Found], needed: Callable[[Found], Iterable[set[int]]]
@@ -133,7 +140,7 @@ class Task:
         """Search under the critical load cases, and again while the answer has `needed` others."""
         if self.cases.are_few:
             return search(self.cases.all)
-        critical = self._first_critical
+        critical = {*self.first_critical.tolist()}
         for _ in range(ROUNDS):
             found = search(np.array(sorted(critical)))
             if (wanted := critical.union(*needed(found))) == critical:

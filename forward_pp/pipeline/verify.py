@@ -133,10 +133,14 @@ class Outcome:
             **curtailing(grid.inputs, cases.curtailment),
             **(columns or {}),
         }
+        inputs = grid.inputs
+        if cases.new_power:
+            inputs, columns = working_copy(inputs, columns, grid.power_flow.run_control), {}
+            cases.new_power.add_to(inputs)
         try:
-            net, load_flow = grid.power_flow.solve(grid.inputs, columns)
+            net, load_flow = grid.power_flow.solve(inputs, columns)
         except (RefusalError, ControlError):  # it took the net as given, so this state is at fault
-            return SolvedNet(working_copy(grid.inputs, columns), LoadFlow())
+            return SolvedNet(working_copy(inputs, columns), LoadFlow())
         breaches = tuple(breach._replace(case=case or 0) for breach in load_flow.breaches)
         return self._with_fault_levels(
             SolvedNet(net, replace(load_flow, breaches=breaches)), case or 0
@@ -172,17 +176,18 @@ class Outcome:
         if grid.other_controllers:
             return warning(
                 "solver_mismatch",
-                f"The search does not follow {abridged(grid.other_controllers)}. So pandapower ran "
-                "the controllers on a short list of the best candidates, and a better one may "
+                f"The search does not simulate {abridged(grid.other_controllers)}. So pandapower "
+                "ran the controllers only for the best candidates, and a better configuration may "
                 "exist.",
             )
         for case, (_, theirs) in self.solved.items():
             if not (ours := self.estimate.in_case(case)).agrees_with(theirs):
                 return warning(
                     "solver_mismatch",
-                    f"The search's model and {solver} differ{self.cases.when(case)}: it found "
+                    f"The search's power flow and {solver} differ{self.cases.when(case)}: the "
+                    "search finds "
                     f"{_in_brief(ours)} where {solver} finds {_in_brief(theirs)}. So {solver} "
-                    "chose among the best candidates, and a better one may exist.",
+                    "chose among the best candidates, and a better configuration may exist.",
                 )
         return None
 
@@ -190,4 +195,7 @@ class Outcome:
 def _in_brief(one: LoadFlow) -> str:
     if not one.converged:
         return "no solution"
-    return f"{1000 * one.loss_mw:.6g} kW, {one.min_vm_pu:.5f} p.u., violation {one.violation:.3g}"
+    return (
+        f"a loss of {1000 * one.loss_mw:.6g} kW (lowest voltage {one.min_vm_pu:.5f} p.u., total "
+        f"limit violation {one.violation:.3g})"
+    )

@@ -1,23 +1,29 @@
-"""How the hot loops are compiled, cached on disk, and announced."""
+"""How the hot loops are compiled, and when. A small grid's first answer does not wait for it."""
 
-import hashlib
+import math
 import sys
+import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from pathlib import Path
+from contextlib import contextmanager, suppress
+from functools import cached_property, update_wrapper
 from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching, event
+from numba.core import event
+
+from forward_pp.runtime.cache import DiskCache, announce, cache_if_possible, digest
+from forward_pp.runtime.interpreted import Unfinished, arrays_in, interpret
 
 Records = Any  # a structured array; compiled code reads a field as `table[row].field`
+Signature = tuple[Any, ...]  # numba's types of a kernel's arguments
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels work in arrays that their callers own. Turning numba's reference counts off spares every
 # inner call a pass over its tuples of arrays, and shortens compilation.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+LONGEST_INTERPRETED = 5_000  # rows of an array; such a grid would use the time up in vain
 
 
 def records(count: int, **fields: Any) -> Records:
@@ -42,19 +48,67 @@ def helper(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls; it releases the interpreter lock."""
-    # numba names its cache files after the function, and watches only that function's own file.
-    sources = b"\0".join(_sources((sys.modules[__name__], function), set()))
-    function.__qualname__ = f"{function.__name__}.{hashlib.sha256(sources).hexdigest()[:16]}"
-    return cache_if_possible(cast(Function, numba.njit(nogil=True, **_OPTIONS)(function)))
+    return cast(Function, Kernel(cast(FunctionType, function)))
 
 
-def cache_if_possible(jitted: Function) -> Function:
-    """Do what numba's cache=True does, except that no failure of the disk stops a call."""
-    if numba.extending.is_jitted(jitted):
-        dispatcher = cast(Any, jitted)
-        with suppress(RuntimeError, OSError):  # numba found no folder that it may write to
-            dispatcher._cache = _OptionalCache(dispatcher.py_func)
-    return jitted
+class Kernel:
+    """Runs as plain Python until the process finds compiled code on disk, or its time is used up.
+
+    From then on every kernel is compiled, so that none stays slow in later runs.
+    """
+
+    seconds_left = 12.0  # for all kernels together; about a third of what compiling them takes
+    explained = False
+    rehearsed: set[tuple["Kernel", Signature]] | None = None
+
+    def __init__(self, function: FunctionType) -> None:
+        # numba names its cache files after the function, and watches only that function's own file.
+        sources = b"\0".join(_sources((sys.modules[__name__], function), set()))
+        function.__qualname__ = f"{function.__name__}.{digest(sources)}"
+        update_wrapper(self, function)
+        self.function, self.size = function, len(sources)
+        self.compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+        cache_if_possible(self.compiled)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if Kernel.rehearsed is not None:
+            Kernel.rehearsed.add((self, tuple(map(numba.typeof, arguments))))
+        if Kernel.rehearsed is not None or numba.config.DISABLE_JIT:
+            return interpret(self.function, arguments, math.inf)
+        if Kernel.seconds_left > 0:
+            with suppress(Unfinished):
+                return self._interpreted(arguments)
+            Kernel.seconds_left = 0.0
+        return self.compiled(*arguments)
+
+    @cached_property
+    def is_on_disk(self) -> bool:
+        return isinstance(cache := self.compiled._cache, DiskCache) and cache.has_code
+
+    def _interpreted(self, arguments: tuple[Any, ...]) -> Any:
+        rows = max((max(one.shape) for one in arrays_in(arguments)), default=0)
+        if self.is_on_disk or rows > LONGEST_INTERPRETED:
+            raise Unfinished
+        if not Kernel.explained:
+            Kernel.explained = True
+            announce(
+                "The search runs uncompiled, which is fast enough for a small grid. "
+                "For full speed, run `forward-pp compile` once."
+            )
+        began = time.thread_time()
+        found = interpret(self.function, arguments, time.monotonic() + Kernel.seconds_left)
+        Kernel.seconds_left -= time.thread_time() - began
+        return found
+
+
+@contextmanager
+def rehearsal() -> Iterator[set[tuple[Kernel, Signature]]]:
+    """Run all kernels as plain Python, and collect what they are called with."""
+    Kernel.rehearsed = set()
+    try:
+        yield Kernel.rehearsed
+    finally:
+        Kernel.rehearsed = None
 
 
 def _sources(value: Any, seen: set[ModuleType]) -> Iterator[bytes]:
@@ -79,64 +133,24 @@ def _sources(value: Any, seen: set[ModuleType]) -> Iterator[bytes]:
         yield from _sources(layout, seen)
 
 
-class _OptionalCache(caching.FunctionCache):
-    """numba's cache on disk, where any failure costs only the time to compile."""
-
-    explained = False
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:  # a damaged pickle can raise anything
-            _remove_cached_code(self._py_func, self.cache_path, keep_current=False)
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        try:
-            super().save_overload(sig, data)
-        except Exception as error:
-            # numba writes the index first, which may now point to an older file of other code.
-            _remove_cached_code(self._py_func, self.cache_path, keep_current=False)
-            if not _OptionalCache.explained:
-                _OptionalCache.explained = True
-                cause = getattr(error, "strerror", None) or error
-                _announce(
-                    f"compiled code cannot be saved in {self.cache_path} ({cause}), "
-                    "so the next run will compile it again"
-                )
-
-
-def _remove_cached_code(function: FunctionType, folder: str, *, keep_current: bool) -> None:
-    prefix = Path(function.__code__.co_filename).stem + "."
-    with suppress(OSError):
-        for file in Path(folder).glob(f"{prefix}{function.__name__}[.-]*.nb[ic]"):
-            if not (keep_current and file.name.startswith(prefix + function.__qualname__)):
-                file.unlink(missing_ok=True)
-
-
-def _announce(message: str) -> None:
-    with suppress(OSError):  # standard error may be a log on the full disk
-        print(f"forward-pp: {message}", file=sys.stderr)
-
-
-class _CacheMiss(event.Listener):
-    """When a kernel is not in the cache, drop its older versions, and explain the pause once."""
+class CacheMiss(event.Listener):
+    """Explains the pause, once, when a kernel has to be compiled."""
 
     explained = False
 
     def on_start(self, compilation: Any) -> None:
         dispatcher = compilation.data["dispatcher"]
-        if not (dispatcher.py_func.__module__ or "").startswith("forward_pp."):
-            return
-        if folder := dispatcher.stats.cache_path:
-            _remove_cached_code(dispatcher.py_func, folder, keep_current=True)
-        if not self.explained:
-            self.explained = True
-            later = "later runs load it from disk" if folder else "it has no folder to keep it in"
-            _announce(f"compiling its search; {later}")
+        if (dispatcher.py_func.__module__ or "").startswith("forward_pp.") and not self.explained:
+            CacheMiss.explained = True
+            later = (
+                "Later runs load it from disk, and `forward-pp compile` builds all parts."
+                if dispatcher.stats.cache_path
+                else "There is no folder to keep it in, so set NUMBA_CACHE_DIR to one."
+            )
+            announce(f"Now compiling a part of the search, in up to a minute. {later}")
 
     def on_end(self, compilation: Any) -> None:
         pass
 
 
-event.register("numba:compile", _CacheMiss())
+event.register("numba:compile", CacheMiss())

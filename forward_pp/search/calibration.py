@@ -1,4 +1,11 @@
-"""Annealing under voltage and loading limits, on a lossless model calibrated by AC power flow."""
+"""Annealing under voltage and loading limits, on a lossless model calibrated by AC power flow.
+
+The model is calibrated at the best tree, in the load case with the largest violation: the limit of
+each bus and each loaded branch is shifted by the model's error there. Very hot runs look for a
+feasible tree first. An overloaded edge then gets a growing penalty, and a bus outside its voltage
+limits a growing Lagrange multiplier. This repeats up to five times, until the limits are met or two
+attempts have gained nothing.
+"""
 
 import time
 from dataclasses import dataclass, field, replace
@@ -84,7 +91,7 @@ def calibrated(
     if drop is None:
         drop = np.array([[problem.cost, (1 / own[:, 1]).imag * ~branches.ideal[branch]]])
     bands = np.tile([-np.inf, np.inf], (len(drop), problem.nodes, 1))
-    problem = replace(problem, voltages=Voltages(drop, rise, bands))
+    problem = replace(problem, voltages=Voltages(np.ascontiguousarray(drop), rise, bands))
 
     allowed = nodes.band.copy()
     allowed[nodes.of_bus] = nodes.band[nodes.of_bus].clip(1 - departure, 1 + departure)

@@ -1,4 +1,14 @@
-"""The search for the configuration whose cheapest dispatch costs the least."""
+"""The search for the configuration whose cheapest dispatch costs the least.
+
+1. A short fast search runs at the dispatch that costs alone would choose, and so finds open points
+   that make room for it.
+2. Another runs at the best dispatch so far, followed by the branch exchanges that the nodal prices
+   favour. This repeats while it gains.
+3. The whole fast search runs once, if a limit is violated or the slacks' prices differ.
+4. A best-first search explores until a round of about 50 to 100 configurations gains nothing.
+
+A configuration that is clearly worse than the best gets only one cone program.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,4 +1,14 @@
-"""The AC local search, which improves the annealer's trees with a full power flow."""
+"""The AC local search, which improves the annealer's trees with a full power flow.
+
+It evaluates the moves that the lossless model puts within 10 % of breaking even, and all moves on a
+feeder that violates a limit. An operation has to save a ten-millionth of the loss. Under another
+objective, it selects moves by their exact change in reliability and operations, and tries all moves
+on the feeder that sets a peak.
+
+If limits are still violated, and an open cable's charging current adds to that, the search runs
+again with such cables allowed to open at both ends. That result is taken only if it meets the
+limits, and with as few cables disconnected as it needs.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

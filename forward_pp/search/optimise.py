@@ -1,4 +1,25 @@
-"""The stages of a reconfiguration: FORWARD, the annealer and the AC local search."""
+"""The stages of a reconfiguration: FORWARD, the annealer and the AC local search.
+
+1. FORWARD builds a tree, and three short annealing runs improve it.
+2. An AC power flow of that tree gives the voltages. Each node's power is divided by |V|², which
+   corrects the lossless model to first order.
+3. With over 25 buses and up to 30 loops, the proof is tried here. If it finishes, the rest is left
+   out.
+4. The full annealing follows. It does not depend on the net's switch states, so a second call
+   seldom finds more, unless limits stay violated.
+5. `calibration.py` anneals under any limits that are violated, and `local_search.py` finishes.
+
+The annealer searches islands independently, and small ones in bundles. Each gets four chains of
+short runs, on threads, or two if it has over 1,000 loops. Each run reheats the chain's best tree,
+and a chain ends once several runs in a row have gained nothing. Under limits or a budget it makes a
+fixed number of longer runs, and keeps only trees within the budget. Two trees are combined by
+region: the blocks of their union carry independent flows, so the better tree is taken in each.
+
+With three phases, the annealer's flows have six columns: the real and imaginary parts of the
+positive, negative and zero sequence currents. The first four cost each edge's R₁, and the last two
+its R₀. FORWARD weighs an edge by both, in proportion to the currents. A voltage limit that binds is
+enforced on each phase.
+"""
 
 import math
 import time
@@ -10,6 +31,7 @@ import numpy as np
 
 from forward_pp import settings
 from forward_pp._errors import InputError
+from forward_pp._words import Elements
 from forward_pp.engines.combined import CombinedEngine
 from forward_pp.engines.protocol import Engine, move_to
 from forward_pp.flow.annealer.refine import refine, refine_whole
@@ -143,15 +165,29 @@ def optimise(
 def _budget(topology: Topology, max_operations: int | None) -> Budget | None:
     if max_operations is None:
         return None
-    if max_operations < topology.least_operations:
-        raise too_few(topology, max_operations)
+    refuse_too_few(topology, max_operations)
     return topology.budget(int(max_operations))
 
 
-def too_few(topology: Topology, max_operations: int) -> InputError:
-    return InputError(
-        f"max_operations={max_operations} is too few: it takes at least "
-        f"{topology.least_operations} to make the net radial and supply every bus"
+def refuse_too_few(topology: Topology, max_operations: int | None) -> None:
+    if max_operations is not None and max_operations < topology.least_operations:
+        raise InputError(
+            f"max_operations={max_operations} is too few: it takes at least "
+            f"{topology.least_operations} to make the net radial and supply every bus"
+            f"{on_unsupplied_buses(topology)}"
+        )
+
+
+def on_unsupplied_buses(topology: Topology) -> str:
+    """End an error with the buses that a study has to pick up, though that may not be wanted."""
+    node = topology.node[topology.nodes.of_bus]
+    is_unsupplied = (node >= 0) & (topology.section(topology.switching.initial_states)[node] > 0)
+    if not (buses := Elements.of("bus", topology.nodes.bus_index[is_unsupplied])):
+        return ""
+    return (
+        f". The net as given does not supply {buses}, and this study supplies every bus that it "
+        'can reach. To leave a bus without supply, set "switchable" to False on the open switches '
+        "and lines around it, or take the bus out of service"
     )
 
 

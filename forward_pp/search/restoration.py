@@ -1,4 +1,18 @@
-"""Service restoration: restore the most load that the limits allow, in the fewest operations."""
+"""Service restoration: restore the most load that the limits allow, in the fewest operations.
+
+1. Every combination of one tie for each unsupplied section is tried. One that meets the limits ends
+   the search.
+2. All load is restored, whatever the limits. Each move then transfers or sheds load, and is chosen
+   to remove the most violation for the load that it sheds.
+3. A best-first search starts from that result and from the isolated fault, with a queue for each
+   number of operations. Its moves pick up load, shed it, transfer it, or put an open point back.
+4. If load is still unsupplied, the annealer runs under the limits, and stages 2 and 3 repeat from
+   its tree. While under a tenth of the lost load is left, it runs up to eight times.
+5. Any single move that still restores more load within the limits is made.
+
+If a running generator prevents more load from being restored, the pipeline runs this search again
+without it.
+"""
 
 import math
 from collections.abc import Sequence
@@ -61,6 +75,7 @@ def restore_supply(
         weighted_load,
         unreachable,
         options._replace(max_operations=max_operations),
+        min(len(injections.weight), settings.CASES_ALLOWED_FOR),
     )
     if not search.complete:
         search.relieve(topology.nearest_states)
@@ -68,7 +83,7 @@ def restore_supply(
         for attempt in range(settings.ATTEMPTS_WHEN_CLOSE):
             if not search.complete and (not attempt or search.is_close):
                 search.anneal(injections, options.seed + attempt * settings.CALIBRATIONS)
-        search.choose_open_ends()
+        search.finish()
     runners_up = [*search.runners_up()] if thorough else []
     if search.complete:
         return Candidates(search.best.states, True, runners_up, cut_short=search.clock.passed())
@@ -127,6 +142,7 @@ class _RestorationSearch(Search):
         weighted_load: Floats,
         unreachable: float,
         options: Options,
+        cases: int,
     ) -> None:
         super().__init__(topology, engine, most_load, options.max_operations, options.deadline)
         self._unreachable = unreachable
@@ -135,7 +151,8 @@ class _RestorationSearch(Search):
         # Load that still has supply may be shed only if the isolation itself violates a limit.
         is_supplied = topology.section(engine.states) == 0
         self._protected = is_supplied & (not engine.on_violated_feeder.any())
-        self._patience = settings.SMALL_NET_PATIENCE if topology.is_small else settings.PATIENCE
+        patience = settings.SMALL_NET_PATIENCE if topology.is_small else settings.PATIENCE
+        self._patience, self._allowance = cases * patience, cases * settings.RESTORATION_WORK
         jitter = np.random.default_rng(options.seed).uniform(0.7, 1.4)
         self._violation_weights = jitter * np.array(settings.RESTORATION_VIOLATION_WEIGHTS)
 
@@ -237,7 +254,7 @@ class _RestorationSearch(Search):
         """Explore from the best restoration so far, and from these other states."""
         self._undo_needless_exchanges()
         self.work = self.work_to_best = 0
-        self.explore([self.best.states, *other_starts], settings.RESTORATION_WORK)
+        self.explore([self.best.states, *other_starts], self._allowance)
         self._undo_needless_exchanges()
 
     def _undo_needless_exchanges(self) -> None:
@@ -255,7 +272,17 @@ class _RestorationSearch(Search):
         moves = branch_exchanges(topology, closed, opened)[0]
         return moves.take(initial[moves.branches[:, 1]] != CLOSED)
 
-    def choose_open_ends(self) -> None:
+    def finish(self) -> None:
+        """The work allowed may run out while a single move would still restore more load."""
+        earlier = None
+        while self.best is not earlier:
+            self._choose_open_ends()
+            move_to(self.engine, (earlier := self.best).states)
+            if not self.complete and earlier.metrics[VIOLATION] < NO_VIOLATION:
+                pick_ups = restoring(self.topology, self.engine, self._protected)
+                self.consider(*self.evaluate(pick_ups, math.inf))
+
+    def _choose_open_ends(self) -> None:
         """Open each newly opened line at the end that gives the lower loss."""
         initial = self.topology.switching.initial_states
         for branch in np.flatnonzero((self.best.states != initial) & (initial == CLOSED)):

@@ -14,9 +14,9 @@ Study = TypeVar("Study", bound=Callable[..., Any])
 
 
 def study(function: Study) -> Study:
-    """Give a function that takes `**options` its options from the table, in name and in words.
+    """Add the shared options to the signature and docstring of a function with `**options`.
 
-    If its last parameter has another name, it takes any further keywords too.
+    If its last parameter has another name, the function also accepts any further keywords.
     """
     *own, rest = (signature := inspect.signature(function)).parameters.values()
     defaults = defaults_of(function.__name__)

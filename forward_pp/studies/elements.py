@@ -81,6 +81,8 @@ def _find_rows(net: Any, table: str, elements: list[Any] | None) -> tuple[list[i
     if elements is None:
         return [*range(len(net[table]))], []
     index, rows, unknown, errors = net[table].index, [], [], []
+    if len(elements) > 1 and all(isinstance(one, bool) for one in elements):
+        return [], [f"{table}: give indices or names, not a mask; use net.{table}.index[mask]"]
     by_name = defaultdict(list)
     if has_names := any(isinstance(one, str) for one in elements):
         for row, name in enumerate(names(net, table, np.arange(len(index)))):
@@ -97,7 +99,7 @@ def _find_rows(net: Any, table: str, elements: list[Any] | None) -> tuple[list[i
             unknown.append(one if isinstance(one, Integral) else repr(one))
     if unknown:
         kinds = "an index or a name in" if has_names else "an index of"
-        errors.append(f"{table} {abridged(unknown)}: not {kinds} net.{table}")
+        errors.append(f"{table} {abridged(unknown)}: this is not {kinds} net.{table}")
     return rows, errors
 
 

@@ -1,4 +1,4 @@
-"""Which configuration would be best at each moment?"""
+"""Which configuration would be best in each load case?"""
 
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,7 @@ from forward_pp.adapter.profiles import Profiles, profile_errors
 from forward_pp.model.switching import States
 from forward_pp.pipeline.answer import Answer
 from forward_pp.pipeline.reconfiguration import best_at_the_mean, reconfigured
-from forward_pp.pipeline.sweep import Scenario, sweep
+from forward_pp.pipeline.sweep import Scenario, answered, row_of, sweep
 from forward_pp.pipeline.task import Task, read
 from forward_pp.pipeline.verify import Outcome
 from forward_pp.studies import study
@@ -29,22 +29,30 @@ WORST = {"loss_mw": 1, "min_vm_pu": -1, "max_loading_percent": 1}
 
 @study
 def reconfigure_steps(net: pandapowerNet, profiles: Profiles, **options: Any) -> pd.DataFrame:
-    """Find the best configuration for each step of the profiles. The net is not changed.
+    """Find the best configuration for each load case. The net is not changed.
 
-    Each step's search starts from the best configuration for the steps' mean.
+    Each search starts from the best configuration for the mean of the load cases.
 
     Args:
-        net: Each step's operations count from its switch states.
-        profiles: The load cases, as for `reconfigure`. Each is one step, and one row.
+        net: Every row's operations are counted from its switch states.
+        profiles: The load cases, as for `reconfigure`. A generator's power limits still apply
+            where the net's `user_pf_options` enforce them.
         **options: Those that [the studies share](options.md).
 
     Returns:
-        A row for each step, with `initial_loss_mw`, `loss_mw`, `min_vm_pu` and
-        `max_loading_percent`; `feasible`; the number of `operations` from the net as given; the
-        indices of all `open_switches` and of the `open_lines` that are out of service; `error`,
-        empty unless that step could not be worked out; a result's `unchecked` and `notes`, as
-        text; and whether `runpp` has `confirmed` the figures, or they are the engine's. It
-        confirms the worst rows and a sample, and every row if it differs on one.
+        A row for each load case.
+
+    Columns:
+        - `initial_loss_mw`, `loss_mw`, `min_vm_pu`, `max_loading_percent`, `feasible`: as in a
+          `Result`.
+        - `operations`: the number of changes from the net's switch states.
+        - `open_switches`, `open_lines`: the indices of all open switches, and of all lines that
+          are out of service.
+        - `error`: why this load case could not be calculated, or else empty. The other rows are
+          not affected.
+        - `unchecked`, `notes`: as in a `Result`, but as text.
+        - `confirmed`: whether the values come from `runpp` rather than from forward-pp's own power
+          flow. `runpp` solves the worst rows and a sample, and all rows if it differs on one.
 
     Examples:
         >>> import forward_pp as fp
@@ -58,11 +66,11 @@ def reconfigure_steps(net: pandapowerNet, profiles: Profiles, **options: Any) ->
     task = read(
         net, profile_errors(net, None) if profiles is None else (), profiles=profiles, **options
     )
-    run = partial(_in_one_case, best_at_the_mean(task))
+    row = partial(answered, partial(_in_one_case, best_at_the_mean(task)), row_of)
     return sweep(
         task,
         task.cases.labels,
-        lambda case: Scenario(task.in_case(case), run),
+        lambda case: Scenario(task.in_case(case), row),
         COLUMNS,
         WORST,
         options["n_jobs"],

@@ -8,8 +8,9 @@ import numpy as np
 
 from forward_pp.flow.problem import Floats, Ints
 from forward_pp.model.switching import CLOSED
+from forward_pp.views.overlay import Overlay
 from forward_pp.views.scene import Scene, Situation
-from forward_pp.views.style import GREY, INK, LOADING_COLOURS, PALETTE, short
+from forward_pp.views.style import CLASS_COLOURS, GREY, INK, LOADING_COLOURS, PALE, PALETTE, short
 from forward_pp.views.wording import plain
 
 COLOR_BY = ("feeder", "substation", "loading", "price")
@@ -33,6 +34,8 @@ def colour(scene: Scene, by: str | None = None) -> Colouring:
         return _by_loading(scene)
     if by == "price" and scene.answer and scene.answer.dispatch:
         return _by_price(scene, scene.answer.dispatch.prices, scene.answer.dispatch.price_digits)
+    if not by and scene.overlay and scene.overlay.values is not None:
+        return _by_overlay(scene, scene.overlay.values, scene.overlay)
     many = len(_feeders(scene, scene.shown)[0]) > len(PALETTE)
     if by == "substation" or (
         not by and many and scene.is_large and _has_several_substations(scene)
@@ -94,7 +97,7 @@ def _by_loading(scene: Scene) -> Colouring:
     of_branch = np.where(np.isfinite(loading), np.searchsorted(tops, loading), -1)
     names = [f"{low}–{top} %" for low, top in zip([0, *tops], tops[:-1], strict=False)]
     names.append(f"Over {tops[-2]} %")
-    names[0] = f"Loading{' at the net’s own powers' * bool(scene.load_cases)}: {names[0]}"
+    names[0] = f"Loading{' with the loads now in the net' * bool(scene.load_cases)}: {names[0]}"
     colours = [*LOADING_COLOURS.values(), GREY]
     legend = {name: (own,) for name, own in zip(names, colours, strict=False)}
     if (scene.live & (of_branch < 0) & ~scene.grid.branches.is_coupler).any():
@@ -106,20 +109,40 @@ def _by_loading(scene: Scene) -> Colouring:
 
 
 def _by_price(scene: Scene, prices: Floats, digits: int) -> Colouring:
-    """The classes are equally wide, and a branch has the price of the bus that it supplies."""
-    colours = [*LOADING_COLOURS.values()][:-1]  # the last is that of a broken limit
-    bounds = np.linspace(np.nanmin(prices), np.nanmax(prices), len(colours) + 1)
+    """The classes are equally wide."""
+    bounds = np.linspace(np.nanmin(prices), np.nanmax(prices), len(CLASS_COLOURS) + 1)
     bounds = np.unique(bounds.round(digits))
-    texts = [plain(bound, digits) for bound in bounds]
-    names = [" to ".join(pair) for pair in pairwise(texts)] or texts
-    names[0] = f"Nodal price per MW: {names[0]}"
+    names, of_node = _classes(scene, prices, bounds, [plain(one, digits) for one in bounds])
+    names[0], of_node = f"Nodal price per MW: {names[0]}", _handed_down(scene.shown, of_node)
+    return _grouped(scene, "price", of_node, CLASS_COLOURS[: len(names)], names)
+
+
+def _by_overlay(scene: Scene, values: Floats, overlay: Overlay) -> Colouring:
+    """The classes are equally full, since a busbar takes many times as much as any other bus."""
+    finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    edges = np.quantile(finite, np.linspace(0, 1, len(CLASS_COLOURS) + 1))
+    least, most = (float(f"{edge:.3g}") for edge in edges[[0, -1]])
+    digits = 2 if most > 2 * least else 3
+    inner = np.clip([float(f"{edge:.{digits}g}") for edge in edges[1:-1]], least, most)
+    bounds = np.unique([least, *inner, most])
+    texts = [f"{bound:g}" for bound in bounds]
+    names, of_node = _classes(scene, values, bounds, texts)
+    if np.isinf(values).any():
+        names[-1] = f"{texts[max(len(texts) - 2, 0)]} or more"
+    names[0] = f"{overlay.legend}: {names[0]}"
+    colours = CLASS_COLOURS[:: -1 if overlay.more_is_better else 1][: len(names)]
+    return _grouped(scene, "value", of_node, colours, names)._replace(colours=[*colours, PALE])
+
+
+def _classes(
+    scene: Scene, values: Floats, bounds: Floats, texts: list[str]
+) -> tuple[list[str], Ints]:
+    """Name the classes between these bounds, and find that of each node from its bus's value."""
     of_node = np.full(len(scene.grid.nodes.slack), -1)
     of_node[scene.grid.nodes.of_bus] = np.where(
-        np.isnan(prices), -1, np.searchsorted(bounds[1:-1], prices)
+        np.isnan(values), -1, np.searchsorted(bounds[1:-1], values)
     )
-    return _grouped(
-        scene, "price", _handed_down(scene.shown, of_node), colours[: len(names)], names
-    )
+    return [" to ".join(pair) for pair in pairwise(texts)] or texts[:], of_node
 
 
 def _grouped(

@@ -96,12 +96,17 @@ class Layers:
         self.buses = self._in_service[scene.shown.supply.supplied[self._in_service]]
         self.bus_colours = np.array(colouring.colours)[colouring.of_node[self.buses]]
         self.bus_size = (3.0 if scene.is_large else 6.0) * self._scale**1.3
+        self.bus_size *= 1.5 if colouring.by == "value" else 1.0
         self._branches(colouring)
         self._sources()
         self._open_points()
         self._breaches()
         if scene.answer and scene.answer.restoration:
             self._section(scene.answer.restoration)
+        if scene.overlay and scene.overlay.switches:
+            self._fitted(scene.overlay.legend, scene.overlay.switches)
+        if scene.overlay and (values := scene.overlay.values) is not None:
+            self._worst_bus(-values if scene.overlay.more_is_better else values)
         self._names(colouring.by == "loading")
 
     @property
@@ -140,7 +145,7 @@ class Layers:
         self._stroke("Feeders", live & ~moved, colours, widths, opacity=FAINT if moved.any() else 1)
         if self._stroke("Moved", moved, colours, 6.0, layer=2.5):
             self.legend["Bold: on another feeder than before"] = Sample(PALETTE[:1], 4.5)
-        self._stroke("Dark", real & closed & ~live, PALE, 2.4)
+        self._stroke("Dead", real & closed & ~live, PALE, 2.4)
         self._stroke("Open", real & ~closed, GREY, 1.3, layer=1.5, dashed=True)
 
     def _sources(self) -> None:
@@ -203,6 +208,20 @@ class Layers:
         self._mark(f"{kind} transformer", self._geography.middles(transformers))
         alone = np.setdiff1d(np.flatnonzero(outage.inside), self._grid.branches.ends[section])
         self._mark(f"{kind} bus", self._geography.nodes[alone])
+
+    def _fitted(self, label: str, rows: tuple[int, ...]) -> None:
+        switching, grid = self._grid.switching, self._grid
+        devices = np.flatnonzero((switching.table == "switch") & np.isin(switching.row, rows))
+        places = self._geography.of_devices(grid, devices)
+        self._mark(label, places, look=LOOKS["Switch to fit"])
+        for row, place in zip(switching.row[devices], places, strict=True):
+            self.labels.append(Label(short(grid.name("switch", row)), place, "open"))
+
+    def _worst_bus(self, badness: Floats) -> None:
+        if len(np.unique(badness[~np.isnan(badness)])) > 1:
+            row = int(np.nanargmax(badness))
+            place = self._geography.nodes[self._grid.nodes.of_bus[row]]
+            self.labels.append(Label(f"Worst: {short(self._grid.name('bus', row))}", place, "open"))
 
     def _names(self, with_loading: bool) -> None:
         grid, places, substations = self._grid, self._geography.nodes, self._scene.substations

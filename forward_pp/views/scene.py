@@ -15,6 +15,7 @@ from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.supply import Supply
 from forward_pp.model.switching import CLOSED, DETACHED, States
 from forward_pp.pipeline.answer import Answer
+from forward_pp.views.overlay import Overlay
 
 LARGE = 500  # nodes
 NO_LENGTH_KM = 1e-9  # of transformers and switches, so that a far end is always farther
@@ -42,6 +43,7 @@ class Scene:
     shown: Situation
     before: Situation | None = None
     answer: Answer | None = None
+    overlay: Overlay | None = None
 
     @property
     def situations(self) -> list[Situation]:

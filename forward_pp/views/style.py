@@ -21,6 +21,8 @@ LOADING_COLOURS = {
     100: "#E69500",
     np.inf: ALARM,
 }
+# For the classes of any other value, in steps of the viridis scale. The darkest is the worst.
+CLASS_COLOURS = ["#A0DA39", "#35B779", "#26828E", "#3E4989", "#440154"]
 LONGEST_NAME = 26
 
 
@@ -42,6 +44,7 @@ LOOKS = {
     "Stays open": Look("s", 5.5, WHITE, GREY, 5),
     "Opened": Look("s", 8.5, WHITE, INK, 8),
     "Closed": Look("s", 10, INK, WHITE, 7),
+    "Switch to fit": Look("o", 15, HIGHLIGHT, INK, 6),
     "No supply": Look("x", 9, "", INK, 5),
     "Voltage out of band": Look("o", 13, "", ALARM, 4),
     "Overloaded transformer": Look("D", 19, "", ALARM, 5),
@@ -53,9 +56,9 @@ LOOKS = {
     ),
 }
 # What an outage does, as the legend words it. A line gets a halo in the same colour.
-DARK, BROKEN, FAILED = "leaves load dark", "breaks a limit", "could not be worked out"
+UNSUPPLIED, BROKEN, FAILED = "leaves load unsupplied", "breaks a limit", "could not be calculated"
 OUTAGE_LOOKS = {
-    DARK: Look("o", 22, HIGHLIGHT, HIGHLIGHT, 1),
+    UNSUPPLIED: Look("o", 22, HIGHLIGHT, HIGHLIGHT, 1),
     BROKEN: Look("D", 18, "#EE99DD", "#EE99DD", 1),
     FAILED: Look("s", 19, PALE, PALE, 1),
 }

@@ -1,4 +1,4 @@
-"""A result or a table in words: for a terminal, and for a notebook."""
+"""A result in words: for a terminal, and for a notebook."""
 
 from html import escape
 
@@ -7,32 +7,10 @@ import pandas as pd
 from forward_pp import _words
 from forward_pp._words import counted
 from forward_pp.explain.findings import CRITICAL, shortened, verdict
-from forward_pp.model.network import WATT
 from forward_pp.pipeline.answer import Answer
-from forward_pp.views.wording import changes, confirmation, extremes, particulars, set_points
+from forward_pp.views.wording import changes, confirmation, cost, extremes, particulars, set_points
 
 SHOWN = 40  # rows of a table
-OUTAGE_HEADINGS = {
-    "name": "Name",
-    "load_tripped_mw": "Tripped, MW",
-    "load_lost_mw": "Lost, MW",
-    "unserved_mw": "Unserved, MW",
-    "curtailed_mw": "Curtailed, MW",
-    "operations": "Operations",
-    "feasible": "Limits",
-    "confirmed": "Figures by",
-    "binding_limit": "What keeps load dark",
-    "error": "Error",
-}
-TRADE_OFF_HEADINGS = {
-    "operations": "Operations",
-    "objective": "Objective",
-    "loss_mw": "Loss, kW",
-    "min_vm_pu": "Lowest voltage, p.u.",
-    "max_loading_percent": "Highest loading, %",
-    "saidi_h": "SAIDI, h",
-    "feasible": "Limits",
-}
 
 
 def as_text(answer: Answer) -> str:
@@ -46,13 +24,16 @@ def as_text(answer: Answer) -> str:
             table.loc[:, (table != "").any()].head(SHOWN).to_string(index=False),
         ]
         if len(table) > SHOWN:
-            remarks.append(f"And {len(table) - SHOWN} more: the report and --json have them all.")
+            remarks.append(
+                f"This table leaves out {counted(len(table) - SHOWN, 'set point')}. The report and "
+                "--json have them all."
+            )
     return "\n".join([*lead, *lines, *remarks])
 
 
 def as_html(answer: Answer) -> str:
     is_shown = 0 < answer.steps <= SHOWN
-    plan = _table("Operations", _readable(answer.plan_table)) if is_shown else ""
+    plan = _table("Operations", _readable(answer)) if is_shown else ""
     lead, remarks = ("<br>".join(map(escape, lines)) for lines in _lead_and_remarks(answer))
     numbers = pd.DataFrame(changes(answer), columns=["", "Before", "After"])
     parts = [lead and f"<p><b>{lead}</b></p>", numbers.to_html(index=False, border=0)]
@@ -71,9 +52,11 @@ def _lead_and_remarks(answer: Answer) -> tuple[list[str], list[str]]:
     """The verdict leads if anything in it is critical, and otherwise follows the numbers."""
     findings, lines = [*shortened(answer.findings)], [*map(_words.as_text, verdict(answer))]
     lead, lines = (lines, []) if findings and findings[0].severity == CRITICAL else ([], lines)
-    others = (one.text for one in findings if one.severity != CRITICAL)
+    if answer.dispatch:  # an OPF is run for the money
+        lead += [cost(answer.dispatch), *(one.text for one in findings if one.kind == "saving")]
+    others = (one.text for one in findings if one.severity != CRITICAL and one.kind != "saving")
     reclosings = answer.steps - answer.operations
-    also = f", and {counted(reclosings, 'step')} to reclose what has tripped" if reclosings else ""
+    also = f", and {counted(reclosings, 'step')} to reclose after the trip" if reclosings else ""
     numbers = *extremes(answer), f"Operations: {answer.operations}{also}"
     return lead, [*numbers, *lines, *particulars(answer), *others]
 
@@ -81,7 +64,7 @@ def _lead_and_remarks(answer: Answer) -> tuple[list[str], list[str]]:
 def plan_as_text(answer: Answer) -> str:
     """Lay the plan out for a terminal, unless it is empty or long."""
     is_shown = 0 < answer.steps <= SHOWN
-    return _readable(answer.plan_table).to_string(index=False) if is_shown else ""
+    return _readable(answer).to_string(index=False) if is_shown else ""
 
 
 def curtailed_as_text(answer: Answer) -> str:
@@ -89,7 +72,9 @@ def curtailed_as_text(answer: Answer) -> str:
     return f"Curtailed:\n{table.to_string(index=False)}" if len(table) else ""
 
 
-def _readable(plan: pd.DataFrame) -> pd.DataFrame:
+def _readable(answer: Answer) -> pd.DataFrame:
+    plan, at_peak = answer.plan_table, " at peak" if len(answer.task.cases) > 1 else ""
+    interrupted = plan["interrupted_mw"].map(lambda mw: f"{mw:.4g}" if mw else "")
     table = pd.DataFrame(
         {
             "Step": plan.index,
@@ -99,10 +84,10 @@ def _readable(plan: pd.DataFrame) -> pd.DataFrame:
             "Loss, kW": (1000 * plan["loss_mw"]).map("{:.2f}".format),
             "Lowest voltage, p.u.": plan["min_vm_pu"].map("{:.4f}".format),
             "Highest loading, %": plan["max_loading_percent"].map("{:.1f}".format),
-            "Interrupted, MW": plan["interrupted_mw"].map(lambda mw: f"{mw:.4g}" if mw else ""),
+            f"Interrupted{at_peak}, MW": interrupted,
             "Time, h": plan["time_h"].map("{:.3g}".format) if plan["time_h"].nunique() > 1 else "",
             "Fault level, kA": plan["max_ikss_ka"].map(lambda ka: f"{ka:.2f}" if ka > 0 else ""),
-            "Figures by": plan["confirmed"].map({True: "pandapower", False: "engine"}),
+            "Figures by": plan["confirmed"].map({True: "pandapower", False: "forward-pp"}),
             "Location": plan["location"],
             "Warning": plan["warning"],
         }
@@ -114,38 +99,3 @@ def _readable(plan: pd.DataFrame) -> pd.DataFrame:
 
 def _table(title: str, table: pd.DataFrame) -> str:
     return f"<p><b>{title}</b></p>" + table.to_html(index=False, border=0, max_rows=SHOWN)
-
-
-def outages_as_text(table: pd.DataFrame) -> str:
-    failed, broken = table["error"] != "", ~table["feasible"].fillna(True)
-    lines = [
-        f"{counted(len(table), 'outage')}: {(table['unserved_mw'] > WATT).sum()} with load left "
-        f"dark, {broken.sum()} with limits broken, {failed.sum()} not worked out",
-        f"Confirmed by pandapower: {table['confirmed'].sum()}",
-    ]
-    unchecked = (what for row in table["unchecked"].dropna() for what in row.split("; ") if what)
-    lines += [f"Not checked: {what}" for what in dict.fromkeys(unchecked)][:5]
-    if len(table) > SHOWN:
-        lines.append(f"The worst {SHOWN} follow; -o writes them all.")
-    order = table.assign(failed=failed, broken=broken).sort_values(
-        ["failed", "unserved_mw", "broken", "load_lost_mw"], ascending=False
-    )
-    worst = order[list(OUTAGE_HEADINGS)].head(SHOWN).round(4).astype(object)
-    worst["feasible"] = worst["feasible"].map({True: "met", False: "broken"})
-    worst["confirmed"] = worst["confirmed"].map({True: "pandapower", False: "engine"})
-    worst = worst.where(worst.notna(), "").rename(columns=OUTAGE_HEADINGS).reset_index()
-    shown = worst.loc[:, (worst != "").any()].to_string(index=False)
-    return "\n".join([*lines, *(["", shown] if len(table) else [])])
-
-
-def trade_off_as_text(table: pd.DataFrame) -> str:
-    """Show the budgets that gain anything, and then what their rows say in words."""
-    gains = table.drop_duplicates("operations")
-    shown = gains[[*TRADE_OFF_HEADINGS]].assign(loss_mw=1000 * gains["loss_mw"])
-    shown["feasible"] = shown["feasible"].map({True: "met", False: "broken"})
-    lines = [shown.rename(columns=TRADE_OFF_HEADINGS).round(4).to_string(index=False)]
-    for column, lead in (("unchecked", "not checked: "), ("notes", "")):
-        for text, rows in gains[gains[column] != ""].groupby(column, sort=False):
-            used = ", ".join(map(str, rows["operations"]))
-            lines.append(f"With {used} operations: {lead}{text}")
-    return "\n".join(lines)

@@ -14,6 +14,8 @@ def headlines(
     scene: Scene, by_loading: bool = False, worded: Callable[[Words], str] = as_text
 ) -> list[str]:
     """List the outage or the objective, what is at a limit, the loss, and what is amiss."""
+    if scene.overlay:
+        return scene.overlay.titles
     if not (scene.before or scene.shown.load_flow.converged):
         return [f"{scene.grid.power_flow.solver} does not converge, so limits are not checked"]
     limits = {breach.limit for one in scene.situations for breach in one.load_flow.breaches}
@@ -56,7 +58,10 @@ def _purpose(scene: Scene, worded: Callable[[Words], str]) -> Iterator[str]:
             yield f"{curtailed_mw:.4g} MW curtailed"
     if answer.dispatch:
         yield f"OPF cost: {answer.dispatch.cost:.6g}"
-        yield "Before and after at its dispatch"
+        if (saving := answer.dispatch.cost_without_switching - answer.dispatch.cost) > 0:
+            yield f"Switching saves {saving:.6g}"
+        if answer.dispatch.changes_set_points:
+            yield "Before and after both use the new set points"
     objective = answer.task.objective
     changes = [f"{title}: {was} → {now}" for title, was, now in objective_changes(answer)]
     yield from reversed(changes)  # the priced sum leads

@@ -81,7 +81,7 @@ def objective_changes(answer: Answer) -> Iterator[Change]:
         if objective.weights[column] and name not in ("loss", "loading"):
             yield title, *shown(layout, before[column], after[column])
     if np.count_nonzero([*objective.weights, objective.per_operation]) > 1:
-        yield "Priced sum", *shown("{:.6g}", *answer.objective_values)
+        yield "Weighted objective", *shown("{:.6g}", *answer.objective_values)
 
 
 def extremes(answer: Answer, arrow: str = "->") -> Iterator[str]:
@@ -105,25 +105,28 @@ def particulars(answer: Answer, arrow: str = "->") -> Iterator[str]:
     if checked := answer.checked_cases:
         yield f"Load cases solved by {answer.grid.power_flow.solver}: {abridged(checked, 24)}"
     if answer.dispatch:
-        yield from money(answer.grid, answer.dispatch, arrow)
+        yield from _imports_and_prices(answer.grid, answer.dispatch, arrow)
     if not math.isnan(answer.loss_bound_mw):
         yield _proof(answer)
     elif answer.task.options.method == "exact" and (
         answer.model_bound_mw >= answer.model_cost_mw(answer.after.states) * (1 - GAP)
     ):
         yield (
-            "Only in the lossless model, at 1 p.u., is this configuration proved optimal"
-            f"{within_budget(answer)}. That says nothing of the AC loss."
+            f"This configuration is proved optimal{within_budget(answer)} only in the lossless "
+            "model, with all voltages at 1 p.u. That proves nothing about the AC loss."
         )
 
 
-def money(grid: Grid, dispatch: Dispatch, arrow: str) -> Iterator[str]:
-    given, solved = dispatch.comparison.given, dispatch.optimum.solved
-    was = "The net as given has no power flow at its own set points."
-    if given.load_flow.converged:
-        was = f"The net as given costs {dispatch.initial_cost:.6g} at its own set points"
-        was += "." if dispatch.comparison.given_holds_limits else ", which break its limits."
-    yield f"OPF cost: {dispatch.cost:.6g}. {was}"
+def cost(dispatch: Dispatch) -> str:
+    was = "the power flow does not converge"
+    if dispatch.given.load_flow.converged:
+        was = f"the cost is {dispatch.initial_cost:.6g}"
+        was += "" if dispatch.given_holds_limits else ", and limits are broken"
+    return f"OPF cost: {dispatch.cost:.6g}. With the original open points and set points, {was}."
+
+
+def _imports_and_prices(grid: Grid, dispatch: Dispatch, arrow: str) -> Iterator[str]:
+    given, solved = dispatch.given, dispatch.optimum.solved
     feeding = {"ext_grid": numbers(solved.ext_grid, "in_service") > 0, "gen": slack_gens(solved)}
     slacks = [
         (name, row) for name, rows in feeding.items() for row in np.flatnonzero(rows).tolist()
@@ -155,22 +158,22 @@ def set_points(dispatch: Dispatch) -> pd.DataFrame:
         rows.append(
             [f"{table} {index}", name, title, *(f"{plain(one, 4)} {unit}" for one in values)]
         )
-    return pd.DataFrame(rows, columns=["Element", "Name", "Set point", "As given", "Needed"])
+    return pd.DataFrame(rows, columns=["Element", "Name", "Set point", "Original", "New"])
 
 
 def _proof(answer: Answer) -> str:
     """Round the bound down and the gap up, so that neither claims more than was proved."""
-    within, rivals = within_budget(answer), "no radial configuration that holds the limits"
+    within, rivals = within_budget(answer), "no radial configuration that meets the limits"
     if answer.proved_optimal:
-        return f"The AC loss is proved optimal{within}: {rivals} has less."
+        return f"The AC loss is proved optimal{within}: {rivals} has a lower loss."
     bound_kw = math.floor(1e6 * answer.loss_bound_mw) / 1e3
     gap_percent = math.ceil(1e5 * answer.optimality_gap) / 1e3
     if not answer.after.holds_limits:
         return (
-            f"If any radial configuration holds the limits{within}, its AC loss is at least "
+            f"If any radial configuration meets the limits{within}, its AC loss is at least "
             f"{bound_kw:.3f} kW, which is {gap_percent:g} % below this one's."
         )
     return (
         f"The AC loss is not proved optimal: {rivals}{within} loses less than {bound_kw:.3f} kW, "
-        f"which leaves a gap of {gap_percent:g} %."
+        f"which leaves an optimality gap of {gap_percent:g} %."
     )

@@ -69,8 +69,9 @@ def opf_errors(net: pandapowerNet) -> Iterator[str]:
         yield from in_words(net[name], name, _cost_findings(net, name))
     if not any(costs_that_count(net, name).any() for name in COST_TABLES):
         yield (
-            "no costs: give an ext_grid, or a controllable element in service, a cost with "
-            "pandapower's create_poly_cost or create_pwl_cost. For the least loss, use reconfigure"
+            "no costs are set for any element that the OPF can dispatch. Give a cost to an "
+            "ext_grid, or to a controllable element in service, with pandapower's create_poly_cost "
+            "or create_pwl_cost. To minimise the loss instead, use reconfigure"
         )
 
 
@@ -117,11 +118,12 @@ def misread_costs(net: pandapowerNet) -> Iterator[Words]:
         return np.array(poly[[*columns]].any(axis=1), bool)
 
     cases = {
-        "leaves out the constant and the reactive terms of {}, as the net has a pwl_cost too": (
+        "leaves out the constant and the reactive terms of {}, because the net has a pwl_cost": (
             "poly_cost",
             poly.index[has_any("cp0_eur", "cq0_eur", "cq1_eur_per_mvar") & bool(len(pwl))],
         ),
-        "reverses the sign of the constant and the quadratic terms of {}, which draws power": (
+        "reverses the sign of the constant and the quadratic terms of {}, because that cost is for "
+        "a load, storage or dcline": (
             "poly_cost",
             poly.index[
                 has_any("cp0_eur", "cq0_eur", "cp2_eur_per_mw2", "cq2_eur_per_mvar2")
@@ -129,7 +131,8 @@ def misread_costs(net: pandapowerNet) -> Iterator[Words]:
                 & (not len(pwl))
             ],
         ),
-        "prices {} by other segments than its own, as their prices fall or it draws power": (
+        "does not follow the segments of {}, because their prices fall, or because they vary and "
+        "the cost is for a load, storage or dcline": (
             "pwl_cost",
             pwl.index[
                 [
@@ -145,7 +148,7 @@ def misread_costs(net: pandapowerNet) -> Iterator[Words]:
             yield (
                 f"pandapower's OPF {before}",
                 Elements.of(name, index),
-                f"{after}. So does the cost given here.",
+                f"{after}. The cost reported here is calculated in the same way.",
             )
 
 
@@ -160,7 +163,11 @@ def _limit_findings(net: pandapowerNet, name: str) -> Iterator[Finding]:
     free = controllable(net, name) | (name == "ext_grid")
     missing = [column for column in POWER_LIMITS if column not in table]
     if missing and name != "ext_grid":
-        yield Finding(free, f"controllable, but the table has no column {abridged(missing)}")
+        yield Finding(
+            free,
+            f"it is controllable, so the OPF needs its power limits, but net.{name} has no column "
+            f"{abridged(missing)}",
+        )
     used = free & (numbers(table, "in_service") > 0)
     for low, high in (POWER_LIMITS[:2], POWER_LIMITS[2:]):
         yield Finding(used & (numbers(table, low) > numbers(table, high)), f"{low} is above {high}")
@@ -168,7 +175,9 @@ def _limit_findings(net: pandapowerNet, name: str) -> Iterator[Finding]:
 
 def _cost_findings(net: pandapowerNet, name: str) -> Iterator[Finding]:
     unknown = np.all([priced_rows(net, name, priced) < 0 for priced in PRICED], axis=0)
-    yield Finding(np.asarray(unknown), "et and element name no element")
+    yield Finding(
+        np.asarray(unknown), "et and element name no element of the net that can have a cost"
+    )
     for column in _COEFFICIENTS if name == "poly_cost" else ():
         yield Finding(~np.isfinite(numbers(net[name], column)), f"{column} {NOT_FINITE}", column)
     if name == "pwl_cost":

@@ -20,6 +20,7 @@ from forward_pp.model.network import TOLERANCE
 
 MOST_RETRIES = 6
 BINDING = 1e-4  # p.u., or fraction of a rating: an interior-point method stops short of a limit
+NEAR_RATING = 0.98  # a rating that is used less at the search's dispatch is not expected to bind
 MARGIN = 10 * TOLERANCE  # inside a tightened limit, for the OPF's own tolerance
 
 
@@ -88,19 +89,26 @@ class Optimum:
 
 
 def confirmed_opf(
-    net: pandapowerNet, guesses: Sequence[Columns], options: Mapping[str, Any], rules: Rules
+    net: pandapowerNet,
+    guesses: Sequence[Columns],
+    options: Mapping[str, Any],
+    rules: Rules,
+    relaxed: Columns | None = None,
 ) -> Optimum | None:
-    """Return the dispatch that `runpp` finds least at fault, or None if the OPF diverges."""
+    """Return the dispatch that `runpp` finds least at fault, or None if the OPF diverges.
+
+    The OPF begins with the `relaxed` limits, but `runpp` checks the net's own.
+    """
 
     def attempt(held: Columns) -> Optimum | None:
         solved = solve_opf(working_copy(net, held), guesses, options, rules)
         return None if solved is None else _confirm(net, solved)
 
-    best = attempt({})
+    held = relaxed or {}
+    best = attempt(held)
     if best and trafo_loading(net) == "power":  # its ratings depend on the voltages at the start
         guesses = [best.dispatch, *guesses]
-        best = attempt({}) or best
-    held: Columns = {}
+        best = attempt(held) or best
     for retry in range(MOST_RETRIES):
         if not best or not best.broken:
             break
@@ -111,6 +119,17 @@ def confirmed_opf(
         earlier = [name for name, excess in best.broken.items() if excess > MARGIN]
         best = replace(found, tightened=tuple(dict.fromkeys([*best.tightened, *earlier])))
     return best
+
+
+def without_ample_ratings(flow: pandapowerNet) -> Columns:
+    """Return the ratings, with NaN for each one that this power flow is not near."""
+    columns = {}
+    for limit in _LIMITS:
+        if limit.table in (*RATED, "switch"):
+            allowed = numbers(flow[limit.table], limit.column)
+            if (is_ample := limit.values(flow) < NEAR_RATING * allowed).any():
+                columns[limit.table, limit.column] = np.where(is_ample, np.nan, allowed)
+    return columns
 
 
 def _confirm(net: pandapowerNet, solved: pandapowerNet) -> Optimum:

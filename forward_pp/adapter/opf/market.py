@@ -144,12 +144,8 @@ def held_back(solved: pandapowerNet, market: Market, wanted: Floats, held: Float
     )
     rows = []
     for unit in np.flatnonzero(is_short & ~market.is_slack & np.isin(market.table, FLEXIBLE)):
-        name, row, most, mw = (
-            market.table[unit],
-            market.row[unit],
-            wanted_mw[unit],
-            allowed_mw[unit],
-        )
+        name, row = market.table[unit], market.row[unit]
+        most, mw = wanted_mw[unit], allowed_mw[unit]
         element = name, solved[name].index[row], *names(solved, name, np.array([row]))
         rows.append((*element, most, mw, abs(most - mw), mw / most, mw / most))
     return pd.DataFrame(rows, columns=list(CURTAILED)).astype(CURTAILED)

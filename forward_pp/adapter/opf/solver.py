@@ -1,4 +1,4 @@
-"""Run pandapower's OPF on a copy of a net, from a solved power flow; and find why it fails."""
+"""Run pandapower's OPF on a copy of a net, from a solved power flow."""
 
 import inspect
 import logging
@@ -23,7 +23,6 @@ from forward_pp._errors import RefusalError
 from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.opf.checks import (
     COST_TABLES,
-    POWER_LIMITS,
     PRICED,
     STARTS,
     costs_that_count,
@@ -55,7 +54,6 @@ def solve_opf(
 
     It starts from the first guess that has a power flow; a flat start is the last resort.
     """
-    net = _without_bands(net) if rules == "costs alone" else net
     flows = (_power_flow(net, guess, options) for guess in guesses)
     flow = next((each for each in flows if each is not None), None)
     supplied = np.ones(len(net.bus), bool) if flow is None else is_supplied(flow)
@@ -157,8 +155,8 @@ def prepared(net: pandapowerNet, supplied: Mask, rules: Rules) -> pandapowerNet:
         # pandapower would charge the cost of an element that it leaves out to the last generator.
         counts = costs_that_count(net, name)
         for priced in PRICED:
-            dark = np.flatnonzero(~energised(net, priced, supplied))
-            counts &= ~np.isin(priced_rows(net, name, priced), dark)
+            unsupplied = np.flatnonzero(~energised(net, priced, supplied))
+            counts &= ~np.isin(priced_rows(net, name, priced), unsupplied)
         # It also looks up an ext_grid's voltage by taking its index for its position.
         position = priced_rows(net, name, "ext_grid")
         element = np.where(position >= 0, position, net[name]["element"])
@@ -176,46 +174,6 @@ def _start_from(work: pandapowerNet, flow: pandapowerNet) -> None:
         if (free := controllable(work, name)).any():
             for column in ("p_mw", "scaling", *(() if name == "gen" else ("q_mvar",))):
                 work[name][column] = np.where(free, flow[name][column], work[name][column])
-
-
-def _without_bands(net: pandapowerNet) -> pandapowerNet:
-    work = working_copy(net)
-    for column in ("min_vm_pu", "max_vm_pu"):  # a source must still keep its own voltage in band
-        work.bus[column] = np.where(_holds_voltage(net), numbers(net.bus, column), np.nan)
-    return work
-
-
-def _holds_voltage(net: pandapowerNet) -> Mask:
-    terminals = (net.ext_grid["bus"], net.gen["bus"], net.dcline["from_bus"], net.dcline["to_bus"])
-    return net.bus.index.isin(np.concatenate(terminals))
-
-
-AMPLE_ITERATIONS = 300  # twice pandapower's default
-
-
-def remedy(
-    net: pandapowerNet, guesses: Sequence[Columns], options: Mapping[str, Any], unlimited: bool
-) -> str:
-    """Say what makes this OPF converge. `unlimited` is whether dropping the grid's limits does."""
-    patient = {**options, "PDIPM_MAX_IT": max(AMPLE_ITERATIONS, options.get("PDIPM_MAX_IT", 0))}
-    if patient != options and solve_opf(net, guesses, patient) is not None:
-        return f"it does with more iterations, so raise PDIPM_MAX_IT to {AMPLE_ITERATIONS}"
-    if unlimited:
-        return "it does without the voltage and loading limits"
-    slack = numbers(net.gen, "slack") > 0
-    free: dict[tuple[str, str], Any] = {}
-    for column in POWER_LIMITS:
-        free["ext_grid", column] = float("nan")
-        free["gen", column] = numbers(net.gen, column)
-        free["gen", column][slack | column.endswith("q_mvar")] = float("nan")
-    trials: dict[Rules, str] = {"runpp": "", "costs alone": ", and the voltage and loading limits"}
-    for rules, also in trials.items():
-        if solve_opf(working_copy(net, free), guesses, patient, rules) is not None:
-            return f"it does without the power limits of slacks and generators{also}"
-    return (
-        "nor does it with more iterations, or without the slacks' power limits, the ratings and "
-        "the voltage bands of buses that have no source"
-    )
 
 
 def ignored_by_opf(net: pandapowerNet, options: Mapping[str, Any]) -> Iterator[str]:

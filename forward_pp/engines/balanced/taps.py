@@ -51,7 +51,7 @@ def _next_position(tap: Any, vm_pu: float) -> float:
         if abs(1 - tap.low / vm_pu) < tap.tolerance:
             return tap.position
         return min(max(tap.position + tap.gain * (vm_pu - tap.low), tap.minimum), tap.maximum)
-    change = tap.gain * ((vm_pu > tap.high) - (vm_pu < tap.low))
+    change = tap.gain * (1.0 * (vm_pu > tap.high) - 1.0 * (vm_pu < tap.low))
     has_room = tap.position < tap.maximum if change > 0 else tap.position > tap.minimum
     return tap.position + change * has_room
 

@@ -1,4 +1,10 @@
-"""The cost of a configuration at a fixed dispatch, which is what its slacks import."""
+"""The cost of a configuration at a fixed dispatch, which is what its slacks import.
+
+The AC local search ranks by this cost, and tries the smallest transfers of load first. It always
+explores, since load moves to the cheaper slack until a limit stops it. If nothing else can be
+dispatched, that is the whole search. A cone program then follows only where the answer violates a
+limit or its OPF fails, and to see whether a start outside the limits is worth an OPF.
+"""
 
 from dataclasses import replace
 

@@ -10,6 +10,8 @@ from forward_pp.model.switchgear import substation_couplers
 from forward_pp.model.switching import CLOSED, DETACHED, States
 from forward_pp.model.topology import Model
 
+INDICES = ("saifi", "saidi_h", "ens_mwh")  # as `indices` returns them
+
 
 def by_node(grid: Model, failures: Failures, closed: Mask) -> Floats:
     """Nodes × 2: interruptions and hours in a year; NaN where there is no supply to lose."""
@@ -27,13 +29,32 @@ def indices(grid: Model, failures: Failures, closed: Mask) -> Floats:
     return np.nansum([share * rate, share * hours, failures.load_mw * hours], axis=1)
 
 
+class FaultHours:
+    """Who loses supply after one fault in the net as given, and for how long."""
+
+    def __init__(self, grid: Model, failures: Failures) -> None:
+        self.times_h, self._rate = failures.times_h(grid), failures.rate
+        self._grid, self._states = grid, grid.switching.initial_states
+        self._periods = [*failures.periods(grid, grid.switching.closed, self.times_h)]
+
+    def __call__(self, branches: Ints) -> tuple[Mask, Floats]:
+        share = np.zeros_like(self._rate)
+        share[branches] = 1 / self._rate[branches].sum()
+        graph = graph_of(self._grid, np.zeros((len(self._grid.load_mw), 2)))
+        own = (
+            one._replace(rate=one.rate * share, hours=one.hours * share) for one in self._periods
+        )
+        rate, hours = np.sum([_tally(graph, one, self._states)[0] for one in own], axis=0).T
+        return rate > 0, hours
+
+
 def _tally(graph: Graph, period: Period, states: States) -> tuple[Floats, Floats]:
     tally, everything = np.zeros((len(graph.weights), 2)), np.arange(len(states))
     moves = Moves(everything[None], states[None].copy())
-    return tally, _change(graph, [(period, tally)], states, moves, keep=True)[0]
+    return tally, changes(graph, [(period, tally)], states, moves, keep=True)[0]
 
 
-def _change(
+def changes(
     graph: Graph, periods: list[tuple[Period, Floats]], states: States, moves: Moves, keep: bool
 ) -> Floats:
     moves = Moves(np.ascontiguousarray(moves.branches), np.ascontiguousarray(moves.states))
@@ -65,7 +86,7 @@ class ReliabilityEngine:
         self.work = (self._changing - 1) * len(weights) // 4  # those with ties reach everywhere
 
     def evaluate(self, moves: Moves) -> Floats:
-        metrics = self.metrics + _change(self._graph, self._periods, self._states, moves, False)
+        metrics = self.metrics + changes(self._graph, self._periods, self._states, moves, False)
         for move in np.flatnonzero(self._changes_the_periods(moves)).tolist():
             metrics[move] = self._from_scratch(moves.applied(move, self._states))[1]
         return metrics
@@ -75,7 +96,7 @@ class ReliabilityEngine:
         if self._changes_the_periods(moves)[0]:
             self._start_at(moves.applied(0, self._states))
             return
-        change = _change(self._graph, self._periods, self._states, moves, keep=True)
+        change = changes(self._graph, self._periods, self._states, moves, keep=True)
         self.metrics, self._states[branches] = self.metrics + change[0], states
 
     def _changes_the_periods(self, moves: Moves) -> Mask:

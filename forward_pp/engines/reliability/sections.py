@@ -18,6 +18,10 @@ from forward_pp.model.switching import States
 from forward_pp.model.topology import Model
 from forward_pp.runtime.compiled import Records, helper, inner, kernel, records
 
+# Beside the bits of a branch's connected ends, its state may have these, shifted by the end: a new
+# switch there can close, or isolate, even if the period's own cannot.
+CAN_CLOSE, CAN_ISOLATE = 4, 16
+
 
 class Graph(NamedTuple):
     """The nodes come first, and then the branches."""
@@ -97,7 +101,7 @@ def evaluate(
 @inner
 def _is_a_way(graph: Graph, period: Period, states: States, edge: int) -> bool:
     branch, end = graph.terminal[edge] >> 1, graph.terminal[edge] & 1
-    return states[branch] >> end & 1 != 0 or period.can_close[branch, end]
+    return states[branch] >> end & (1 | CAN_CLOSE) != 0 or period.can_close[branch, end]
 
 
 @helper
@@ -180,7 +184,9 @@ def _add_section(
             section.hours += period.hours[vertex - nodes]
         for edge in range(graph.first[vertex], graph.first[vertex + 1]):
             far, terminal = graph.far[edge], graph.terminal[edge]
-            is_fixed = not (period.can_isolate[terminal >> 1, terminal & 1] or graph.slack[far])
+            branch, end = terminal >> 1, terminal & 1
+            parts = period.can_isolate[branch, end] or states[branch] >> end & CAN_ISOLATE != 0
+            is_fixed = not (parts or graph.slack[far])
             if (
                 is_fixed
                 and _is_a_way(graph, period, states, edge)

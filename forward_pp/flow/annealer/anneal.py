@@ -13,7 +13,7 @@ A penalty rises after each sweep that violates its limit.
 import math
 from typing import NamedTuple
 
-import numpy as np
+from numpy.random import Generator
 
 from forward_pp import settings
 from forward_pp.flow.annealer.interruptions import (
@@ -85,11 +85,10 @@ def anneal(
     limits: Constraints,
     extra: ExtraCosts,
     temperatures: Floats,
-    seed: int,
+    random: Generator,
     best: BestTree,
 ) -> None:
     """Sweep over all ties once for each temperature."""
-    np.random.seed(seed)
     constrained = len(limits.capacity) > 0 or len(limits.operations) > 0
     excess, fed = -limits.budget, limits.multipliers.fed
     for edge in range(len(limits.operations)):
@@ -114,10 +113,9 @@ def anneal(
                     after = excess + limits.operations[tie] - limits.operations[edge]
                     loop.change[position] += limits.penalty[-1] * (max(after, 0) - max(excess, 0))
             if len(limits.capacity):
-                _add_overload_penalties(
-                    tree, tie, loop, size, limits, settings.FROZEN * temperature
-                )
-            cut = _draw(loop.change, size, temperature)
+                margin = settings.FROZEN * temperature
+                _add_overload_penalties(tree, tie, loop, size, limits, margin, random)
+            cut = _draw(loop.change, size, temperature, random)
             if cut != NONE:
                 for phase in range(len(fed)):
                     reroute(fed[phase], loop, split, size, cut)
@@ -133,7 +131,7 @@ def anneal(
 
 
 @inner
-def _draw(change: Floats, size: int, temperature: float) -> int:
+def _draw(change: Floats, size: int, temperature: float, random: Generator) -> int:
     """Draw a position with weight exp(−change / temperature), or NONE, whose change is 0."""
     least = 0.0
     for position in range(size):
@@ -144,7 +142,7 @@ def _draw(change: Floats, size: int, temperature: float) -> int:
         above = (change[position] - least) * coldness
         change[position] = math.exp(-above) if above < settings.FROZEN else 0.0
         total += change[position]
-    pick = np.random.random() * total
+    pick = random.random() * total
     for position in range(size):
         pick -= change[position]
         if pick < 0.0:
@@ -163,7 +161,13 @@ def _overload_penalty(limits: Constraints, edge: int, squared: float) -> float:
 
 @inner
 def _add_overload_penalties(
-    tree: Tree, tie: int, loop: Loop, size: int, limits: Constraints, margin: float
+    tree: Tree,
+    tie: int,
+    loop: Loop,
+    size: int,
+    limits: Constraints,
+    margin: float,
+    random: Generator,
 ) -> None:
     """Add each move's change in penalties, giving up on a move once it cannot be drawn."""
     present = 0.0
@@ -172,7 +176,7 @@ def _add_overload_penalties(
         present += _overload_penalty(limits, tree.via[node], squared_flow(tree, node))
     least = 0.0
     for cut in range(size):
-        if size > settings.LONG_LOOP and np.random.random() * size > settings.LONG_LOOP:
+        if size > settings.LONG_LOOP and random.random() * size > settings.LONG_LOOP:
             loop.change[cut] = FORBIDDEN
             continue
         change = loop.change[cut] - present

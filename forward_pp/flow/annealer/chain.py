@@ -31,6 +31,10 @@ class AnnealingChain:
     ) -> None:
         self.problem, self.budget, self.effort, self.clock = problem, budget, effort, clock
         self.random = np.random.default_rng(seed)
+        # The kernel draws from a Mersenne Twister, which a `RandomState` is quick to seed again.
+        twister = np.random.MT19937(0)
+        self._draws = np.random.Generator(twister)
+        self._reseed = np.random.RandomState(twister).seed
         self.limited = bool(problem.voltages or np.isfinite(problem.capacity).any())
         self.loop = tree.scratch_loop(problem)
         self.unit = float(np.abs(problem.values).sum() / problem.nodes) or 1.0
@@ -121,10 +125,8 @@ class AnnealingChain:
             least_penalty=0.01 * scale,
             unit=self.unit,
         )
-        faults, switching_cost = (
-            problem.faults or NO_FAULTS,
-            none if problem.switching_cost is None else problem.switching_cost,
-        )
+        faults = problem.faults or NO_FAULTS
+        switching_cost = none if problem.switching_cost is None else problem.switching_cost
         extra = ExtraCosts(
             switching_cost, faults, exposure_of(faults, start), np.zeros(len(faults.weight))
         )
@@ -133,8 +135,9 @@ class AnnealingChain:
         sweeps = max(1, settings.STEPS_PER_CALL // len(ties))
         for first in range(0, len(temperatures), sweeps):
             if not self.clock.passed():
-                seed, batch = int(self.random.integers(2**32)), temperatures[first : first + sweeps]
-                anneal(trial, ties, self.loop, limits, extra, scale * batch, seed, best)
+                self._reseed(int(self.random.integers(2**32)))
+                batch = scale * temperatures[first : first + sweeps]
+                anneal(trial, ties, self.loop, limits, extra, batch, self._draws, best)
         return tree.root_tree(problem, best.closed) if constrained else trial
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from forward_pp import settings
 from forward_pp.flow import tree
 from forward_pp.flow.annealer.chain import AnnealingChain, rank
-from forward_pp.flow.problem import Budget, Floats, Ints, Mask, Part, Problem, adjacency
+from forward_pp.flow.problem import Budget, Floats, Ints, Mask, Part, Problem, adjacency, distinct
 from forward_pp.flow.tree import NONE
 from forward_pp.runtime.compiled import kernel
 from forward_pp.runtime.threads import Deadline, on_threads, progress
@@ -38,7 +38,7 @@ def refine(
         return found
     overloaded = tree.edge_scores(problem, found[0])[0] > 0
     tight = [part for part in parts if overloaded[part.edges].any()]
-    return _distinct(_search(tight, [found[0], start], seed, deadline, budget, effort) + found)
+    return distinct(_search(tight, [found[0], start], seed, deadline, budget, effort) + found)
 
 
 def refine_whole(
@@ -87,13 +87,9 @@ def _search(
         trees = [closed for chain in own for closed in (chain.best.closed, *chain.latest)]
         for chain in own[1:]:
             own[0].recombine(chain.best)
-        ranked = sorted(_distinct([own[0].best.closed, *trees]), key=partial(rank, part.problem))
+        ranked = sorted(distinct([own[0].best.closed, *trees]), key=partial(rank, part.problem))
         found[:, part.edges] = (ranked + ranked[-1:] * settings.TREES_KEPT)[: settings.TREES_KEPT]
-    return _distinct(list(found))
-
-
-def _distinct(trees: list[Mask]) -> list[Mask]:
-    return list({closed.tobytes(): closed for closed in trees}.values())
+    return distinct(found)
 
 
 def _bundle(parts: Sequence[Part], edge_costs: Floats) -> Iterator[Part]:

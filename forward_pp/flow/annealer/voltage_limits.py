@@ -13,7 +13,7 @@ import numpy as np
 from forward_pp import settings
 from forward_pp.flow.problem import Floats, Mask, Problem, Voltages
 from forward_pp.flow.tree import Loop, Tree, root_tree
-from forward_pp.runtime.compiled import inner, kernel
+from forward_pp.runtime.compiled import helper, inner, kernel
 
 
 class Multipliers(NamedTuple):
@@ -27,11 +27,16 @@ class Multipliers(NamedTuple):
 def voltages_of(problem: Problem, closed: Mask) -> Floats:
     assert problem.voltages
     voltage = np.zeros(problem.voltages.band.shape[:2])
-    find_voltages(root_tree(problem, closed), problem.voltages, voltage)
+    _fill_voltages(root_tree(problem, closed), problem.voltages, voltage)
     return voltage
 
 
 @kernel
+def _fill_voltages(tree: Tree, limits: Voltages, voltage: Floats) -> None:
+    find_voltages(tree, limits, voltage)
+
+
+@helper
 def find_voltages(tree: Tree, limits: Voltages, voltage: Floats) -> None:
     """Fill `voltage`, and renew `tree.order`, which exchanges have made stale."""
     done = 1

@@ -3,6 +3,10 @@
 A sampled super node is a polytree. An unsampled one, here a region, is a connected set of nodes
 that no polytree has reached. The paper condenses the whole island for each edge; this looks at one
 super node when it is needed. The paths from the sources carry the rolling estimator of Eq. (2).
+
+A merge counts as one more load: the edges that lead to the polytree in deficit carry that deficit.
+The path to one of its nodes is then the path to the joining edge, that edge, and the node's path
+from its own source.
 """
 
 import math

@@ -4,6 +4,13 @@ The paper weighs and sorts all candidates for each edge. Here they wait in heaps
 region with its own polytree, and an arc into a polytree with that one. Each polytree offers its
 best to a heap of offers. As trees grow, f̂ rises and supply falls, so a candidate loses rank,
 and is weighed again when it comes to the top. Those near a change are weighed at once.
+
+That gives the paper's order, with three exceptions:
+
+- beyond the horizon of a merge (`net_concad.HORIZON`);
+- where an edge that could not carry its demand becomes able to;
+- where a very wide front would need over 16 weighings for each edge sampled. The best of those
+  weighed is then taken.
 """
 
 from typing import Any, NamedTuple

@@ -1,4 +1,14 @@
-"""The weight by which the Sampler orders candidate edges: built in, or the caller's own."""
+"""The weight by which the Sampler orders candidate edges: built in, or the caller's own.
+
+A weight is called about ten times for each edge. The candidates of one polytree are compared at a
+fixed `supply`, the island's total, and the best of each polytree are then compared at their true
+`supply`. For Eq. (2), and any weight in which supply is a factor, that is the same as using the
+true supply throughout. A candidate is weighed again only when it is about to be taken, so a weight
+that rises with `path_cost` is not kept up to date.
+
+`path_cost` is the island's total supply × Σ R·(demand carried so far). The built-in weights are
+rounded to about ten digits, so that ties stay ties in every unit. The caller's own is not rounded.
+"""
 
 import math
 from collections.abc import Callable, Iterator

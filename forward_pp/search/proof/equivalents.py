@@ -53,7 +53,7 @@ def fixed_cost(load: Records, price: complex) -> float:
     if load.error:
         # This is the price's angle, to within a third of its cube.
         angle = price.imag / max(price.real, 1e-9)
-        apart = max(load.most_angle - angle, angle - load.least_angle) + abs(angle) ** 3 / 3
+        apart = max(load.most_angle - angle, angle - load.least_angle) + abs(angle) * angle**2 / 3
         if apart > math.pi / 2 or price.real < 1e-9:
             turned = math.cos(apart) if apart < math.pi and price.real >= 1e-9 else -1.0
             cost += math.sqrt(dot(price, price)) * load.error * turned
@@ -120,15 +120,16 @@ def _refer_upstream(load: Records, section: Records, voltage: float) -> float:
     if load.low > load.high:  # no voltage holds the limits
         return np.nan
     z, power = section.impedance, load.power
-    shunt = (load.shunt + section.far_shunt) / section.far_ratio
+    # NumPy and numba round a complex quotient differently, but not a product.
+    shunt = (load.shunt + section.far_shunt) * (1 / section.far_ratio)
     low, high = load.low * section.far_ratio, load.high * section.far_ratio
     voltage = min(max(voltage * section.far_ratio, low), high)
-    b = power / voltage + shunt
+    b = power * (1 / voltage) + shunt
     # Without E, the current and the near voltage are each a constant plus a slope times v.
     current, current_slope = 2 * dot(b, power), 2 * dot(b, shunt) - dot(b, b)
     rise = 2 * dot(z, power) + dot(z, z) * current
     slope = 1 + 2 * dot(z, shunt) + dot(z, z) * current_slope
-    near_shunt = (shunt + z * current_slope) / slope
+    near_shunt = (shunt + z * current_slope) * (1 / slope)
 
     current_error = 2 * abs(b) * load.error
     room = section.most_current + current_error - current

@@ -103,12 +103,14 @@ def raise_bounds(ladders: Sequence[Ladder], judge: Judge, work: float, deadline:
         if ladder.gap and not ladder.work:
             ladder.climb(min(work / len(ladders), 20 * settings.PROOF_PER_CALL), judge)
     widest = sum(ladder.gap for ladder in ladders)
-    with progress("proving the least loss", 1.0) as bar:
+    with progress("proving the minimum loss", 1.0) as bar:
         while waiting := [ladder for ladder in ladders if ladder.gap]:
             if (left := work - sum(ladder.work for ladder in ladders)) <= 0 or deadline.passed():
                 return
             gap, most = sum(one.gap for one in ladders), sum(one.ceiling for one in ladders)
-            bar.set_description_str(f"proving the least loss, gap {100 * gap / most:.2f} %", False)
+            bar.set_description_str(
+                f"proving the minimum loss, gap {100 * gap / most:.2f} %", False
+            )
             bar.miniters = 0  # so that its clock runs on while the gap stands still
             bar.update(1 - gap / widest - bar.n)
             ladder = min(waiting, key=lambda one: one.work / one.gap)

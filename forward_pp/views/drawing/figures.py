@@ -27,16 +27,20 @@ def map_inches(geography: Geography) -> tuple[float, float]:
     return max(6.0, (area / shape) ** 0.5), (area * shape) ** 0.5 + 1.2
 
 
-def save_both(scene: Scene, geography: Geography, color_by: str | None, path: str | Path) -> None:
-    """Write the map and the profile to one file, with no display and no trace in pyplot."""
+def save(scene: Scene, geography: Geography, color_by: str | None, path: str | Path) -> None:
+    """Write the map and any profile to one file, with no display and no trace in pyplot."""
     width, height = map_inches(geography)
     figure = Figure(layout="constrained")
-    if height > 0.8 * width:
+    if scene.overlay:  # the net's own voltages say nothing about a planning study
+        figure.set_size_inches(width, height)
+        axes = [figure.subplots()]
+    elif height > 0.8 * width:
         figure.set_size_inches(width + 5.5, height)
         axes = figure.subplots(1, 2, width_ratios=(width, 5.5))
     else:
         figure.set_size_inches(width, height + PROFILE_INCHES[1])
         axes = figure.subplots(2, height_ratios=(height - 1, PROFILE_INCHES[1] - 1))
     draw_map(axes[0], scene, geography, color_by)
-    draw_profile(axes[1], scene, None if color_by == "loading" else color_by)
+    for ax in axes[1:]:
+        draw_profile(ax, scene, None if color_by == "loading" else color_by)
     figure.savefig(path, dpi=150, bbox_inches="tight", pad_inches=0.15)

@@ -32,7 +32,7 @@ def draw_profile(ax: Axes, scene: Scene, color_by: str | None = None) -> None:
     unit = "lines" if counts_lines else "km"
     ax.set_xlabel(f"Distance from the substation, {unit}", fontsize=9)
     ax.set_ylabel(
-        f"Voltage{' at the net’s own powers' if scene.load_cases else ''}, p.u.", fontsize=9
+        f"Voltage{' with the loads now in the net' if scene.load_cases else ''}, p.u.", fontsize=9
     )
     ax.locator_params(axis="x", integer=counts_lines)
     ax.ticklabel_format(axis="y", useOffset=False)

@@ -60,7 +60,8 @@ def instructions(answer: Answer) -> list[Instruction]:
             reference.append(f"after {60 * step.time_h:.3g} min")
         if step.interrupted_mw:
             who = counted(round(step.interrupted_customers), "customer")
-            reference.append(f"{step.interrupted_mw:.4g} MW ({who}) without supply")
+            most = "up to " if len(plan.cases) > 1 else ""
+            reference.append(f"{most}{step.interrupted_mw:.4g} MW ({who}) without supply")
         warning = "; ".join(with_names(grid, clause) for clause in answer.warnings[step.Index - 1])
         figures = [
             number(1000 * step.loss_mw, ".2f"),
@@ -90,10 +91,8 @@ def _milestones(outage: Restoration, plan: Plan) -> dict[int, Words]:
             ". Check each point of isolation in the table.",
         )
         if count := len(back_feeders(outage).members):
-            words += (
-                f" Before you issue the permit, disconnect the {counted(count, 'generator')} ",
-                "in the table.",
-            )
+            which = f"{count} generators" if count > 1 else "generator"
+            words += (f" Before you issue the permit, disconnect the {which} in the table.",)
         if outage.after.grid.nodes.slack[outage.inside].any():
             words += (" The infeed there has to be disconnected upstream.",)
         return {last: words}
@@ -111,7 +110,9 @@ def _milestones(outage: Restoration, plan: Plan) -> dict[int, Words]:
     if breakers := undrawn_breakers(outage):
         found[plan.isolating_steps] += "Reclose ", *breakers, ". "
     if outage.returning.any():
-        found[last] += ("Now reconnect the generators, up to the power in their table.",)
+        found[last] += (
+            "Now reconnect the generators, up to the power that the table of generators gives.",
+        )
     return found
 
 

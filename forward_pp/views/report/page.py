@@ -1,13 +1,10 @@
 """Put the report together, with what was asked of the study, and write it."""
 
 from collections.abc import Iterator
-from datetime import date
 from functools import partial
-from importlib.metadata import version
 
 import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from plotly.offline import get_plotlyjs
+from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._words import abridged, counted, joined
 from forward_pp.adapter.grid import Grid
@@ -15,71 +12,53 @@ from forward_pp.adapter.limits import NO_BAND, RATED, loading_limit, voltage_ban
 from forward_pp.adapter.tables import numbers
 from forward_pp.explain.findings import CRITICAL, NOTE, UNCHECKED, WARNING, shortened, verdict
 from forward_pp.files.failures import PathLike
-from forward_pp.files.writing import REPORT_SUFFIXES, check_writable, replacing
+from forward_pp.files.writing import REPORT_SUFFIXES, check_writable
 from forward_pp.flow.problem import Floats
 from forward_pp.pipeline.answer import Answer
 from forward_pp.search.objective import NAMED
 from forward_pp.views import wording
 from forward_pp.views.report import tables
+from forward_pp.views.report.frame import write_page
 from forward_pp.views.report.instructions import figure_headings, instructions
 from forward_pp.views.report.map_data import map_data
 from forward_pp.views.report.plain import plain_words, with_names
 from forward_pp.views.scene import Scene, scene_of_answer
 from forward_pp.views.titles import headlines
 
-TEMPLATES = Environment(
-    loader=PackageLoader(__package__, "."),
-    autoescape=True,
-    undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
-
 
 def write_report(answer: Answer, path: PathLike) -> None:
     check_writable(path, REPORT_SUFFIXES)
-    page = _page(answer).encode("utf-8", errors="replace")
-    with replacing(path) as temporary:
-        temporary.write_bytes(page)
-
-
-def _page(answer: Answer) -> str:
     scene, steps = scene_of_answer(answer), instructions(answer)  # this confirms the plan's steps
     title, findings = f"{_kind(answer)}: {grid_name(scene)}", [*shortened(answer.findings)]
-    named, worst = (
-        partial(with_names, answer.grid),
-        findings[0].severity if findings else NOTE,
-    )
+    named, worst = partial(with_names, answer.grid), findings[0].severity if findings else NOTE
+    cost = [wording.cost(answer.dispatch)] if answer.dispatch else []
 
     def of_severity(severity: str) -> list[str]:
         return [named(one.words) for one in findings if one.severity == severity]
 
-    return TEMPLATES.get_template("page.html").render(
-        title=title,
-        title_in_css="".join(f"\\{ord(letter):06x}" for letter in title),
+    write_page(
+        path,
+        "page.html",
+        title,
         headlines=headlines(scene, worded=named),
         verdict=[named(line).removesuffix(".") for line in verdict(answer)],
         tone={CRITICAL: "bad", NOTE: "good"}.get(worst, "care"),
         confirmation=plain_words(wording.confirmation(answer)),
         terms=terms(answer),
-        unchecked=[
-            *of_severity(UNCHECKED),
-            never_checked(answer.grid),
-        ],
+        unchecked=[*of_severity(UNCHECKED), never_checked(answer.grid)],
         alerts=of_severity(WARNING),
-        notes=[*map(plain_words, wording.particulars(answer, "→")), *of_severity(NOTE)],
+        notes=[*cost, *map(plain_words, wording.particulars(answer, "→")), *of_severity(NOTE)],
         extremes=[*wording.extremes(answer, "→")],
         changes=tables.before_and_after(answer),
         preconditions=tables.preconditions(answer),
+        # A generator that the fault has tripped is off already.
+        set_first=bool(answer.dispatch) or any(one.kind == "curtailment" for one in findings),
         too_soon=next((named(one.words) for one in findings if one.kind == "dispatch_timing"), ""),
         steps=steps,
         columns=[*filter(None, figure_headings(answer))],
         checklists=tables.checklists(answer),
         tables=[tables.violations(answer), tables.unserved(answer), tables.feeders(answer)],
         map=map_data(scene, answer.plan.devices),
-        plotly=get_plotlyjs(),
-        date=date.today().isoformat(),
-        versions={name: version(name) for name in ("forward-pp", "pandapower")},
     )
 
 
@@ -105,7 +84,7 @@ def _kind(answer: Answer) -> str:
 
 
 def terms(answer: Answer) -> list[tuple[str, str]]:
-    return [*_purpose(answer), *_limits(answer)]
+    return [*_purpose(answer), *limit_terms(answer.grid, answer.after.at_own_powers.net)]
 
 
 def _purpose(answer: Answer) -> Iterator[tuple[str, str]]:
@@ -124,7 +103,7 @@ def _purpose(answer: Answer) -> Iterator[tuple[str, str]]:
             ("Load without supply, then: " if outage else "") + _objective(answer) + within,
         )
     if grid.power_flow.run_control:
-        yield "Controllers", "were run for every figure, from the net’s own tap positions"
+        yield "Controllers", "were run for every figure, starting from the tap positions in the net"
 
 
 def _objective(answer: Answer) -> str:
@@ -139,21 +118,36 @@ def _objective(answer: Answer) -> str:
     return " + ".join(f"{title} at {price:g} per {unit}" for title, price, unit in terms)
 
 
-def _limits(answer: Answer) -> Iterator[tuple[str, str]]:
-    net, nodes = answer.grid.net, answer.grid.nodes
+def limit_terms(grid: Grid, switched: pandapowerNet) -> Iterator[tuple[str, str]]:
+    """State the limits, for the branches that are in service in the `switched` net."""
+    net, nodes = grid.net, grid.nodes
     counts = ~nodes.slack[nodes.of_bus] & (numbers(net.bus, "in_service") > 0)
-    low, high = voltage_band(net)[counts].T
-    sides = {"at least": low[low > NO_BAND[0]], "at most": high[high < NO_BAND[1]]}
-    if band := [f"{side} {_span(own, 'p.u.')}" for side, own in sides.items() if len(own)]:
-        yield "Voltage limits", ", ".join(band)
-    used = (
-        loading_limit(net, name)[numbers(answer.after.at_own_powers.net[name], "in_service") > 0]
-        for name in RATED
-    )
+    bands, kv = voltage_band(net)[counts], numbers(net.bus, "vn_kv")[counts]
+    by_level = {level: _band(*bands[kv == level].T) for level in np.unique(kv).tolist()}
+    if len({*by_level.values()}) > 1:
+        texts = (f"At {level:g} kV: {text or 'none'}" for level, text in by_level.items())
+        yield "Voltage limits", " · ".join(texts)
+    elif text := _band(*bands.T):
+        yield "Voltage limits", text
+    used = (loading_limit(net, name)[numbers(switched[name], "in_service") > 0] for name in RATED)
     if len(loading := np.concatenate([*used])):
-        yield "Loading limit", _span(loading, "%")
+        yield "Loading limit", _span(loading, "%", "line or transformer")
 
 
-def _span(values: Floats, unit: str) -> str:
+def _band(low: Floats, high: Floats) -> str:
+    sides = (
+        ("at least", "a lower limit", low[low > NO_BAND[0]]),
+        ("at most", "an upper limit", high[high < NO_BAND[1]]),
+    )
+    return ", ".join(
+        f"{if_varied if np.ptp(own) else if_same} {_span(own, 'p.u.', 'bus')}"
+        for if_same, if_varied, own in sides
+        if len(own)
+    )
+
+
+def _span(values: Floats, unit: str, element: str) -> str:
     low, high = values.min(), values.max()
-    return f"{low:g} {unit}" if low == high else f"{low:g} to {high:g} {unit} (by element)"
+    if low == high:
+        return f"{low:g} {unit}"
+    return f"between {low:g} and {high:g} {unit} (depending on the {element})"

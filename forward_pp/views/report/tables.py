@@ -61,7 +61,7 @@ def before_and_after(answer: Answer) -> Table:
             np.isfinite(given) & ((was != given) | (is_now != given))
         ).tolist():
             title = f"Tap of {grid.name(table, row)}"
-            title += " at the net’s own powers" if answer.task.cases.series else ""
+            title += " with the loads now in the net" if answer.task.cases.series else ""
             if was[row] != given[row]:
                 title += f" ({given[row]:.3g} in the net, until its controller is run)"
             rows.append([title, f"{was[row]:.3g}", f"{is_now[row]:.3g}"])
@@ -69,7 +69,7 @@ def before_and_after(answer: Answer) -> Table:
     if dispatch := answer.dispatch:
         rows.insert(0, ["Cost", number(dispatch.initial_cost, ".6g"), f"{dispatch.cost:.6g}"])
         remark = (
-            "The cost before is at the net’s own set points, and all else at the OPF’s dispatch."
+            "The cost before is for the original set points. All other figures use the new ones."
         )
     return Table("Before and after", ["", "Before", "After"], rows, remark=remark)
 
@@ -103,7 +103,11 @@ def checklists(answer: Answer) -> list[Table]:
     for point in answer.isolation_points.itertuples():
         name = with_names(grid, (Elements.of(point.element_type, [point.element_index]),))
         state = "was open already" if point.already_open else "opened by this plan"
-        rows.append([name, point.location, state + (", locked" if point.locked else "")])
+        if point.was_locked:
+            state += ", was locked already: leave it locked afterwards"
+        elif point.locked:
+            state += ", locked"
+        rows.append([name, point.location, state])
     generators = []
     for table, index in back_feeders(outage).members if outage.planned else ():
         bus = Elements.of("bus", [grid.net[table].at[index, "bus"]])
@@ -135,8 +139,8 @@ def _curtailment(outage: Restoration) -> Table:
             for part in (1, outage.pick_up_fractions[one], in_the_end[one])
         )
         rows.append([plain_words(grid.label(table, row)), grid.names(table)[row], *powers])
-    headings = ["Element", "Name", "As given", "While switching", "In the end"]
-    return Table("Generators to keep off or hold back", headings, rows, 2)
+    headings = ["Element", "Name", "Before the outage", "While switching", "After switching"]
+    return Table("Generators to keep off or curtail", headings, rows, 2)
 
 
 def _power(mva: complex) -> str:
@@ -157,9 +161,14 @@ def feeders(answer: Answer) -> Table:
             both = (number(scale * feeder[one], layout) for one in (f"initial_{column}", column))
             rows[-1].append(wording.from_to(both))
     remark = (
-        "Each is named after its first line, and those that change come first. An arrow leads from "
-        "before to after. What lies in a further feeder below a transformer counts only there."
+        "Each feeder is named after its first line, and those that change come first. An arrow "
+        "leads from the value before switching to the value after it. A feeder below a "
+        "transformer has its own row, and is not counted in the feeder above."
     )
-    remark += " The figures are at the net’s own powers." if answer.task.cases.series else ""
+    remark += (
+        " The figures are for the load and generation now in the net, not for the load cases."
+        if answer.task.cases.series
+        else ""
+    )
     headings = ["Feeder", *(heading for heading, _, _ in columns.values())]
     return Table("Feeders", headings, rows, 1, remark, max((~stays).sum(), FEEDERS_ON_PAPER))
