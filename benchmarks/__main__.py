@@ -11,7 +11,7 @@ from benchmarks.settings import Settings
 
 SECTIONS = (
     *("table1", "speed", "starts", "limits", "peers", "scale"),
-    *("exact", "startup", "studies", "opf", "aims", "outages", "three_phase", "sweep"),
+    *("exact", "startup", "studies", "opf", "aims", "outages", "planning", "three_phase", "sweep"),
 )
 
 

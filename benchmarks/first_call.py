@@ -26,7 +26,6 @@ def main() -> None:
     for name in ("first call", "second call"):
         with step(name):
             reconfigure(net, apply=False)
-    seconds["compiling or loading"] = seconds["first call"] - seconds["second call"]
     print(json.dumps(seconds))
 
 

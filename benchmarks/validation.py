@@ -8,7 +8,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from benchmarks.graphs import all_closed, edges_on_loops, supplied, supply_graph, switchable_lines
-from benchmarks.power_flow import solved_loss_mw, violation
+from benchmarks.power_flow import converges, loss_mw, solved_loss_mw, violation
 
 SAME_LOSS = 1e-6  # relative
 SAME_VIOLATION = 1e-5
@@ -23,7 +23,7 @@ def faults(given: pandapowerNet, answer: pandapowerNet, reported_loss_mw: float)
     >>> given, answer = pn.case33bw(), pn.case33bw()
     >>> answer.line.loc[[16, 32], "in_service"] = [False, True]
     >>> [fault.partition(":")[0] for fault in faults(given, answer, 0.1)]
-    ['loops that could open', 'buses left dark', 'wrong loss']
+    ['loops that could open', 'buses left unsupplied', 'wrong loss']
     """
     for name, table in given.items():
         if isinstance(table, pd.DataFrame) and not name.startswith(("res_", "_")):
@@ -32,7 +32,7 @@ def faults(given: pandapowerNet, answer: pandapowerNet, reported_loss_mw: float)
                 yield f"input changed: {name}"
     given, answer = copy.deepcopy(given), copy.deepcopy(answer)
     yield from _topology_faults(answer)
-    loss, initial_loss = solved_loss_mw(answer), solved_loss_mw(given)
+    loss, initial_loss = _upper_loss_mw(answer), solved_loss_mw(given)
     if not math.isclose(loss, reported_loss_mw, rel_tol=SAME_LOSS, abs_tol=1e-9):
         yield f"wrong loss: {reported_loss_mw} MW reported, {loss} MW by runpp"
     elif not math.isnan(initial_loss) and not any(_topology_faults(given)):
@@ -41,6 +41,16 @@ def faults(given: pandapowerNet, answer: pandapowerNet, reported_loss_mw: float)
             yield f"worse than the start: the violation grew by {growth:.3g}"
         elif growth >= 0 and loss > initial_loss * (1 + SAME_LOSS):
             yield f"worse than the start: {initial_loss} MW became {loss} MW"
+
+
+def _upper_loss_mw(answer: pandapowerNet) -> float:
+    """Near voltage collapse there are two solutions, and runpp's own start may find the lower."""
+    from_results = copy.deepcopy(answer)
+    loss = solved_loss_mw(answer)
+    has_results = len(from_results.res_bus) and converges(from_results, init="results")
+    if has_results and from_results.res_bus.vm_pu.min() > answer.res_bus.vm_pu.min() + 0.01:
+        return loss_mw(from_results)
+    return loss
 
 
 def keeps_line_loops(net: pandapowerNet) -> bool:
@@ -64,5 +74,5 @@ def _topology_faults(net: pandapowerNet) -> Iterator[str]:
     )
     if could_open:
         yield f"loops that could open: {', '.join(could_open[:5])}"
-    if dark := set(supplied(supply_graph(all_closed(net)))) - set(graph):
-        yield f"buses left dark: {', '.join(map(str, sorted(dark)[:5]))}"
+    if unsupplied := set(supplied(supply_graph(all_closed(net)))) - set(graph):
+        yield f"buses left unsupplied: {', '.join(map(str, sorted(unsupplied)[:5]))}"

@@ -86,7 +86,9 @@ def _hardest(net: pandapowerNet) -> Iterator[Row]:
     }
     for element in ("line", "trafo"):
         table = fp.outage_study(net, element=element)
-        for index, row in table[table["binding_limit"].str.contains(" of ")].iterrows():
+        for index, row in table[
+            table["binding_limit"].str.contains("(limit ", regex=False)
+        ].iterrows():
             with patch.multiple(search_settings, **longer):
                 result = fp.restore(net, **{f"{element}s": index}, apply=False)
             yield {

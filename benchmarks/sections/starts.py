@@ -54,7 +54,8 @@ STARTS: dict[str, Start] = {
 
 
 def _rows(case: Case, settings: Settings) -> Iterator[Row]:
-    grid, seeds = read(case.net).grid, range(settings.seeds)
+    task, seeds = read(case.net), range(settings.seeds)
+    grid = task.grid
     topology = grid.topology()
     problem, parts = topology.problem, islands(topology.problem)
     least = min(
@@ -67,7 +68,7 @@ def _rows(case: Case, settings: Settings) -> Iterator[Row]:
     )
 
     def over_best(trees: list[States]) -> str:
-        losses = [grid.runpp(grid.switching.positions(one)).load_flow.loss_mw for one in trees]
+        losses = [task.outcome(grid.switching.positions(one)).load_flow.loss_mw for one in trees]
         median = statistics.median(np.nan_to_num(losses, nan=math.inf, posinf=math.inf))
         return "no solution" if median == math.inf else excess(median, case.best_mw)
 

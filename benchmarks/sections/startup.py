@@ -1,7 +1,6 @@
-"""What a new process pays before it runs at full speed, on case33bw. pandapower is imported and has
-run `runpp` before forward-pp starts, so that its share stands apart. The first process has an empty
-`NUMBA_CACHE_DIR` and runs once; the later ones use the cache that it leaves. The commands are
-timed in turn.
+"""What a new process pays before it runs at full speed, with an empty `NUMBA_CACHE_DIR`, and after
+`forward-pp compile`. In the first table, pandapower is imported and has run `runpp` on case33bw
+before forward-pp starts, so that its share stands apart. The commands are timed in turn.
 """
 
 import json
@@ -23,20 +22,21 @@ COMMAND = "import sys; from forward_pp.cli import main; sys.exit(main())"
 
 def run(settings: Settings) -> None:
     with TemporaryDirectory() as cache:
-        processes = [
-            _python("-m", "benchmarks.first_call", NUMBA_CACHE_DIR=cache)
+        seconds, _ = stopwatch(_python, cache, "-c", COMMAND, "compile")
+        print_table([{"command": "forward-pp compile", "time": duration(seconds)}])
+        caches = {"empty": None, "compiled": cache}
+        print_table(_steps(name, folder, settings.repeats) for name, folder in caches.items())
+        reconfigure = "-c", COMMAND, "reconfigure", "ieee33"
+        commands = {
+            "forward-pp reconfigure ieee33, compiled": (cache, *reconfigure),
+            "the same, with an empty cache": (None, *reconfigure),
+            'python -c "import pandapower"': (cache, "-c", "import pandapower"),
+            "forward-pp --help": (cache, "-c", COMMAND, "--help"),
+        }
+        turns = [
+            [stopwatch(_python, *arguments)[0] for arguments in commands.values()]
             for _ in range(1 + settings.repeats)
         ]
-    print_table([_row("first, compiles", processes[:1]), _row("later, loads", processes[1:])])
-    commands = {
-        'python -c "import pandapower"': ("-c", "import pandapower"),
-        "forward-pp reconfigure ieee33": ("-c", COMMAND, "reconfigure", "ieee33"),
-        "forward-pp --help": ("-c", COMMAND, "--help"),
-    }
-    turns = [
-        [stopwatch(_python, *arguments)[0] for arguments in commands.values()]
-        for _ in range(1 + settings.repeats)
-    ]
     medians = [statistics.median(own) for own in zip(*turns[1:], strict=True)]
     print_table(
         {
@@ -48,19 +48,21 @@ def run(settings: Settings) -> None:
     )
 
 
-def _row(label: str, processes: list[subprocess.CompletedProcess[str]]) -> Row:
+def _steps(label: str, cache: str | None, repeats: int) -> Row:
+    processes = [_python(cache, "-m", "benchmarks.first_call") for _ in range(repeats)]
     runs = [json.loads(process.stdout) for process in processes]
     medians = {step: duration(statistics.median(run[step] for run in runs)) for step in runs[0]}
-    announced = any("compiling" in process.stderr for process in processes)
-    return {"process": label, **medians, "says that it compiles": "yes" if announced else "no"}
+    return {"cache": label, **medians}
 
 
-def _python(*arguments: str, **variables: str) -> subprocess.CompletedProcess[str]:
-    return subprocess.run(
-        [sys.executable, *arguments],
-        cwd=CHECKOUT,
-        env=os.environ | variables,
-        capture_output=True,
-        text=True,
-        check=True,
-    )
+def _python(cache: str | None, *arguments: str) -> subprocess.CompletedProcess[str]:
+    """Without a cache, the process gets an empty one of its own."""
+    with TemporaryDirectory() as empty:
+        return subprocess.run(
+            [sys.executable, *arguments],
+            cwd=CHECKOUT,
+            env=os.environ | {"NUMBA_CACHE_DIR": cache or empty},
+            capture_output=True,
+            text=True,
+            check=True,
+        )
