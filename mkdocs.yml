@@ -23,6 +23,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - README.md
+  - docs/tutorial.md
   - Using it:
       - docs/reconfigure.md
       - docs/proof.md
@@ -36,6 +37,7 @@ nav:
       - docs/three-phase.md
       - docs/opf.md
       - docs/graphs.md
+      - docs/planning.md
       - docs/recipes.md
   - Reference:
       - docs/api.md
