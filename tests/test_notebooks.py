@@ -17,6 +17,15 @@ NAMES = [
     "4_plan_a_distribution_grid",
     "5_an_unbalanced_street",
 ]
+# No public name gives the order in which the Sampler takes its edges.
+PRIVATE_IMPORTS = {
+    "2_how_forward_works": """\
+# These names are private. Do not rely on them in your own programs.
+from forward_pp.flow.graph import read_graph
+from forward_pp.flow.paper.forward import sampled_arcs
+from forward_pp.flow.paper.islander import islands
+"""
+}
 
 
 def read(name):
@@ -39,6 +48,7 @@ def test_no_notebook_is_left_out():
     assert sorted(path.stem for path in FOLDER.glob("*.ipynb")) == NAMES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_it_runs_in_an_empty_folder_and_draws_its_pictures(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -69,6 +79,8 @@ def test_it_is_saved_after_one_clean_run(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_it_uses_only_public_names(name):
     source = "\n".join(cell.source for cell in code_cells(read(name)))
-    assert "forward_pp." not in source
+    allowed = PRIVATE_IMPORTS.get(name, "")
+    assert allowed in source
+    assert "forward_pp." not in source.replace(allowed, "", 1)
     assert set(re.findall(r"\bfp\.(\w+)", source)) <= set(fp.__all__)
     assert not re.search(r"\._[a-z]", source)
