@@ -14,6 +14,7 @@ from test_report import CHROMIUM, HOSTILE, centres, steps, street, text, tip_at
 import forward_pp as fp
 from forward_pp.views.report.outage_page import write_outage_report
 from forward_pp.views.report.plain import plain_words
+from forward_pp.views.tables import outages_as_text
 
 RING = "[...document.querySelectorAll('#map .point')].filter(one => one.style.strokeWidth == '4px')"
 
@@ -166,6 +167,27 @@ def test_an_outage_that_only_holds_generators_back_is_named(read, named):
     page = read(net, fp.outage_study(net, index=[5]))
     assert not steps(page)
     assert "curtailing generators: line 5." in text(page.find(".//section"))
+
+
+def test_the_summary_and_the_page_hide_no_remark_of_the_table(read, named):
+    net = named("case33bw")
+    net.bus["min_vm_nminus1_pu"], net.bus.loc[1:, "min_vm_pu"] = 0.915, 0.95
+    pp.create_sgen(net, 6, p_mw=0.1)
+    table = fp.outage_study(net, index=[0, 5, 35])
+    reasons = [f"reason {count}" for count in range(7)]
+    table["unchecked"] = ["; ".join(reasons[:count]) for count in (6, 7, 6)]
+    summary = outages_as_text(table, has_load_cases=False).splitlines()
+    assert [line for line in summary if "Not checked" in line] == [
+        *(f"Not checked: {one}." for one in reasons[:6]),
+        "For line 5: Not checked: reason 6.",
+    ]
+    assert "The net's N-1 limits are applied in place of its normal ones." in summary
+    assert "Limits were broken before the fault too." in summary
+    page = read(net, table)
+    assert items(page, "unchecked")[:-1] == reasons and items(page, "other-notes")
+    assert {*items(page, "notes"), *items(page, "other-notes")} == {
+        f"line {line}: {plain_words(notes)}" for line, notes in table.notes.items()
+    }
 
 
 def test_a_bad_path_or_another_net_writes_nothing(tmp_path):

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from forward_pp.pipeline.task import Task
 
 LIMIT, LOCK, SECTION, NO_SUPPLY = range(4)
+EMERGENCY_LIMITS = "The net's N-1 limits are applied in place of its normal ones."
+BROKEN_BEFORE = "Limits were broken before the {} too."
 IF_HEALTHY = (
     " That equipment is assumed to be unavailable. If it is healthy and nobody is working on it, "
     "energise it in the net and run the study again."
@@ -178,8 +180,7 @@ def on_outage(found: "Restoration") -> Iterator[Finding]:
             worst = in_its_case(breach, found.after.cases)
             yield Finding("limit_at_pick_up", CRITICAL, (lead, *worst, "."))
     if found.after.load_flow.breaches and before.breaches:
-        event = "work" if found.planned else "fault"
-        yield note("broken_before", f"Limits were broken before the {event} too.")
+        yield note("broken_before", BROKEN_BEFORE.format("work" if found.planned else "fault"))
     if not found.searched_all and found.causes and found.causes[0].kind == LIMIT:
         yield note(
             "partial_search",
@@ -405,7 +406,7 @@ def undrawn_breakers(found: "Restoration") -> Words:
 def on_emergency_limits(task: "Task", solved: list[SolvedNet]) -> Iterator[Finding]:
     """Say that the limits for an outage were applied, and where the answer needs them."""
     if task.normal_limits:
-        words: Words = ("The net's N-1 limits are applied in place of its normal ones.",)
+        words: Words = (EMERGENCY_LIMITS,)
         flows = [
             task.normal_limits.judge(measure(one.net)) for one in solved if one.load_flow.converged
         ]

@@ -18,7 +18,7 @@ from forward_pp.model.isolation import Outage, energised
 from forward_pp.pipeline.answer import Answer
 from forward_pp.pipeline.outages import restored
 from forward_pp.pipeline.restoration import Request, Restoration, Restorer
-from forward_pp.pipeline.sweep import Row, Scenario, answered, row_of, sweep
+from forward_pp.pipeline.sweep import Row, Scenario, answered, row_of, sweep, unchecked_in
 from forward_pp.pipeline.task import Task
 
 COLUMNS = {
@@ -86,8 +86,8 @@ def added_by_limits(
         findings.append(not_checked("not_worked_out", f"{words}. The cause: {error}"))
     if solved["cut_short"].any():
         findings.append(CUT_SHORT)
-    unchecked = dict.fromkeys(what for row in solved["unchecked"] for what in row.split("; "))
-    return total, findings + [not_checked("limits", what) for what in unchecked if what]
+    findings += [not_checked("limits", what) for what in unchecked_in(solved["unchecked"])]
+    return total, findings
 
 
 def _held_off(found: Restoration) -> Mask:

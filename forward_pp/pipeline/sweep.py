@@ -1,7 +1,7 @@
 """Many answers as the rows of one table, worked out in parallel whatever becomes of the others."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -42,6 +42,11 @@ def remark_columns(findings: Sequence[Finding]) -> Row:
         "unchecked": "; ".join(unchecked_among(findings)),
         "notes": " ".join(notes_among(findings)),
     }
+
+
+def unchecked_in(cells: Iterable[str]) -> list[str]:
+    """Take cells of the column `unchecked` apart again, and return each entry once."""
+    return [*dict.fromkeys(entry for cell in cells for entry in cell.split("; ") if entry)]
 
 
 def row_of(answer: Answer) -> Row:

@@ -5,7 +5,9 @@ import re
 import pandas as pd
 
 from forward_pp._words import abridged, counted
+from forward_pp.explain.outage import BROKEN_BEFORE, EMERGENCY_LIMITS
 from forward_pp.model.network import WATT
+from forward_pp.pipeline.sweep import unchecked_in
 from forward_pp.views.report.plain import plain_words
 from forward_pp.views.summary import SHOWN
 
@@ -68,9 +70,10 @@ def _laid_out(table: pd.DataFrame, headings: dict[str, str]) -> str:
 def _remarks(table: pd.DataFrame, rows_called: str, most: int | None = MOST_REMARKS) -> list[str]:
     """Give each sentence of the rows' `unchecked` and `notes` once, with the rows that have it."""
     rows: dict[str, list[object]] = {}
-    for label, row in table.filter(["unchecked", "notes"]).fillna("").iterrows():
-        unchecked = [f"Not checked: {one}." for one in row.get("unchecked", "").split("; ") if one]
-        for text in filter(None, [*unchecked, *re.split(r"(?<=\.) (?=[A-Z])", row["notes"])]):
+    texts = table.reindex(columns=["unchecked", "notes"]).fillna("")
+    for label, unchecked, notes in texts.itertuples():
+        sentences = [f"Not checked: {one}." for one in unchecked_in([unchecked])]
+        for text in filter(None, [*sentences, *re.split(r"(?<=\.) (?=[A-Z])", notes)]):
             rows.setdefault(text, []).append(label)
     lines = [
         text if len(own) == len(table) else f"For {rows_called} {abridged(own, 5)}: {text}"
@@ -90,8 +93,11 @@ def outages_as_text(table: pd.DataFrame, has_load_cases: bool) -> str:
         f"without supply, {broken.sum()} with limits broken, {failed.sum()} not calculated",
         f"Confirmed by pandapower: {table['confirmed'].sum()}",
     ]
-    unchecked = (what for row in table["unchecked"].dropna() for what in row.split("; ") if what)
-    lines += [f"Not checked: {what}" for what in dict.fromkeys(unchecked)][:5]
+    notes = " ".join(table["notes"].dropna())
+    lines += [one for one in (EMERGENCY_LIMITS, BROKEN_BEFORE.format("fault")) if one in notes]
+    lines += _remarks(table.loc[~failed, ["unchecked"]], str(table.index.name))
+    if notes:
+        lines.append("Each outage has its own notes, which -o, --json and --report give in full.")
     if len(table) > SHOWN:
         lines.append(f"The worst {SHOWN} follow; -o writes them all.")
     if has_load_cases:

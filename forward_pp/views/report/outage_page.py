@@ -11,6 +11,7 @@ from forward_pp.adapter.grid import Grid
 from forward_pp.files.failures import PathLike
 from forward_pp.files.writing import REPORT_SUFFIXES, check_writable
 from forward_pp.model.network import WATT
+from forward_pp.pipeline.sweep import unchecked_in
 from forward_pp.pipeline.task import read
 from forward_pp.views.layers import NUMBERED_OUTAGES, Flagged
 from forward_pp.views.report.frame import write_page
@@ -87,11 +88,9 @@ def write_outage_report(
         headings=[*powers.values(), "Operations"],
         rows=rows,
         numbered=NUMBERED_OUTAGES,
-        unchecked=[
-            *map(plain_words, filter(None, table["unchecked"].unique())),
-            never_checked(grid),
-        ],
-        notes=_notes(rows, listed["notes"]),
+        unchecked=[*map(plain_words, unchecked_in(table["unchecked"])), never_checked(grid)],
+        notes=_notes(grid, listed),
+        other_notes=_notes(grid, table[~is_listed]),
         map=map_data(scene, [], [row.element for row in rows]),
     )
 
@@ -131,9 +130,9 @@ def _warning(outage: Any) -> str:
     return f"A limit is broken afterwards. {found} {curtailing}".strip()
 
 
-def _notes(rows: list[Row], texts: pd.Series) -> list[tuple[str, str]]:
+def _notes(grid: Grid, outages: pd.DataFrame) -> list[tuple[str, str]]:
     """Return each note once, after the outages that it is about."""
     about: dict[str, list[str]] = {}
-    for row, text in zip(rows, texts, strict=True):
-        about.setdefault(text, []).append(row.name)
+    for outage in outages.itertuples():
+        about.setdefault(outage.notes, []).append(called(grid, *_find(grid, outage)))
     return [(", ".join(own), plain_words(text)) for text, own in about.items() if text]
