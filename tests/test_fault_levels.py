@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from brute_force import spanning_trees
 from nets import random_net, replay, runpp_loss, with_band, with_fault_data
@@ -145,3 +146,21 @@ def test_a_generator_without_current_source_is_counted_and_the_result_says_so():
     assert "current_source is empty for sgen 0" in str(result)
     net.sgen["current_source"] = True
     assert f"-> {currents(net, 'max').max():.2f} kA" in str(result)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", [fp.outage_study, fp.hosting_capacity, fp.reconfigure_steps])
+@pytest.mark.parametrize(
+    ("fault_levels", "gap"),
+    [(False, "max_ikss_ka of bus 1, as"), (True, "the fault current of storage 0")],
+)
+def test_rows_that_pandapower_has_not_confirmed_also_say_what_was_not_checked(
+    study, fault_levels, gap, named
+):
+    net = with_fault_data(named("case33bw"))
+    net.bus.loc[1, "max_ikss_ka"] = 100.0
+    pp.create_storage(net, 2, 0.01, 1.0)
+    p_mw = pd.DataFrame(np.outer(np.linspace(0.5, 1, 8), net.load.p_mw))
+    table = study(net, profiles={("load", "p_mw"): p_mw}, fault_levels=fault_levels)
+    assert not table.confirmed.all()
+    assert table.unchecked.str.contains(gap).all()

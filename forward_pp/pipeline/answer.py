@@ -195,11 +195,10 @@ class Answer:
         found += notes.on_reconfiguration(self, self.search.topology) if self.search else ()
         found += () if self.search or self.restoration else notes.on_target(self)
         found += filter(None, [self.mismatch])
-        found += (
-            self._on_the_power_flows()
-            if self.task.confirms
-            else self.task.unconfirmed_findings or ()
-        )
+        if self.task.unconfirmed_findings is None:
+            found += self._on_the_power_flows()
+        else:
+            found += [*self.task.unconfirmed_findings, *on_fault_levels(self.after)]
         return [*found, *notes.on_search(self), *(on_proof(self) if self.search else ())]
 
     def _on_the_power_flows(self) -> Iterator[Finding]:

@@ -12,6 +12,7 @@ from forward_pp._errors import ForwardError
 from forward_pp.adapter.limits import Breach, LoadFlow
 from forward_pp.adapter.powers import NewPower
 from forward_pp.explain import hosting as explain
+from forward_pp.explain.fault_levels import on_fault_levels
 from forward_pp.explain.findings import Finding
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.pipeline.answer import Answer, Search
@@ -43,6 +44,7 @@ class Host:
         self.capacities = Capacities(task, connections)
         self._findings = [*notes, *explain.on_hosting(task, connections)]
         self._on_limits = [*explain.on_broken_limits(task)]
+        self._on_fault_levels = [*on_fault_levels(task.before.provisional)]
         self._before: dict[tuple[int, bool], LoadFlow] = {}
         self._broken = {one.key[:3] for one in task.before.provisional.load_flow.breaches}
         self._supplied = grid.supplied(task.before.states)
@@ -52,6 +54,7 @@ class Host:
         initial = self.capacities.as_given(at)
         if not task.confirms:
             findings = [*self._on_limits, *self._findings, *(task.unconfirmed_findings or ())]
+            findings += self._on_fault_levels
             return self._columns(at, initial, initial, self._supplied) | remark_columns(findings)
         given = best = self._confirmed(at, task.before.closed, initial)
         search: Search | None = None
