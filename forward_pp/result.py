@@ -253,6 +253,10 @@ class Result:
         powers may differ. Every state is set, so any switching since the study is undone. After a
         study with `run_control`, the net's controllers run again, from its present tap positions.
 
+        Raises:
+            ForwardError: A switch would be operated that has been locked since the study. One
+                whose `switchable` was False even then is operated, with a warning.
+
         Examples:
             >>> import forward_pp as fp
             >>> net = fp.cases.ieee18()

@@ -2,11 +2,12 @@
 
 import copy
 import json
+import warnings
 
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
-from nets import open_ring, steps, with_band
+from nets import assert_same_tables, open_ring, steps, with_band
 from pandapower.topology import unsupplied_buses
 
 import forward_pp as fp
@@ -150,3 +151,43 @@ def test_load_that_was_off_before_a_fault_is_told_apart_from_what_the_fault_cuts
     off_mw = fp.isolate(net, buses=[2], lock=True).unserved_mw
     assert off_mw == net.load.p_mw[net.load.bus == 2].sum() > 0
     assert f"{off_mw:.4g} MW had no supply before this outage" in str(fp.restore(net, lines=[5]))
+
+
+@pytest.mark.parametrize("how", ["switches", "their line"])
+def test_an_earlier_result_cannot_be_applied_over_a_lock(how):
+    review = fp.reconfigure(net := street(), apply=False)
+    work = fp.isolate(net, lines=[1], lock=how == "switches")
+    net.line.loc[1, "switchable"] = None if how == "switches" else False
+    before = copy.deepcopy(net)
+    with pytest.raises(fp.ForwardError, match="would operate switch 1, 7, where"):
+        review.apply(net)
+    assert_same_tables(net, before)
+    release(net, work)
+    net.line["switchable"] = None
+    review.apply(net)
+    assert net.switch.closed[[1, 7]].all()
+
+
+def test_applying_over_a_lock_that_the_study_knew_warns_unless_it_isolates_there():
+    (net := street()).switch.loc[1, "switchable"] = False
+    review, work = fp.reconfigure(net, apply=False), fp.isolate(net, [1], lock=True, apply=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*switchable")
+        work.apply(net)
+    net.switch.loc[7, "switchable"] = None
+    with pytest.warns(UserWarning, match="operates switch 1, although"):
+        review.apply(net)
+    assert net.switch.closed[1]
+
+
+def test_a_restoration_names_its_points_of_isolation_and_says_whether_they_are_locked():
+    points = "The points of isolation are switch 1, 7."
+    assert f"{points} Pass lock=True" in str(fp.restore(street(), lines=[1]))
+    assert f"{points} They are locked." in str(fp.restore(street(), lines=[1], lock=True))
+
+
+def test_the_command_says_that_locks_need_a_file(tmp_path, capsys):
+    pp.to_json(street(), path := str(tmp_path / "grid.json"))
+    for output in ([], ["-o", str(tmp_path / "work.json")]):
+        assert main(["isolate", path, "--line", "1", "--lock", *output]) == 0
+        assert ("there is no -o" in capsys.readouterr().err) == (not output)

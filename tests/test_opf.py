@@ -536,6 +536,26 @@ def test_the_advice_on_when_to_set_the_dispatch_holds_in_a_replay(named, generat
     assert (result.operations.warning != "").tolist() == [not one for one in dispatched[1:]]
 
 
+@pytest.mark.slow
+def test_a_slight_violation_near_the_end_still_leaves_a_moment_to_set_the_dispatch(named):
+    net = named("case33bw")
+    net.bus.loc[1:, ["min_vm_pu", "max_vm_pu"]] = 0.85, 1.02
+    limits = {"min_p_mw": 0, "max_p_mw": 4.0, "min_q_mvar": 0, "max_q_mvar": 0}
+    pp.create_sgen(net, 10, 0.0, controllable=True, **limits)
+    given = copy.deepcopy(net)
+    result = fp.runopp(net, max_operations=6)
+    [advice] = result.findings.query("kind == 'dispatch_timing'").text
+    moment = int(re.search(r"Apply them after step (\d+): .* larger than 0.001 p.u.", advice)[1])
+
+    def excess_at(p_mw):
+        given.sgen["p_mw"] = p_mw
+        voltages = (one.res_bus.vm_pu for _, one in replay(given, result.operations))
+        return [max(0.85 - one.min(), one.max() - 1.02) for one in voltages]
+
+    own, dispatched = excess_at(0.0), excess_at(net.res_sgen.p_mw[0])
+    assert 1e-6 < max(own[:moment] + dispatched[moment - 1 :]) <= 1e-3
+
+
 def test_the_result_says_if_the_old_open_points_cannot_carry_the_new_dispatch(named):
     net = named("case33bw")
     net.bus.loc[1:, "max_vm_pu"] = 1.03

@@ -9,6 +9,7 @@ import pytest
 from lxml import html
 from pandapower.topology import unsupplied_buses
 from playwright.sync_api import sync_playwright
+from test_control_room import substation
 from test_report import CHROMIUM, HOSTILE, centres, steps, street, text, tip_at
 
 import forward_pp as fp
@@ -258,3 +259,50 @@ def test_with_load_cases_the_peak_stands_beside_the_mean_and_the_limits_are_stat
 def test_plain_words_leave_the_names_of_elements_as_they_are():
     text = "sgen 1 (Old trafo 2 (runpp)), and trafo 3"
     assert plain_words(text) == "generator 1 (Old trafo 2 (runpp)), and transformer 3"
+
+
+def parallel_transformers():
+    """Either transformer alone is overloaded, until one of the two loads is shed."""
+    net = substation(p_mw=24.0)
+    net.switch["closed"] = True
+    return net
+
+
+def test_a_violation_that_lasts_until_load_is_shed_is_told_everywhere(read):
+    table = fp.outage_study(net := parallel_transformers(), element="trafo")
+    tripped = parallel_transformers()
+    tripped.trafo.loc[0, "in_service"] = False
+    pp.runpp(tripped)
+    words = f"1 is loaded to {tripped.res_trafo.loading_percent[1]:.5g} % (limit 100 %)"
+    assert table.feasible.all() and table.broken_once_isolated[0] == f"trafo {words}"
+    summary, page = outages_as_text(table, has_load_cases=False), read(net, table)
+    assert "Break a limit until load is moved or shed: 2" in summary and words in summary
+    assert totals(page)[2] == 2
+    assert f"Until load is moved or shed, transformer {words}." in text(
+        page.get_element_by_id("outages")
+    )
+    plan = fp.restore(net, trafos=[0], apply=False).operations
+    assert plan.warning[1].startswith("leaves a limit broken that is met before the fault and")
+    net.load["p_mw"] = 8.0
+    assert (fp.outage_study(net, element="trafo").broken_once_isolated == "").all()
+
+
+def test_a_row_with_steps_that_nothing_has_checked_says_so(named):
+    table = fp.outage_study(named("case33bw"), index=[1, 14])
+    assert (table.operations - table.isolating_operations > 1).tolist() == [True, False]
+    assert table.notes.str.contains("checked only by restore").tolist() == [True, False]
+    assert "checked only by restore" in outages_as_text(table, has_load_cases=False)
+
+
+@pytest.mark.slow
+def test_a_row_says_the_same_whether_or_not_pandapower_has_confirmed_it(named):
+    net = named("case33bw")
+    net.bus.loc[1:, ["min_vm_pu", "min_vm_nminus1_pu"]] = 0.912, 0.85
+    net.load.loc[16, "p_mw"] += 0.3
+    pp.create_sgen(net, 17, p_mw=0.3)  # the feeder's end depends on it
+    table = fp.outage_study(net)
+    assert table.notes[~table.confirmed].str.contains("The result breaks").any()
+    for line in table.index[~table.confirmed]:
+        [alone] = fp.outage_study(net, index=[line]).itertuples()
+        assert alone.confirmed and alone.notes == table.notes[line]
+        assert alone.broken_once_isolated == table.broken_once_isolated[line]

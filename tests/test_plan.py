@@ -302,6 +302,32 @@ def test_a_step_that_needs_care_is_told_everywhere(tmp_path, capsys, second, tol
     assert any(told in note for note in json.loads(printed.out)["notes"])
 
 
+def test_a_step_that_breaks_a_new_limit_also_names_the_worst_one():
+    net = two_slacks(vm_pu=1.09)
+    net.line["max_i_ka"] = [0.05, 0.2, 1.0]
+    result = fp.reconfigure(net, apply=False)
+    _, meshed = next(iter(replay(net, result.operations)))
+    worst, new = meshed.res_line.loading_percent[[0, 1]]
+    assert f"plan: line 1 is loaded to {new:.5g} %" in result.operations.warning[1]
+    assert f"at the worst line 0 is loaded to {worst:.5g} %" in result.operations.warning[1]
+
+
+def test_a_plan_from_outside_the_limits_says_from_which_step_they_are_met(named):
+    net = named("case33bw")
+    assert "The net as given breaks" not in str(fp.reconfigure(net, apply=False))
+    net.bus.loc[1:, "min_vm_pu"] = 0.937
+    result = fp.reconfigure(net, apply=False)
+    states = enumerate(replay(net, result.operations), 1)
+    last = max(step for step, (_, state) in states if state.res_bus.vm_pu.min() < 0.937)
+    assert f"They are all met only from step {last + 1} on." in str(result)
+
+
+def test_a_row_that_has_failed_is_refused_as_a_target_with_its_own_error():
+    row = {"open_switches": np.nan, "open_lines": np.nan, "error": "the reason"}
+    with pytest.raises(fp.ForwardError, match="could not be calculated: the reason"):
+        fp.switch_to(two_slacks(), row)
+
+
 def test_a_step_that_deepens_a_breach_is_told():
     net = two_slacks(vm_pu=1.09)
     net.line["max_i_ka"] = [0.05, 1.0, 1.0]  # line 0 is a little overloaded at the start

@@ -225,7 +225,7 @@ class Judge:
         self._slack_gens = slack_generators(net, model.nodes.of_bus)
         self._counts = len(net.switch), len(net.gen), 0
 
-    def __call__(self, found: Readings, cases: Ints) -> LoadFlow:
+    def __call__(self, found: Readings, cases: Ints, limits: Limits | None = None) -> LoadFlow:
         switch_ka, gen_mw, unbalance = (np.zeros((len(cases), 1, rows)) for rows in self._counts)
         rows, branch, end = self._switches
         switch_ka[:, 0, rows] = found.currents[:, branch, end] * self._base_ka
@@ -236,7 +236,7 @@ class Judge:
         loadings = [100 * found.of_rating[..., own].max(axis=2) for own in self._rated]
         loss_mw = found.loss * self._base_mva
         measured = Measured(loss_mw, vm_pu, loadings, switch_ka, gen_mw, unbalance)
-        return self._limits.judge(measured, cases)
+        return (limits or self._limits).judge(measured, cases)
 
 
 def adapt(

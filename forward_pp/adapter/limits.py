@@ -264,6 +264,11 @@ class LoadFlow:
                 grown.append(breach._replace(excess=gained))
         return sorted(grown, key=lambda one: -one.excess)
 
+    def worse_than_all(self, others: Sequence["LoadFlow"]) -> list[Breach]:
+        """List the limits that are broken further than in each of the others, the worst first."""
+        grown = [{one.key for one in self.worse_than(other)} for other in others]
+        return [one for one in self.worst_breaches if all(one.key in keys for keys in grown)]
+
 
 def is_three_phase(solved: pandapowerNet) -> bool:
     """Say whether the last power flow on this net was `runpp_3ph`."""

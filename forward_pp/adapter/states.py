@@ -2,6 +2,7 @@
 
 import copy
 import re
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import InputError
-from forward_pp._words import abridged
+from forward_pp._words import Elements, abridged
 from forward_pp.adapter.copies import MATRICES
 from forward_pp.adapter.limits import is_three_phase, mean_vm_pu
 from forward_pp.adapter.tables import BUS_COLUMNS, Columns, numbers, texts
@@ -56,6 +57,37 @@ def locking(net: pandapowerNet, points: pd.DataFrame) -> Columns:
             is_locked, False, texts(net[name], "switchable")
         )
     return columns
+
+
+def locked(net: pandapowerNet) -> set[tuple[str, int]]:
+    """Return the elements whose `switchable` is False, or whose line's is."""
+    rows = {name: numbers(net[name], "switchable") == 0 for name in STATE_COLUMN}
+    on_line = net.switch["element"].isin(net.line.index[rows["line"]]) & (net.switch["et"] == "l")
+    rows["switch"] |= on_line.to_numpy()
+    return {(name, index) for name, own in rows.items() for index in net[name].index[own].tolist()}
+
+
+def respect_locks(
+    net: pandapowerNet, studied: pandapowerNet, switched: Columns, isolating: Elements
+) -> None:
+    """Keep an earlier study's states from undoing a lock. An isolation opens its points anyway."""
+    operated = [
+        (name, index)
+        for (name, column), states in switched.items()
+        for index in net[name].index[states != (numbers(net[name], column) > 0)].tolist()
+    ]
+    now, then = locked(net) - {*isolating.members}, locked(studied)
+    in_the_way = Elements(tuple(one for one in operated if one in now))
+    if new := Elements(tuple(one for one in in_the_way.members if one not in then)):
+        raise InputError(
+            f'this result would operate {new}, where "switchable" has been set to False since the '
+            "study. Run the study again, or release the lock once no work needs it"
+        )
+    if in_the_way:
+        warnings.warn(
+            f'This result operates {in_the_way}, although "switchable" is False there.',
+            stacklevel=4,
+        )
 
 
 def changed_columns(inputs: pandapowerNet, solved: pandapowerNet) -> Columns:
@@ -147,6 +179,8 @@ def _is_fresh(name: str, solved: pandapowerNet, net: pandapowerNet) -> bool:
 
 def states_in_row(net: pandapowerNet, row: Any) -> Columns:
     """Return the state columns for a row of a table that lists its open points."""
+    if isinstance(error := row.get("error"), str) and error:
+        raise InputError(f"this row has no open points, as it could not be calculated: {error}")
     return {
         (name, STATE_COLUMN[name]): ~listed_in_cell(net, name, key, row[key])
         for name, key in OPEN_POINTS.items()

@@ -270,6 +270,8 @@ def _study(net: pandapowerNet, arguments: Namespace, warn: Callable[[str], None]
         raise InputError(
             "name at least one element to isolate, with --line, --trafo, --trafo3w or --bus"
         )
+    if arguments.lock and arguments.output is None:
+        warn("--lock stores the locks only in the file that -o writes, and there is no -o.")
     return (restore if arguments.command == "restore" else isolate)(net, **shared)
 
 

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 LIMIT, LOCK, SECTION, NO_SUPPLY = range(4)
 EMERGENCY_LIMITS = "The net's N-1 limits are applied in place of its normal ones."
 BROKEN_BEFORE = "Limits were broken before the {} too."
+STEPS_UNCHECKED = "The steps between isolation and the final state are checked only by restore."
 IF_HEALTHY = (
     " That equipment is assumed to be unavailable. If it is healthy and nobody is working on it, "
     "energise it in the net and run the study again."
@@ -126,6 +127,13 @@ def back_feeders(found: "Restoration") -> Elements:
 def points_of_isolation(found: "Restoration") -> Elements:
     grid = found.after.grid
     return grid.in_full(grid.devices_named(found.points))
+
+
+def on_points_of_isolation(found: "Restoration") -> Iterator[Finding]:
+    if points := points_of_isolation(found):
+        advice = " Pass lock=True to keep later studies from closing them."
+        advice = " They are locked." if found.restorer.task.locks else advice
+        yield note("isolation_points", "The points of isolation are ", points, ".", advice)
 
 
 def on_outage(found: "Restoration") -> Iterator[Finding]:
@@ -250,13 +258,7 @@ def _on_planned_work(found: "Restoration") -> Iterator[Finding]:
         "and locked, but not earthed" if restorer.task.locks else "but not yet locked or earthed"
     )
     yield note("outage", f"Switched out, {state}: ", *section_in_words(found, True), ".")
-    if points := points_of_isolation(found):
-        advice = (
-            ""
-            if restorer.task.locks
-            else " Pass lock=True to keep later studies from closing them."
-        )
-        yield note("isolation_points", "The points of isolation are ", points, ".", advice)
+    yield from on_points_of_isolation(found)
     if generators := back_feeders(found):
         sequel = " before work starts, to prevent back-feed into the disconnected part of the grid."
         yield warning("back_feed", "Disconnect ", generators, sequel)
@@ -403,17 +405,30 @@ def undrawn_breakers(found: "Restoration") -> Words:
     return joined(breakers)
 
 
-def on_emergency_limits(task: "Task", solved: list[SolvedNet]) -> Iterator[Finding]:
+def on_emergency_limits(found: "Restoration", solved: list[SolvedNet]) -> Iterator[Finding]:
     """Say that the limits for an outage were applied, and where the answer needs them."""
-    if task.normal_limits:
+    if (limits := found.restorer.task.normal_limits) and found.by_normal_limits:
         words: Words = (EMERGENCY_LIMITS,)
-        flows = [
-            task.normal_limits.judge(measure(one.net)) for one in solved if one.load_flow.converged
-        ]
-        if flows and (passed := LoadFlow.joined(flows).worst_breaches):
+        flows = [limits.judge(measure(one.net)) for one in solved if one.load_flow.converged]
+        if passed := LoadFlow.joined(flows or [found.by_normal_limits]).worst_breaches:
             words += (
                 f" The result breaks {counted(len(passed), 'normal limit')}. At the worst, ",
                 *passed[0].words,
                 ".",
             )
         yield note("emergency_limits", *words)
+
+
+def broken_once_isolated(found: "Restoration", confirms: bool) -> Words:
+    """Name the worst limit that the fault itself breaks, until later steps relieve it."""
+    first, cases = found.all_stages[0], found.after.cases
+    if not (isolated := first.once_isolated):
+        return ()
+    if confirms:
+        isolated = found.variant(first.isolated, first.pick_up_fractions).load_flow
+    if not isolated.converged:
+        return ("the power flow has no solution",)
+    ends = found.restorer.task.before.provisional.load_flow, found.pick_up.load_flow
+    for breach in isolated.worse_than_all(ends)[:1]:
+        return in_its_case(breach, cases)
+    return ()

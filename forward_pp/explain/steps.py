@@ -8,8 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from forward_pp._words import Words, counted
-from forward_pp.adapter.limits import LoadFlow
-from forward_pp.explain.findings import CRITICAL, WARNING, Finding, in_its_case, steps_in_words
+from forward_pp.adapter.limits import Breach, LoadFlow
+from forward_pp.explain.findings import (
+    CRITICAL,
+    WARNING,
+    Finding,
+    in_its_case,
+    note,
+    steps_in_words,
+)
 from forward_pp.flow.loops import components
 from forward_pp.flow.tree import NONE
 from forward_pp.model.network import WATT
@@ -36,7 +43,7 @@ def on_steps(plan: "Plan") -> list[Finding]:
         if not (parallel or plan.grid.fault_levels):
             words += (" Supplies in parallel raise the fault level, which was not checked.",)
         parallel.append(Finding("parallel_supplies", WARNING, words, steps, clause))
-    return parallel + found
+    return [*parallel, *found, *_on_inherited_violations(plan)]
 
 
 def hazards(plan: "Plan", number: int, found: LoadFlow) -> Iterator[tuple[str, str, Words]]:
@@ -74,18 +81,45 @@ def hazards(plan: "Plan", number: int, found: LoadFlow) -> Iterator[tuple[str, s
             (f"leads to a state in which the power flow does not converge{when}",),
         )
     if breaches := plan.temporary_violations(found):
-        others = ["worsens" if one.key in plan.lasting else "breaks" for one in breaches[1:]]
-        also = f"{' or '.join(dict.fromkeys(others))} {counted(len(others), 'other limit')}"
-        more = f". The step also {also}" if others else ""
-        has_start = plan.ends[0].converged
-        how = f"that is met {'before and ' if has_start else ''}after the plan"
-        if breaches[0].key in plan.lasting:
-            how = f"by more than it is broken {'before or ' if has_start else ''}after the plan"
-        worst = in_its_case(breaches[0], plan.cases)
-        if plan.worsens_only_slightly(found):
-            yield "step_limit", WARNING, ("slightly worsens a broken limit: ", *worst, more)
-        else:
-            yield "step_limit", CRITICAL, (f"breaks a limit {how}: ", *worst, more)
+        yield "step_limit", *_passing_violation(plan, breaches, plan.worsens_only_slightly(found))
+
+
+def _passing_violation(plan: "Plan", breaches: list[Breach], is_slight: bool) -> tuple[str, Words]:
+    """Name the first of these breaches, and the worst if that is another."""
+    first, *others = breaches
+    words = in_its_case(first, plan.cases)
+    if others:
+        verbs = dict.fromkeys("worsens" if one.key in plan.lasting else "breaks" for one in others)
+        rest = counted(len(others), "other limit")
+        also = f"leaves {rest} broken" if plan.fault else f"{' or '.join(verbs)} {rest}"
+        words += (f". The step also {also}",)
+    if (worst := max(breaches, key=lambda one: one.excess)) is not first:
+        words += (", and at the worst ", *in_its_case(worst, plan.cases))
+    if is_slight:
+        return WARNING, ("slightly worsens a broken limit: ", *words)
+    # After a fault, it may be the trip that has broken the limit, and not this step.
+    what, before = (
+        ("leaves a limit broken", "before the fault")
+        if plan.fault
+        else ("breaks a limit", "before")
+    )
+    how, both = "that is met", "and"
+    if first.key in plan.lasting:
+        how, both = "by more than it is broken", "or"
+    when = f"{before} {both} after" if plan.ends[0].converged else "after"
+    return CRITICAL, (f"{what} {how} {when} the plan: ", *words)
+
+
+def _on_inherited_violations(plan: "Plan") -> Iterator[Finding]:
+    """A step that only keeps a violation of the net as given has no warning of its own."""
+    start, end = plan.ends
+    flows = map(plan.after_step, range(len(plan.steps)))
+    broken = [at for at, one in enumerate(flows) if one.breaches or not one.converged]
+    if start.breaches and broken and not end.breaches and broken[-1] + 1 < len(plan.steps):
+        yield note(
+            "broken_before",
+            f"The net as given breaks limits. They are all met only from step {broken[-1] + 2} on.",
+        )
 
 
 def _cautions(plan: "Plan", number: int) -> Iterator[tuple[str, str, Words]]:

@@ -18,7 +18,14 @@ from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import Breach
 from forward_pp.adapter.powers import curtailing, curtailment_table
 from forward_pp.adapter.runpp import PowerFlow, SolvedNet
-from forward_pp.adapter.states import STATE_COLUMN, changed_columns, locking, mismatches, write_back
+from forward_pp.adapter.states import (
+    STATE_COLUMN,
+    changed_columns,
+    locking,
+    mismatches,
+    respect_locks,
+    write_back,
+)
 from forward_pp.adapter.tables import Columns
 from forward_pp.adapter.three_phase import three_phase_errors
 from forward_pp.explain import notes, outage
@@ -198,7 +205,7 @@ class Answer:
         if self.task.unconfirmed_findings is None:
             found += self._on_the_power_flows()
         else:
-            found += [*self.task.unconfirmed_findings, *on_fault_levels(self.after)]
+            found += [*self.task.unconfirmed_findings, *self._on_other_limits([])]
         return [*found, *notes.on_search(self), *(on_proof(self) if self.search else ())]
 
     def _on_the_power_flows(self) -> Iterator[Finding]:
@@ -211,11 +218,15 @@ class Answer:
             return
         yield from unchecked(grid, [one.net for one in solved])
         yield from unchecked_over_time(cases, all_solved=len(solved) == len(cases))
-        yield from outage.on_emergency_limits(self.task, solved)
-        yield from on_fault_levels(self.after)
+        yield from self._on_other_limits(solved)
         if self.mismatch and (others := len(cases) - len(solved)):
             words = f"the {others} load cases that {grid.power_flow.solver} did not solve"
             yield not_checked("not_confirmed", words)
+
+    def _on_other_limits(self, solved: list[SolvedNet]) -> Iterator[Finding]:
+        """Without power flows from pandapower, these go by the engine."""
+        yield from outage.on_emergency_limits(self.restoration, solved) if self.restoration else ()
+        yield from on_fault_levels(self.after)
 
     @cached_property
     def _findings_beside_the_plan(self) -> list[Finding]:
@@ -223,6 +234,7 @@ class Answer:
         if self.restoration and not self.restoration.planned:
             found += outage.on_reclosing(self.restoration, self.plan.isolating_steps)
             found += outage.on_waiting(self.restoration, self.plan)
+            found += outage.on_points_of_isolation(self.restoration)
         if not self.after.at_own_powers.load_flow.converged:
             lead = "With the load and generation now in the net, which the profiles replace"
             found.append(
@@ -273,6 +285,8 @@ class Answer:
         for table, column in filter(lambda key: len(net[key[0]]), STATE_COLUMN.items()):
             states = changed.get((table, column), studied[table][column].to_numpy(bool))
             switched[table, column] = states[studied[table].index.get_indexer(net[table].index)]
+        opened = [*found.points, *found.breakers] if (found := self.restoration) else []
+        respect_locks(net, studied, switched, self.grid.devices_named(opened))
         power_flow = PowerFlow(run_control and bool(active(net)), three_phase)
         inputs = private_copy(net, power_flow.run_control)
         curtailed = curtailing(inputs, self.after.cases.curtailment)

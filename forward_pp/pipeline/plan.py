@@ -332,9 +332,7 @@ class Plan:
 
     def temporary_violations(self, found: LoadFlow) -> list[Breach]:
         """List the limits broken further than at the start and at the end, new ones first."""
-        start, end = ({one.key for one in found.worse_than(end)} for end in self.ends)
-        passing = [one for one in found.worst_breaches if one.key in start and one.key in end]
-        return sorted(passing, key=lambda one: one.key in self.lasting)
+        return sorted(found.worse_than_all(self.ends), key=lambda one: one.key in self.lasting)
 
     def worsens_only_slightly(self, found: LoadFlow) -> bool:
         """Switching on one feeder moves the voltages on all the others a little."""

@@ -11,7 +11,7 @@ from forward_pp.adapter.limits import Breach, LoadFlow
 from forward_pp.adapter.runpp import SolvedNet
 from forward_pp.adapter.tables import numbers
 from forward_pp.explain.findings import CRITICAL, Finding, in_its_case, note, warning
-from forward_pp.pipeline.plan import Plan
+from forward_pp.pipeline.plan import SLIGHT, Plan
 from forward_pp.pipeline.verify import EXTREMES, Outcome
 
 MOST_RUNS = 100  # of pandapower for one replay: one for each step in each load case
@@ -101,18 +101,37 @@ def _harm_of_carrying_taps(plan: Plan, end: Outcome, case: int) -> tuple[dict[in
     return at_steps, (*at_end, ".", *advice) if at_end else ()
 
 
+def _is_harmful(plan: Plan, found: LoadFlow, margin: float = 0.0) -> bool:
+    is_worse = any(one.excess > margin for one in plan.temporary_violations(found))
+    return plan.collapses(found) or (is_worse and not plan.worsens_only_slightly(found))
+
+
+def _when_to_dispatch(plan: Plan) -> str:
+    if (count := len(plan.devices)) > MOST_RUNS:
+        return "No later moment was tried, because the plan is too long."
+    # An OPF ends on its limits, so the steps just before its end often pass them by a little.
+    slightly = f" larger than {SLIGHT:g} p.u. or {100 * SLIGHT:g} % of a rating"
+    for margin, size in ((0.0, ""), (SLIGHT, slightly)):
+        # The earliest moment leaves the fewest steps to be made at the net's own powers.
+        harmful = (
+            at for at in reversed(range(count)) if _is_harmful(plan, plan.confirm(at), margin)
+        )
+        moment = next(harmful, -1) + 2
+        early = (plan.outcome(min(made, count)) for made in range(1, moment + 1))
+        flows = (one.solve(0, plan.own_powers).load_flow for one in early)
+        if not any(_is_harmful(plan, one, margin) for one in flows):
+            finds = f"runpp then finds no such problem{size} at any step"
+            return f"Apply them after step {moment}: {finds}."
+    return "No later moment was found at which it is safe to apply them all at once."
+
+
 def on_dispatch_timing(plan: Plan) -> Iterator[Finding]:
     """A plan's figures are at the OPF's dispatch. Say whether the grid can take that beforehand."""
-
-    def is_harmful(found: LoadFlow) -> bool:
-        is_worse = plan.temporary_violations(found) and not plan.worsens_only_slightly(found)
-        return plan.collapses(found) or bool(is_worse)
-
     first, count = plan.task.before.load_flow, len(plan.devices)
     for breach in first.worst_breaches[:1] if count else ():
         lead = "With the new set points, the original open points break a limit: "
         yield warning("dispatch_needs_plan", lead, *breach.words, ".")
-    if not is_harmful(first):
+    if not _is_harmful(plan, first):
         if count:
             yield note(
                 "dispatch_first", "Apply the new set points before the first step of the plan."
@@ -121,15 +140,7 @@ def on_dispatch_timing(plan: Plan) -> Iterator[Finding]:
     harm: Words = ("the power flow would not converge",)
     for breach in plan.temporary_violations(first)[:1]:
         harm = *breach.words_if_done, ", which is worse than before or after the plan"
-    advice = "No later moment was tried, because the plan is too long."
-    if count <= MOST_RUNS:
-        # The earliest moment leaves the fewest steps to be made at the net's own powers.
-        moment = next((at + 2 for at in reversed(range(count)) if is_harmful(plan.confirm(at))), 1)
-        advice = f"Apply them after step {moment}: runpp then finds no such problem at any step."
-        early = (plan.outcome(min(made, count)) for made in range(1, moment + 1))
-        if any(is_harmful(one.solve(0, plan.own_powers).load_flow) for one in early):
-            advice = "No later moment was found at which it is safe to apply them all at once."
     lead = (
         "Do not apply the new set points before step 1, although the plan's figures assume them: "
     )
-    yield Finding("dispatch_timing", CRITICAL, (lead, *harm, f". {advice}"))
+    yield Finding("dispatch_timing", CRITICAL, (lead, *harm, f". {_when_to_dispatch(plan)}"))

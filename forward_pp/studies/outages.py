@@ -9,6 +9,7 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._words import as_text
 from forward_pp.adapter.checks import amount_errors
+from forward_pp.explain.outage import broken_once_isolated
 from forward_pp.model.isolation import Outage
 from forward_pp.pipeline.answer import Answer
 from forward_pp.pipeline.outages import restored
@@ -29,6 +30,7 @@ COLUMNS = {
     **dict.fromkeys(("load_tripped_mw", "curtailed_mw"), float),
     "confirmed": bool,
     "max_unserved_mw": float,
+    "broken_once_isolated": object,
 }
 WORST = {"unserved_mw": 1, "min_vm_pu": -1, "max_loading_percent": 1, "curtailed_mw": 1}
 
@@ -210,6 +212,7 @@ def outage_study(
             | `error` | Empty, unless this outage could not be calculated |
             | `confirmed` | Whether the values are from `runpp` or forward-pp's own power flow |
             | `max_unserved_mw` | The peak of `unserved_mw`; other loads are the cases' means |
+            | `broken_once_isolated` | The worst violation that lasts until load is moved or shed |
 
             `binding_limit` names the limit that restoring more load would violate most, with the
             value that it would reach. It can also name the faulted section itself, a switch or
@@ -230,8 +233,8 @@ def outage_study(
     table = sweep(
         task, elements.index, scenarios.__getitem__, COLUMNS, WORST, options["n_jobs"], order
     )
-    peak = table.pop("max_unserved_mw")
-    return pd.concat([elements.pop("name"), table, elements, peak], axis=1)
+    last = [table.pop(name) for name in ("max_unserved_mw", "broken_once_isolated")]
+    return pd.concat([elements.pop("name"), table, elements, *last], axis=1)
 
 
 def _read(
@@ -259,6 +262,7 @@ def _row(answer: Answer) -> Row:
         "load_restored_mw": lost_mw - unserved_mw,
         "unserved_mw": unserved_mw,
         "max_unserved_mw": peak_mw,
+        "broken_once_isolated": as_text(broken_once_isolated(found, answer.task.confirms)),
         "isolating_operations": len(found.legs[0].isolating),
         "binding_limit": as_text(found.causes[0].obstacle) if found.causes else "",
         "load_tripped_mw": max(tripped_mw, lost_mw),

@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from forward_pp._words import abridged, counted
-from forward_pp.explain.outage import BROKEN_BEFORE, EMERGENCY_LIMITS
+from forward_pp.explain.outage import BROKEN_BEFORE, EMERGENCY_LIMITS, STEPS_UNCHECKED
 from forward_pp.model.network import WATT
 from forward_pp.pipeline.sweep import unchecked_in
 from forward_pp.views.report.plain import plain_words
@@ -22,6 +22,7 @@ OUTAGE_HEADINGS = {
     "feasible": "Limits",
     "confirmed": "Figures by",
     "binding_limit": "Why load is not restored",
+    "broken_once_isolated": "Until load is moved or shed",
     "error": "Error",
 }
 TRADE_OFF_HEADINGS = {
@@ -50,6 +51,8 @@ PLACEMENT_HEADINGS = {
     "switches": "Switches",
 }
 MOST_REMARKS = 12
+# The notes of an outage that change what "limits met" means.
+ON_THE_VERDICT = EMERGENCY_LIMITS, BROKEN_BEFORE.format("fault"), STEPS_UNCHECKED
 
 
 def _laid_out(table: pd.DataFrame, headings: dict[str, str]) -> str:
@@ -93,8 +96,10 @@ def outages_as_text(table: pd.DataFrame, has_load_cases: bool) -> str:
         f"without supply, {broken.sum()} with limits broken, {failed.sum()} not calculated",
         f"Confirmed by pandapower: {table['confirmed'].sum()}",
     ]
+    if (is_strained := table["broken_once_isolated"].fillna("") != "").any():
+        lines[1:1] = [f"Break a limit until load is moved or shed: {is_strained.sum()}"]
     notes = " ".join(table["notes"].dropna())
-    lines += [one for one in (EMERGENCY_LIMITS, BROKEN_BEFORE.format("fault")) if one in notes]
+    lines += [one for one in ON_THE_VERDICT if one in notes]
     lines += _remarks(table.loc[~failed, ["unchecked"]], str(table.index.name))
     if notes:
         lines.append("Each outage has its own notes, which -o, --json and --report give in full.")
@@ -104,8 +109,8 @@ def outages_as_text(table: pd.DataFrame, has_load_cases: bool) -> str:
         lines.append("Loads are the means over the load cases, except for the peak.")
     else:
         table = table.assign(max_unserved_mw="")
-    order = table.assign(failed=failed, broken=broken).sort_values(
-        ["failed", "unserved_mw", "broken", "load_lost_mw"], ascending=False
+    order = table.assign(failed=failed, broken=broken, strained=is_strained).sort_values(
+        ["failed", "unserved_mw", "broken", "strained", "load_lost_mw"], ascending=False
     )
     return "\n".join([*lines, "", _laid_out(order.head(SHOWN), OUTAGE_HEADINGS)]).strip()
 

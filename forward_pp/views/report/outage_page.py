@@ -28,6 +28,7 @@ POWERS = {
     "load_restored_mw": "Restored, MW",
     "unserved_mw": "Unserved, MW",
 }
+TEXTS = ("binding_limit", "broken_once_isolated", "error", "unchecked", "notes")
 # Whether each sorts upwards, once rounding errors are gone. A failed outage comes last.
 WORST_FIRST = {
     "unserved_mw": False,
@@ -59,10 +60,11 @@ def write_outage_report(
         labels = abridged(task.cases.labels.tolist())
         terms.append(("Load cases", f"{labels}. Loads are their means, except for the peak."))
         powers = POWERS | {"max_unserved_mw": "Peak unserved, MW"}
-    table = table.fillna(dict.fromkeys(("binding_limit", "error", "unchecked", "notes"), ""))
+    table = table.fillna(dict.fromkeys(TEXTS, ""))
     table = table.assign(
         unsupplied=table["unserved_mw"] > WATT,
-        broken=~table["feasible"].fillna(True).astype(bool),
+        ends_broken=(ends_broken := ~table["feasible"].fillna(True).astype(bool)),
+        broken=ends_broken | (table["broken_once_isolated"] != ""),
         failed=table["error"] != "",
     )
     is_listed = table["unsupplied"] | table["broken"] | table["failed"]
@@ -118,16 +120,23 @@ def _row(grid: Grid, outage: Any, powers: dict[str, str]) -> Row:
 def _warning(outage: Any) -> str:
     if outage.failed:
         return f"This outage could not be calculated: {plain_words(outage.error)}"
-    curtailing = f"The plan curtails {outage.curtailed_mw:.4g} MW." * (outage.curtailed_mw > WATT)
-    if not outage.broken:
-        return curtailing
+    meanwhile = plain_words(outage.broken_once_isolated)
+    sentences = (
+        meanwhile and f"Until load is moved or shed, {meanwhile}.",
+        outage.ends_broken and _broken_afterwards(outage),
+        outage.curtailed_mw > WATT and f"The plan curtails {outage.curtailed_mw:.4g} MW.",
+    )
+    return " ".join(filter(None, sentences))
+
+
+def _broken_afterwards(outage: Any) -> str:
     if pd.isna(outage.min_vm_pu):
         return "The power flow has no solution afterwards."
     # The table does not say which limit it is.
     found = f"The lowest voltage is {outage.min_vm_pu:.4f} p.u."
     if pd.notna(outage.max_loading_percent):
         found += f", and the highest loading is {outage.max_loading_percent:.1f} %."
-    return f"A limit is broken afterwards. {found} {curtailing}".strip()
+    return f"A limit is broken afterwards. {found}"
 
 
 def _notes(grid: Grid, outages: pd.DataFrame) -> list[tuple[str, str]]:
