@@ -168,6 +168,14 @@ def test_an_earlier_result_cannot_be_applied_over_a_lock(how):
     assert net.switch.closed[[1, 7]].all()
 
 
+def test_a_stored_restoration_does_not_reclose_a_breaker_that_has_been_locked_since():
+    (net := street()).switch.loc[0, "closed"] = False
+    restoration = fp.restore(net, lines=[2], apply=False)
+    net.switch.loc[0, "switchable"] = False
+    with pytest.raises(fp.ForwardError, match="would operate switch 0, where"):
+        restoration.apply(net)
+
+
 def test_applying_over_a_lock_that_the_study_knew_warns_unless_it_isolates_there():
     (net := street()).switch.loc[1, "switchable"] = False
     review, work = fp.reconfigure(net, apply=False), fp.isolate(net, [1], lock=True, apply=False)
@@ -183,7 +191,7 @@ def test_applying_over_a_lock_that_the_study_knew_warns_unless_it_isolates_there
 def test_a_restoration_names_its_points_of_isolation_and_says_whether_they_are_locked():
     points = "The points of isolation are switch 1, 7."
     assert f"{points} Pass lock=True" in str(fp.restore(street(), lines=[1]))
-    assert f"{points} They are locked." in str(fp.restore(street(), lines=[1], lock=True))
+    assert f"{points} The plan locks them." in str(fp.restore(street(), lines=[1], lock=True))
 
 
 def test_the_command_says_that_locks_need_a_file(tmp_path, capsys):

@@ -3,6 +3,7 @@
 import json
 import re
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
@@ -183,7 +184,7 @@ def test_the_summary_and_the_page_hide_no_remark_of_the_table(read, named):
         "For line 5: Not checked: reason 6.",
     ]
     assert "The net's N-1 limits are applied in place of its normal ones." in summary
-    assert "Limits were broken before the fault too." in summary
+    assert "For line 35: Limits were broken before the fault too." in summary
     page = read(net, table)
     assert items(page, "unchecked")[:-1] == reasons and items(page, "other-notes")
     assert {*items(page, "notes"), *items(page, "other-notes")} == {
@@ -276,13 +277,13 @@ def test_a_violation_that_lasts_until_load_is_shed_is_told_everywhere(read):
     words = f"1 is loaded to {tripped.res_trafo.loading_percent[1]:.5g} % (limit 100 %)"
     assert table.feasible.all() and table.broken_once_isolated[0] == f"trafo {words}"
     summary, page = outages_as_text(table, has_load_cases=False), read(net, table)
-    assert "Break a limit until load is moved or shed: 2" in summary and words in summary
+    assert "break a limit until their plan relieves it: 2" in summary and words in summary
     assert totals(page)[2] == 2
-    assert f"Until load is moved or shed, transformer {words}." in text(
+    assert f"Until the plan relieves it, transformer {words}." in text(
         page.get_element_by_id("outages")
     )
     plan = fp.restore(net, trafos=[0], apply=False).operations
-    assert plan.warning[1].startswith("leaves a limit broken that is met before the fault and")
+    assert plan.warning[1].startswith("leaves a temporary violation: trafo 1")
     net.load["p_mw"] = 8.0
     assert (fp.outage_study(net, element="trafo").broken_once_isolated == "").all()
 
@@ -290,19 +291,34 @@ def test_a_violation_that_lasts_until_load_is_shed_is_told_everywhere(read):
 def test_a_row_with_steps_that_nothing_has_checked_says_so(named):
     table = fp.outage_study(named("case33bw"), index=[1, 14])
     assert (table.operations - table.isolating_operations > 1).tolist() == [True, False]
-    assert table.notes.str.contains("checked only by restore").tolist() == [True, False]
-    assert "checked only by restore" in outages_as_text(table, has_load_cases=False)
+    assert table.notes.str.contains("final state were not checked").tolist() == [True, False]
+    assert "For line 1: The steps between the isolation" in outages_as_text(
+        table, has_load_cases=False
+    )
+
+
+def test_so_is_a_violation_that_lasts_until_generators_are_curtailed():
+    (net := parallel_transformers()).load["p_mw"] = 0.1
+    pp.create_sgens(net, [1, 2], 24.0)
+    [row] = fp.outage_study(net, element="trafo", index=[0]).itertuples()
+    net.trafo.loc[0, "in_service"] = False
+    pp.runpp(net)
+    assert row.feasible and row.curtailed_mw > 0
+    assert f"loaded to {net.res_trafo.loading_percent[1]:.5g} %" in row.broken_once_isolated
 
 
 @pytest.mark.slow
-def test_a_row_says_the_same_whether_or_not_pandapower_has_confirmed_it(named):
+@pytest.mark.parametrize("load_cases", [0, 60])
+def test_a_row_says_the_same_whether_or_not_pandapower_has_confirmed_it(named, load_cases):
     net = named("case33bw")
     net.bus.loc[1:, ["min_vm_pu", "min_vm_nminus1_pu"]] = 0.912, 0.85
     net.load.loc[16, "p_mw"] += 0.3
     pp.create_sgen(net, 17, p_mw=0.3)  # the feeder's end depends on it
-    table = fp.outage_study(net)
+    p_mw = np.random.default_rng(0).uniform(0.5, 1, (load_cases, 32)) * net.load.p_mw.to_numpy()
+    profiles = {("load", "p_mw"): pd.DataFrame(p_mw)} if load_cases else None
+    table = fp.outage_study(net, index=range(1, 33, 2), profiles=profiles)
     assert table.notes[~table.confirmed].str.contains("The result breaks").any()
     for line in table.index[~table.confirmed]:
-        [alone] = fp.outage_study(net, index=[line]).itertuples()
+        [alone] = fp.outage_study(net, index=[line], profiles=profiles).itertuples()
         assert alone.confirmed and alone.notes == table.notes[line]
         assert alone.broken_once_isolated == table.broken_once_isolated[line]

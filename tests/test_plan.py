@@ -314,12 +314,12 @@ def test_a_step_that_breaks_a_new_limit_also_names_the_worst_one():
 
 def test_a_plan_from_outside_the_limits_says_from_which_step_they_are_met(named):
     net = named("case33bw")
-    assert "The net as given breaks" not in str(fp.reconfigure(net, apply=False))
+    assert "starts outside its limits" not in str(fp.reconfigure(net, apply=False))
     net.bus.loc[1:, "min_vm_pu"] = 0.937
     result = fp.reconfigure(net, apply=False)
     states = enumerate(replay(net, result.operations), 1)
     last = max(step for step, (_, state) in states if state.res_bus.vm_pu.min() < 0.937)
-    assert f"They are all met only from step {last + 1} on." in str(result)
+    assert f"meets them all from step {last + 1} on." in str(result)
 
 
 def test_a_row_that_has_failed_is_refused_as_a_target_with_its_own_error():

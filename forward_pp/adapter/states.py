@@ -2,7 +2,6 @@
 
 import copy
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._errors import InputError
-from forward_pp._words import Elements, abridged
+from forward_pp._words import abridged
 from forward_pp.adapter.copies import MATRICES
 from forward_pp.adapter.limits import is_three_phase, mean_vm_pu
 from forward_pp.adapter.tables import BUS_COLUMNS, Columns, numbers, texts
@@ -67,27 +66,13 @@ def locked(net: pandapowerNet) -> set[tuple[str, int]]:
     return {(name, index) for name, own in rows.items() for index in net[name].index[own].tolist()}
 
 
-def respect_locks(
-    net: pandapowerNet, studied: pandapowerNet, switched: Columns, isolating: Elements
-) -> None:
-    """Keep an earlier study's states from undoing a lock. An isolation opens its points anyway."""
-    operated = [
+def operated(net: pandapowerNet, switched: Columns) -> set[tuple[str, int]]:
+    """Return the elements whose state these columns would change."""
+    return {
         (name, index)
         for (name, column), states in switched.items()
         for index in net[name].index[states != (numbers(net[name], column) > 0)].tolist()
-    ]
-    now, then = locked(net) - {*isolating.members}, locked(studied)
-    in_the_way = Elements(tuple(one for one in operated if one in now))
-    if new := Elements(tuple(one for one in in_the_way.members if one not in then)):
-        raise InputError(
-            f'this result would operate {new}, where "switchable" has been set to False since the '
-            "study. Run the study again, or release the lock once no work needs it"
-        )
-    if in_the_way:
-        warnings.warn(
-            f'This result operates {in_the_way}, although "switchable" is False there.',
-            stacklevel=4,
-        )
+    }
 
 
 def changed_columns(inputs: pandapowerNet, solved: pandapowerNet) -> Columns:

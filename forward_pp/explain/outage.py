@@ -8,8 +8,7 @@ import numpy as np
 from forward_pp._words import Elements, Words, counted, joined
 from forward_pp.adapter.failures import customers_by_node
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.limits import LoadFlow, measure
-from forward_pp.adapter.runpp import SolvedNet
+from forward_pp.adapter.limits import LoadFlow
 from forward_pp.adapter.tables import numbers
 from forward_pp.explain.findings import CRITICAL, Finding, in_its_case, note, warning
 from forward_pp.explain.notes import WHY_LOCKED, on_regulators
@@ -24,11 +23,15 @@ if TYPE_CHECKING:
     from forward_pp.pipeline.plan import Plan
     from forward_pp.pipeline.restoration import Restoration
     from forward_pp.pipeline.task import Task
+    from forward_pp.pipeline.verify import Outcome
 
 LIMIT, LOCK, SECTION, NO_SUPPLY = range(4)
 EMERGENCY_LIMITS = "The net's N-1 limits are applied in place of its normal ones."
 BROKEN_BEFORE = "Limits were broken before the {} too."
-STEPS_UNCHECKED = "The steps between isolation and the final state are checked only by restore."
+STEPS_UNCHECKED = (
+    "The steps between the isolation and the final state were not checked, so plan the restoration "
+    "of this outage on its own before you rely on them."
+)
 IF_HEALTHY = (
     " That equipment is assumed to be unavailable. If it is healthy and nobody is working on it, "
     "energise it in the net and run the study again."
@@ -132,7 +135,7 @@ def points_of_isolation(found: "Restoration") -> Elements:
 def on_points_of_isolation(found: "Restoration") -> Iterator[Finding]:
     if points := points_of_isolation(found):
         advice = " Pass lock=True to keep later studies from closing them."
-        advice = " They are locked." if found.restorer.task.locks else advice
+        advice = " The plan locks them." if found.restorer.task.locks else advice
         yield note("isolation_points", "The points of isolation are ", points, ".", advice)
 
 
@@ -405,30 +408,14 @@ def undrawn_breakers(found: "Restoration") -> Words:
     return joined(breakers)
 
 
-def on_emergency_limits(found: "Restoration", solved: list[SolvedNet]) -> Iterator[Finding]:
+def on_emergency_limits(task: "Task", after: "Outcome") -> Iterator[Finding]:
     """Say that the limits for an outage were applied, and where the answer needs them."""
-    if (limits := found.restorer.task.normal_limits) and found.by_normal_limits:
+    if task.normal_limits:
         words: Words = (EMERGENCY_LIMITS,)
-        flows = [limits.judge(measure(one.net)) for one in solved if one.load_flow.converged]
-        if passed := LoadFlow.joined(flows or [found.by_normal_limits]).worst_breaches:
+        if passed := after.judged_by(task.normal_limits).worst_breaches:
             words += (
                 f" The result breaks {counted(len(passed), 'normal limit')}. At the worst, ",
                 *passed[0].words,
                 ".",
             )
         yield note("emergency_limits", *words)
-
-
-def broken_once_isolated(found: "Restoration", confirms: bool) -> Words:
-    """Name the worst limit that the fault itself breaks, until later steps relieve it."""
-    first, cases = found.all_stages[0], found.after.cases
-    if not (isolated := first.once_isolated):
-        return ()
-    if confirms:
-        isolated = found.variant(first.isolated, first.pick_up_fractions).load_flow
-    if not isolated.converged:
-        return ("the power flow has no solution",)
-    ends = found.restorer.task.before.provisional.load_flow, found.pick_up.load_flow
-    for breach in isolated.worse_than_all(ends)[:1]:
-        return in_its_case(breach, cases)
-    return ()

@@ -97,17 +97,13 @@ def _passing_violation(plan: "Plan", breaches: list[Breach], is_slight: bool) ->
         words += (", and at the worst ", *in_its_case(worst, plan.cases))
     if is_slight:
         return WARNING, ("slightly worsens a broken limit: ", *words)
-    # After a fault, it may be the trip that has broken the limit, and not this step.
-    what, before = (
-        ("leaves a limit broken", "before the fault")
-        if plan.fault
-        else ("breaks a limit", "before")
-    )
-    how, both = "that is met", "and"
+    if plan.fault:  # it may be the trip that has broken the limit, and not this step
+        return CRITICAL, ("leaves a temporary violation: ", *words)
+    has_start = plan.ends[0].converged
+    how = f"that is met {'before and ' if has_start else ''}after the plan"
     if first.key in plan.lasting:
-        how, both = "by more than it is broken", "or"
-    when = f"{before} {both} after" if plan.ends[0].converged else "after"
-    return CRITICAL, (f"{what} {how} {when} the plan: ", *words)
+        how = f"by more than it is broken {'before or ' if has_start else ''}after the plan"
+    return CRITICAL, (f"breaks a limit {how}: ", *words)
 
 
 def _on_inherited_violations(plan: "Plan") -> Iterator[Finding]:
@@ -118,7 +114,7 @@ def _on_inherited_violations(plan: "Plan") -> Iterator[Finding]:
     if start.breaches and broken and not end.breaches and broken[-1] + 1 < len(plan.steps):
         yield note(
             "broken_before",
-            f"The net as given breaks limits. They are all met only from step {broken[-1] + 2} on.",
+            f"The net starts outside its limits, and meets them all from step {broken[-1] + 2} on.",
         )
 
 

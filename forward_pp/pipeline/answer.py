@@ -1,6 +1,7 @@
 """What a study has found: a configuration, its plan, and all that there is to say about them."""
 
 import math
+import warnings
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,8 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 from pandapower.auxiliary import pandapowerNet
 
-from forward_pp._errors import DivergenceError, raise_all
-from forward_pp._words import Words
+from forward_pp._errors import DivergenceError, InputError, raise_all
+from forward_pp._words import Elements, Words
 from forward_pp.adapter.checks import net_errors
 from forward_pp.adapter.controllers import active
 from forward_pp.adapter.copies import private_copy, working_copy
@@ -21,9 +22,10 @@ from forward_pp.adapter.runpp import PowerFlow, SolvedNet
 from forward_pp.adapter.states import (
     STATE_COLUMN,
     changed_columns,
+    locked,
     locking,
     mismatches,
-    respect_locks,
+    operated,
     write_back,
 )
 from forward_pp.adapter.tables import Columns
@@ -202,10 +204,10 @@ class Answer:
         found += notes.on_reconfiguration(self, self.search.topology) if self.search else ()
         found += () if self.search or self.restoration else notes.on_target(self)
         found += filter(None, [self.mismatch])
-        if self.task.unconfirmed_findings is None:
+        if self.task.confirms:
             found += self._on_the_power_flows()
         else:
-            found += [*self.task.unconfirmed_findings, *self._on_other_limits([])]
+            found += [*(self.task.unconfirmed_findings or ()), *self._on_other_limits()]
         return [*found, *notes.on_search(self), *(on_proof(self) if self.search else ())]
 
     def _on_the_power_flows(self) -> Iterator[Finding]:
@@ -218,14 +220,13 @@ class Answer:
             return
         yield from unchecked(grid, [one.net for one in solved])
         yield from unchecked_over_time(cases, all_solved=len(solved) == len(cases))
-        yield from self._on_other_limits(solved)
+        yield from self._on_other_limits()
         if self.mismatch and (others := len(cases) - len(solved)):
             words = f"the {others} load cases that {grid.power_flow.solver} did not solve"
             yield not_checked("not_confirmed", words)
 
-    def _on_other_limits(self, solved: list[SolvedNet]) -> Iterator[Finding]:
-        """Without power flows from pandapower, these go by the engine."""
-        yield from outage.on_emergency_limits(self.restoration, solved) if self.restoration else ()
+    def _on_other_limits(self) -> Iterator[Finding]:
+        yield from outage.on_emergency_limits(self.task, self.after)
         yield from on_fault_levels(self.after)
 
     @cached_property
@@ -285,8 +286,7 @@ class Answer:
         for table, column in filter(lambda key: len(net[key[0]]), STATE_COLUMN.items()):
             states = changed.get((table, column), studied[table][column].to_numpy(bool))
             switched[table, column] = states[studied[table].index.get_indexer(net[table].index)]
-        opened = [*found.points, *found.breakers] if (found := self.restoration) else []
-        respect_locks(net, studied, switched, self.grid.devices_named(opened))
+        self._respect_locks(operated(net, switched) & locked(net))
         power_flow = PowerFlow(run_control and bool(active(net)), three_phase)
         inputs = private_copy(net, power_flow.run_control)
         curtailed = curtailing(inputs, self.after.cases.curtailment)
@@ -297,6 +297,21 @@ class Answer:
                 f"{power_flow.solver} does not converge on this net in that configuration"
             )
         self._write(net, inputs, power_flow, solved, switched)
+
+    def _respect_locks(self, in_the_way: set[tuple[str, int]]) -> None:
+        """Only an outage's own openings override a lock without a word."""
+        grid, found = self.grid, self.restoration
+        isolating = (*found.points, *found.breakers) if found else ()
+        opened = grid.devices_named(at for at in isolating if not self.after.closed[at])
+        in_the_way = in_the_way - {*opened.members}
+        if new := grid.in_full(Elements(tuple(sorted(in_the_way - locked(grid.inputs))))):
+            raise InputError(
+                f'this result would operate {new}, where "switchable" has been set to False since '
+                "the study. Run the study again, or release the lock once no work needs it"
+            )
+        if old := grid.in_full(Elements(tuple(sorted(in_the_way)))):
+            words = f'This result operates {old}, although "switchable" is False there.'
+            warnings.warn(words, stacklevel=4)
 
     def _write(
         self,

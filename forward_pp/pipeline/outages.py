@@ -6,8 +6,9 @@ import numpy as np
 
 from forward_pp import settings
 from forward_pp._errors import DivergenceError
+from forward_pp._words import Words
 from forward_pp.engines.protocol import UNSERVED, VIOLATION
-from forward_pp.explain.findings import Finding
+from forward_pp.explain.findings import Finding, in_its_case
 from forward_pp.explain.outage import LIMIT, Cause, limit_in_the_way
 from forward_pp.flow.problem import Floats, Mask
 from forward_pp.model.isolation import Outage
@@ -43,6 +44,19 @@ def restored(restorer: Restorer, outage: Outage, task: Task | None = None) -> An
     if not restorer.planned and len(quicker_times_h(found)):
         found = replace(found, why_no_stages="pandapower had to choose among the candidates")
     return _answer(task, _with_generators_back(found), mismatch)
+
+
+def broken_once_isolated(found: Restoration, confirms: bool) -> Words:
+    """Name the worst limit that the fault itself breaks, until the plan relieves it."""
+    first, task = found.all_stages[0], found.restorer.task
+    if task.cases.are_few and not (confirms or first.is_strained):
+        return ()  # the region alone has shown that, which spares a power flow of the whole grid
+    cases = task.cases.curtailed(np.where(first.tripped, 0.0, 1.0))
+    isolated = Outcome(task.grid, cases, first.isolated, confirms).load_flow
+    if not isolated.converged:
+        return ("the power flow has no solution",)
+    worse = isolated.worse_than_all([task.before.provisional.load_flow, found.pick_up.load_flow])
+    return in_its_case(worse[0], cases) if worse else ()
 
 
 def _answer(task: Task, found: Restoration, mismatch: Finding | None) -> Answer:

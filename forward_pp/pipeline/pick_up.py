@@ -65,6 +65,11 @@ class PickUp:
     def at(self, found: Candidates, fractions: Floats) -> PickedUp:
         return PickedUp(found, fractions, self.engine(found.best, fractions))
 
+    def is_strained(self, start: Isolated) -> bool:
+        """Say whether a limit is broken before anything is switched or curtailed."""
+        engine = self.engine(start.switching.initial_states, np.where(start.tripped, 0.0, 1.0))
+        return bool(engine.metrics[VIOLATION] > NO_VIOLATION)
+
     def best(self, start: Isolated) -> PickedUp:
         """Generators that still run are curtailed only if that mends a limit or restores more."""
         best, running = self._search(start, np.where(start.tripped, 0.0, 1.0)), ~start.tripped

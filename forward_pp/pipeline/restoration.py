@@ -13,11 +13,11 @@ from forward_pp.adapter.failures import switching_times_h
 from forward_pp.adapter.grid import Grid
 from forward_pp.adapter.limits import LoadFlow
 from forward_pp.adapter.powers import OutputFractions, by_element, find_generators, load_mw
-from forward_pp.engines.protocol import UNSERVED, VIOLATION, Engine, move_to
+from forward_pp.engines.protocol import UNSERVED, Engine, move_to
 from forward_pp.explain.outage import LIMIT, Cause, limit_in_the_way, out_of_reach
 from forward_pp.flow.problem import Floats, Ints, Mask
 from forward_pp.model.isolation import Isolation, Outage, isolation_of, ready_to_restore
-from forward_pp.model.network import NO_VIOLATION, WATT, Generators, Injections, Readings
+from forward_pp.model.network import WATT, Generators, Injections, Readings
 from forward_pp.model.protection import LiveState, Protection, live_state
 from forward_pp.model.regions import Areas, Region, rows_of
 from forward_pp.model.supply import Supply
@@ -75,8 +75,7 @@ class Restoration:
     runners_up: list[Mask]
     points: Ints  # of isolation, as devices
     within_h: float
-    once_isolated: LoadFlow | None  # by the engine, before any load is moved, if a limit is broken
-    by_normal_limits: LoadFlow | None  # the end by the engine, if N-1 limits replace those
+    is_strained: bool  # whether the engine finds a limit broken as soon as a fault is isolated
     stages: tuple["Restoration", ...] = ()  # the earlier ones, by quicker switches
     why_no_stages: str = ""  # if there are quicker switches, and a reason not to use them first
 
@@ -392,8 +391,7 @@ class Restorer:
             why = self._in_the_way(local, pick_up, start, picked_up)
             causes.insert(0, Cause(unsupplied, LIMIT, *why))
 
-        isolated = pick_up.engine(switching.initial_states, picked_up.fractions)
-        is_strained = isolated.metrics[VIOLATION] > NO_VIOLATION
+        is_strained = not self.planned and request.start is None and pick_up.is_strained(start)
         nodes, own = region.nodes, ~region.boundary_nodes
         return Restoration(
             restorer=self,
@@ -417,8 +415,7 @@ class Restorer:
             runners_up=[*map(positions, found.runners_up if request.thorough else ())],
             points=region.devices[isolation.points],
             within_h=request.within_h,
-            once_isolated=self._judged(local, isolated) if is_strained else None,
-            by_normal_limits=self._by_normal_limits(local, final.engine),
+            is_strained=is_strained,
         )
 
     def too_few(self, max_operations: int, needed: int) -> InputError:
@@ -431,12 +428,6 @@ class Restorer:
         """Judge the whole grid, which is as it was outside the region."""
         readings = local.region.patched(local.whole.before, local.before, engine.readings)
         return self.task.grid.judged(readings, engine.states, local.whole.cases)
-
-    def _by_normal_limits(self, local: _Local, engine: Engine) -> LoadFlow | None:
-        if not (limits := self.task.normal_limits):
-            return None
-        readings = local.region.patched(local.whole.before, local.before, engine.readings)
-        return self.task.grid.judge(readings, local.whole.cases, limits)
 
     def _in_the_way(
         self, local: _Local, pick_up: PickUp, start: Isolated, best: PickedUp

@@ -15,7 +15,6 @@ from forward_pp._errors import DivergenceError, ForwardError
 from forward_pp.adapter.quiet import preserve_warning_filters
 from forward_pp.explain.findings import Finding, note, notes_among, unchecked_among
 from forward_pp.explain.notes import on_power_flow
-from forward_pp.explain.outage import STEPS_UNCHECKED
 from forward_pp.explain.unchecked import unchecked_by_engine, unchecked_over_time
 from forward_pp.flow.problem import Ints
 from forward_pp.pipeline.answer import Answer
@@ -59,8 +58,6 @@ def row_of(answer: Answer) -> Row:
             "for that."
         )
         findings = [*findings, note("taps", words)]
-    if (outage := answer.restoration) and answer.operations > len(outage.legs[0].isolating) + 1:
-        findings = [*findings, note("steps", STEPS_UNCHECKED)]
     return {
         "initial_loss_mw": answer.before.load_flow.loss_mw,
         "loss_mw": found.loss_mw,

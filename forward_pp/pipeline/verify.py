@@ -11,7 +11,7 @@ from forward_pp._words import abridged
 from forward_pp.adapter.copies import working_copy
 from forward_pp.adapter.fault_levels import confirmed_currents, with_fault_levels
 from forward_pp.adapter.grid import Grid
-from forward_pp.adapter.limits import LoadFlow
+from forward_pp.adapter.limits import Limits, LoadFlow, measure
 from forward_pp.adapter.load_cases import LoadCases
 from forward_pp.adapter.powers import curtailing
 from forward_pp.adapter.runpp import SolvedNet
@@ -82,11 +82,23 @@ class Outcome:
     @cached_property
     def solved(self) -> dict[int, SolvedNet]:
         """pandapower's power flows, by load case."""
-        checked = self.cases.all.tolist() if self.confirms else []
-        if self.confirms and not self.cases.are_few:
-            checked = sorted(self.also | {self.estimate.worst_case(one) for one in EXTREMES})
+        checked = self._deciding_cases if self.confirms else []
         known = {0: self._first_case and self._with_fault_levels(self._first_case, 0)}
         return {case: known.get(case) or self.solve(case) for case in checked}
+
+    @property
+    def _deciding_cases(self) -> list[int]:
+        if self.cases.are_few:
+            return self.cases.all.tolist()
+        return sorted(self.also | {self.estimate.worst_case(one) for one in EXTREMES})
+
+    def judged_by(self, limits: Limits) -> LoadFlow:
+        """Hold the load cases that pandapower solves, or would solve, against other limits."""
+        if self.confirms:
+            return LoadFlow.joined([limits.judge(measure(one.net)) for one in self.solved.values()])
+        cases = np.array(self._deciding_cases)
+        engine = self.grid.engine(self.states, self.cases.injections(cases))
+        return self.grid.judge(engine.readings, cases, limits)
 
     @cached_property
     def load_flow(self) -> LoadFlow:

@@ -9,10 +9,10 @@ from pandapower.auxiliary import pandapowerNet
 
 from forward_pp._words import as_text
 from forward_pp.adapter.checks import amount_errors
-from forward_pp.explain.outage import broken_once_isolated
+from forward_pp.explain.outage import STEPS_UNCHECKED
 from forward_pp.model.isolation import Outage
 from forward_pp.pipeline.answer import Answer
-from forward_pp.pipeline.outages import restored
+from forward_pp.pipeline.outages import broken_once_isolated, restored
 from forward_pp.pipeline.restoration import Restorer
 from forward_pp.pipeline.sweep import Row, Scenario, answered, row_of, sweep
 from forward_pp.pipeline.task import read
@@ -212,7 +212,7 @@ def outage_study(
             | `error` | Empty, unless this outage could not be calculated |
             | `confirmed` | Whether the values are from `runpp` or forward-pp's own power flow |
             | `max_unserved_mw` | The peak of `unserved_mw`; other loads are the cases' means |
-            | `broken_once_isolated` | The worst violation that lasts until load is moved or shed |
+            | `broken_once_isolated` | The fault's worst violation, until the plan relieves it |
 
             `binding_limit` names the limit that restoring more load would violate most, with the
             value that it would reach. It can also name the faulted section itself, a switch or
@@ -257,13 +257,16 @@ def _row(answer: Answer) -> Row:
     peak_mw, cases = unserved_mw, answer.task.cases
     if unserved_mw and cases.series:
         peak_mw = cases.most_load_mw((restorer.supplied & ~found.supplied)[None])[0]
-    return row_of(answer) | {
+    row, isolating = row_of(answer), len(found.legs[0].isolating)
+    if answer.operations > isolating + 1:
+        row["notes"] += f" {STEPS_UNCHECKED}"
+    return row | {
         "load_lost_mw": lost_mw,
         "load_restored_mw": lost_mw - unserved_mw,
         "unserved_mw": unserved_mw,
         "max_unserved_mw": peak_mw,
         "broken_once_isolated": as_text(broken_once_isolated(found, answer.task.confirms)),
-        "isolating_operations": len(found.legs[0].isolating),
+        "isolating_operations": isolating,
         "binding_limit": as_text(found.causes[0].obstacle) if found.causes else "",
         "load_tripped_mw": max(tripped_mw, lost_mw),
         "curtailed_mw": float(restorer.generation_mw @ (1 - found.final_fractions)),

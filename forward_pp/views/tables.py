@@ -22,7 +22,7 @@ OUTAGE_HEADINGS = {
     "feasible": "Limits",
     "confirmed": "Figures by",
     "binding_limit": "Why load is not restored",
-    "broken_once_isolated": "Until load is moved or shed",
+    "broken_once_isolated": "Until the plan relieves it",
     "error": "Error",
 }
 TRADE_OFF_HEADINGS = {
@@ -64,8 +64,8 @@ def _laid_out(table: pd.DataFrame, headings: dict[str, str]) -> str:
     ):
         if column in cells:
             cells[column] = cells[column].map(dict(zip((False, True), words, strict=True)))
-    if "binding_limit" in cells:
-        cells["binding_limit"] = cells["binding_limit"].map(plain_words, na_action="ignore")
+    for column in cells.columns.intersection(["binding_limit", "broken_once_isolated"]):
+        cells[column] = cells[column].map(plain_words, na_action="ignore")
     cells = cells.where(cells.notna(), "").rename(columns=headings).reset_index()
     return cells.loc[:, (cells != "").any()].to_string(index=False) if len(table) else ""
 
@@ -93,15 +93,18 @@ def outages_as_text(table: pd.DataFrame, has_load_cases: bool) -> str:
     failed, broken = table["error"] != "", ~table["feasible"].fillna(True)
     lines = [
         f"{counted(len(table), 'outage')}: {(table['unserved_mw'] > WATT).sum()} with load left "
-        f"without supply, {broken.sum()} with limits broken, {failed.sum()} not calculated",
+        f"without supply, {broken.sum()} with limits broken in the final state, "
+        f"{failed.sum()} not calculated",
         f"Confirmed by pandapower: {table['confirmed'].sum()}",
     ]
     if (is_strained := table["broken_once_isolated"].fillna("") != "").any():
-        lines[1:1] = [f"Break a limit until load is moved or shed: {is_strained.sum()}"]
-    notes = " ".join(table["notes"].dropna())
-    lines += [one for one in ON_THE_VERDICT if one in notes]
-    lines += _remarks(table.loc[~failed, ["unchecked"]], str(table.index.name))
-    if notes:
+        lines[1:1] = [
+            f"Outages that break a limit until their plan relieves it: {is_strained.sum()}"
+        ]
+    solved = table[~failed]
+    notes = [" ".join(one for one in ON_THE_VERDICT if one in own) for own in solved["notes"]]
+    lines += _remarks(solved.assign(notes=notes), str(table.index.name))
+    if len(solved):
         lines.append("Each outage has its own notes, which -o, --json and --report give in full.")
     if len(table) > SHOWN:
         lines.append(f"The worst {SHOWN} follow; -o writes them all.")

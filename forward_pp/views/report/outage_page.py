@@ -122,7 +122,7 @@ def _warning(outage: Any) -> str:
         return f"This outage could not be calculated: {plain_words(outage.error)}"
     meanwhile = plain_words(outage.broken_once_isolated)
     sentences = (
-        meanwhile and f"Until load is moved or shed, {meanwhile}.",
+        meanwhile and f"Until the plan relieves it, {meanwhile}.",
         outage.ends_broken and _broken_afterwards(outage),
         outage.curtailed_mw > WATT and f"The plan curtails {outage.curtailed_mw:.4g} MW.",
     )
