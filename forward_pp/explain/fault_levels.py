@@ -18,7 +18,7 @@ def on_fault_levels(after: "Outcome") -> Iterator[Finding]:
     grid, net = after.grid, after.grid.net
     if not (levels := grid.fault_levels):
         for name, limit in (("bus", "max_ikss_ka"), ("line", "min_ikss_ka")):
-            if stated := listed(net, name, numbers(net[name], limit) > 0):
+            if limit in net[name] and (stated := listed(net, name, numbers(net[name], limit) > 0)):
                 yield not_checked(
                     "fault_levels", f"{limit} of ", stated, ", as fault levels were not asked for"
                 )

@@ -44,6 +44,7 @@ class PickedUp(NamedTuple):
     found: Candidates
     fractions: Floats  # of each generator's output, while the switching is done
     engine: Engine  # in the best states, at those fractions
+    was_strained: bool = False  # whether a limit was broken in the state that it started from
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +66,10 @@ class PickUp:
     def at(self, found: Candidates, fractions: Floats) -> PickedUp:
         return PickedUp(found, fractions, self.engine(found.best, fractions))
 
-    def is_strained(self, start: Isolated) -> bool:
-        """Say whether a limit is broken before anything is switched or curtailed."""
-        engine = self.engine(start.switching.initial_states, np.where(start.tripped, 0.0, 1.0))
-        return bool(engine.metrics[VIOLATION] > NO_VIOLATION)
-
     def best(self, start: Isolated) -> PickedUp:
         """Generators that still run are curtailed only if that mends a limit or restores more."""
         best, running = self._search(start, np.where(start.tripped, 0.0, 1.0)), ~start.tripped
+        was_strained = best.was_strained  # with no generator curtailed yet
         while not best.found.complete and running.any():
             rivals = (self._search(start, one) for one in self._to_make_room(start, best))
             better = next((one for one in rivals if self._rank(one) < self._rank(best)), None)
@@ -84,11 +81,11 @@ class PickUp:
                 best.found, self._curtailed(best.found.best, running.astype(float), running)
             )
             best = least if self._rank(least) <= self._rank(best) else best
-        return best
+        return best._replace(was_strained=was_strained)
 
     def after_return(self, picked_up: PickedUp, tripped: Mask) -> PickedUp:
         """Bring back the tripped generators that have supply again, as far as the limits allow."""
-        found, fractions, engine = picked_up
+        found, fractions, engine, _ = picked_up
         is_supplied = self.grid.supplied(found.best)[self.generators.node]
         allowed = engine.metrics[VIOLATION] + NO_VIOLATION
         # Those that were curtailed for the pick-up may have more room now.
@@ -104,6 +101,7 @@ class PickUp:
         switching, _, options, thorough = start
         injections = self.generators.curtailed(self.injections, fractions[None])
         engine = self.engine(switching.initial_states, fractions)
+        was_strained = bool(engine.metrics[VIOLATION] > NO_VIOLATION)
         positions = np.packbits(np.r_[switching.closed, switching.operable])
         key = positions.tobytes(), fractions.tobytes(), options.max_operations, thorough
         if (found := self._searched.get(key)) is None or found.cut_short:
@@ -111,7 +109,7 @@ class PickUp:
             found = restore_supply(grid, engine, injections, self.weighted_load, options, thorough)
             self._searched[key] = found
         move_to(engine, found.best)
-        return PickedUp(found, fractions, engine)
+        return PickedUp(found, fractions, engine, was_strained)
 
     @staticmethod
     def _rank(picked_up: PickedUp) -> tuple[float, ...]:

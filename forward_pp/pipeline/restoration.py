@@ -353,6 +353,7 @@ class Restorer:
         start = Isolated(switching, tripped, options, request.thorough or by_objective)
 
         picked_up = pick_up.best(start)
+        is_strained = picked_up.was_strained
         final = pick_up.after_return(picked_up, tripped)
         if by_objective:
             picked_up = best_by_objective(
@@ -372,9 +373,13 @@ class Restorer:
             return whole(self.task.before.closed, region.devices, switching.positions(states))
 
         def outcome(engine: Engine, fractions: Floats) -> Outcome:
-            estimate = self._judged(local, engine) if self.task.cases.are_few else None
+            estimate, readings = (
+                self._judged(local, engine) if self.task.cases.are_few else (None, None)
+            )
             cases, closed = self.task.cases.curtailed(fractions), positions(found.best)
-            return Outcome(self.task.grid, cases, closed, False, local.whole.cases, estimate)
+            return Outcome(
+                self.task.grid, cases, closed, False, local.whole.cases, estimate, readings=readings
+            )
 
         full, nowhere = np.ones(len(self.generators.row)), np.zeros_like(self.supplied)
         at_pick_up = whole(full, local.generators, picked_up.fractions)
@@ -391,7 +396,6 @@ class Restorer:
             why = self._in_the_way(local, pick_up, start, picked_up)
             causes.insert(0, Cause(unsupplied, LIMIT, *why))
 
-        is_strained = not self.planned and request.start is None and pick_up.is_strained(start)
         nodes, own = region.nodes, ~region.boundary_nodes
         return Restoration(
             restorer=self,
@@ -424,10 +428,10 @@ class Restorer:
             f"the {'section' if self.planned else 'fault'}"
         )
 
-    def _judged(self, local: _Local, engine: Engine) -> LoadFlow:
+    def _judged(self, local: _Local, engine: Engine) -> tuple[LoadFlow, Readings]:
         """Judge the whole grid, which is as it was outside the region."""
         readings = local.region.patched(local.whole.before, local.before, engine.readings)
-        return self.task.grid.judged(readings, engine.states, local.whole.cases)
+        return self.task.grid.judged(readings, engine.states, local.whole.cases), readings
 
     def _in_the_way(
         self, local: _Local, pick_up: PickUp, start: Isolated, best: PickedUp
@@ -445,7 +449,7 @@ class Restorer:
                 )
         if best.found.nearest_miss is not None:
             move_to(best.engine, best.found.nearest_miss)
-        return limit_in_the_way(self.task, self._judged(local, best.engine))
+        return limit_in_the_way(self.task, self._judged(local, best.engine)[0])
 
 
 def _after_stage(isolation: Isolation, closed: Mask) -> Switching:

@@ -20,6 +20,7 @@ from forward_pp.engines.protocol import move_to
 from forward_pp.explain.findings import Finding, warning
 from forward_pp.flow.problem import Ints, Mask
 from forward_pp.model.fault_levels import Currents
+from forward_pp.model.network import Readings
 from forward_pp.model.switching import States
 from forward_pp.runtime.threads import on_threads, progress
 
@@ -62,9 +63,11 @@ class Outcome:
         also: Iterable[int] = (),
         estimate: LoadFlow | None = None,
         first_case: SolvedNet | None = None,
+        readings: Readings | None = None,  # the engine's, in every load case
     ) -> None:
         self.grid, self.cases, self.closed, self.confirms = grid, cases, closed, confirms
         self.also, self._estimate, self._first_case = {*map(int, also)}, estimate, first_case
+        self._readings = readings
 
     def confirmed(self) -> "Outcome":
         return Outcome(self.grid, self.cases, self.closed, True, self.also, self._estimate)
@@ -96,9 +99,9 @@ class Outcome:
         """Hold the load cases that pandapower solves, or would solve, against other limits."""
         if self.confirms:
             return LoadFlow.joined([limits.judge(measure(one.net)) for one in self.solved.values()])
-        cases = np.array(self._deciding_cases)
-        engine = self.grid.engine(self.states, self.cases.injections(cases))
-        return self.grid.judge(engine.readings, cases, limits)
+        grid, cases = self.grid, np.array(self._deciding_cases)
+        readings = self._readings or grid.engine(self.states, self.cases.injections(cases)).readings
+        return grid.judge(readings, cases, limits)
 
     @cached_property
     def load_flow(self) -> LoadFlow:
